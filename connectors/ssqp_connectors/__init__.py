@@ -1,0 +1,1 @@
+"""Sources and sinks for ssqp-stream, registered by URI scheme."""

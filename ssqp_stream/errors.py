@@ -1,0 +1,36 @@
+"""The errors that users see. Each message names the place and the mend."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+
+class SsqpError(Exception):
+    """A failure that needs no traceback to be understood."""
+
+    exit_code = 1
+
+
+class InputError(SsqpError, ValueError):
+    """A job, an argument or the data is wrong."""
+
+    exit_code = 2
+
+
+class InfeasibleError(SsqpError, ValueError):
+    """The constraints cannot all hold. `result` has the conflict and the point of least violation."""
+
+    exit_code = 3
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest right name, or else the choices."""
+    folded = {choice.casefold(): choice for choice in choices}
+    if close := get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    shown = [repr(choice) for choice in list(folded.values())[:12]]
+    return f"Choose from {', '.join(shown)}{', …' if len(folded) > len(shown) else ''}."

@@ -1,0 +1,44 @@
+"""The curved constraints that are built in."""
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.constraints import Block
+from ssqp_stream.problem.curvature import Curvature
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.rows import Rows
+
+
+class Ball(Block):
+    """‖x_S‖₂ ≤ bound. Unsquared, its linearisation is exact along the radius; its kink, at 0, is strictly inside."""
+
+    def __init__(self, members: Array, bound: float) -> None:
+        super().__init__(np.array([-np.inf]), np.array([bound]))
+        self.members = members  # 1 for each variable in S, else 0
+
+    def values(self, x: Array) -> Array:
+        return np.array([np.linalg.norm(x * self.members)])
+
+    def jacobian(self, x: Array) -> Array:
+        return np.asarray((x * self.members)[None, :] / (self.values(x)[0] or 1.0))
+
+    def curvature(self, x: Array, multipliers: Array) -> Curvature:
+        # The true Hessian less its radial part, on the boundary: outside, that is where the step must end.
+        return Curvature.diagonal(self.members * abs(multipliers[0]) / self.upper[0])
+
+
+class MeanLoss(Block):
+    """The mean loss on a group's rows ≤ bound."""
+
+    def __init__(self, model: LinearModel, rows: Rows, bound: float) -> None:
+        super().__init__(np.array([-np.inf]), np.array([bound]))
+        self.model, self.rows = model, rows.reweighted(1 / len(rows))
+
+    def values(self, x: Array) -> Array:
+        return np.array([self.model.value(x, self.rows)])
+
+    def jacobian(self, x: Array) -> Array:
+        return self.model.gradient(x, self.rows)[None, :]
+
+    def curvature(self, x: Array, multipliers: Array) -> Curvature:
+        return self.model.sweep(x, self.rows).expansion.curvature * abs(multipliers[0])

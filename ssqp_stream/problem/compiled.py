@@ -1,0 +1,44 @@
+"""How row kernels are compiled: for one signature, on first use, and cached on disk."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+from numba import types
+
+REAL = types.float64
+INTEGER = types.int64
+# Inputs are read-only so that one signature serves NumPy's, Arrow's and Ray's arrays.
+VECTOR = types.Array(REAL, 1, "C", readonly=True)
+TABLE = types.Array(REAL, 2, "C", readonly=True)
+INDICES = types.Array(INTEGER, 1, "C", readonly=True)
+OUT_VECTOR = types.Array(REAL, 1, "C")
+OUT_TABLE = types.Array(REAL, 2, "C")
+POINTWISE = types.UniTuple(REAL, 3)(REAL, REAL, REAL)
+LOSS = types.FunctionType(POINTWISE)
+
+# Enough to vectorise sums. Full fastmath would also delete the checks for NaN.
+_FAST_SUMS = {"reassoc", "contract", "nsz"}
+
+warnings.filterwarnings("ignore", "First-class function type feature is experimental")
+
+
+def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function for these argument types when it is first called."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @cache
+        def compiled() -> Any:
+            return numba.njit(arguments, cache=True, nogil=True, fastmath=_FAST_SUMS, error_model="numpy")(function)
+
+        return lambda *values: compiled()(*values)
+
+    return decorate
+
+
+@cache
+def pointer(pointwise: Callable[..., Any]) -> Any:
+    """A loss's scalar formula as a function pointer, so that one cached kernel serves every loss."""
+    return numba.cfunc(POINTWISE, cache=True, error_model="numpy")(pointwise)

@@ -1,0 +1,87 @@
+"""Second-order information: a Hessian, and a function's expansion about a point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssqp_stream.arrays import Array, Matrix, dense
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The symmetric matrix H = Tᵀ·matrix·T, where T maps (w, b) to (w, b + shift·w).
+
+    The Gram matrix of raw columns loses every digit to an offset such as a timestamp's, so a linear
+    model's is kept about a shift, with the intercept last. Without a shift, T is the identity.
+    """
+
+    matrix: Matrix
+    shift: Array | None = None
+
+    @classmethod
+    def diagonal(cls, values: Array) -> "Curvature":
+        return cls(sp.diags_array(values, format="csr"))
+
+    def about(self, shift: Array) -> "Curvature":
+        """The same H, kept about another shift."""
+        if shift is self.shift:
+            return self
+        move = np.append(-shift if self.shift is None else self.shift - shift, 0.0)
+        matrix = dense(self.matrix)
+        cross = np.outer(move, matrix[-1] + 0.5 * matrix[-1, -1] * move)
+        return Curvature(matrix + cross + cross.T, shift)
+
+    def centred(self) -> "Curvature":
+        """The same H about the mean row, where the intercept is uncoupled from the coefficients."""
+        if self.shift is None or self.matrix[-1, -1] <= 0:
+            return self
+        return self.about(self.shift + self.matrix[-1, :-1] / self.matrix[-1, -1])
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        shift = other.shift if self.shift is None else self.shift
+        if shift is not None:
+            return Curvature(self.about(shift).matrix + other.about(shift).matrix, shift)
+        return Curvature(self.matrix + other.matrix)
+
+    def __mul__(self, factor: float) -> "Curvature":
+        return Curvature(self.matrix * factor, self.shift)
+
+    def __matmul__(self, vector: Array) -> Array:
+        if self.shift is None:
+            return np.asarray(self.matrix @ vector)
+        moved = vector.copy()
+        moved[-1] += self.shift @ vector[:-1]
+        product: Array = self.matrix @ moved
+        product[:-1] += self.shift * product[-1]
+        return product
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A function's value, gradient and curvature at one point, summed over rows of total `weight`."""
+
+    weight: float
+    value: float
+    gradient: Array
+    curvature: Curvature
+
+    def __add__(self, other: "Expansion") -> "Expansion":
+        return Expansion(
+            self.weight + other.weight,
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.curvature + other.curvature,
+        )
+
+    def __mul__(self, factor: float) -> "Expansion":
+        return Expansion(self.weight * factor, self.value * factor, self.gradient * factor, self.curvature * factor)
+
+    def mean(self) -> "Expansion":
+        return self * (1.0 / self.weight)
+
+    def moved(self, step: Array) -> "Expansion":
+        """The same quadratic, expanded about a point `step` away."""
+        change = self.curvature @ step
+        value = self.value + float(step @ (self.gradient + 0.5 * change))
+        return Expansion(self.weight, value, self.gradient + change, self.curvature)

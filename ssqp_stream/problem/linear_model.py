@@ -1,0 +1,137 @@
+"""The objective of a linear model: the loss of z = w·features + b, with x = (w, b)."""
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, row_norms
+from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.problem import kernels
+from ssqp_stream.problem.compiled import pointer
+from ssqp_stream.problem.curvature import Curvature, Expansion
+from ssqp_stream.problem.losses import LOSSES, Huber, Loss
+from ssqp_stream.problem.objective import EVERY_ROW, Objective, Sampling, Sweep, Tally
+from ssqp_stream.problem.rows import Rows
+
+# Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
+_GRAM_BLOCK = 512
+
+
+class LinearModel(Objective):
+    def __init__(self, loss: Loss, width: int, intercept: bool) -> None:
+        self.loss, self.width, self.intercept = loss, width, intercept
+        self.size = width + intercept
+        self.quadratic = loss.quadratic
+
+    def predictor(self, x: Array, features: Array) -> Array:
+        return np.asarray(features @ x[: self.width] + (x[-1] if self.intercept else 0.0))
+
+    def design(self, features: Array) -> Array:
+        """The matrix A with A·x the predictor."""
+        return np.column_stack([features, np.ones(len(features))]) if self.intercept else features
+
+    def pointwise(self, x: Array, rows: Rows) -> Array:
+        """ℓ, ℓ′ and ℓ″ of each row, as (3, n)."""
+        out = np.empty((3, len(rows)))
+        target = np.ascontiguousarray(rows.target)
+        kernels.pointwise(*self._loss(), self.predictor(x, rows.features), target, out)
+        return out
+
+    def value(self, x: Array, rows: Rows) -> float:
+        return float(self.pointwise(x, rows)[0] @ rows.weights)
+
+    def gradient(self, x: Array, rows: Rows) -> Array:
+        slopes = self.pointwise(x, rows)[1] * rows.weights
+        return np.append(slopes @ rows.features, slopes.sum())[: self.size]
+
+    def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> Sweep:
+        features, target, weights = _contiguous(rows)
+        shift = self._shift(features) if sampling.shift is None else sampling.shift
+        vectors = np.zeros((3, self.width + 1))
+        vectors[0, : self.size] = x
+        vectors[0, -1] += shift @ x[: self.width]
+        if sampling.probes is not None:
+            vectors[1:, : self.size] = sampling.probes
+        gradient, marks = np.zeros(self.width + 1), np.empty(len(rows))
+        weight, value, weight_all, value_all = kernels.sweep(
+            *self._loss(), features, target, weights, shift, vectors, np.array(sampling.influence),
+            sampling.rate, sampling.phase, sampling.cutoff, gradient, marks,
+        )  # fmt: skip
+        gradient[:-1] += shift * gradient[-1]
+        expansion = Expansion(weight, value, gradient[: self.size], self._gram(features, marks, shift))
+        marked = np.flatnonzero(marks < 0)
+        aside = marked[marks[marked] == kernels.SURPRISING]
+        rejected = len(marked) - len(aside)
+        tally = Tally(len(rows) - rejected, rejected, weight_all, value_all)
+        return Sweep(expansion, (rows[aside],) if len(aside) else (), tally)
+
+    def sound(self, rows: Rows) -> Rows:
+        good = (np.abs(rows.features) < kernels.HUGE).all(axis=1) & (np.abs(rows.target) < kernels.HUGE)
+        return rows if good.all() else rows[good]
+
+    def softened(self, rows: Rows, amount: float) -> Rows:
+        return Rows(rows.features, self.loss.softened(rows.target, amount), rows.weights)
+
+    def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
+        _, slope, curvature = self.pointwise(x, rows)
+        leverage = row_norms(self.design(rows.features) @ root) ** 2 / self.size
+        # ℓ′² in units of its mean, so that it adds to ℓ″ whatever the target's units.
+        balance = float(curvature.sum() / max(slope @ slope, 1 / kernels.HUGE))
+        return rows.weights * leverage * (balance * slope**2 + curvature), (balance, 1.0)
+
+    def local_steps(self, x: Array, y: Array, rows: Rows, ends: Array, steps: Array, inverse: Array | None) -> Array:
+        x = x.copy()
+        inverse = np.empty((0, 0)) if inverse is None else np.ascontiguousarray(inverse)
+        kernels.local_steps(*self._loss(), *_contiguous(rows), ends, steps, inverse, y, x)
+        return x
+
+    def _loss(self) -> tuple[object, float]:
+        return pointer(self.loss.pointwise), self.loss.parameter
+
+    def _shift(self, features: Array) -> Array:
+        """A typical row. Its entries are values that occur, so a constant column centres to exactly 0."""
+        head = features[:15]
+        head = head[(np.abs(head) < kernels.HUGE).all(axis=1)]
+        if not self.intercept or not len(head):
+            return np.zeros(self.width)
+        return np.array(np.sort(head, axis=0)[len(head) // 2])
+
+    def _gram(self, features: Array, marks: Array, shift: Array) -> Curvature:
+        gram = np.zeros((self.width + 1, self.width + 1))
+        block = np.empty((min(_GRAM_BLOCK, len(marks)), self.width + 1))
+        start = 0
+        while start < len(marks):
+            start, filled = kernels.gather(features, marks, shift, start, block)
+            gram += block[:filled].T @ block[:filled]
+        return Curvature(gram, shift) if self.intercept else Curvature(gram[:-1, :-1])
+
+
+def _contiguous(rows: Rows) -> tuple[Array, Array, Array]:
+    return np.ascontiguousarray(rows.features), np.ascontiguousarray(rows.target), np.ascontiguousarray(rows.weights)
+
+
+def make_loss(name: str, delta: float | None, sample: Rows) -> Loss:
+    """The named loss. Huber's δ, if not given, comes from `sample`."""
+    if name not in LOSSES:
+        raise InputError(f"There is no loss {name!r}. {suggest(name, LOSSES)}")
+    if LOSSES[name] is not Huber:
+        return LOSSES[name]()
+    if delta is not None and not delta > 0:
+        raise InputError(f"delta is {delta}; Huber's threshold must be above 0.")
+    return Huber(_huber_threshold(sample) if delta is None else float(delta))
+
+
+def _huber_threshold(sample: Rows) -> float:
+    """1.345 robust standard deviations of the residuals, which is 95% efficient under Gaussian noise."""
+    if not len(sample):
+        return 1.0
+    centred = residuals = sample.target - np.median(sample.target)
+    features = sample.features - sample.features.mean(axis=0)
+    spread = features.std(axis=0)
+    design = np.column_stack([features / np.where(spread > 0, spread, 1.0), np.ones(len(sample))])
+    if len(sample) >= 3 * design.shape[1]:
+        # A few steps towards least absolute deviations, so that outliers do not inflate the residuals.
+        for _ in range(6):
+            root = 1 / np.sqrt(np.maximum(np.abs(residuals), np.median(np.abs(residuals)) or 1.0))
+            residuals = centred - design @ np.linalg.lstsq(design * root[:, None], centred * root, rcond=1e-7)[0]
+    scale = 1.4826 * float(np.median(np.abs(residuals)))
+    # On data that fit exactly, a threshold at rounding level would turn the loss into |r|.
+    return 1.345 * max(scale, 1e-3 * float(np.abs(centred).mean())) or 1.0

@@ -1,0 +1,94 @@
+"""What the solvers need of the sampled objective f(x) = E f_i(x)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.curvature import Expansion
+from ssqp_stream.problem.rows import Rows
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Which rows of a sweep estimate the curvature, and which are set aside. The default is all, and none."""
+
+    rate: float = 1.0
+    phase: float = 0.0
+    shift: Array | None = None
+    probes: Array | None = None  # (2, size): random directions of unit length in the metric, about `shift`
+    influence: tuple[float, float] = (0.0, 0.0)  # weights of ℓ′² and ℓ″ in a row's influence
+    cutoff: float = math.inf  # rows of this much influence are set aside
+
+
+EVERY_ROW = Sampling()
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Rows seen, and the summed loss of the model that had not yet learnt them."""
+
+    used: int = 0
+    rejected: int = 0
+    weight: float = 0.0
+    loss: float = 0.0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.used + other.used, self.rejected + other.rejected, self.weight + other.weight, self.loss + other.loss
+        )
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The outcome of one pass over some rows at a fixed point."""
+
+    expansion: Expansion  # of the rows not set aside
+    aside: tuple[Rows, ...]
+    tally: Tally
+
+    def __add__(self, other: "Sweep") -> "Sweep":
+        return Sweep(self.expansion + other.expansion, self.aside + other.aside, self.tally + other.tally)
+
+
+def total(sweeps: Sequence[Sweep]) -> Sweep:
+    return sum(sweeps[1:], sweeps[0])
+
+
+class Objective(ABC):
+    """Values and gradients are weighted sums over the rows given, not means."""
+
+    size: int
+    quadratic: bool = False
+
+    @abstractmethod
+    def value(self, x: Array, rows: Rows) -> float: ...
+
+    @abstractmethod
+    def gradient(self, x: Array, rows: Rows) -> Array: ...
+
+    @abstractmethod
+    def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> Sweep: ...
+
+    def sound(self, rows: Rows) -> Rows:
+        """The rows that hold no missing or infinite value."""
+        return rows
+
+    def softened(self, rows: Rows, amount: float) -> Rows:
+        return rows
+
+    def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
+        """How much each row can move the fit, in the metric H⁻¹ = root·rootᵀ, and the weights for `Sampling`."""
+        return np.zeros(len(rows)), (0.0, 0.0)
+
+    def local_steps(self, x: Array, y: Array, rows: Rows, ends: Array, steps: Array, inverse: Array | None) -> Array:
+        """x ← x − η_t·H⁻¹(∇f(x) − y) for each minibatch; the t-th ends at row `ends[t]`."""
+        for start, end, eta in zip([0, *ends], ends, steps, strict=False):
+            if end > start:
+                batch = rows[start:end]
+                direction = self.gradient(x, batch) / batch.weights.sum() - y
+                x = x - eta * (direction if inverse is None else inverse @ direction)
+        return x

@@ -1,0 +1,41 @@
+"""The paper's problem: minimise f(x) + h(x) subject to constraints."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.errors import InputError
+from ssqp_stream.problem.constraints import Constraints
+from ssqp_stream.problem.objective import Objective
+
+
+@dataclass(frozen=True)
+class Regulariser:
+    """Σ l1_j·|x_j| + ½ Σ l2_j·x_j². With the constraints' boxes it makes the paper's h."""
+
+    l1: Array
+    l2: Array
+
+    @classmethod
+    def of(cls, size: int, l1: float | Array = 0.0, l2: float | Array = 0.0, intercept: bool = False) -> "Regulariser":
+        weights = []
+        for name, given in (("l1", l1), ("l2", l2)):
+            values = np.asarray(given, dtype=float)
+            if values.shape not in ((), (size - intercept,)) or not (np.isfinite(values) & (values >= 0)).all():
+                raise InputError(f"{name} must be a number of 0 or more, or one for each of {size - intercept} terms.")
+            weights.append(np.append(np.broadcast_to(values, size - intercept), np.zeros(int(intercept))))
+        return cls(*weights)
+
+    def value(self, x: Array) -> float:
+        return float(self.l1 @ np.abs(x) + 0.5 * (self.l2 * x) @ x)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A validated problem, ready for the solvers."""
+
+    objective: Objective
+    regulariser: Regulariser
+    constraints: Constraints
+    start: Array

@@ -1,0 +1,40 @@
+"""A block of samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+
+
+@dataclass(frozen=True)
+class Rows:
+    features: Array  # (n, d), or any array of n samples for a user's own objective
+    target: Array  # (n,)
+    weights: Array  # (n,)
+
+    @classmethod
+    def of(cls, features: Array, target: Array | None = None, weights: Array | None = None) -> "Rows":
+        count = len(features)
+        return cls(
+            features, np.zeros(count) if target is None else target, np.ones(count) if weights is None else weights
+        )
+
+    @classmethod
+    def join(cls, blocks: Sequence["Rows"]) -> "Rows":
+        """One block that shares no memory with its parts."""
+        return cls(
+            np.concatenate([block.features for block in blocks]),
+            np.concatenate([block.target for block in blocks]),
+            np.concatenate([block.weights for block in blocks]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def __getitem__(self, index: slice | Array) -> "Rows":
+        return Rows(self.features[index], self.target[index], self.weights[index])
+
+    def reweighted(self, factor: float | Array) -> "Rows":
+        return Rows(self.features, self.target, self.weights * factor)

@@ -1,0 +1,1 @@
+"""The quadratic program behind each step, its back ends and its check."""

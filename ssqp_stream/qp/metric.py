@@ -1,0 +1,70 @@
+"""The metric ‖·‖_H of a step, as a change of variables that makes its QP well scaled."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from ssqp_stream.arrays import Array, Matrix, dense
+from ssqp_stream.errors import SsqpError
+from ssqp_stream.problem.curvature import Curvature
+
+# Added to H's unit diagonal for constant and collinear columns. It shortens a step but moves no fixed point.
+# Much less, and bounds on two equal columns become parallel to working precision.
+FLOOR = 1e-9
+# Up to this many variables, dense algebra beats sparse.
+DENSE_LIMIT = 400
+
+
+class Metric:
+    """H + damping·diag(H) in the variables z of step = root·z.
+
+    For a dense H, root whitens it and `hessian` is None, meaning the identity. A large sparse H is only
+    scaled to a unit diagonal, and `hessian` is what remains.
+    """
+
+    def __init__(self, curvature: Curvature, damping: float = FLOOR) -> None:
+        curvature = curvature.centred()
+        self.shift = curvature.shift
+        diagonal = curvature.matrix.diagonal()
+        if not np.isfinite(diagonal).all():
+            raise SsqpError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
+        self.flat: Array = diagonal <= 0
+        self.unit: Array = 1 / np.sqrt(np.where(self.flat, self._fallback(diagonal), diagonal))
+        self.hessian: Matrix | None = None
+        if sp.issparse(curvature.matrix) and len(diagonal) > DENSE_LIMIT:
+            self.root: Matrix = sp.diags_array(self.unit, format="csr")
+            self.hessian = self.root @ curvature.matrix @ self.root + damping * sp.eye_array(len(diagonal))
+            return
+        self.centred_root = self.unit[:, None] * _inverse_root(
+            dense(curvature.matrix) * self.unit * self.unit[:, None], damping
+        )
+        self.root = self.centred_root
+        if self.shift is not None:
+            self.root = self.root.copy()
+            self.root[-1] -= self.shift @ self.root[:-1]
+
+    def _fallback(self, diagonal: Array) -> Array | float:
+        """A size for variables with no curvature of their own."""
+        if self.shift is not None:
+            # A constant column's gradient is rounding error in proportion to the constant.
+            return np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0) * max(diagonal[-1], 1e-100)
+        return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
+
+    def probes(self, rng: np.random.Generator) -> Array:
+        """Two random directions v, about `shift`, with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of leverage."""
+        size = len(self.unit)
+        probes: Array = rng.standard_normal((2, size)) @ self.centred_root.T / np.sqrt(size)
+        # A column that has never moved has no scale yet. Any movement at all must be noticed.
+        probes[:, self.flat] *= 1e30
+        return probes
+
+
+def _inverse_root(matrix: Array, damping: float) -> Array:
+    """R⁻¹ with RᵀR = matrix + damping·I, raising the damping until that is positive definite."""
+    identity = np.eye(len(matrix))
+    while damping < 1e30:
+        factor, failed = dpotrf(matrix + damping * identity, overwrite_a=True)
+        if not failed:
+            return np.asarray(dtrtri(factor, overwrite_c=True)[0])
+        damping = max(10 * damping, FLOOR)
+    raise SsqpError("The curvature is not a number. Check that the objective and the constraints are smooth.")

@@ -1,0 +1,37 @@
+"""The solvers' optional settings: a job's [solver] table, and the keyword arguments of the Python interface."""
+
+import math
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from ssqp_stream.validation import Table
+
+
+class Settings(Table):
+    method: Literal["ssqp", "skip", "varas"] | None = None
+    memory: float | None = Field(None, ge=1)
+    seed: int = Field(0, ge=0)
+    batch_size: int | None = Field(None, ge=1)
+    kickstart: int = Field(0, ge=0)
+    precondition: bool = True
+    gamma: float | None = Field(None, gt=0)
+    L: float | None = Field(None, gt=0)
+    mu: float | None = Field(None, ge=0)
+    step_size: float | None = Field(None, gt=0)
+    horizon: int | None = Field(None, ge=1)
+
+    @property
+    def penalty(self) -> float:
+        return math.inf if self.gamma is None else self.gamma
+
+    @property
+    def scheduled(self) -> bool:
+        """Whether the paper's step sizes apply, and not the automatic ones."""
+        return not self.precondition or (self.L, self.mu, self.step_size) != (None, None, None)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.precondition and (self.mu is None or (self.L is None and self.step_size is None)):
+            raise ValueError("precondition = false runs the paper's algorithm, which needs L and mu; give both")
+        return self

@@ -1,0 +1,84 @@
+"""SSQP-Skip, the paper's Algorithm 2, on the consensus form of the problem.
+
+Each worker i takes the steps between two QPs on its own rows, with its own correction y_i. With one
+worker this is Algorithm 2 itself.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, dense
+from ssqp_stream.problem.objective import Objective, Sweep
+from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.qp.metric import Metric
+from ssqp_stream.solvers.printed import PrintedMethod, PrintedState
+from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.sqp import Point
+from ssqp_stream.solvers.stream import Plan, Report
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSteps(Plan):
+    step_sizes: Array
+    corrections: dict[int, Array]
+    inverse: Array | None  # H⁻¹
+
+    divisible = False
+
+    def work(self, objective: Objective, worker: int, blocks: Sequence[Rows]) -> Report:
+        given = Rows.join(blocks)
+        sweep, rows = objective.sweep(self.x, given), objective.sound(given)
+        if sweep.tally.weight == 0:
+            return Report(worker, sweep)
+        # However many rows a worker has, it splits them into the round's minibatches.
+        ends = np.linspace(0, len(rows), self.steps + 1)[1:].round().astype(np.int64)
+        y = self.corrections.get(worker, sweep.expansion.mean().gradient)
+        return Report(worker, sweep, objective.local_steps(self.x, y, rows, ends, self.step_sizes, self.inverse), y)
+
+
+@dataclass
+class SkipState(PrintedState):
+    corrections: dict[int, Array] = field(default_factory=dict)
+
+
+class Skip(PrintedMethod[SkipState]):
+    def __init__(self, program: Program, settings: Settings) -> None:
+        super().__init__(program, settings)
+        self.state = SkipState(Point.first(program), Point.first(program))
+
+    def plan(self) -> Plan:
+        state = self.state
+        if not state.corrections:
+            # y₀ = ∇f(x₀) takes a minibatch of its own.
+            return Plan(state.point.x, 1, int(self.schedule.batch_sizes(np.zeros(1))[0]))
+        t = self.schedule.steps_to_next_qp(state.t)
+        root = dense(Metric(self._metric()).root) if self.settings.precondition else None
+        return LocalSteps(
+            state.point.x, len(t), int(self.schedule.batch_sizes(t).sum()), step_sizes=self.schedule.skip_steps(t),
+            corrections=state.corrections, inverse=None if root is None else root @ root.T,
+        )  # fmt: skip
+
+    def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
+        state, reports = self.state, [report for report in reports if report.sweep.tally.weight > 0]
+        self._learn_metric(sweep, self._share(sweep))
+        if not isinstance(plan, LocalSteps):
+            state.corrections = {report.worker: report.sweep.expansion.mean().gradient for report in reports}
+            state.t -= 1
+            self._publish(state.point)
+            return
+        shares = np.array([report.sweep.tally.weight for report in reports]) / sweep.tally.weight
+        x_tilde = shares @ np.array([report.x for report in reports])
+        y = shares @ np.array([report.y for report in reports])
+        eta = plan.step_sizes[-1]
+        p = float(self.schedule.probabilities(np.array([state.t + plan.steps - 1]))[0])
+
+        state.point = self._prox(x_tilde, y, p / eta)
+        state.corrections = state.corrections | {
+            report.worker: report.y + p / (2 * eta) * (self._metric() @ (state.point.x - report.x))
+            for report in reports
+            if report.x is not None and report.y is not None
+        }
+        self._publish(state.point)

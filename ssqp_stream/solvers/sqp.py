@@ -1,0 +1,179 @@
+"""Deterministic SQP with a line search: the step's QP applied to a function that is cheap to evaluate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.constraints import Linearisation
+from ssqp_stream.problem.curvature import Curvature, Expansion
+from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.qp.metric import FLOOR, Metric
+from ssqp_stream.qp.step import Step, StepFailedError, StepQp
+
+# Armijo's share of the predicted decrease that a step must achieve.
+_SUFFICIENT = 1e-4
+# Changes below this share of the merit's terms are rounding error.
+_NOISE = 1e-13
+_MAX_SHORTENINGS = 60
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate with its multipliers, and the count of QPs that led to it."""
+
+    x: Array
+    multipliers: Array
+    qp_solves: int = 0
+
+    @classmethod
+    def first(cls, program: Program) -> "Point":
+        constraints = program.constraints
+        return cls(constraints.clip(program.start), np.zeros(constraints.count + constraints.size))
+
+    def after(self, step: Step) -> "Point":
+        return Point(step.x, step.multipliers, self.qp_solves + 1)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A function to minimise, as a mean. `value` is infinite outside its domain."""
+
+    value: Callable[[Array], float]
+    expand: Callable[[Array], Expansion]
+
+    @classmethod
+    def quadratic(cls, expansion: Expansion, about: Array) -> "Smooth":
+        return cls(lambda x: expansion.moved(x - about).value, lambda x: expansion.moved(x - about))
+
+
+class Sqp:
+    """Newton steps on the Lagrangian, shortened until the exact penalty function falls."""
+
+    def __init__(
+        self, program: Program, smooth: Smooth, point: Point, gamma: float = math.inf, floor: float = FLOOR
+    ) -> None:
+        self.program, self.smooth, self.point, self.gamma = program, smooth, point, gamma
+        self.floor = self.damping = floor
+        self.prices = np.zeros(program.constraints.count)
+        # Of the last step: the share of it taken, the merit's predicted fall, and the model's error in that.
+        self.length, self.decrease, self.error, self.noise = 0.0, math.inf, math.inf, 0.0
+
+    def step(self) -> None:
+        constraints, regulariser, x = self.program.constraints, self.program.regulariser, self.point.x
+        here, rows = self.smooth.expand(x), constraints.linearise(x)
+        curvature = constraints.add_curvature(here.curvature, x, self.point.multipliers)
+        qp, step = self._solve(curvature, here.gradient, rows)
+        self.metric: Metric = qp.metric
+        self.slack = step.slack
+        self.point = replace(self.point.after(step), x=x)
+        # Powell's rule: each row's price stays above its multiplier, and falls slowly.
+        wanted = 1.5 * np.abs(step.multipliers[: constraints.count])
+        self.prices = np.maximum(wanted, 0.5 * (self.prices + wanted))
+        move = step.x - x
+        merit = here.value + regulariser.value(x) + self._penalty(rows.values)
+        linear = here.value + here.gradient @ move + regulariser.value(step.x)
+        linear += self._penalty(rows.values + rows.jacobian @ move)
+        self.decrease = merit - linear
+        self.noise = _NOISE * (abs(merit) + np.abs(here.gradient) @ np.abs(x) + self.prices @ np.abs(rows.values))
+
+        trial, self.length = step.x, 1.0
+        reached = self._merit(trial)
+        if not self._enough(merit, reached) and not constraints.affine and math.isfinite(reached):
+            # A good step along a curved boundary can raise the merit. Bend it back by the curvature just seen.
+            bent = replace(rows, values=constraints.values(trial) - rows.jacobian @ move)
+            trial = self._bend(qp, here.gradient, bent, step)
+            reached = self._merit(trial)
+        for _ in range(_MAX_SHORTENINGS):
+            if self._enough(merit, reached):
+                self.point = replace(self.point, x=trial)
+                break
+            rise = reached - merit + self.length * self.decrease
+            self.length *= float(np.clip(0.5 * self.length * self.decrease / rise, 0.1, 0.5)) if rise > 0 else 0.1
+            trial = constraints.clip(x + self.length * move)
+            reached = self._merit(trial)
+        else:
+            self.length = 0.0
+        self.error = abs(reached - linear - 0.5 * move @ (curvature @ move)) if self.length == 1 else math.inf
+        # A step cut short had too little curvature in some direction; damping supplies it.
+        self.damping = max(self.floor, self.damping / 10 if self.length == 1 else self.damping)
+        if self.length < 0.1:
+            self.damping = min(max(30 * self.damping, 1e-6), 1e12)
+
+    def _solve(self, curvature: Curvature, gradient: Array, rows: Linearisation) -> tuple[StepQp, Step]:
+        """The step's QP. More damping makes it better conditioned, so that is the answer to a failure."""
+        while True:
+            qp = StepQp(self.program, curvature, self.point.x, self.gamma, self.damping)
+            try:
+                return qp, qp.solve(gradient, rows, self.point.multipliers)
+            except StepFailedError:
+                if self.damping > 1:
+                    raise
+                self.damping *= 1000
+
+    def _bend(self, qp: StepQp, gradient: Array, rows: Linearisation, step: Step) -> Array:
+        self.point = replace(self.point, qp_solves=self.point.qp_solves + 1)
+        try:
+            return qp.solve(gradient, rows, step.multipliers).x
+        except StepFailedError:
+            return step.x
+
+    def _enough(self, merit: float, reached: float) -> bool:
+        return reached <= merit - _SUFFICIENT * self.length * self.decrease + self.noise
+
+    def _penalty(self, values: Array) -> float:
+        violation = np.maximum(self.program.constraints.excess(values), 0.0)
+        if math.isfinite(self.gamma):
+            return min(self.gamma, float(self.prices.sum())) * float(violation.max(initial=0.0))
+        return float(self.prices @ violation)
+
+    def _merit(self, x: Array) -> float:
+        with np.errstate(all="ignore"):
+            merit = self.smooth.value(x) + self.program.regulariser.value(x)
+            merit += self._penalty(self.program.constraints.values(x))
+        return merit if math.isfinite(merit) else math.inf
+
+    def _feasible(self) -> bool:
+        # Under a given γ the answer may rightly be infeasible.
+        return math.isfinite(self.gamma) or self.program.constraints.hold(self.point.x)
+
+    def improve(self, limit: int = 30) -> Point:
+        """Step until a full step behaves as its quadratic model said, which for a quadratic is at once."""
+        for _ in range(limit):
+            self.step()
+            if self.error <= 0.1 * self.decrease + self.noise and self._feasible():
+                break
+        return self.point
+
+    def converge(self, limit: int = 200) -> Point:
+        """Step until only rounding error is left."""
+        first = None
+        for _ in range(limit):
+            self.step()
+            first = self.decrease if first is None else first
+            settled = self.decrease <= 10 * self.noise + 1e-22 * first and self.damping <= 1e3 * self.floor
+            if (settled and self._feasible()) or (self.length == 0 and self.damping > 1):
+                break
+        return self.point
+
+
+def restore(program: Program, curvature: Curvature, point: Point, limit: int = 100) -> Point:
+    """A feasible point near `point`, by linearised projections in the metric. It keeps the point's multipliers."""
+    constraints = program.constraints
+    x, solves, warm = constraints.clip(point.x), point.qp_solves, point.multipliers
+    if constraints.hold(x):
+        return replace(point, x=x)
+    plain = replace(program, regulariser=Regulariser.of(len(x)))
+    distance = Smooth.quadratic(Expansion(1.0, 0.0, np.zeros(len(x)), curvature), x)
+    sqp = Sqp(plain, distance, Point(x, 0 * warm, solves))
+    for _ in range(limit):
+        try:
+            sqp.step()
+        except StepFailedError:
+            break
+        # Linearised convex constraints contain the true ones, so if they need slack there is no feasible point.
+        if constraints.hold(sqp.point.x) or sqp.slack > 0:
+            break
+    return replace(sqp.point, multipliers=warm)

@@ -1,0 +1,31 @@
+"""Tables of settings, with errors that name the key and the nearest right one."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ssqp_stream.errors import InputError, suggest
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def parse(cls, values: Any, place: str) -> Self:
+        """Validate `values`; `place` is what the user calls this table."""
+        if not isinstance(values, Mapping):
+            raise InputError(f"{place} must be a table of keys and values.")
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            # A misspelt key is also a missing one, and the misspelling is the better clue.
+            first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = str(first["loc"][0]) if first["loc"] else ""
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{place} has no key {key!r}. {suggest(key, cls.model_fields)}")
+        if first["type"] == "missing":
+            raise InputError(f"{place} needs the key {key!r}.")
+        if first["type"] == "value_error":
+            raise InputError(f"{place}: {first['ctx']['error']}.")
+        raise InputError(f"{place}: {key} cannot be {first['input']!r:.80}. {first['msg']}.")

@@ -1,0 +1,91 @@
+"""Real tables, and reference solutions that share no code with the product."""
+
+from functools import cache
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data sets are not at ../shared/data")
+
+
+@cache
+def table(name):
+    """Features and target of a real table, in raw units."""
+    path = DATA / "tables"
+    if name == "kdd":
+        frame = pd.read_parquet(path / "kdd04_bio_train.parquet").drop(columns=["EXAMPLE_ID", "BLOCK_ID"])
+        target = frame.pop("target").astype(float).to_numpy()
+        return np.ascontiguousarray(frame.to_numpy(float)), target
+    if name == "adult":
+        frame = pd.read_csv(path / "adult.data", header=None, skipinitialspace=True)
+        target = (frame.pop(14) == ">50K").to_numpy(float)
+        return np.ascontiguousarray(pd.get_dummies(frame, columns=[1, 5, 6, 7, 8, 9]).drop(columns=[3, 13]).to_numpy(float)), target
+    file, options, features, target = {
+        "gas": ("gas_turbine.csv", {"delimiter": ",", "skiprows": 1}, slice(0, 9), -1),
+        "california": ("california_housing.csv", {"delimiter": ",", "skiprows": 1}, slice(0, -1), -1),
+        "casp": ("casp_protein.txt", {}, slice(0, -1), -1),
+        "power": ("power_plant.txt", {}, slice(0, -1), -1),
+        "naval": ("naval.txt", {}, slice(0, -2), -2),
+        "year": ("msd_1176x90_raw.csv", {"delimiter": ","}, slice(1, None), 0),
+    }[name]
+    values = np.loadtxt(path / file, **options)
+    return np.ascontiguousarray(values[:, features]), values[:, target].copy()
+
+
+class Whitened:
+    """Orthonormal coordinates for a table's predictions, so that CVXPY is accurate on raw columns."""
+
+    def __init__(self, X):
+        self.mean, spread = X.mean(axis=0), X.std(axis=0)
+        spread[spread <= 1e-12 * np.abs(self.mean)] = np.inf
+        _, values, vectors = np.linalg.svd((X - self.mean) / spread, full_matrices=False)
+        keep = values > 1e-9 * values[0]
+        self.basis = vectors[keep].T / values[keep] * np.sqrt(len(X)) / spread[:, None]
+        self.variable = cp.Variable(keep.sum() + 1)
+        self.coef = self.basis @ self.variable[:-1]
+        self.intercept = self.variable[-1] - self.mean @ self.coef
+
+    def design(self, X):
+        return np.column_stack([(X - self.mean) @ self.basis, np.ones(len(X))])
+
+    def predict(self, X):
+        return self.design(X) @ self.variable
+
+    def squared_loss(self, X, y):
+        """The mean of ½(y − ŷ)², through a QR factor so that its size does not depend on the rows."""
+        factor = np.linalg.qr(np.column_stack([self.design(X), y]), mode="r") / np.sqrt(len(X))
+        return 0.5 * cp.sum_squares(factor[:, :-1] @ self.variable - factor[:, -1])
+
+    def solve(self, objective, constraints=()):
+        problem = cp.Problem(cp.Minimize(objective), list(constraints))
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-11, tol_feas=1e-11)
+        assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        return self.coef.value, float(self.intercept.value)
+
+
+def squared_loss(X, y, coef, intercept):
+    return 0.5 * np.mean((X @ coef + intercept - y) ** 2)
+
+
+def exact_fit(X, y, critical=None):
+    """Least squares under |y − ŷ| ≤ bound on the rows of critical = (X, y, bound)."""
+    space, centre = Whitened(X), y.mean()
+    rows = [] if critical is None else [cp.abs(space.predict(critical[0]) - critical[1] + centre) <= critical[2]]
+    coef, intercept = space.solve(space.squared_loss(X, y - centre), rows)
+    return coef, intercept + centre
+
+
+def critical_set(X, y, count=500, seed=0):
+    """Random rows, and a residual bound midway between the least possible and the unconstrained fit's."""
+    chosen = np.random.default_rng(seed).choice(len(X), count, replace=False)
+    rows, target = X[chosen], y[chosen]
+    coef, intercept = exact_fit(X, y)
+    loose = np.abs(rows @ coef + intercept - target).max()
+    space = Whitened(X)
+    coef, intercept = space.solve(cp.norm_inf(space.predict(rows) - target))
+    return rows, target, 0.5 * (loose + np.abs(rows @ coef + intercept - target).max())
