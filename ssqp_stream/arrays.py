@@ -14,6 +14,9 @@ from threadpoolctl import ThreadpoolController
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # A two-dimensional array, or a SciPy sparse array.
 
+# Up to this many variables, dense algebra beats sparse.
+DENSE_LIMIT = 400
+
 
 def dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)

@@ -11,10 +11,22 @@ class SsqpError(Exception):
     exit_code = 1
 
 
+class StepFailedError(SsqpError):
+    """A step's QP could not be set up, or no back end gave an answer that passed the check."""
+
+
 class InputError(SsqpError, ValueError):
     """A job, an argument or the data is wrong."""
 
     exit_code = 2
+
+
+class FunctionError(InputError):
+    """A user's function raised, or returned something unusable."""
+
+
+class DomainError(FunctionError):
+    """A user's function has no value at this point. At a trial point, that only shortens the step."""
 
 
 class InfeasibleError(SsqpError, ValueError):

@@ -1,12 +1,18 @@
 """Real tables, and reference solutions that share no code with the product."""
 
+import subprocess
+import sys
+import time
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
+import tomli_w
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -24,7 +30,9 @@ def table(name):
     if name == "adult":
         frame = pd.read_csv(path / "adult.data", header=None, skipinitialspace=True)
         target = (frame.pop(14) == ">50K").to_numpy(float)
-        return np.ascontiguousarray(pd.get_dummies(frame, columns=[1, 5, 6, 7, 8, 9]).drop(columns=[3, 13]).to_numpy(float)), target
+        return np.ascontiguousarray(
+            pd.get_dummies(frame, columns=[1, 5, 6, 7, 8, 9]).drop(columns=[3, 13]).to_numpy(float)
+        ), target
     file, options, features, target = {
         "gas": ("gas_turbine.csv", {"delimiter": ",", "skiprows": 1}, slice(0, 9), -1),
         "california": ("california_housing.csv", {"delimiter": ",", "skiprows": 1}, slice(0, -1), -1),
@@ -89,3 +97,61 @@ def critical_set(X, y, count=500, seed=0):
     space = Whitened(X)
     coef, intercept = space.solve(cp.norm_inf(space.predict(rows) - target))
     return rows, target, 0.5 * (loose + np.abs(rows @ coef + intercept - target).max())
+
+
+def command(*arguments, cwd=None, stdin=None, timeout=120, env=None):
+    """Run the `ssqp` command as a user would."""
+    return subprocess.run(
+        [sys.executable, "-m", "ssqp_stream", *map(str, arguments)],
+        cwd=cwd, input=stdin, capture_output=True, text=not isinstance(stdin, bytes), timeout=timeout, env=env,
+    )  # fmt: skip
+
+
+def plant(rows=2000, seed=0, noise=0.1):
+    """y = 2a − 3b + 0.5c + 1 + noise"""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.standard_normal((rows, 3)), columns=list("abc"))
+    return frame.assign(y=frame.to_numpy() @ [2.0, -3.0, 0.5] + 1 + noise * rng.standard_normal(rows))
+
+
+def least_squares(frame, target="y"):
+    """Coefficients, then the intercept."""
+    design = frame.drop(columns=target).assign(_one=1.0).to_numpy(float)
+    return np.linalg.lstsq(design, frame[target].to_numpy(float), rcond=None)[0]
+
+
+def fitted(result):
+    return np.append(result.x, result["intercept"])
+
+
+def job(uri, *constraints, target="y", **tables):
+    source = {"uri": str(uri), **tables.pop("source", {})}
+    return {
+        "source": source,
+        "model": {"target": target, **tables.pop("model", {})},
+        "constraint": list(constraints),
+        **tables,
+    }
+
+
+def write_job(path, tables):
+    path.write_text(tomli_w.dumps(tables))
+    return path
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition did not come true in time"
+        time.sleep(0.02)
+    return value
+
+
+def running(processes):
+    """Those of the processes that have not ended."""
+    alive = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            if process.status() != psutil.STATUS_ZOMBIE:
+                alive.append(process)
+    return alive

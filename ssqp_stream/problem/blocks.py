@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import DENSE_LIMIT, Array
 from ssqp_stream.problem.constraints import Block
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.linear_model import LinearModel
@@ -23,8 +23,11 @@ class Ball(Block):
         return np.asarray((x * self.members)[None, :] / (self.values(x)[0] or 1.0))
 
     def curvature(self, x: Array, multipliers: Array) -> Curvature:
-        # The true Hessian less its radial part, on the boundary: outside, that is where the step must end.
-        return Curvature.diagonal(self.members * abs(multipliers[0]) / self.upper[0])
+        bend = abs(multipliers[0]) / max(self.values(x)[0], self.upper[0])
+        if len(x) > DENSE_LIMIT:
+            # An upper bound that keeps a sparse problem sparse.
+            return Curvature.diagonal(bend * self.members)
+        return Curvature(bend * (np.diag(self.members) - self.jacobian(x).T @ self.jacobian(x)))
 
 
 class MeanLoss(Block):
@@ -41,4 +44,4 @@ class MeanLoss(Block):
         return self.model.gradient(x, self.rows)[None, :]
 
     def curvature(self, x: Array, multipliers: Array) -> Curvature:
-        return self.model.sweep(x, self.rows).expansion.curvature * abs(multipliers[0])
+        return self.model.sweep(x, self.rows).expansion.curvature * abs(float(multipliers[0]))

@@ -21,8 +21,6 @@ class Block(ABC):
     """Rows with one name. c is affine, or convex where it has an upper end and concave where it has a lower."""
 
     affine = False
-    # What the user calls each row, for messages.
-    labels: Sequence[int | str] | None = None
     # A bound that applies to both ends of every row alike, so that a conflict can state the least that would do.
     symmetric_bound: float | None = None
 
@@ -62,13 +60,13 @@ class Affine(Block):
         return self.matrix
 
 
-@dataclass(frozen=True)
+@dataclass
 class Box:
     """Named bounds on single variables. They belong to h, so they hold exactly."""
 
-    name: str
     lower: Array
     upper: Array
+    name: str = ""
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,13 @@ class Curvature:
             return self
         return self.about(self.shift + self.matrix[-1, :-1] / self.matrix[-1, -1])
 
+    def through(self, root: Matrix) -> Matrix:
+        """rootᵀ·H·root"""
+        if self.shift is not None:
+            root = dense(root).copy()
+            root[-1] += self.shift @ root[:-1]
+        return root.T @ (self.matrix @ root)
+
     def __add__(self, other: "Curvature") -> "Curvature":
         shift = other.shift if self.shift is None else self.shift
         if shift is not None:

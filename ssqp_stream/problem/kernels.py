@@ -7,9 +7,8 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.compiled import INDICES, INTEGER, LOSS, OUT_TABLE, OUT_VECTOR, REAL, TABLE, VECTOR, kernel
+from ssqp_stream.problem.rows import HUGE
 
-# A larger value would overflow a Gram matrix, so it counts as infinite.
-HUGE = 1e100
 # Marks in `sweep`'s output, beside the non-negative weights of rows picked for the curvature.
 REJECTED, SURPRISING = -1.0, -2.0
 

@@ -9,7 +9,7 @@ from ssqp_stream.problem.compiled import pointer
 from ssqp_stream.problem.curvature import Curvature, Expansion
 from ssqp_stream.problem.losses import LOSSES, Huber, Loss
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, Sampling, Sweep, Tally
-from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.rows import HUGE, Rows
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
 _GRAM_BLOCK = 512
@@ -64,17 +64,23 @@ class LinearModel(Objective):
         return Sweep(expansion, (rows[aside],) if len(aside) else (), tally)
 
     def sound(self, rows: Rows) -> Rows:
-        good = (np.abs(rows.features) < kernels.HUGE).all(axis=1) & (np.abs(rows.target) < kernels.HUGE)
-        return rows if good.all() else rows[good]
+        return rows.sound()
 
-    def softened(self, rows: Rows, amount: float) -> Rows:
-        return Rows(rows.features, self.loss.softened(rows.target, amount), rows.weights)
+    def spread(self, rows: Rows) -> Curvature | None:
+        """The rows' mean square: a metric for the coefficients that does not depend on the loss."""
+        if not len(rows):
+            return None
+        features = np.ascontiguousarray(rows.features)
+        return self._gram(features, np.full(len(rows), 1 / len(rows)), self._shift(features))
+
+    def with_prior(self, weight: float) -> Objective:
+        return LinearModel(type(self.loss)(weight), self.width, self.intercept) if self.loss.separable else self
 
     def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
         _, slope, curvature = self.pointwise(x, rows)
         leverage = row_norms(self.design(rows.features) @ root) ** 2 / self.size
         # ℓ′² in units of its mean, so that it adds to ℓ″ whatever the target's units.
-        balance = float(curvature.sum() / max(slope @ slope, 1 / kernels.HUGE))
+        balance = float(curvature.sum() / max(slope @ slope, 1 / HUGE))
         return rows.weights * leverage * (balance * slope**2 + curvature), (balance, 1.0)
 
     def local_steps(self, x: Array, y: Array, rows: Rows, ends: Array, steps: Array, inverse: Array | None) -> Array:
@@ -89,7 +95,7 @@ class LinearModel(Objective):
     def _shift(self, features: Array) -> Array:
         """A typical row. Its entries are values that occur, so a constant column centres to exactly 0."""
         head = features[:15]
-        head = head[(np.abs(head) < kernels.HUGE).all(axis=1)]
+        head = head[(np.abs(head) < HUGE).all(axis=1)]
         if not self.intercept or not len(head):
             return np.zeros(self.width)
         return np.array(np.sort(head, axis=0)[len(head) // 2])

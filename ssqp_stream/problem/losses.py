@@ -9,6 +9,10 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 
+# Far from its target a loss is flat, and a Newton step has no end. So no row's curvature counts for less
+# than this share of its secant's, which is too little to slow the last steps.
+_SECANT_SHARE = 0.01
+
 
 @dataclass(frozen=True)
 class Loss(ABC):
@@ -18,6 +22,8 @@ class Loss(ABC):
 
     name: ClassVar[str]
     quadratic: ClassVar[bool] = False
+    # Whether some rows have no finite best fit. If so, the parameter is the weight of a prior ½z², normally 0.
+    separable: ClassVar[bool] = False
     targets: ClassVar[str] = "a number"
 
     @staticmethod
@@ -27,10 +33,6 @@ class Loss(ABC):
 
     def accepts(self, target: Array) -> Array:
         return np.ones(len(target), dtype=bool)
-
-    def softened(self, target: Array, amount: float) -> Array:
-        """Targets moved off the edge of their range, so that a few separable rows have a finite fit."""
-        return target
 
     def response(self, predictor: Array) -> Array:
         """The prediction in the target's units."""
@@ -58,29 +60,27 @@ class Huber(Loss):
         size = abs(z - y)
         if size <= parameter:
             return 0.5 * size * size, z - y, 1.0
-        # The true curvature is 0 here. A hundredth of the secant's keeps a step finite when every row is far off.
-        return parameter * (size - 0.5 * parameter), math.copysign(parameter, z - y), 0.01 * parameter / size
+        return parameter * (size - 0.5 * parameter), math.copysign(parameter, z - y), _SECANT_SHARE * parameter / size
 
 
 class Logistic(Loss):
     """log(1 + eᶻ) − y·z, for y in {0, 1}."""
 
     name = "logistic"
+    separable = True
     targets = "0 or 1"
 
     @staticmethod
     def pointwise(z: float, y: float, parameter: float) -> tuple[float, float, float]:
         small = math.exp(-abs(z))
         tail = small / (1.0 + small)
-        if z >= 0:
-            return math.log1p(small) + (1.0 - y) * z, (1.0 - y) - tail, tail * (1.0 - tail)
-        return math.log1p(small) - y * z, tail - y, tail * (1.0 - tail)
+        value = math.log1p(small) + ((1.0 - y) * z if z >= 0 else -y * z)
+        slope = (1.0 - y) - tail if z >= 0 else tail - y
+        curvature = max(tail * (1.0 - tail), _SECANT_SHARE * abs(slope) / (1.0 + abs(z)))
+        return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
 
     def accepts(self, target: Array) -> Array:
         return np.asarray((target == 0) | (target == 1))
-
-    def softened(self, target: Array, amount: float) -> Array:
-        return (target + amount) / (1.0 + 2.0 * amount)
 
     def response(self, predictor: Array) -> Array:
         return np.asarray(np.exp(-np.logaddexp(0.0, -predictor)))
@@ -90,6 +90,7 @@ class Poisson(Loss):
     """eᶻ − y·z, for counts y ≥ 0."""
 
     name = "poisson"
+    separable = True
     targets = "a count of 0 or more"
 
     @staticmethod
@@ -97,13 +98,12 @@ class Poisson(Loss):
         # No count is near e⁶⁰. Past it the loss goes on as a parabola, so that no sum overflows.
         over = max(z - 60.0, 0.0)
         rate = math.exp(min(z, 60.0))
-        return rate * (1.0 + over + 0.5 * over * over) - y * z, rate * (1.0 + over) - y, rate
+        value, slope = rate * (1.0 + over + 0.5 * over * over) - y * z, rate * (1.0 + over) - y
+        curvature = max(rate, _SECANT_SHARE * y / (1.0 + abs(z)))
+        return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
 
     def accepts(self, target: Array) -> Array:
         return target >= 0
-
-    def softened(self, target: Array, amount: float) -> Array:
-        return target + amount * (float(target.mean()) or 1.0)
 
     def response(self, predictor: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -54,8 +55,8 @@ class Sweep:
         return Sweep(self.expansion + other.expansion, self.aside + other.aside, self.tally + other.tally)
 
 
-def total(sweeps: Sequence[Sweep]) -> Sweep:
-    return sum(sweeps[1:], sweeps[0])
+def total(sweeps: Iterable[Sweep]) -> Sweep:
+    return reduce(Sweep.__add__, sweeps)
 
 
 class Objective(ABC):
@@ -77,8 +78,9 @@ class Objective(ABC):
         """The rows that hold no missing or infinite value."""
         return rows
 
-    def softened(self, rows: Rows, amount: float) -> Rows:
-        return rows
+    def with_prior(self, weight: float) -> "Objective":
+        """This objective with a pull of the given weight on each row, if it needs one to have a finite minimum."""
+        return self
 
     def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
         """How much each row can move the fit, in the metric H⁻¹ = root·rootᵀ, and the weights for `Sampling`."""

@@ -9,6 +9,9 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints import Constraints
 from ssqp_stream.problem.objective import Objective
 
+# The first rows give the variables their scales before any step is taken.
+PREVIEW_ROWS = 4096
+
 
 @dataclass(frozen=True)
 class Regulariser:

@@ -7,6 +7,9 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 
+# A larger value would overflow a Gram matrix, so it counts as infinite.
+HUGE = 1e100
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -38,3 +41,8 @@ class Rows:
 
     def reweighted(self, factor: float | Array) -> "Rows":
         return Rows(self.features, self.target, self.weights * factor)
+
+    def sound(self) -> "Rows":
+        """The rows that hold no missing or infinite value."""
+        good = (np.abs(self.features) < HUGE).all(axis=1) & (np.abs(self.target) < HUGE)
+        return self if good.all() else self[good]

@@ -4,15 +4,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ssqp_stream.arrays import Array, Matrix, dense
-from ssqp_stream.errors import SsqpError
+from ssqp_stream.arrays import DENSE_LIMIT, Array, Matrix, dense
+from ssqp_stream.errors import StepFailedError
 from ssqp_stream.problem.curvature import Curvature
 
 # Added to H's unit diagonal for constant and collinear columns. It shortens a step but moves no fixed point.
 # Much less, and bounds on two equal columns become parallel to working precision.
 FLOOR = 1e-9
-# Up to this many variables, dense algebra beats sparse.
-DENSE_LIMIT = 400
 
 
 class Metric:
@@ -27,7 +25,7 @@ class Metric:
         self.shift = curvature.shift
         diagonal = curvature.matrix.diagonal()
         if not np.isfinite(diagonal).all():
-            raise SsqpError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
+            raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
         self.flat: Array = diagonal <= 0
         self.unit: Array = 1 / np.sqrt(np.where(self.flat, self._fallback(diagonal), diagonal))
         self.hessian: Matrix | None = None
@@ -47,7 +45,7 @@ class Metric:
         """A size for variables with no curvature of their own."""
         if self.shift is not None:
             # A constant column's gradient is rounding error in proportion to the constant.
-            return np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0) * max(diagonal[-1], 1e-100)
+            return np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0) * max(float(diagonal[-1]), 1e-100)
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
 
     def probes(self, rng: np.random.Generator) -> Array:
@@ -67,4 +65,4 @@ def _inverse_root(matrix: Array, damping: float) -> Array:
         if not failed:
             return np.asarray(dtrtri(factor, overwrite_c=True)[0])
         damping = max(10 * damping, FLOOR)
-    raise SsqpError("The curvature is not a number. Check that the objective and the constraints are smooth.")
+    raise StepFailedError("The curvature is not a number. Check that the objective and the constraints are smooth.")

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssqp_stream.arrays import Array, Matrix, beside, dense, largest, row_norms, scale_rows, stack
-from ssqp_stream.errors import SsqpError
+from ssqp_stream.errors import StepFailedError
 from ssqp_stream.problem.constraints import Linearisation
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.program import Program
@@ -23,10 +23,6 @@ from ssqp_stream.qp.metric import FLOOR, Metric
 # With an automatic γ, the price of slack in a scaled QP whose hard form has no answer: far above any multiplier.
 _STEEP = 1e4
 _MAX_ORTHANTS = 100
-
-
-class StepFailedError(SsqpError):
-    """Neither back end gave an answer that passed the check."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,13 @@ from ssqp_stream.solvers.stream import Progress, Report, StreamMethod
 def stream_method(program: Program, settings: Settings) -> StreamMethod[Any]:
     if settings.method == "varas":
         raise InputError('VARAS passes over its rows many times, so it cannot stream. Solve, or use method "skip".')
+    if not settings.scheduled:
+        return PooledSkip(program, settings)
     if settings.method == "ssqp":
         return Ssqp(program, settings)
-    return Skip(program, settings) if settings.scheduled else PooledSkip(program, settings)
+    if settings.mu == 0:
+        raise InputError('SSQP-Skip needs mu above 0. For a merely convex problem use method = "ssqp".')
+    return Skip(program, settings)
 
 
 class Learner:

@@ -1,7 +1,8 @@
 """SSQP-Skip with the automatic step: the default on streams.
 
-The coins of Algorithm 2 set the rounds. The steps between two QPs are pooled into one, so that the metric H,
-the mean curvature of all n rows so far, has seen the round's b rows before it is used on them:
+The coins of Algorithm 2 set the rounds; for SSQP every coin shows heads. The steps between two QPs are pooled
+into one, so that the metric H, the mean curvature of all n rows so far, has seen the round's b rows before it
+is used on them:
 
     x̃ = x − (b/n)·H⁻¹(∇f(x) − y)
     x̂ = argmin ⟨y, u⟩ + ½‖u − x̃‖²_H + h(u)  under the linearised constraints
@@ -39,8 +40,6 @@ _EXACT_ROWS = 100
 _LEAST_RATE = 1 / 64
 # Rows held for a loss that is not quadratic: a number for each variable, within a least and a most in values.
 _HELD_ROWS, _LEAST_HELD, _MOST_HELD_VALUES = 64, 4096, 1 << 21
-# Rows' worth of prior that keeps the fit finite while the held rows are separable.
-_PRIOR_ROWS = 0.05
 # With `memory`, this share of the long-run curvature is never forgotten, so quiet input cannot wind the gain up.
 _RETAINED = 1e-3
 
@@ -104,12 +103,8 @@ class PooledSkip(StreamMethod[PooledState]):
         assert state.summary is not None
         if not state.held:
             return Smooth.quadratic(state.summary.mean(), state.point.x)
-        weight = state.summary.weight + float(state.held.weights.sum())
-        held = objective.softened(state.held, _PRIOR_ROWS / max(weight, len(state.held)))
-        model = Smooth.quadratic(state.summary, state.point.x)
-        return Smooth(
-            lambda x: (model.value(x) + objective.value(x, held)) / weight,
-            lambda x: (objective.sweep(x, held).expansion + model.expand(x)).mean(),
+        return Smooth.of_rows(
+            objective, state.held, Smooth.quadratic(state.summary, state.point.x), state.summary.weight
         )
 
     def _sqp(self, floor: float) -> Sqp:

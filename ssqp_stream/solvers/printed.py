@@ -1,5 +1,7 @@
 """What Algorithms 1 and 2 share when they run step by step: the metric, the proximal QP and the published copy."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -8,23 +10,60 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.curvature import Curvature
-from ssqp_stream.problem.kernels import HUGE
-from ssqp_stream.problem.objective import Sweep
+from ssqp_stream.problem.objective import Sampling, Sweep
+from ssqp_stream.problem.rows import HUGE, Rows
 from ssqp_stream.qp.metric import FLOOR
 from ssqp_stream.qp.step import StepQp
-from ssqp_stream.solvers.sqp import Point, restore
-from ssqp_stream.solvers.stream import Progress, StreamMethod
+from ssqp_stream.solvers.schedules import PAPER_BATCH
+from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
+from ssqp_stream.solvers.stream import Plan, Progress, Report, StreamMethod
+
+# Rows for each variable in the first fit.
+_PILOT_ROWS = 20
 
 
 @dataclass
 class PrintedState(Progress):
     curvature: Curvature | None = None
+    pilot: Rows | None = None
 
 
 State = TypeVar("State", bound=PrintedState)
 
 
 class PrintedMethod(StreamMethod[State]):
+    @abstractmethod
+    def _next_steps(self) -> Plan: ...
+
+    @abstractmethod
+    def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None: ...
+
+    @property
+    def _piloting(self) -> bool:
+        """L and μ are near 1 in the metric only near the optimum, so x₀ and H come from a fit of the first rows."""
+        return self.settings.precondition and self.state.tally.used < self._pilot_rows
+
+    @property
+    def _pilot_rows(self) -> int:
+        return max(PAPER_BATCH, _PILOT_ROWS * self.program.objective.size)
+
+    def plan(self) -> Plan:
+        if not self._piloting:
+            return self._next_steps()
+        return Plan(self.state.point.x, 1, self._pilot_rows - self.state.tally.used, Sampling(cutoff=0.0))
+
+    def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
+        if not self._piloting:
+            self._take_steps(plan, reports, sweep)
+            return
+        state = self.state
+        rows = Rows.join([*([state.pilot] if state.pilot else []), *sweep.aside])
+        smooth = Smooth.of_rows(self.program.objective, rows)
+        state.point = Sqp(self.program, smooth, state.point, self.settings.penalty).improve()
+        state.curvature = smooth.expand(state.point.x).curvature
+        state.pilot = rows if len(rows) < self._pilot_rows else None
+        self._publish(state.point)
+
     def _share(self, sweep: Sweep) -> float:
         """The new rows' share in a mean whose weights grow with time, as they do under the paper's η = 2/t."""
         rows = sweep.tally.used
@@ -34,10 +73,6 @@ class PrintedMethod(StreamMethod[State]):
     def _learn_metric(self, sweep: Sweep, share: float) -> None:
         if self.settings.precondition:
             old, new = self.state.curvature, sweep.expansion.mean().curvature
-            if not self.program.objective.quadratic:
-                # Where the loss is flat its curvature says nothing of how far to go. The gradient's size does.
-                slope = sweep.expansion.mean().gradient
-                new = new + Curvature(np.outer(slope, slope) / max(abs(sweep.expansion.mean().value), 1 / HUGE))
             self.state.curvature = new if old is None else (old * (1 - share) + new * share).centred()
 
     def _metric(self) -> Curvature:
@@ -51,8 +86,7 @@ class PrintedMethod(StreamMethod[State]):
         curvature, damping = self._metric() * weight, 0.0
         if self.settings.precondition:
             curvature = constraints.add_curvature(curvature, centre, point.multipliers)
-            # A metric from few rows is nearly singular in the directions that they missed.
-            damping = max(FLOOR, (len(centre) / (len(centre) + self.state.tally.used)) ** 4)
+            damping = FLOOR
         qp = StepQp(self.program, curvature, centre, self.settings.penalty, damping)
         return point.after(qp.solve(gradient, constraints.linearise(centre), point.multipliers))
 

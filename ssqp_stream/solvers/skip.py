@@ -4,7 +4,7 @@ Each worker i takes the steps between two QPs on its own rows, with its own corr
 worker this is Algorithm 2 itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,8 +28,8 @@ class LocalSteps(Plan):
 
     divisible = False
 
-    def work(self, objective: Objective, worker: int, blocks: Sequence[Rows]) -> Report:
-        given = Rows.join(blocks)
+    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
+        given = Rows.join(list(blocks))
         sweep, rows = objective.sweep(self.x, given), objective.sound(given)
         if sweep.tally.weight == 0:
             return Report(worker, sweep)
@@ -49,7 +49,7 @@ class Skip(PrintedMethod[SkipState]):
         super().__init__(program, settings)
         self.state = SkipState(Point.first(program), Point.first(program))
 
-    def plan(self) -> Plan:
+    def _next_steps(self) -> Plan:
         state = self.state
         if not state.corrections:
             # y₀ = ∇f(x₀) takes a minibatch of its own.
@@ -61,7 +61,7 @@ class Skip(PrintedMethod[SkipState]):
             corrections=state.corrections, inverse=None if root is None else root @ root.T,
         )  # fmt: skip
 
-    def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
+    def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
         state, reports = self.state, [report for report in reports if report.sweep.tally.weight > 0]
         self._learn_metric(sweep, self._share(sweep))
         if not isinstance(plan, LocalSteps):

@@ -7,17 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.errors import DomainError, StepFailedError
 from ssqp_stream.problem.constraints import Linearisation
 from ssqp_stream.problem.curvature import Curvature, Expansion
+from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.metric import FLOOR, Metric
-from ssqp_stream.qp.step import Step, StepFailedError, StepQp
+from ssqp_stream.qp.step import Step, StepQp
 
 # Armijo's share of the predicted decrease that a step must achieve.
 _SUFFICIENT = 1e-4
 # Changes below this share of the merit's terms are rounding error.
 _NOISE = 1e-13
 _MAX_SHORTENINGS = 60
+# Rows' worth of prior that keeps the fit of a few separable rows finite.
+_PRIOR_ROWS = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Smooth:
-    """A function to minimise, as a mean. `value` is infinite outside its domain."""
+    """A function to minimise, as a mean."""
 
     value: Callable[[Array], float]
     expand: Callable[[Array], Expansion]
@@ -47,6 +52,21 @@ class Smooth:
     @classmethod
     def quadratic(cls, expansion: Expansion, about: Array) -> "Smooth":
         return cls(lambda x: expansion.moved(x - about).value, lambda x: expansion.moved(x - about))
+
+    @classmethod
+    def of_rows(cls, objective: Objective, rows: Rows, rest: "Smooth | None" = None, weight: float = 0.0) -> "Smooth":
+        """The mean loss of `rows`, exactly, together with `rest`: the summed loss of further rows of this weight."""
+        weight += float(rows.weights.sum())
+        objective = objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
+
+        def value(x: Array) -> float:
+            return (objective.value(x, rows) + (rest.value(x) if rest else 0.0)) / weight
+
+        def expand(x: Array) -> Expansion:
+            own = objective.sweep(x, rows).expansion
+            return (own + rest.expand(x) if rest else own).mean()
+
+        return cls(value, expand)
 
 
 class Sqp:
@@ -57,6 +77,7 @@ class Sqp:
     ) -> None:
         self.program, self.smooth, self.point, self.gamma = program, smooth, point, gamma
         self.floor = self.damping = floor
+        self._outside: DomainError | None = None
         self.prices = np.zeros(program.constraints.count)
         # Of the last step: the share of it taken, the merit's predicted fall, and the model's error in that.
         self.length, self.decrease, self.error, self.noise = 0.0, math.inf, math.inf, 0.0
@@ -95,6 +116,8 @@ class Sqp:
             trial = constraints.clip(x + self.length * move)
             reached = self._merit(trial)
         else:
+            if self._outside:
+                raise self._outside
             self.length = 0.0
         self.error = abs(reached - linear - 0.5 * move @ (curvature @ move)) if self.length == 1 else math.inf
         # A step cut short had too little curvature in some direction; damping supplies it.
@@ -130,9 +153,14 @@ class Sqp:
         return float(self.prices @ violation)
 
     def _merit(self, x: Array) -> float:
-        with np.errstate(all="ignore"):
-            merit = self.smooth.value(x) + self.program.regulariser.value(x)
-            merit += self._penalty(self.program.constraints.values(x))
+        self._outside = None
+        try:
+            with np.errstate(all="ignore"):
+                merit = self.smooth.value(x) + self.program.regulariser.value(x)
+                merit += self._penalty(self.program.constraints.values(x))
+        except DomainError as error:
+            self._outside = error
+            return math.inf
         return merit if math.isfinite(merit) else math.inf
 
     def _feasible(self) -> bool:

@@ -25,16 +25,14 @@ class Ssqp(PrintedMethod[SsqpState]):
         super().__init__(program, settings)
         self.state = SsqpState(Point.first(program), Point.first(program))
 
-    def plan(self) -> Plan:
+    def _next_steps(self) -> Plan:
         return Plan(self.state.point.x, 1, int(self.schedule.batch_sizes(np.array([self.state.t]))[0]))
 
-    def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
+    def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
         state = self.state
-        eta = share = self._share(sweep)
-        if self.settings.scheduled:
-            eta = float(self.schedule.ssqp_steps(np.array([state.t]))[0])
-        # The automatic η is the minibatch's share in H, so that η·H⁻¹ never overshoots the minibatch's own minimum.
-        self._learn_metric(sweep, max(share, min(eta, 1.0)))
+        eta = float(self.schedule.ssqp_steps(np.array([state.t]))[0])
+        # The minibatch's share in H is at least η, so that η·H⁻¹ never overshoots the minibatch's own minimum.
+        self._learn_metric(sweep, max(self._share(sweep), min(eta, 1.0)))
         state.point = self._prox(state.point.x, sweep.expansion.mean().gradient, 1 / eta)
 
         state.step_sum += eta

@@ -5,7 +5,7 @@ reports and solves a QP. A plan holds all that a worker needs, so a worker keeps
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
@@ -43,8 +43,8 @@ class Plan:
     # Whether a worker's rows may come in several calls of `work`, with the sweeps added up.
     divisible = True
 
-    def work(self, objective: Objective, worker: int, blocks: Sequence[Rows]) -> Report:
-        return Report(worker, total([objective.sweep(self.x, block, self.sampling) for block in blocks]))
+    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
+        return Report(worker, total(objective.sweep(self.x, block, self.sampling) for block in blocks))
 
 
 @dataclass
@@ -76,7 +76,7 @@ class StreamMethod(ABC, Generic[State]):
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
         """Take the round's step, and set `point` and `model`."""
 
-    def settle(self) -> None:  # noqa: B027
+    def settle(self) -> None:
         """Spend a little more on the model, because someone will keep it."""
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:

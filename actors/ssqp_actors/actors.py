@@ -1,0 +1,109 @@
+"""The actors. Each only hosts an object of `ssqp_stream`, which knows nothing of Ray."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray import cloudpickle
+from ray.exceptions import RayTaskError
+
+from ssqp_stream.arrays import one_thread
+from ssqp_stream.errors import SsqpError
+from ssqp_stream.jobs.protocols import Pool
+
+# An idle worker answers this often, so that it is never out of reach for long.
+_LONG_POLL = 0.5
+
+
+class Host:
+    """Builds its object at the first call, so that an error in doing so reaches the caller as itself."""
+
+    def __init__(self, recipe: bytes, *arguments: Any) -> None:
+        self._recipe, self._arguments = recipe, arguments
+        self._hosted: Any = None
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        if self._hosted is None:
+            self._hosted = cloudpickle.loads(self._recipe)(*self._arguments)
+        with one_thread():
+            return getattr(self._hosted, method)(*arguments)
+
+
+# Two names, so that `ps` and Ray's dashboard tell them apart.
+class SfoWorker(Host):
+    pass
+
+
+class SolverActor(Host):
+    pass
+
+
+def get(references: Any) -> Any:
+    """`ray.get`, with our own errors freed of Ray's wrapping."""
+    try:
+        return ray.get(references)
+    except RayTaskError as error:
+        if isinstance(error.cause, SsqpError | OSError):
+            raise error.cause from None
+        raise
+
+
+class ActorPool:
+    def __init__(self, workers: Sequence[Any]) -> None:
+        self.workers, self.size = workers, len(workers)
+        self._waits: dict[int, Any] = {}
+
+    def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        calls = [self.workers[index].call.remote(method, *own) for index, own in arguments.items()]
+        return dict(zip(arguments, get(calls), strict=True))
+
+    def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
+        """Each worker waits for its own rows, so an idle one costs the others nothing."""
+        for index in cursors.keys() - self._waits:
+            self._waits[index] = self.workers[index].call.remote("wait", cursors[index], _LONG_POLL)
+        waits = list(self._waits.values())
+        if not ray.wait(waits, timeout=timeout)[0]:
+            return []
+        done = ray.wait(waits, num_returns=len(waits), timeout=0)[0]
+        return [index for index, wait in sorted(self._waits.items()) if wait in done and get(self._waits.pop(index))]
+
+
+def _recipe(make: Callable[..., Any], folder: Path) -> bytes:
+    """The user's modules beside the job travel with the pickle, since the actors cannot import them."""
+    beside = [
+        module
+        for name, module in list(sys.modules.items())
+        if "." not in name and not name.startswith("ssqp_") and name != "__main__" and _lies_in(module, folder)
+    ]
+    for module in beside:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(make))
+    finally:
+        for module in beside:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _lies_in(module: Any, folder: Path) -> bool:
+    file = vars(module).get("__file__") if hasattr(module, "__dict__") else None
+    return isinstance(file, str) and Path(file.removesuffix("/__init__.py")).parent == folder
+
+
+class Crew:
+    """A job's actors. None claims a CPU: on a small machine they would wait for one for ever."""
+
+    def __init__(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]], folder: Path) -> None:
+        worker = ray.remote(SfoWorker).options(num_cpus=0)
+        self._workers = [worker.remote(_recipe(make, folder)) for make in workers]
+        self._solver: Any = (
+            ray.remote(SolverActor).options(num_cpus=0).remote(_recipe(solver, folder), ActorPool(self._workers))
+        )
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return get(self._solver.call.remote(method, *arguments))
+
+    def close(self) -> None:
+        for actor in (self._solver, *self._workers):
+            ray.kill(actor)

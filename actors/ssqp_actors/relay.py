@@ -1,0 +1,90 @@
+"""Carries a lane that only the driver can read, such as standard input, to a worker."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import ray
+
+from ssqp_actors.actors import get
+from ssqp_stream.jobs.protocols import Chunk, Lane, Position
+
+# Chunks that may wait unread. Past that the driver stops reading, which holds the producer back.
+_AHEAD = 4
+
+
+class Relay:
+    """A numbered log of chunks. An exception, EOFError included, is its last entry."""
+
+    def __init__(self) -> None:
+        self._log: dict[int, Chunk | Exception] = {}
+        self._written = self._read = 0
+        self._changed = threading.Condition()
+
+    def put(self, item: Chunk | Exception) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._written - self._read < _AHEAD)
+            self._log[self._written] = item
+            self._written += 1
+            self._changed.notify_all()
+
+    def take(self, number: int, timeout: float) -> Chunk | Exception | None:
+        with self._changed:
+            self._log.pop(number - 1, None)
+            self._read = max(self._read, number)
+            self._changed.notify_all()
+            self._changed.wait_for(lambda: number < self._written, timeout)
+            return self._log.get(number)
+
+
+@dataclass
+class _RelayedLane:
+    """Its own reader. The position is a number in the relay's log."""
+
+    relay: Any
+    number: int = 0
+    size = None
+
+    def open(self, position: Position, columns: Sequence[str]) -> "_RelayedLane":
+        return _RelayedLane(self.relay, position or 0)
+
+    def read(self, timeout: float) -> Chunk | None:
+        item: Chunk | Exception | None = get(self.relay.take.remote(self.number, timeout))
+        if isinstance(item, Exception):
+            raise item
+        if item is None:
+            return None
+        self.number += 1
+        return replace(item, start=self.number - 1, end=self.number)
+
+    def close(self) -> None:
+        pass
+
+
+@contextmanager
+def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
+    relay: Any = ray.remote(Relay).options(num_cpus=0, max_concurrency=4).remote()
+    done = threading.Event()
+
+    def pump() -> None:
+        with suppress(ray.exceptions.RayError):
+            try:
+                reader = lane.open(None, columns)
+                while not done.is_set():
+                    if chunk := reader.read(0.1):
+                        ray.get(relay.put.remote(chunk))
+            except ray.exceptions.RayError:
+                raise
+            except Exception as error:
+                ray.get(relay.put.remote(error))
+
+    thread = threading.Thread(target=pump, daemon=True)
+    thread.start()
+    try:
+        yield _RelayedLane(relay)
+    finally:
+        done.set()
+        ray.kill(relay)
+        thread.join()

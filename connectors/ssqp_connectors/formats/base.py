@@ -1,0 +1,16 @@
+"""What every file format implements."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from ssqp_stream.jobs.protocols import Chunk
+
+
+class Format(Protocol):
+    """One open file. Offsets are in the format's own unit, bytes or rows, and 0 is the beginning."""
+
+    def cut(self, share: float) -> int | None:
+        """An offset near this share of the file where a record begins. None is the end."""
+
+    def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
+        """The records between two offsets, with these columns or all. A chunk's positions are offsets."""

@@ -1,0 +1,109 @@
+"""Parquet and Arrow IPC. Offsets are rows."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+
+from ssqp_connectors.storage import File
+from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.columns import find_columns
+from ssqp_stream.jobs.protocols import Chunk
+from ssqp_stream.jobs.spec import SourceSpec
+
+# Values in a chunk: enough to amortise Python's cost for each column, few enough to stay in the processor's cache.
+_CHUNK_VALUES = 1 << 20
+_MOST_ROWS = 1 << 16
+
+
+@contextmanager
+def readable(name: str, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{name} is not a whole {kind} file ({error}). Write it again.") from None
+
+
+def _rows_per_chunk(schema: pa.Schema) -> int:
+    # A list column's length is not in the schema, so take it to be long.
+    width = sum(getattr(field.type, "list_size", 128) if pa.types.is_nested(field.type) else 1 for field in schema)
+    return int(min(_MOST_ROWS, max(64, _CHUNK_VALUES // max(width, 1))))
+
+
+def numbered(batches: Iterable[pa.RecordBatch], name: str, first: int, start: int, stop: int | None) -> Iterator[Chunk]:
+    """Rows `start` to `stop` of batches that begin at row `first`."""
+    for batch in batches:
+        table, size = pa.Table.from_batches([batch]), _rows_per_chunk(batch.schema)
+        end = first + batch.num_rows if stop is None else min(stop, first + batch.num_rows)
+        for low in range(max(start, first), end, size):
+            high = min(low + size, end)
+            yield Chunk(table.slice(low - first, high - low), low, high, RowPlace(name, low))
+        first += batch.num_rows
+        if stop is not None and first >= stop:
+            return
+
+
+class RowPlace:
+    def __init__(self, name: str, first: int) -> None:
+        self._name, self._first = name, first
+
+    def __call__(self, row: int) -> str:
+        return f"{self._name}, row {self._first + row + 1}"
+
+
+class ParquetFile:
+    def __init__(self, file: File, spec: SourceSpec) -> None:
+        import pyarrow.parquet as pq
+
+        self._name = file.name
+        with readable(file.name, "Parquet"):
+            # Buffered reads take a page at a time, where the default takes a whole row group.
+            self._file = pq.ParquetFile(file.open(), pre_buffer=False, buffer_size=1 << 16)
+        groups = range(self._file.num_row_groups)
+        self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
+
+    def cut(self, share: float) -> int | None:
+        row = round(share * self._edges[-1])
+        edge = self._edges[np.abs(self._edges - row).argmin()]
+        # A cut inside a row group has its reader decode the rows before it, so a near edge is better.
+        return int(edge if abs(edge - row) < 0.03 * self._edges[-1] else row)
+
+    def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
+        schema = self._file.schema_arrow
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        names = [name for name in schema.names if not (name in index and name.startswith("__index_level_"))]
+        names = names if columns is None else find_columns(columns, names, self._name)
+        size = _rows_per_chunk(pa.schema([field for field in schema if field.name in set(names)]))
+        with readable(self._name, "Parquet"):
+            # One group at a time: a reader of many keeps each one's buffers until it ends.
+            for group in range(int(np.searchsorted(self._edges, start, "right")) - 1, len(self._edges) - 1):
+                if stop is not None and self._edges[group] >= stop:
+                    return
+                batches = self._file.iter_batches(size, [group], names, use_threads=False)
+                yield from numbered(batches, self._name, int(self._edges[group]), start, stop)
+
+
+class ArrowFile:
+    """The file format (Feather) or the stream format. Batches before an offset are read and dropped."""
+
+    def __init__(self, file: File, spec: SourceSpec) -> None:
+        self._file = file
+
+    def _batches(self) -> Iterator[pa.RecordBatch]:
+        with readable(self._file.name, "Arrow IPC"), self._file.open() as source:
+            if self._file.head(6) != b"ARROW1":
+                yield from pa.ipc.open_stream(source)
+                return
+            reader = pa.ipc.open_file(source)
+            yield from (reader.get_batch(index) for index in range(reader.num_record_batches))
+
+    def cut(self, share: float) -> int | None:
+        return round(share * sum(batch.num_rows for batch in self._batches()))
+
+    def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
+        batches = (
+            batch if columns is None else batch.select(find_columns(columns, batch.schema.names, self._file.name))
+            for batch in self._batches()
+        )
+        return numbered(batches, self._file.name, 0, start, stop)

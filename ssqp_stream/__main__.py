@@ -1,0 +1,3 @@
+from ssqp_stream.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""The `ssqp` command. Heavy packages are imported inside the commands, so that help is instant."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ssqp_stream.errors import SsqpError
+from ssqp_stream.result import EXIT_CODES
+
+app = typer.Typer(
+    help="Fit models under hard convex constraints, on streams and tables, with nothing to tune.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", show_default=False)]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result alone, as JSON.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", metavar="MODEL.json", help="Save the model.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the run's progress, as PNG, SVG or PDF.")]
+Set = Annotated[list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a key of the job.")]
+
+
+@app.command()
+def run(job: JobFile, as_json: AsJson = False, output: Output = None, plot: Plot = None, overrides: Set = None) -> None:
+    """Stream a job until its source ends or a signal arrives."""
+    from ssqp_stream.cli.fitting import fit
+    from ssqp_stream.jobs.runner import run_job
+
+    result = fit(run_job, job, overrides or [], as_json, output, plot)
+    raise typer.Exit(EXIT_CODES.get(result["status"], 0))
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", show_default=False)],
+    uri: Annotated[str, typer.Argument(metavar="INPUT", help="A file, glob, folder or - for standard input.")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE.csv", help="Write here.")] = None,
+    overrides: Set = None,
+) -> None:
+    """Apply a saved model, and print a line of CSV for each row."""
+    from ssqp_stream.cli.predicting import write_predictions
+
+    write_predictions(model, uri, output, overrides or [])
+
+
+def main() -> None:
+    try:
+        app()
+    except SsqpError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,101 @@
+"""Results for a terminal. Names come from users' files, so they are always plain text, never markup."""
+
+import time
+from typing import Any, Self
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from ssqp_stream.result import Result, listed
+
+_MOST_ROWS = 40
+# Seconds between lines of progress in a log.
+_LOG_EVERY = 5.0
+
+
+def plain(text: object, style: str = "") -> Text:
+    return Text("".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text)), style)
+
+
+def _number(value: float | None) -> str:
+    return "–" if value is None else f"{value:.6g}"
+
+
+def headline(result: Result) -> Text:
+    rows = result["rows"]
+    parts = [f"{rows['used']:,} rows" + (f" ({rows['rejected']:,} rejected)" if rows["rejected"] else "")]
+    parts += [f"{result['qp_solves']:,} QPs", f"objective {_number(result['objective'])}"]
+    parts += ["constraints hold" if result["feasible"] else f"violation {_number(result['max_violation'])}"]
+    good = result["status"] in ("running", "finished", "stopped", "optimal")
+    status = Text(result["status"], "bold green" if good else "bold red")
+    return Text.assemble(status, " · ", " · ".join([*parts, f"{result['seconds']:.1f} s"]))
+
+
+def table(headers: list[str], rows: list[list[Any]], left: tuple[int, ...] = (0,)) -> Table:
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, header in enumerate(headers):
+        grid.add_column(header, justify="left" if index in left else "right", overflow="fold")
+    for row in rows[:_MOST_ROWS]:
+        grid.add_row(*(plain(_number(cell) if cell is None or isinstance(cell, float) else cell) for cell in row))
+    if len(rows) > _MOST_ROWS:
+        grid.add_row(f"… {len(rows) - _MOST_ROWS:,} more")
+    return grid
+
+
+def _state(entry: dict[str, Any], result: Result) -> str:
+    if entry["name"] in result.get("conflict", ()):
+        return "in conflict"
+    if entry["binding"]:
+        return "binds" if entry["binding"] == 1 else f"{entry['binding']} bind"
+    return "violated" if entry["violation"] and not result["feasible"] else "free"
+
+
+def summary(result: Result) -> RenderableType:
+    parts: list[RenderableType] = [headline(result)]
+    if "message" in result:
+        parts.append(plain(result["message"]))
+    if result["status"] != "infeasible":
+        terms = [["(intercept)", result["intercept"]]] if result["intercept"] else []
+        parts += ["", table(["coefficient", "value"], terms + [list(item) for item in result["coefficients"].items()])]
+    if result["constraints"]:
+        rows = [
+            [c["name"], _state(c, result), c["multiplier"], c["slack"], c["violation"]] for c in result["constraints"]
+        ]
+        parts += ["", table(["constraint", "state", "multiplier", "slack", "violation"], rows, left=(0, 1))]
+    rejections = result.get("rejections", {})
+    if rejections.get("reasons"):
+        parts += [
+            "",
+            table(["rejected because", "rows"], [[why, f"{n:,}"] for why, n in rejections["reasons"].items()]),
+        ]
+        parts += [plain(example, "dim") for example in rejections["first"]]
+    if left_out := result.get("model", {}).get("left_out"):
+        parts += ["", plain(f"Left out, as not numeric: {listed(left_out)}.")]
+    return Group(*parts)
+
+
+class ProgressLine:
+    """On standard error: one line that updates in a terminal, or a line now and then in a log."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True)
+        self._live = Live(Text("starting…", "dim"), console=self._console, transient=True, redirect_stdout=False)
+        self._logged = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._live.start()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._live.stop()
+
+    def show(self, iterate: Result) -> None:
+        if self._console.is_terminal:
+            self._live.update(headline(iterate))
+        elif time.monotonic() - self._logged > _LOG_EVERY:
+            self._logged = time.monotonic()
+            self._console.print(headline(iterate), soft_wrap=True)

@@ -1,0 +1,46 @@
+"""What `run` and `solve` do around a job: progress, the summary, the saved model and the plot."""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from rich.console import Console
+
+from ssqp_stream.cli.display import ProgressLine, summary
+from ssqp_stream.cli.plot import Trace
+from ssqp_stream.jobs.saved_model import check_writable, save
+from ssqp_stream.jobs.spec import Job, parse_overrides
+from ssqp_stream.result import Result
+
+Method = Callable[[Job, Callable[[Result], object]], Result]
+
+
+def fit(
+    method: Method, path: Path, overrides: list[str], as_json: bool, output: Path | None, plot: Path | None
+) -> Result:
+    job = Job.load(path, parse_overrides(overrides))
+    for file in filter(None, (output, plot)):
+        check_writable(file)
+    trace = Trace(plot) if plot else None
+    with ProgressLine() as progress:
+
+        def watch(iterate: Result) -> None:
+            progress.show(iterate)
+            if trace:
+                trace.add(iterate)
+
+        result = method(job, watch)
+    # A failed job must not replace a good model.
+    if output and result["status"] != "infeasible":
+        save(result, output)
+    taken = any(sink.uri == "-" for sink in job.sinks)
+    if as_json and not taken:
+        print(json.dumps(result))
+    if as_json and "message" in result:
+        print(result["message"], file=sys.stderr)
+    if not as_json:
+        Console(stderr=taken).print(summary(result))
+    if trace:
+        trace.draw()
+    return result

@@ -1,0 +1,242 @@
+"""Constrained linear models with scikit-learn's protocol."""
+
+import time
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d, validate_data
+
+from ssqp_stream.arrays import Array, one_thread
+from ssqp_stream.errors import InfeasibleError, InputError
+from ssqp_stream.problem.assembly import adopt, model_program
+from ssqp_stream.problem.kinds import Constraint, MeanLossBound
+from ssqp_stream.problem.linear_model import LinearModel, make_loss
+from ssqp_stream.problem.losses import LOSSES, Logistic
+from ssqp_stream.problem.program import PREVIEW_ROWS, Program
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.space import Space, numbers
+from ssqp_stream.reporting import conflict_result, stream_result
+from ssqp_stream.result import Result
+from ssqp_stream.solvers.feasibility import Conflict, examine
+from ssqp_stream.solvers.learner import Learner
+from ssqp_stream.solvers.settings import Settings
+
+
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    constraints: Any
+    l1: float
+    l2: float
+    fit_intercept: bool
+    memory: float | None
+    random_state: int | None
+    solver: dict[str, Any] | None
+
+    def _loss(self) -> tuple[str, float | None]:
+        raise NotImplementedError
+
+    def _constraints(self) -> list[Constraint]:
+        return adopt(self.constraints)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_learner" in vars(self)
+
+    def _require_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first.")
+
+    def _settings(self) -> Settings:
+        return Settings.parse({"memory": self.memory, "seed": self.random_state or 0, **(self.solver or {})}, "solver")
+
+    def _rows(self, X: Any, target: Array, sample_weight: Any, reset: bool) -> Rows:
+        # The kernels find missing values as they read each row, so a second pass here would be wasted.
+        features = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite=False)
+        if len(target) != len(features):
+            raise InputError(f"X has {len(features)} rows and y has {len(target)}. They must be equal.")
+        if sample_weight is None:
+            return Rows.of(features, target)
+        weights = numbers(sample_weight, "sample_weight", (len(target),))
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError("sample_weight must be finite, and 0 or more.")
+        return Rows(features, target, weights)
+
+    def _program(self, rows: Rows) -> Program:
+        """The problem, with constraints that are known to have a feasible point."""
+        width = rows.features.shape[1]
+        name, delta = self._loss()
+        preview = rows[:PREVIEW_ROWS].sound()
+        model = LinearModel(make_loss(name, delta, preview), width, bool(self.fit_intercept))
+        self._names = [str(name) for name in getattr(self, "feature_names_in_", [f"x{j}" for j in range(width)])]
+        program = model_program(Space(self._names, np.zeros(model.size), model), self._constraints(), self.l1, self.l2)
+        with one_thread():
+            verdict = examine(program, model.spread(preview))
+        if isinstance(verdict, Conflict):
+            result = conflict_result(program, self._names, verdict)
+            raise InfeasibleError(result["message"], result)
+        return replace(program, start=verdict)
+
+    def _partial_fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
+        started, first = time.perf_counter(), not self.__sklearn_is_fitted__()
+        rows = self._rows(X, target, sample_weight, reset=first)
+        learner = Learner(self._program(rows), self._settings()) if first else self._learner
+        learner.feed(rows)
+        self._learner: Learner = learner
+        self._seconds: float = (0.0 if first else self._seconds) + time.perf_counter() - started
+        return self
+
+    def _x(self) -> Array:
+        self._require_fitted()
+        return self._learner.progress().model.x
+
+    def _predictor(self, X: Any) -> Array:
+        x = self._x()
+        features = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite=False)
+        return np.asarray(features @ x[: self.n_features_in_] + x[self.n_features_in_ :].sum())
+
+    @property
+    def result_(self) -> Result:
+        """The full result: multipliers, counts of rows and QPs, and the loss."""
+        self._require_fitted()
+        result = stream_result(self._learner.method.program, self._names, self._learner.progress(), "running")
+        result["seconds"] = self._seconds
+        return result
+
+
+class ConstrainedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """Linear regression under hard constraints: the mean loss + l1·‖w‖₁ + ½·l2·‖w‖², on raw columns.
+
+    `loss` is "squared", "huber" (with threshold `delta`, by default from the first rows) or "poisson".
+    With `memory`, `partial_fit` tracks about that many recent rows. `solver` takes the keys of a job's
+    [solver] table. Rows with a missing or infinite value are skipped, and counted in `result_`.
+
+    >>> X, y = [[0.0], [1.0], [2.0]], [0.0, 2.0, 4.0]
+    >>> from ssqp_stream import CoefficientBounds
+    >>> model = ConstrainedRegressor([CoefficientBounds(upper=1.5)]).partial_fit(X, y)
+    >>> model.coef_, round(model.intercept_, 6)
+    (array([1.5]), 0.5)
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        *,
+        loss: str = "squared",
+        delta: float | None = None,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        memory: float | None = None,
+        random_state: int | None = None,
+        solver: dict[str, Any] | None = None,
+    ) -> None:
+        self.constraints, self.loss, self.delta, self.l1, self.l2 = constraints, loss, delta, l1, l2
+        self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
+
+    def _loss(self) -> tuple[str, float | None]:
+        if self.loss == "logistic":
+            raise InputError("For logistic loss use ConstrainedClassifier.")
+        return self.loss, self.delta
+
+    def _target(self, y: Any) -> Array:
+        target: Array = column_or_1d(y, dtype=np.float64, warn=True)
+        if self.loss == "poisson" and (target < 0).any():
+            raise InputError(f"y[{np.argmax(target < 0)}] is negative. Poisson loss needs counts of 0 or more.")
+        return target
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn these rows, once each, by SSQP-Skip."""
+        return self._partial_fit(X, self._target(y), sample_weight)
+
+    def predict(self, X: Any) -> Array:
+        predictor = self._predictor(X)
+        return LOSSES[self.loss]().response(predictor)
+
+    @property
+    def coef_(self) -> Array:
+        return self._x()[: self.n_features_in_].copy()
+
+    @property
+    def intercept_(self) -> float:
+        return float(self._x()[self.n_features_in_ :].sum())
+
+
+class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """Logistic regression on two classes under hard constraints. The parameters are `ConstrainedRegressor`'s.
+
+    The linear predictor is the log-odds of `classes_[1]`.
+    """
+
+    def __init__(
+        self,
+        constraints: Any = None,
+        *,
+        l1: float = 0.0,
+        l2: float = 0.0,
+        fit_intercept: bool = True,
+        memory: float | None = None,
+        random_state: int | None = None,
+        solver: dict[str, Any] | None = None,
+    ) -> None:
+        self.constraints, self.l1, self.l2 = constraints, l1, l2
+        self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
+
+    def _loss(self) -> tuple[str, float | None]:
+        return "logistic", None
+
+    def _constraints(self) -> list[Constraint]:
+        return [replace(c, y=self._target(c.y)) if isinstance(c, MeanLossBound) else c for c in adopt(self.constraints)]
+
+    def _learn_classes(self, labels: Any) -> None:
+        labels = column_or_1d(labels)
+        labels = labels[~_missing(labels)]
+        check_classification_targets(labels)
+        classes = np.unique(labels)
+        if len(classes) > 2:
+            raise InputError(f"Only binary classification is supported. The target has {len(classes)} classes.")
+        if len(classes) < 2:
+            raise InputError("The target has one class so far. Pass classes=[both labels] to the first partial_fit.")
+        self.classes_ = classes
+
+    def _target(self, y: Any) -> Array:
+        labels = column_or_1d(y, warn=True)
+        target = np.where(labels == self.classes_[1], 1.0, np.where(labels == self.classes_[0], 0.0, np.nan))
+        unknown = np.flatnonzero(np.isnan(target) & ~_missing(labels))
+        if len(unknown):
+            raise InputError(f"y[{unknown[0]}] is {labels[unknown[0]]!r}, and the classes are {self.classes_}.")
+        return target
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Learn these rows, once each, by SSQP-Skip. Give `classes` if the first call does not hold both."""
+        if not self.__sklearn_is_fitted__():
+            self._learn_classes(y if classes is None else classes)
+        return self._partial_fit(X, self._target(y), sample_weight)
+
+    def decision_function(self, X: Any) -> Array:
+        return self._predictor(X)
+
+    def predict_proba(self, X: Any) -> Array:
+        predictor = self._predictor(X)
+        return Logistic().response(np.column_stack([-predictor, predictor]))
+
+    def predict(self, X: Any) -> Array:
+        predictor = self._predictor(X)
+        if np.isnan(predictor).any():
+            raise InputError(f"Row {np.isnan(predictor).argmax()} of X has a NaN or inf. Fill it in or leave it out.")
+        return np.asarray(self.classes_[(predictor > 0).astype(int)])
+
+    @property
+    def coef_(self) -> Array:
+        return self._x()[None, : self.n_features_in_].copy()
+
+    @property
+    def intercept_(self) -> Array:
+        return np.array([self._x()[self.n_features_in_ :].sum()])
+
+
+def _missing(labels: Array) -> Array:
+    return np.asarray(
+        (labels != labels) | np.equal(labels, np.array(None)) if labels.dtype == object else labels != labels
+    )

@@ -1,0 +1,26 @@
+"""Which of a table's columns a name means."""
+
+from collections.abc import Sequence
+
+from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.jobs.spec import Column
+from ssqp_stream.problem.space import fold
+
+
+def find_column(wanted: Column, names: Sequence[str], place: str = "The source") -> str:
+    """The column that a name or a position means."""
+    if wanted in names:
+        return str(wanted)
+    if isinstance(wanted, int):
+        if not 1 <= abs(wanted) <= len(names):
+            raise InputError(f"{place} has no column {wanted}. Its columns count from 1 to {len(names)}, or from -1.")
+        return names[wanted - 1 if wanted > 0 else wanted]
+    alike = [name for name in names if fold(name) == fold(wanted)]
+    if len(alike) != 1:
+        raise InputError(f"{place} has no column {wanted!r}. {suggest(wanted, names)}")
+    return alike[0]
+
+
+def find_columns(wanted: Sequence[str], names: Sequence[str], place: str = "The source") -> list[str]:
+    exact = set(names)
+    return [name if name in exact else find_column(name, names, place) for name in wanted]

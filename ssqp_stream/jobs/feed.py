@@ -1,0 +1,84 @@
+"""One lane's rows, handed out in exact amounts, with a cursor that says what has been handed out."""
+
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Reader
+from ssqp_stream.jobs.rejects import Rejects
+from ssqp_stream.problem.rows import Rows
+
+
+class Feed:
+    def __init__(self, lane: Lane, layout: Layout) -> None:
+        self.lane, self.layout = lane, layout
+        self._reader: Reader | None = None
+        self._restart(Cursor())
+
+    def _restart(self, cursor: Cursor) -> None:
+        self.close()
+        self.cursor, self.ended, self.rejects = cursor, False, Rejects()
+        self._chunk: Chunk | None = None
+        self._skip, self._taken = cursor.skip, 0
+
+    def seek(self, cursor: Cursor) -> None:
+        """Free if the feed is there already, as it is unless a process was lost."""
+        if cursor != self.cursor:
+            self._restart(cursor)
+
+    def ready(self, timeout: float) -> bool:
+        """Whether there are records at hand, or the end has been reached."""
+        deadline = time.monotonic() + timeout
+        while self._chunk is None and not self.ended:
+            self._reader = self._reader or self.lane.open(self.cursor.position, self.layout.columns)
+            try:
+                chunk = self._reader.read(max(0.0, deadline - time.monotonic()))
+            except EOFError:
+                self.ended = True
+                self.close()
+                break
+            if chunk is None:
+                return False
+            self._load(chunk)
+        return True
+
+    def _load(self, chunk: Chunk) -> None:
+        self._taken = min(self._skip, chunk.table.num_rows)
+        self._skip -= self._taken
+        if self._taken < chunk.table.num_rows:
+            self._chunk, self._converted = chunk, self.layout.convert(chunk)
+            self._rejected = sorted(self._converted.rejects)
+
+    def take(self, count: int, patience: float, deadline: float = np.inf) -> Iterator[Rows]:
+        """The sound rows among the next `count` records, waiting up to `patience` for each chunk."""
+        while count > 0 and self.ready(patience) and self._chunk is not None:
+            chunk, start = self._chunk, self._taken
+            self._taken = min(start + count, chunk.table.num_rows)
+            count -= self._taken - start
+            rows = self._converted.rows[start : self._taken]
+            if bad := self._rejected[bisect_left(self._rejected, start) : bisect_left(self._rejected, self._taken)]:
+                self._reject(chunk, bad)
+                rows = rows[np.delete(np.arange(len(rows)), np.array(bad) - start)]
+            self.cursor = chunk.cursor(self._taken)
+            if self._taken == chunk.table.num_rows:
+                self._chunk = None
+            yield rows
+            if time.monotonic() > deadline:
+                return
+
+    def _reject(self, chunk: Chunk, rows: list[int]) -> None:
+        reasons = [self._converted.rejects[row] for row in rows]
+        shown = zip(rows[: self.rejects.wanted_examples], reasons, strict=False)
+        self.rejects += Rejects.of(reasons, [f"{chunk.place(row)}: {reason}" for row, reason in shown])
+
+    def drain_rejects(self) -> Rejects:
+        rejects, self.rejects = self.rejects, Rejects()
+        return rejects
+
+    def close(self) -> None:
+        if self._reader is not None:
+            self._reader.close()
+            self._reader = None

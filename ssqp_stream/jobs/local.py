@@ -1,0 +1,49 @@
+"""The engine that keeps the solver and the workers in this process."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+from ssqp_stream.jobs.protocols import Lane, Pool
+from ssqp_stream.jobs.spec import Job
+
+_POLL = 0.004
+
+
+class LocalPool:
+    def __init__(self, workers: Sequence[Any]) -> None:
+        self.workers, self.size = workers, len(workers)
+
+    def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        return {index: getattr(self.workers[index], method)(*own) for index, own in arguments.items()}
+
+    def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
+        deadline, patience = time.monotonic() + timeout, timeout if len(cursors) == 1 else 0.0
+        while True:
+            ready = [index for index, own in cursors.items() if self.workers[index].wait(own, patience)]
+            if ready or time.monotonic() >= deadline:
+                return ready
+            time.sleep(_POLL)
+
+
+class LocalEngine:
+    def __init__(self, job: Job) -> None:
+        self._workers: list[Any] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for worker in self._workers:
+            worker.close()
+
+    def relay(self, lane: Lane, columns: Sequence[str]) -> Lane:
+        return lane
+
+    def start(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]]) -> Self:
+        self._workers = [make() for make in workers]
+        self._solver = solver(LocalPool(self._workers))
+        return self
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self._solver, method)(*arguments)

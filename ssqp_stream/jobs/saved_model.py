@@ -1,0 +1,68 @@
+"""Saved models: a job's last result, whose `model` key says how to read raw rows."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.constraint_tables import chunks
+from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.registry import open_source
+from ssqp_stream.jobs.spec import SourceSpec
+from ssqp_stream.problem.losses import LOSSES
+from ssqp_stream.result import FORMAT, Result
+
+
+def check_writable(path: Path) -> None:
+    """Called before a job starts, so that its work is not lost at the end."""
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder is read-only.")
+
+
+def save(result: Result, path: Path) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    with partial.open("w", encoding="utf-8") as file:
+        json.dump(result, file, indent=2)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+class SavedModel:
+    def __init__(self, path: Path) -> None:
+        try:
+            saved = json.loads(path.read_bytes())
+            if saved["format"] > FORMAT:
+                raise InputError(f"{path} has format {saved['format']}, from a later release. Upgrade ssqp-stream.")
+            if saved["status"] == "infeasible":
+                raise InputError(f"{path} holds no usable model: {saved['message']}")
+            self.layout = Layout.from_json(saved["model"])
+            self.weights = np.array([saved["coefficients"][name] for name in self.layout.names], dtype=float)
+            self.intercept, self.loss = float(saved["intercept"]), LOSSES[self.layout.loss]()
+        except OSError as error:
+            raise InputError(f"Cannot read the model {path}: {error.strerror}.") from None
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is not a saved linear model. Make one with --output.") from None
+
+    def predict(self, spec: SourceSpec) -> Iterator[Array]:
+        """A prediction for every record, in order: NaN for one that cannot be read."""
+        layout = replace(self.layout, target=None, missing=[*self.layout.missing, *spec.missing])
+        for chunk in chunks(open_source(spec, Path.cwd()), layout.columns):
+            converted = layout.convert(chunk)
+            with np.errstate(all="ignore"):
+                predictions = self.loss.response(converted.rows.features @ self.weights + self.intercept)
+            predictions[list(converted.rejects)] = np.nan
+            yield predictions

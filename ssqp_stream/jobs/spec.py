@@ -1,0 +1,135 @@
+"""The job file: its tables and keys."""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.validation import Table
+
+Column = str | int  # a name, or a position from 1 (from −1 at the end)
+
+
+class SourceSpec(Table):
+    uri: str = Field(min_length=1)
+    missing: list[str | float] = Field(default_factory=list)
+    format: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+
+
+class ModelSpec(Table):
+    target: Column
+    features: list[Column] | None = None
+    loss: str = "squared"
+    delta: float | None = Field(None, gt=0)
+    intercept: bool = True
+    l1: float = Field(0.0, ge=0)
+    l2: float = Field(0.0, ge=0)
+
+
+class RunSpec(Table):
+    workers: int = Field(1, ge=1, le=4096)
+    engine: str = "auto"
+    address: str | None = None
+    max_delay: float = Field(0.05, gt=0)
+
+
+class SinkSpec(Table):
+    uri: str = Field(min_length=1)
+    format: Literal["jsonl", "parquet"] | None = None
+    options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+
+
+class Job:
+    """A validated job. Paths in it are relative to `folder`."""
+
+    _TABLES = ("source", "model", "constraint", "solver", "run", "sink")
+
+    def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
+        for key in tables:
+            if key not in self._TABLES:
+                raise InputError(f"A job has no table [{key}]. {suggest(key, self._TABLES)}")
+        self.folder = folder
+        self.source = SourceSpec.parse(tables.get("source", {}), "[source]")
+        self.model = ModelSpec.parse(tables.get("model", {}), "[model]")
+        self.constraints = _repeated(tables, "constraint")
+        self.solver = Settings.parse(tables.get("solver", {}), "[solver]")
+        self.run = RunSpec.parse(tables.get("run", {}), "[run]")
+        self.sinks = [SinkSpec.parse(sink, "[[sink]]") for sink in _repeated(tables, "sink")]
+
+    @classmethod
+    def load(cls, job: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> "Job":
+        if isinstance(job, Mapping):
+            tables, folder = _copied(job), Path.cwd()
+        else:
+            tables, folder = _read(Path(job)), Path(job).absolute().parent
+        for key, value in (overrides or {}).items():
+            _override(tables, key, value)
+        return cls(tables, folder)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    if isinstance(value, Path):
+        return str(value)
+    return [_copied(item) for item in value] if isinstance(value, list) else value
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _repeated(tables: Mapping[str, Any], name: str) -> list[dict[str, Any]]:
+    given = tables.get(name, [])
+    items = [given] if isinstance(given, dict) else given
+    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+        raise InputError(f"Write each {name} as a table under [[{name}]].")
+    return items
+
+
+def parse_overrides(assignments: Sequence[str]) -> dict[str, Any]:
+    """`table.key=value` pairs. A value is read as TOML, or else as text."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment} needs a value, as in --set solver.seed=1.")
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key.strip()] = text
+    return overrides
+
+
+def _override(tables: dict[str, Any], key: str, value: Any) -> None:
+    *path, last = key.split(".")
+    if not path:
+        raise InputError(f"Cannot set {key!r}: name its table too, as in solver.seed.")
+    table: Any = tables
+    for step in path:
+        if isinstance(table, list):
+            # A repeated table goes by its name, or by its place from 1.
+            names = [str(item.get("name") or place) for place, item in enumerate(table, 1)]
+            if step not in names and not (re.fullmatch(r"[1-9]\d*", step) and int(step) <= len(table)):
+                raise InputError(f"Cannot set {key!r}: there is no {path[0]} {step!r}. {suggest(step, names)}")
+            table = table[names.index(step) if step in names else int(step) - 1]
+        elif isinstance(table, dict):
+            table = table.setdefault(step, {})
+    if isinstance(table, list) and len(table) == 1:
+        table = table[0]
+    if not isinstance(table, dict):
+        raise InputError(f"Cannot set {key!r}. For a repeated table give its name or place, as in constraint.1.bound.")
+    table[last] = value

@@ -1,0 +1,97 @@
+"""From the constraints that users write, ours or SciPy's, to the set that the solvers use."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import wraps
+from typing import Any
+
+from ssqp_stream.errors import FunctionError, InputError, suggest
+from ssqp_stream.problem.constraints import Block, Box, Constraints
+from ssqp_stream.problem.differences import Differences
+from ssqp_stream.problem.kinds import KINDS, CoefficientBounds, Constraint, ConvexConstraint, LinearBound
+from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.problem.space import Space
+
+
+def adopt(given: Any) -> list[Constraint]:
+    """Our constraints for one or a list of: ours, SciPy's classes and dicts, or functions g with g(x) ≤ 0."""
+    if given is None or isinstance(given, list | tuple):
+        return [constraint for item in given or () for constraint in adopt(item)]
+    if isinstance(given, Constraint):
+        return [given]
+    from scipy import optimize
+
+    if isinstance(given, optimize.Bounds):
+        return [CoefficientBounds(given.lb, given.ub)]
+    if isinstance(given, optimize.LinearConstraint):
+        return [LinearBound(given.A, given.lb, given.ub)]
+    if isinstance(given, optimize.NonlinearConstraint):
+        jac, hess = (function if callable(function) else None for function in (given.jac, given.hess))
+        return [ConvexConstraint(given.fun, jac, hess, given.lb, given.ub)]
+    if isinstance(given, Mapping):
+        return [_from_dict(given)]
+    if callable(given):
+        return [ConvexConstraint(given)]
+    raise InputError(f"{given!r:.60} is not a constraint. Use one such as ResidualBound, or one of SciPy's.")
+
+
+def _from_dict(given: Mapping[str, Any]) -> Constraint:
+    keys = ("type", "fun", "jac", "args")
+    for key in given.keys() - keys:
+        raise InputError(f"A constraint dict has no key {key!r}. {suggest(key, keys)}")
+    kind = str(given.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+        raise InputError('A constraint dict needs "fun", and "type": "eq" for fun(x) = 0 or "ineq" for fun(x) ≥ 0.')
+    fun, jac = (with_arguments(given.get(key), given.get("args", ())) for key in ("fun", "jac"))
+    return ConvexConstraint(fun, jac, lower=0.0, upper=0.0 if kind == "eq" else None)
+
+
+def with_arguments(function: Any, arguments: Any) -> Any:
+    """SciPy's `args`: further arguments that follow a function's own."""
+    if not callable(function):
+        return None
+    arguments = arguments if isinstance(arguments, tuple) else (arguments,)
+    return wraps(function)(lambda *own: function(*own, *arguments)) if arguments else function
+
+
+def named(constraints: list[Constraint]) -> list[Constraint]:
+    """Each constraint with a name of its own: by default its kind and its place, from 1."""
+    kinds = {kind: name for name, kind in KINDS.items()}
+    result = [
+        constraint
+        if constraint.name
+        else replace(constraint, name=f"{kinds.get(type(constraint), 'constraint')}-{place}")
+        for place, constraint in enumerate(constraints, 1)
+    ]
+    seen = set()
+    for constraint in result:
+        if not isinstance(constraint.name, str) or constraint.name in seen:
+            raise InputError(f"The constraint name {constraint.name!r} must be text, and used only once.")
+        seen.add(constraint.name)
+    return result
+
+
+def assemble(given: Any, space: Space) -> Constraints:
+    constraints = named(adopt(given))
+    # Bounds come first, since the user's functions may be defined only within them.
+    boxes = {c.name: _build(c, space) for c in constraints if isinstance(c, CoefficientBounds)}
+    bounds = Constraints(space.size, list(boxes.values()))
+    space = replace(space, start=bounds.clip(space.start), differences=Differences(bounds.box_lower, bounds.box_upper))
+    return Constraints(space.size, [boxes.get(c.name) or _build(c, space) for c in constraints])
+
+
+def _build(constraint: Constraint, space: Space) -> Block | Box:
+    try:
+        member = constraint._build(space)
+    except FunctionError:
+        raise
+    except InputError as error:
+        raise InputError(f"Constraint {constraint.name!r}: {error}") from None
+    member.name = str(constraint.name)
+    return member
+
+
+def model_program(space: Space, constraints: Any, l1: float, l2: float) -> Program:
+    """The problem of fitting the space's linear model."""
+    regulariser = Regulariser.of(space.size, l1, l2, space.intercept)
+    return Program(space.linear_model(), regulariser, assemble(constraints, space), space.start)

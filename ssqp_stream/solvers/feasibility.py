@@ -1,0 +1,154 @@
+"""Whether the constraints can all hold, and if not, which conflict and by how little."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ssqp_stream.arrays import Array, Matrix, beside, row_norms, scale_rows
+from ssqp_stream.errors import SsqpError, StepFailedError
+from ssqp_stream.problem.constraints import Affine, Block, Box, Constraints, Linearisation
+from ssqp_stream.problem.curvature import Curvature, Expansion
+from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.qp.metric import Metric
+from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
+
+# The multipliers of the least violation sum to 1. A row with less than this share of the largest is not in it.
+_IN_CONFLICT = 1e-7
+
+
+@dataclass(frozen=True)
+class Conflict:
+    x: Array  # the point whose largest violation, in the user's units, is least
+    rows: dict[str, list[int]]  # the constraints in conflict, and the rows of each that decide it, from 0
+    smallest_bounds: dict[str, tuple[float, list[int]]] = field(default_factory=dict)  # with the others unchanged
+
+
+def examine(program: Program, curvature: Curvature | None = None) -> Array | Conflict:
+    """A point that satisfies the constraints, or their conflict. `curvature` gives the variables their scales."""
+    constraints, start = program.constraints, Point.first(program)
+    if constraints.hold(start.x):
+        return start.x
+    curvature = curvature or Curvature.diagonal(np.ones(constraints.size))
+    if (constraints.box_lower <= constraints.box_upper).all() and (constraints.lower <= constraints.upper).all():
+        x = restore(program, curvature, start, limit=30).x
+        if constraints.hold(x):
+            return x
+    blocks = [_as_block(member) for member in constraints.members]
+    x, _, rows = _least_slack(replace(program, start=start.x), curvature, blocks, blocks)
+    if constraints.hold(constraints.clip(x)):
+        return constraints.clip(x)
+    if not rows:
+        # No slack is needed, so only rounding is in the way.
+        x = restore(program, curvature, replace(start, x=x)).x
+        if constraints.hold(x):
+            return x
+        raise SsqpError("The constraints can hold only at the very edge of their tolerance. Loosen one a little.")
+    smallest = {}
+    for block in blocks:
+        if block.name in rows and block.symmetric_bound is not None:
+            _, slack, deciding = _least_slack(replace(program, start=x), curvature, blocks, [block])
+            if block.name in deciding:
+                smallest[block.name] = (block.symmetric_bound + slack, deciding[block.name])
+    return Conflict(x, rows, smallest)
+
+
+def _as_block(member: Block | Box) -> Block:
+    if isinstance(member, Block):
+        return member
+    block = Affine(sp.eye_array(len(member.lower), format="csr"), member.lower, member.upper)
+    block.name = member.name
+    return block
+
+
+class _Slackened(Block):
+    """Each finite end of a block as a row ±c(x) − reach·v ≤ ±end, in the variables (z, v) of x = origin + root·z."""
+
+    def __init__(self, block: Block, reach: float, origin: Array, root: Matrix) -> None:
+        above, below = np.flatnonzero(np.isfinite(block.upper)), np.flatnonzero(np.isfinite(block.lower))
+        self.block, self.reach, self.origin, self.root = block, reach, origin, root
+        self.index = np.concatenate([above, below])
+        self.signs = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
+        super().__init__(np.full(len(self.index), -np.inf), np.concatenate([block.upper[above], -block.lower[below]]))
+        self.name, self.affine = block.name, block.affine
+
+    def _original(self, x: Array) -> Array:
+        return np.asarray(self.origin + self.root @ x[:-1])
+
+    def values(self, x: Array) -> Array:
+        return np.asarray(self.signs * self.block.values(self._original(x))[self.index] - self.reach * x[-1])
+
+    def jacobian(self, x: Array) -> Matrix:
+        rows = scale_rows(self.block.jacobian(self._original(x))[self.index], self.signs)
+        return beside(rows @ self.root, np.full(len(self.index), -self.reach))
+
+    def curvature(self, x: Array, multipliers: Array) -> Curvature | None:
+        signed = np.bincount(self.index, self.signs * multipliers, len(self.block.lower))
+        if (own := self.block.curvature(self._original(x), signed)) is None:
+            return None
+        return Curvature(sp.block_diag([own.through(self.root), [[0.0]]], format="csr"))
+
+
+def _least_slack(
+    program: Program, curvature: Curvature, blocks: list[Block], slackened: list[Block]
+) -> tuple[Array, float, dict[str, list[int]]]:
+    """Minimise the slack v by which the `slackened` blocks are widened. Returns x, v and the rows that decide v."""
+    size, root = program.constraints.size + 1, Metric(curvature).root
+    rows = [_Slackened(block, float(block in slackened), program.start, root) for block in blocks]
+    lifted = Constraints(size, [*rows, Box(np.append(np.full(size - 1, -np.inf), 0.0), np.full(size, np.inf))])
+    if lifted.affine:
+        z, multipliers = _simplex(lifted)
+    else:
+        z, multipliers = _proximal(Program(program.objective, Regulariser.of(size), lifted, np.zeros(size)))
+    x, weights = program.start + root @ z[:-1], np.abs(multipliers[: lifted.count])
+    if len(slackened) < len(blocks) and lifted.excess(lifted.values(z)).max() > 1e-4 * z[-1]:
+        # The rows that were given no slack conflict among themselves.
+        return x, 0.0, {}
+    deciding = {}
+    for block, part in zip(rows, lifted.slices, strict=True):
+        if z[-1] > 0 and len(found := block.index[weights[part] > _IN_CONFLICT * weights.max()]):
+            deciding[block.name] = sorted(set(found.tolist()))
+    return x, float(z[-1]), deciding
+
+
+def _units(rows: Linearisation) -> tuple[Array, Array]:
+    """The rows' lengths, and units for (z, v) in which the farthest violated row is 1 away and needs a slack of 1."""
+    lengths, excess = row_norms(rows.jacobian[:, :-1]), rows.values - rows.upper
+    lengths[lengths == 0] = 1.0
+    worst = int(np.argmax(excess / lengths))
+    slack = abs(excess[worst]) or 1.0
+    return lengths, np.append(np.full(rows.jacobian.shape[1] - 1, slack / lengths[worst]), slack)
+
+
+def _simplex(lifted: Constraints) -> tuple[Array, Array]:
+    """A vertex names a smallest conflict. HiGHS drops tiny entries, so it gets them scaled."""
+    from scipy.optimize import linprog
+
+    rows = lifted.linearise(np.zeros(lifted.size))
+    lengths, units = _units(rows)
+    matrix = sp.csr_array(rows.jacobian) @ sp.diags_array(units)
+    lengths = np.sqrt(np.maximum(row_norms(matrix), lengths * units[0]) * lengths * units[0])
+    answer = linprog(
+        np.eye(1, lifted.size, lifted.size - 1)[0], scale_rows(matrix, 1 / lengths), (rows.upper - rows.values) / lengths,
+        bounds=[(None, None)] * (lifted.size - 1) + [(0, None)], method="highs-ds",
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )  # fmt: skip
+    if answer.status != 0:
+        return np.zeros(lifted.size), np.zeros(lifted.count)
+    return answer.x * units, answer.ineqlin.marginals
+
+
+def _proximal(program: Program) -> tuple[Array, Array]:
+    """Minimise v by proximal steps that grow longer."""
+    rows, point = program.constraints.linearise(program.start), Point.first(program)
+    units, slope = _units(rows)[1], np.eye(1, len(point.x), len(point.x) - 1)[0]
+    for weight in 10.0 ** -np.arange(10):
+        pull = Curvature.diagonal(weight * units[-1] / units**2)
+        try:
+            smooth = Smooth.quadratic(Expansion(1.0, point.x[-1], slope, pull), point.x)
+            point = Sqp(program, smooth, point).converge(limit=30)
+        except StepFailedError:
+            break
+        if point.x[-1] <= 0 and program.constraints.hold(point.x):
+            break
+    return point.x, point.multipliers

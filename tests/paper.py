@@ -1,0 +1,87 @@
+"""The paper's algorithms, line by line, on a small problem. The QPs go to CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+
+import ssqp_stream as ssqp
+from ssqp_stream.problem.assembly import model_program
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Squared
+from ssqp_stream.problem.space import Space
+
+SIZE, L1, L2, LOWER = 3, 0.05, 0.1, -0.4
+CENTRES = np.array([[0.0, 0.0, 0.0], [0.5, -0.2, 0.1]])
+
+
+def samples(count, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((count, SIZE))
+    return A, A @ [2.0, -1.5, 0.02] + 0.3 * rng.standard_normal(count)
+
+
+def g(x):
+    return ((x - CENTRES) ** 2).sum(axis=1) - 1.0
+
+
+def grad_g(x):
+    return 2 * (x - CENTRES)
+
+
+def grad_f(x, A, b):
+    return A.T @ (A @ x - b) / len(b)
+
+
+def h(u):
+    return L1 * cp.norm1(u) + 0.5 * L2 * cp.sum_squares(u)
+
+
+def argmin(objective):
+    u = cp.Variable(SIZE)
+    cp.Problem(cp.Minimize(objective(u)), [u >= LOWER]).solve(
+        cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13
+    )
+    return u.value
+
+
+def prox(linear, weight, x, gamma):
+    return argmin(
+        lambda u: (
+            linear @ u + h(u) + weight / 2 * cp.sum_squares(x - u) + gamma * cp.max(cp.pos(g(x) + grad_g(x) @ (u - x)))
+        )
+    )
+
+
+def program():
+    """The same problem, for the product."""
+    model = LinearModel(Squared(), SIZE, intercept=False)
+    constraints = [ssqp.ConvexConstraint(g, grad_g), ssqp.CoefficientBounds(LOWER)]
+    return model_program(Space(list("abc"), np.zeros(SIZE), model), constraints, L1, L2)
+
+
+def optimum():
+    u = cp.Variable(SIZE)
+    balls = [cp.sum_squares(u - centre) <= 1 for centre in CENTRES]
+    cp.Problem(cp.Minimize(0.5 * cp.sum_squares(u - [2.0, -1.5, 0.02]) + h(u)), [u >= LOWER, *balls]).solve(cp.CLARABEL)
+    return u.value
+
+
+def algorithm_1(batches, eta, gamma):
+    x, iterates = np.zeros(SIZE), []
+    for t, batch in enumerate(batches):
+        x = prox(grad_f(x, *batch), 1 / eta(t), x, gamma)
+        iterates.append(x)
+    return iterates, np.average(iterates, axis=0, weights=[eta(t) for t in range(len(batches))])
+
+
+def algorithm_2(batches, coins, L, mu, gamma, kickstart):
+    x, iterates = np.zeros(SIZE), []
+    y = grad_f(x, *batches[0])
+    omega = np.floor(4 * (L / mu) ** 2)
+    for t, (batch, w) in enumerate(zip(batches[1:], coins, strict=True)):
+        eta = 2 / (mu * (t + 1 + omega))
+        p = 1.0 if t < kickstart else min(1.0, np.sqrt(2 * mu * eta))
+        x_tilde = x - eta * (grad_f(x, *batch) - y)
+        x = prox(y, p / eta, x_tilde, gamma) if w else x_tilde
+        y = y + p / (2 * eta) * (x - x_tilde)
+        iterates.append(x)
+    return iterates

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+from ssqp_stream.problem.curvature import Curvature
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import LOSSES, Huber, Squared
+from ssqp_stream.problem.objective import Objective, Sampling
+from ssqp_stream.problem.rows import Rows
+
+FORMULAS = {
+    "squared": lambda z, y: 0.5 * (y - z) ** 2,
+    "huber": lambda z, y: special.huber(0.7, y - z),
+    "logistic": lambda z, y: -special.xlogy(y, special.expit(z)) - special.xlogy(1 - y, special.expit(-z)),
+    "poisson": lambda z, y: np.exp(z) - y * z,
+}
+
+
+@pytest.fixture
+def rows():
+    rng = np.random.default_rng(0)
+    return Rows(rng.standard_normal((700, 4)) + 0.5, rng.integers(2, size=700).astype(float), rng.random(700))
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_sweep_matches_the_formula(name, intercept, rows):
+    model = LinearModel(Huber(0.7) if name == "huber" else LOSSES[name](), 4, intercept)
+    x = np.linspace(-0.3, 0.4, model.size)
+
+    def value(u):
+        return FORMULAS[name](rows.features @ u[:4] + u[4:].sum(), rows.target) @ rows.weights
+
+    expansion = model.sweep(x, rows).expansion
+    assert expansion.value == pytest.approx(value(x))
+    np.testing.assert_allclose(expansion.gradient, optimize.approx_fprime(x, value), rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(model.gradient(x, rows), expansion.gradient)
+    hessian = optimize.approx_fprime(x, lambda u: model.gradient(u, rows))
+    np.testing.assert_allclose(expansion.curvature.through(np.eye(model.size)), hessian, atol=0.02 * hessian.max())
+
+
+def test_compiled_local_steps_match_the_plain_ones(rows):
+    model = LinearModel(Squared(), 4, True)
+    arguments = (
+        np.zeros(5),
+        np.full(5, 0.1),
+        rows,
+        np.array([100, 100, 350, 700]),
+        np.array([0.1, 0.1, 0.05, 0.02]),
+        None,
+    )
+    np.testing.assert_allclose(model.local_steps(*arguments), Objective.local_steps(model, *arguments))
+
+
+def test_sampled_curvature_keeps_a_row_of_huge_leverage():
+    features = np.random.default_rng(0).standard_normal((50_000, 4))
+    features[123, 2] = 1e4
+    model, rows = LinearModel(Squared(), 4, False), Rows.of(features)
+    sampled = model.sweep(np.zeros(4), rows, Sampling(rate=0.02, probes=np.full((2, 4), 0.5))).expansion.curvature
+    np.testing.assert_allclose(sampled.matrix.diagonal(), (features**2).sum(axis=0), rtol=0.15)
+
+
+def test_a_change_of_shift_keeps_the_matrix():
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((9, 4))
+    curvature, vector = Curvature(root.T @ root, rng.standard_normal(3)), rng.standard_normal(4)
+    np.testing.assert_allclose(curvature.about(rng.standard_normal(3)) @ vector, curvature @ vector)
+    np.testing.assert_allclose(curvature.centred().matrix[-1, :-1], 0, atol=1e-12)
