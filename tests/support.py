@@ -64,9 +64,10 @@ class Whitened:
     def predict(self, X):
         return self.design(X) @ self.variable
 
-    def squared_loss(self, X, y):
+    def squared_loss(self, X, y, counts=None):
         """The mean of ½(y − ŷ)², through a QR factor so that its size does not depend on the rows."""
-        factor = np.linalg.qr(np.column_stack([self.design(X), y]), mode="r") / np.sqrt(len(X))
+        counts = np.ones(len(X)) if counts is None else counts
+        factor = np.linalg.qr(np.column_stack([self.design(X), y]) * np.sqrt(counts / counts.sum())[:, None], mode="r")
         return 0.5 * cp.sum_squares(factor[:, :-1] @ self.variable - factor[:, -1])
 
     def solve(self, objective, constraints=()):
@@ -80,11 +81,12 @@ def squared_loss(X, y, coef, intercept):
     return 0.5 * np.mean((X @ coef + intercept - y) ** 2)
 
 
-def exact_fit(X, y, critical=None):
-    """Least squares under |y − ŷ| ≤ bound on the rows of critical = (X, y, bound)."""
+def exact_fit(X, y, critical=None, draws=None):
+    """Least squares under |y − ŷ| ≤ bound on the rows of critical = (X, y, bound); of the given draws, if any."""
     space, centre = Whitened(X), y.mean()
+    counts = None if draws is None else np.bincount(draws, minlength=len(X))
     rows = [] if critical is None else [cp.abs(space.predict(critical[0]) - critical[1] + centre) <= critical[2]]
-    coef, intercept = space.solve(space.squared_loss(X, y - centre), rows)
+    coef, intercept = space.solve(space.squared_loss(X, y - centre, counts), rows)
     return coef, intercept + centre
 
 

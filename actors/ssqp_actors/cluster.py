@@ -3,16 +3,14 @@
 import logging
 import os
 import secrets
-import shutil
 import site
+import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
-
-import psutil
 
 from ssqp_stream.errors import InputError
 
@@ -65,53 +63,44 @@ def _joined(address: str) -> Iterator[None]:
 
 @contextmanager
 def _embedded() -> Iterator[None]:
-    # Without this, Ray takes the machine's outward address, and listens on every interface.
-    single_machine = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    # Other users of this machine must not reach the cluster. Ray would put a token under HOME, which we move.
-    single_machine["RAY_AUTH_TOKEN"] = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
     import ray
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
 
-    # Ray reads that variable on import, which may have happened already.
-    was_enabled, ray_constants.ENABLE_RAY_CLUSTER = ray_constants.ENABLE_RAY_CLUSTER, False
     # Socket paths go in here, and they may not pass about 100 bytes.
-    short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 20 else "/tmp"
-    home, real_home = Path(tempfile.mkdtemp(prefix="ssqp", dir=short)), str(Path.home())
+    home = tempfile.mkdtemp(prefix="ssqp", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp")
     # A head that finds no such file in its home asks the cloud metadata services where it is running.
-    (home / "ray_bootstrap_config.yaml").write_text("{}")
-    others = set(psutil.Process().children(recursive=True))
-    ours: set[psutil.Process] = set()
-    try:
-        with _environment(single_machine):
-            AuthenticationTokenLoader.instance().reset_cache()
-            # A user's own packages are found through HOME, unless this says where they are.
-            with _environment({"HOME": str(home), "PYTHONUSERBASE": site.getuserbase()}):
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+    for_workers = {"HOME": str(Path.home())}
+    reaper = [sys.executable, "-P", "-m", "ssqp_actors.reaper", home]
+    with subprocess.Popen(reaper, stdin=subprocess.PIPE, bufsize=0, start_new_session=True) as watching, _private():
+        try:
+            # A user's own packages are found through HOME, unless PYTHONUSERBASE says where they are.
+            with _environment({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}):
                 ray.init(
                     address="local", num_cpus=0, num_gpus=0, include_dashboard=False, log_to_driver=False,
-                    logging_level=logging.ERROR, object_store_memory=_OBJECT_STORE_BYTES, _temp_dir=str(home),
-                    runtime_env={"env_vars": {"HOME": real_home}},
+                    logging_level=logging.ERROR, object_store_memory=_OBJECT_STORE_BYTES, _temp_dir=home,
+                    runtime_env={"env_vars": for_workers},
                 )  # fmt: skip
-            ours = set(psutil.Process().children()) - others
+            yield
+        finally:
+            if watching.stdin:
+                # Have it take one more look, while the workers still have their parents.
+                with suppress(OSError):
+                    watching.stdin.write(b".")
+            ray.shutdown()
+
+
+@contextmanager
+def _private() -> Iterator[None]:
+    """Keep a new cluster on loopback, and closed to this machine's other users."""
+    constants, raylet = import_module("ray._private.ray_constants"), import_module("ray._raylet")
+    # Ray would otherwise save a token under HOME, which is not the same for its daemons and its workers.
+    token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
+    # Ray reads the first variable on import, which has happened in this process.
+    was_enabled, vars(constants)["ENABLE_RAY_CLUSTER"] = constants.ENABLE_RAY_CLUSTER, False
+    try:
+        with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_TOKEN": token}):
+            raylet.AuthenticationTokenLoader.instance().reset_cache()
             yield
     finally:
-        for process in list(ours):
-            with suppress(psutil.Error):
-                ours.update(process.children(recursive=True))
-        ray.shutdown()
-        for process in ours:
-            with suppress(psutil.Error):
-                process.kill()
-        _wait_until_gone(ours)
-        ray_constants.ENABLE_RAY_CLUSTER = was_enabled
-        AuthenticationTokenLoader.instance().reset_cache()
-        shutil.rmtree(home, ignore_errors=True)
-
-
-def _wait_until_gone(processes: set[psutil.Process]) -> None:
-    """An orphan stays a zombie until init reaps it, which in a container may be never."""
-    deadline = time.monotonic() + 5.0
-    for process in processes:
-        with suppress(psutil.Error):
-            while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
-                time.sleep(0.01)
+        vars(constants)["ENABLE_RAY_CLUSTER"] = was_enabled
+        raylet.AuthenticationTokenLoader.instance().reset_cache()

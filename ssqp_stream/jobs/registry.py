@@ -3,7 +3,7 @@
 import re
 import sys
 from functools import cache
-from importlib import import_module
+from importlib import import_module, invalidate_caches
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
@@ -56,8 +56,12 @@ def load_factory(reference: Any, folder: Path) -> Any:
     if not module_name or not name:
         raise InputError(f'factory is {reference!r}; write it as "module:name".')
     module_name = module_name.removesuffix(".py")
-    if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+    sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]
+    invalidate_caches()
+    # Another job in this process may have had a module of the same name beside it.
+    beside = folder / f"{module_name}.py"
+    if beside.exists() and getattr(sys.modules.get(module_name), "__file__", None) != str(beside):
+        sys.modules.pop(module_name, None)
     try:
         module = import_module(module_name)
     except Exception as error:

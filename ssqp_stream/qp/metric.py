@@ -45,7 +45,8 @@ class Metric:
         """A size for variables with no curvature of their own."""
         if self.shift is not None:
             # A constant column's gradient is rounding error in proportion to the constant.
-            return np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0) * max(float(diagonal[-1]), 1e-100)
+            sizes: Array = np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0)
+            return sizes * max(float(diagonal[-1]), 1e-100)
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
 
     def probes(self, rng: np.random.Generator) -> Array:

@@ -93,7 +93,8 @@ def _least_slack(
     program: Program, curvature: Curvature, blocks: list[Block], slackened: list[Block]
 ) -> tuple[Array, float, dict[str, list[int]]]:
     """Minimise the slack v by which the `slackened` blocks are widened. Returns x, v and the rows that decide v."""
-    size, root = program.constraints.size + 1, Metric(curvature).root
+    root = _directions(program, curvature, blocks)
+    size = root.shape[1] + 1
     rows = [_Slackened(block, float(block in slackened), program.start, root) for block in blocks]
     lifted = Constraints(size, [*rows, Box(np.append(np.full(size - 1, -np.inf), 0.0), np.full(size, np.inf))])
     if lifted.affine:
@@ -109,6 +110,19 @@ def _least_slack(
         if z[-1] > 0 and len(found := block.index[weights[part] > _IN_CONFLICT * weights.max()]):
             deciding[block.name] = sorted(set(found.tolist()))
     return x, float(z[-1]), deciding
+
+
+def _directions(program: Program, curvature: Curvature, blocks: list[Block]) -> Matrix:
+    """Well-scaled directions for x. Along one that no affine row sees, a solver would chase rounding error."""
+    root = Metric(curvature).root
+    if sp.issparse(root) or not all(block.affine for block in blocks):
+        return root
+    bounded = [np.flatnonzero(np.isfinite(block.lower) | np.isfinite(block.upper)) for block in blocks]
+    rows = np.vstack([b.jacobian(program.start)[index] @ root for b, index in zip(blocks, bounded, strict=True)])
+    rows = scale_rows(rows, 1 / np.maximum(row_norms(rows), np.finfo(float).tiny))
+    _, values, vectors = np.linalg.svd(rows, full_matrices=False)
+    seen = values > 1e-9 * values[0] if values[0] else values == 0
+    return root @ vectors[seen].T / np.where(values[0], values[seen], 1.0)
 
 
 def _units(rows: Linearisation) -> tuple[Array, Array]:
@@ -129,7 +143,8 @@ def _simplex(lifted: Constraints) -> tuple[Array, Array]:
     matrix = sp.csr_array(rows.jacobian) @ sp.diags_array(units)
     lengths = np.sqrt(np.maximum(row_norms(matrix), lengths * units[0]) * lengths * units[0])
     answer = linprog(
-        np.eye(1, lifted.size, lifted.size - 1)[0], scale_rows(matrix, 1 / lengths), (rows.upper - rows.values) / lengths,
+        np.eye(1, lifted.size, lifted.size - 1)[0], scale_rows(matrix, 1 / lengths),
+        (rows.upper - rows.values) / lengths,
         bounds=[(None, None)] * (lifted.size - 1) + [(0, None)], method="highs-ds",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )  # fmt: skip

@@ -198,7 +198,9 @@ def restore(program: Program, curvature: Curvature, point: Point, limit: int = 1
     sqp = Sqp(plain, distance, Point(x, 0 * warm, solves))
     for _ in range(limit):
         try:
-            sqp.step()
+            # If there is no feasible point, the multipliers grow without end.
+            with np.errstate(over="ignore", invalid="ignore"):
+                sqp.step()
         except StepFailedError:
             break
         # Linearised convex constraints contain the true ones, so if they need slack there is no feasible point.

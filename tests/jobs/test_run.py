@@ -80,7 +80,7 @@ def test_uneven_partitions_sorted_by_target(name, tmp_path):
         assert result.rows["used"] == len(i)
         assert result.qp_solves <= 400
         ours.append(squared_loss(X, y, result.x, result.intercept) - best)
-        exact.append(squared_loss(X, y, *exact_fit(X[i], y[i], critical)) - best)
+        exact.append(squared_loss(X, y, *exact_fit(X, y, critical, draws=i)) - best)
     assert np.median(ours) <= 3 * np.median(exact)
 
 

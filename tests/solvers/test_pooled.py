@@ -25,7 +25,7 @@ def test_gap_is_near_that_of_the_exact_fit(name, draws, factor):
         assert model.result_.constraints[0]["binding"] > 0
         assert np.abs(model.predict(critical[0]) - critical[1]).max() <= critical[2] * (1 + 1e-6)
         ours.append(squared_loss(X, y, model.coef_, model.intercept_) - best)
-        exact.append(squared_loss(X, y, *exact_fit(X[i], y[i], critical)) - best)
+        exact.append(squared_loss(X, y, *exact_fit(X, y, critical, draws=i)) - best)
     assert np.median(ours) <= factor * np.median(exact)
 
 

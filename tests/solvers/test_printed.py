@@ -63,12 +63,13 @@ def test_skip_is_algorithm_2(gamma, kickstart):
     np.testing.assert_allclose(ours, np.array(theirs)[np.flatnonzero(coins)], atol=1e-7)
 
 
-@pytest.mark.parametrize(("method", "steps", "seeds"), [("skip", (400, 25_600), 12), ("ssqp", (100, 1600), 6)])
+@pytest.mark.parametrize(("method", "steps", "seeds"), [("skip", (400, 12_800), 8), ("ssqp", (50, 800), 8)])
 def test_squared_error_falls_as_one_over_t(method, steps, seeds):
+    # With this much noise the theorems' 1/T term leads their 1/T² term from the start.
     errors, optimum = np.zeros(2), paper.optimum()
     for seed in range(seeds):
         learner = Learner(paper.program(), settings(method=method, L=1.0, seed=seed))
-        rows = Rows.of(*paper.samples(BATCH * steps[1], seed))
+        rows = Rows.of(*paper.samples(BATCH * steps[1], seed, noise=3.0))
         for k, part in enumerate((rows[: BATCH * steps[0]], rows[BATCH * steps[0] :])):
             learner.feed(part)
             errors[k] += ((learner.method.state.point.x - optimum) ** 2).sum()

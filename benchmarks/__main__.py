@@ -1,0 +1,30 @@
+"""Runs benchmarks, and writes each one's table between its markers in the docs."""
+
+import re
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+from ssqp_stream.arrays import one_thread
+
+DOCS = Path(__file__).parents[1] / "docs"
+BLOCK = re.compile(r"(<!-- bench (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+wanted = sys.argv[1:]
+for page in sorted(DOCS.glob("*.md")):
+    for name in [match[2] for match in BLOCK.finditer(page.read_text())]:
+        module, function = name.split(".")
+        if wanted and name not in wanted and module not in wanted:
+            continue
+        print(f"\n{name}", flush=True)
+        try:
+            with tempfile.TemporaryDirectory() as folder, one_thread():
+                table = getattr(import_module(f"benchmarks.{module}"), function)(Path(folder))
+        except (FileNotFoundError, PermissionError) as error:
+            print(f"skipped: {error}")
+            continue
+        print(table, flush=True)
+        text = page.read_text()
+        match = next(match for match in BLOCK.finditer(text) if match[2] == name)
+        page.write_text(f"{text[: match.end(1)]}{table}\n{text[match.start(3) :]}")

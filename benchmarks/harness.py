@@ -1,0 +1,99 @@
+"""Timing, test data and tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import tomli_w
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def race(entrants, repeats=3):
+    """Each entrant's best time and last result. They take turns, so that a slow spell of the machine hits all."""
+    best = {}
+    for _ in range(repeats):
+        for name, function in entrants.items():
+            seconds, result = timed(function)
+            best[name] = min(seconds, best.get(name, (np.inf,))[0]), result
+    return best
+
+
+def regression(rows, columns=90, seed=0):
+    """A generated table of the Year Prediction table's kind: standardised, correlated, and mostly noise."""
+    fixed = np.random.default_rng(0)
+    mixing = np.eye(columns) + fixed.standard_normal((columns, columns)) * 0.5 / np.sqrt(columns)
+    mixing /= np.linalg.norm(mixing, axis=0)
+    weights = fixed.standard_normal(columns) * 0.5 / np.sqrt(columns)
+    rng, X = np.random.default_rng([seed, 1]), np.empty((rows, columns))
+    for start in range(0, rows, 65_536):
+        X[start : start + 65_536] = rng.standard_normal((min(65_536, rows - start), columns)) @ mixing
+    return X, X @ weights + 0.87 * rng.standard_normal(rows)
+
+
+def critical_rows(count=500, columns=90):
+    """Rows, and a residual bound that about twenty of the usual 500 reach."""
+    return *regression(count, columns, seed=10_000), 1.8
+
+
+def as_table(X, y):
+    return pa.table({f"x{j}": X[:, j] for j in range(X.shape[1])} | {"y": y})
+
+
+def write_parquet(path, rows, columns=90, group=65_536):
+    table = as_table(*regression(min(rows, group), columns))
+    with pq.ParquetWriter(path, table.schema, use_dictionary=False) as writer:
+        for start in range(0, rows, group):
+            writer.write_table(as_table(*regression(min(group, rows - start), columns, seed=start)))
+    return path
+
+
+def regression_job(folder, uri, **tables):
+    X, y, bound = critical_rows()
+    pq.write_table(as_table(X, y), Path(folder, "critical.parquet"))
+    constraint = {"kind": "residual", "rows": str(Path(folder, "critical.parquet")), "bound": bound}
+    return {"source": {"uri": str(uri)}, "model": {"target": "y"}, "constraint": [constraint], **tables}
+
+
+# A child's peak starts from its parent's size at the fork, so a small process stands between.
+_MEASURED = (
+    "import resource, subprocess, sys; code = subprocess.call(sys.argv[1:]);"
+    " print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"
+)
+
+
+def run_command(folder, tables, verb="run"):
+    """Seconds, peak MiB of the largest process, and the result of the `ssqp` command on this job."""
+    path = Path(folder, "job.toml")
+    path.write_text(tomli_w.dumps(tables))
+    command = [sys.executable, "-c", _MEASURED, sys.executable, "-m", "ssqp_stream", verb, path, "--json"]
+    seconds, done = timed(lambda: subprocess.run(command, capture_output=True, text=True, env=os.environ | ONE_THREAD))
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    result, peak = done.stdout.splitlines()
+    return seconds, int(peak) / 1024, json.loads(result)
+
+
+def figure(value):
+    if isinstance(value, str):
+        return value
+    if isinstance(value, int | np.integer) or abs(value) >= 1000:
+        return f"{float(f'{value:.3g}') if isinstance(value, float) else value:,.0f}"
+    return f"{value:.3g}" if abs(value) >= 0.01 or value == 0 else f"{value:.1e}"
+
+
+def markdown(headers, rows):
+    lines = [headers, ["---"] * len(headers), *([figure(cell) for cell in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
