@@ -1,5 +1,6 @@
 """The actors. Each only hosts an object of `ssqp_stream`, which knows nothing of Ray."""
 
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ import ray
 from ray import cloudpickle
 from ray.exceptions import RayTaskError
 
+from ssqp_actors.cluster import REAL_HOME
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.jobs.protocols import Pool
@@ -21,6 +23,8 @@ class Host:
     """Builds its object at the first call, so that an error in doing so reaches the caller as itself."""
 
     def __init__(self, recipe: bytes, *arguments: Any) -> None:
+        if REAL_HOME in os.environ:
+            os.environ["HOME"] = os.environ[REAL_HOME]
         self._recipe, self._arguments = recipe, arguments
         self._hosted: Any = None
 

@@ -14,6 +14,8 @@ from pathlib import Path
 
 from ssqp_stream.errors import InputError
 
+# Tells actors the HOME that they should have. Ray's own way, a runtime_env, doubles their start-up time.
+REAL_HOME = "SSQP_REAL_HOME"
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     # Under `uv run`, Ray would otherwise upload the working folder.
@@ -69,16 +71,14 @@ def _embedded() -> Iterator[None]:
     home = tempfile.mkdtemp(prefix="ssqp", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp")
     # A head that finds no such file in its home asks the cloud metadata services where it is running.
     Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-    for_workers = {"HOME": str(Path.home())}
     reaper = [sys.executable, "-P", "-m", "ssqp_actors.reaper", home]
     with subprocess.Popen(reaper, stdin=subprocess.PIPE, bufsize=0, start_new_session=True) as watching, _private():
         try:
             # A user's own packages are found through HOME, unless PYTHONUSERBASE says where they are.
-            with _environment({"HOME": home, "PYTHONUSERBASE": site.getuserbase()}):
+            with _environment({"HOME": home, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()}):
                 ray.init(
                     address="local", num_cpus=0, num_gpus=0, include_dashboard=False, log_to_driver=False,
                     logging_level=logging.ERROR, object_store_memory=_OBJECT_STORE_BYTES, _temp_dir=home,
-                    runtime_env={"env_vars": for_workers},
                 )  # fmt: skip
             yield
         finally:

@@ -13,14 +13,13 @@ from ssqp_stream.problem.rows import HUGE
 REJECTED, SURPRISING = -1.0, -2.0
 
 
-@kernel(LOSS, REAL, TABLE, VECTOR, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_VECTOR)
+@kernel(LOSS, REAL, TABLE, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_VECTOR)
 def sweep(
     loss: Any,
     parameter: float,
     features: Array,
     target: Array,
     weights: Array,
-    shift: Array,
     vectors: Array,
     influence: Array,
     rate: float,
@@ -29,7 +28,7 @@ def sweep(
     gradient: Array,
     marks: Array,
 ) -> tuple[float, float, float, float]:
-    """Add the rows' gradients, about `shift`, to `gradient`, and pick the rows that will estimate the curvature.
+    """Add the rows' gradients to `gradient`, and pick the rows that will estimate the curvature.
 
     `vectors` (3, d + 1) holds the model and two probes, whose mean squared response estimates a row's leverage.
     A row is picked with a probability that grows with `rate` and its leverage. One whose influence,
@@ -41,14 +40,13 @@ def sweep(
     weight_in = value_in = weight_all = value_all = 0.0
     for i in range(count):
         row = features[i]
-        z, p, q, size = model[width], first[width], second[width], 0.0
+        z, p, q = model[width], first[width], second[width]
         for j in range(width):
-            centred = row[j] - shift[j]
-            z += centred * model[j]
-            p += centred * first[j]
-            q += centred * second[j]
-            size += centred * centred
-        if not (size < HUGE * HUGE and abs(target[i]) < HUGE):
+            z += row[j] * model[j]
+            p += row[j] * first[j]
+            q += row[j] * second[j]
+        # A NaN or an infinity anywhere in the row shows in these sums.
+        if not abs(z) + abs(p) + abs(q) + abs(target[i]) < HUGE:
             marks[i] = REJECTED
             continue
         value, slope, curvature = loss(z, target[i], parameter)
@@ -63,7 +61,7 @@ def sweep(
         value_in += weight * value
         slope *= weight
         for j in range(width):
-            gradient[j] += slope * (row[j] - shift[j])
+            gradient[j] += slope * row[j]
         gradient[width] += slope
         # Systematic sampling: no random draw per row, and the probes' noise breaks up any period in the data.
         chance = 1.0 if rate >= 1.0 else min(1.0, 0.5 * rate * (1.0 + curvature * leverage))

@@ -13,6 +13,8 @@ from ssqp_stream.problem.rows import HUGE, Rows
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
 _GRAM_BLOCK = 512
+# Where leverage is not wanted, the probes still find values that are too large.
+_ANY_PROBES = np.array([[1.0], [-0.5]])
 
 
 class LinearModel(Objective):
@@ -47,15 +49,12 @@ class LinearModel(Objective):
         shift = self._shift(features) if sampling.shift is None else sampling.shift
         vectors = np.zeros((3, self.width + 1))
         vectors[0, : self.size] = x
-        vectors[0, -1] += shift @ x[: self.width]
-        if sampling.probes is not None:
-            vectors[1:, : self.size] = sampling.probes
+        vectors[1:, : self.size] = _ANY_PROBES if sampling.probes is None else sampling.probes
         gradient, marks = np.zeros(self.width + 1), np.empty(len(rows))
         weight, value, weight_all, value_all = kernels.sweep(
-            *self._loss(), features, target, weights, shift, vectors, np.array(sampling.influence),
+            *self._loss(), features, target, weights, vectors, np.array(sampling.influence),
             sampling.rate, sampling.phase, sampling.cutoff, gradient, marks,
         )  # fmt: skip
-        gradient[:-1] += shift * gradient[-1]
         expansion = Expansion(weight, value, gradient[: self.size], self._gram(features, marks, shift))
         marked = np.flatnonzero(marks < 0)
         aside = marked[marks[marked] == kernels.SURPRISING]

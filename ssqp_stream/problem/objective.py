@@ -20,7 +20,7 @@ class Sampling:
     rate: float = 1.0
     phase: float = 0.0
     shift: Array | None = None
-    probes: Array | None = None  # (2, size): random directions of unit length in the metric, about `shift`
+    probes: Array | None = None  # (2, size): random directions of unit length in the metric
     influence: tuple[float, float] = (0.0, 0.0)  # weights of ℓ′² and ℓ″ in a row's influence
     cutoff: float = math.inf  # rows of this much influence are set aside
 

@@ -33,12 +33,9 @@ class Metric:
             self.root: Matrix = sp.diags_array(self.unit, format="csr")
             self.hessian = self.root @ curvature.matrix @ self.root + damping * sp.eye_array(len(diagonal))
             return
-        self.centred_root = self.unit[:, None] * _inverse_root(
-            dense(curvature.matrix) * self.unit * self.unit[:, None], damping
-        )
-        self.root = self.centred_root
+        inverse = _inverse_root(dense(curvature.matrix) * self.unit * self.unit[:, None], damping)
+        self.root = self.unit[:, None] * inverse
         if self.shift is not None:
-            self.root = self.root.copy()
             self.root[-1] -= self.shift @ self.root[:-1]
 
     def _fallback(self, diagonal: Array) -> Array | float:
@@ -50,12 +47,12 @@ class Metric:
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
 
     def probes(self, rng: np.random.Generator) -> Array:
-        """Two random directions v, about `shift`, with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of leverage."""
+        """Two random directions v with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of a row's leverage."""
         size = len(self.unit)
-        probes: Array = rng.standard_normal((2, size)) @ self.centred_root.T / np.sqrt(size)
-        # A column that has never moved has no scale yet. Any movement at all must be noticed.
-        probes[:, self.flat] *= 1e30
-        return probes
+        probes: Array = self.root @ rng.standard_normal((size, 2)) / np.sqrt(size)
+        # A column that has always been 0 has no scale yet, so any movement at all must be noticed.
+        probes[self.flat if self.shift is None else self.flat & np.append(self.shift == 0, False)] *= 1e20
+        return probes.T
 
 
 def _inverse_root(matrix: Array, damping: float) -> Array:

@@ -36,8 +36,8 @@ from ssqp_stream.solvers.stream import Plan, Progress, Report, StreamMethod
 _CHEAP_SIZE = 32
 # Wider rows are sampled at the rate of this many rows a variable, over the rows so far. On a steady stream
 # that adds about its inverse to the excess loss.
-_EXACT_ROWS = 100
-_LEAST_RATE = 1 / 64
+_EXACT_ROWS = 30
+_LEAST_RATE = 1 / 256
 # Rows held for a loss that is not quadratic: a number for each variable, within a least and a most in values.
 _HELD_ROWS, _LEAST_HELD, _MOST_HELD_VALUES = 64, 4096, 1 << 21
 # With `memory`, this share of the long-run curvature is never forgotten, so quiet input cannot wind the gain up.

@@ -8,9 +8,9 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.solvers.settings import Settings
 
-# Automatic minibatches start small, so that short streams get early models, and grow as t³. A round is then
-# about a tenth of the rows so far: pooled steps lose nothing by that, and 50 million rows take 130 rounds.
-_FIRST_BATCH, _GROWTH_STEPS, _LARGEST_BATCH = 4, 32, 1 << 20
+# Automatic minibatches start small, so that short streams get early models, and grow by a factor a step.
+# A round is then about a third of the rows so far, which costs pooled steps nothing in accuracy.
+_FIRST_BATCH, _GROWTH, _LARGEST_BATCH = 4, 1.05, 1 << 20
 PAPER_BATCH = 256
 # With `memory`, a round takes this share of it, so that the model is never stale on the scale that it tracks.
 _ROUNDS_PER_MEMORY = 200
@@ -34,7 +34,7 @@ class Schedule:
         if settings.batch_size or settings.scheduled:
             return np.full(len(t), settings.batch_size or PAPER_BATCH)
         ceiling = _LARGEST_BATCH if settings.memory is None else max(1, int(settings.memory / _ROUNDS_PER_MEMORY / 4))
-        return np.minimum(_FIRST_BATCH * (1 + t / _GROWTH_STEPS) ** 3, min(ceiling, _LARGEST_BATCH)).astype(np.int64)
+        return np.minimum(_FIRST_BATCH * _GROWTH ** np.minimum(t, 1000), min(ceiling, _LARGEST_BATCH)).astype(np.int64)
 
     def _floored(self, eta: Array, t: Array) -> Array:
         """With `memory`, η stops falling where a minibatch has its share of the horizon."""
