@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from ssqp_stream.errors import InfeasibleError, InputError, SsqpError
     from ssqp_stream.estimators import ConstrainedClassifier, ConstrainedRegressor
     from ssqp_stream.jobs.runner import run
+    from ssqp_stream.jobs.solving import solve
+    from ssqp_stream.problem.general import Problem
     from ssqp_stream.problem.kinds import (
         CoefficientBounds,
         ConvexConstraint,
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
         ResidualBound,
     )
     from ssqp_stream.result import Result
+    from ssqp_stream.scipy_style import minimize
 
 # Names load on first use, so that the command starts without NumPy, Numba or scikit-learn.
 _HOMES = {
@@ -32,6 +35,9 @@ _HOMES = {
         "PredictionBound",
         "ResidualBound",
     ],
+    "jobs.solving": ["solve"],
+    "problem.general": ["Problem"],
+    "scipy_style": ["minimize"],
     "result": ["Result"],
 }
 __all__ = [
@@ -45,10 +51,13 @@ __all__ = [
     "MeanLossBound",
     "NormBound",
     "PredictionBound",
+    "Problem",
     "ResidualBound",
     "Result",
     "SsqpError",
+    "minimize",
     "run",
+    "solve",
 ]
 
 

@@ -1,29 +1,34 @@
 """Constrained linear models with scikit-learn's protocol."""
 
 import time
+import warnings
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
 
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.problem.assembly import adopt, model_program
+from ssqp_stream.problem.curvature import Expansion
 from ssqp_stream.problem.kinds import Constraint, MeanLossBound
 from ssqp_stream.problem.linear_model import LinearModel, make_loss
 from ssqp_stream.problem.losses import LOSSES, Logistic
+from ssqp_stream.problem.objective import Tally
 from ssqp_stream.problem.program import PREVIEW_ROWS, Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.space import Space, numbers
-from ssqp_stream.reporting import conflict_result, stream_result
+from ssqp_stream.reporting import batch_result, conflict_result, stream_result
 from ssqp_stream.result import Result
+from ssqp_stream.solvers.batch import BatchSolve
 from ssqp_stream.solvers.feasibility import Conflict, examine
 from ssqp_stream.solvers.learner import Learner
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.table import Shard
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
@@ -34,6 +39,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     memory: float | None
     random_state: int | None
     solver: dict[str, Any] | None
+    _learner: Learner
+    _seconds: float
 
     def _loss(self) -> tuple[str, float | None]:
         raise NotImplementedError
@@ -42,7 +49,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return adopt(self.constraints)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_learner" in vars(self)
+        return "_learner" in vars(self) or "_solved" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
@@ -78,18 +90,42 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             raise InfeasibleError(result["message"], result)
         return replace(program, start=verdict)
 
+    def _fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
+        started, rows = time.perf_counter(), self._rows(X, target, sample_weight, reset=True)
+        self.__dict__.pop("_learner", None)
+        self.__dict__.pop("_solved", None)
+        program = self._program(rows)
+        with one_thread():
+            # One copy now, if the rows are not in C order, saves one each pass.
+            rows = replace(rows, features=np.ascontiguousarray(rows.features))
+            solve = BatchSolve(program, Shard.of(program.objective, rows), self._settings())
+            while solve.status == "running":
+                solve.step()
+        result = batch_result(solve, self._names)
+        result["seconds"], self.n_iter_ = time.perf_counter() - started, result["version"]
+        self._solved: tuple[Array, Result] = solve.current.point.x, result
+        # What a later partial_fit goes on from.
+        self._seed: tuple[Program, Expansion, Tally] = program, solve.expansion(), solve.tally
+        if result["status"] != "optimal":
+            warnings.warn(result["message"], ConvergenceWarning, stacklevel=3)
+        return self
+
     def _partial_fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
         started, first = time.perf_counter(), not self.__sklearn_is_fitted__()
         rows = self._rows(X, target, sample_weight, reset=first)
+        if "_solved" in vars(self):
+            program, expansion, tally = self._seed
+            self._learner = Learner(replace(program, start=self._solved[0]), self._settings(), (expansion, tally))
+            self._seconds = self.__dict__.pop("_solved")[1]["seconds"]
         learner = Learner(self._program(rows), self._settings()) if first else self._learner
         learner.feed(rows)
-        self._learner: Learner = learner
-        self._seconds: float = (0.0 if first else self._seconds) + time.perf_counter() - started
+        self._learner = learner
+        self._seconds = (0.0 if first else self._seconds) + time.perf_counter() - started
         return self
 
     def _x(self) -> Array:
         self._require_fitted()
-        return self._learner.progress().model.x
+        return self._solved[0] if "_solved" in vars(self) else self._learner.progress().model.x
 
     def _predictor(self, X: Any) -> Array:
         x = self._x()
@@ -100,6 +136,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def result_(self) -> Result:
         """The full result: multipliers, counts of rows and QPs, and the loss."""
         self._require_fitted()
+        if "_solved" in vars(self):
+            return self._solved[1]
         result = stream_result(self._learner.method.program, self._names, self._learner.progress(), "running")
         result["seconds"] = self._seconds
         return result
@@ -141,10 +179,19 @@ class ConstrainedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         return self.loss, self.delta
 
     def _target(self, y: Any) -> Array:
-        target: Array = column_or_1d(y, dtype=np.float64, warn=True)
+        target = _column(y, np.float64)
         if self.loss == "poisson" and (target < 0).any():
             raise InputError(f"y[{np.argmax(target < 0)}] is negative. Poisson loss needs counts of 0 or more.")
         return target
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve to the tolerance, by VARAS."""
+        return self._fit(X, self._target(y), sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn these rows, once each, by SSQP-Skip."""
@@ -190,7 +237,7 @@ class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         return [replace(c, y=self._target(c.y)) if isinstance(c, MeanLossBound) else c for c in adopt(self.constraints)]
 
     def _learn_classes(self, labels: Any) -> None:
-        labels = column_or_1d(labels)
+        labels = _column(labels)
         labels = labels[~_missing(labels)]
         check_classification_targets(labels)
         classes = np.unique(labels)
@@ -201,12 +248,22 @@ class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.classes_ = classes
 
     def _target(self, y: Any) -> Array:
-        labels = column_or_1d(y, warn=True)
+        labels = _column(y)
         target = np.where(labels == self.classes_[1], 1.0, np.where(labels == self.classes_[0], 0.0, np.nan))
         unknown = np.flatnonzero(np.isnan(target) & ~_missing(labels))
         if len(unknown):
             raise InputError(f"y[{unknown[0]}] is {labels[unknown[0]]!r}, and the classes are {self.classes_}.")
         return target
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Solve to the tolerance, by VARAS."""
+        self._learn_classes(y)
+        return self._fit(X, self._target(y), sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Learn these rows, once each, by SSQP-Skip. Give `classes` if the first call does not hold both."""
@@ -234,6 +291,12 @@ class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     @property
     def intercept_(self) -> Array:
         return np.array([self._x()[self.n_features_in_ :].sum()])
+
+
+def _column(y: Any, dtype: Any = None) -> Array:
+    if y is None:
+        raise InputError("This estimator requires y to be passed, but the target y is None.")
+    return np.asarray(column_or_1d(y, dtype=dtype, warn=True))
 
 
 def _missing(labels: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ssqp_stream.problem.constraints import Block, Constraints
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import FORMAT, Result, finite, listed
+from ssqp_stream.solvers.batch import MESSAGES, BatchSolve
 from ssqp_stream.solvers.feasibility import Conflict
 from ssqp_stream.solvers.sqp import Point
 from ssqp_stream.solvers.stream import Progress
@@ -68,8 +69,24 @@ def stream_result(program: Program, names: Sequence[str], state: Progress, statu
         objective=finite(tally.loss / tally.weight) if tally.weight else None,
         recent_loss=finite(state.recent_loss) if tally.weight else None,
         rows={"used": tally.used, "rejected": tally.rejected},
-        sfo_calls=tally.used,
+        sfo_calls=tally.used + tally.probes,
     )  # fmt: skip
+
+
+def batch_result(solve: BatchSolve, names: Sequence[str]) -> Result:
+    current = solve.current
+    result = describe(
+        solve.program, names, current.point, solve.status,
+        version=solve.epoch + 1,
+        objective=finite(current.objective),
+        rows={"used": solve.tally.used, "rejected": solve.tally.rejected},
+        sfo_calls=solve.sfo_calls,
+        passes=round(solve.passes, 2),
+        kkt_residual=finite(current.residual),
+    )  # fmt: skip
+    if solve.reason in MESSAGES:
+        result["message"] = MESSAGES[solve.reason].format(passes=solve.passes)
+    return result
 
 
 def conflict_result(program: Program, names: Sequence[str], conflict: Conflict, first_row: int = 0) -> Result:

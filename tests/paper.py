@@ -35,20 +35,17 @@ def h(u):
     return L1 * cp.norm1(u) + 0.5 * L2 * cp.sum_squares(u)
 
 
-def argmin(objective):
-    u = cp.Variable(SIZE)
-    cp.Problem(cp.Minimize(objective(u)), [u >= LOWER]).solve(
+def argmin(u, objective):
+    cp.Problem(cp.Minimize(objective), [u >= LOWER]).solve(
         cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13
     )
     return u.value
 
 
 def prox(linear, weight, x, gamma):
-    return argmin(
-        lambda u: (
-            linear @ u + h(u) + weight / 2 * cp.sum_squares(x - u) + gamma * cp.max(cp.pos(g(x) + grad_g(x) @ (u - x)))
-        )
-    )
+    u = cp.Variable(SIZE)
+    penalty = gamma * cp.max(cp.pos(g(x) + grad_g(x) @ (u - x)))
+    return argmin(u, linear @ u + h(u) + weight / 2 * cp.sum_squares(x - u) + penalty)
 
 
 def program():
@@ -85,3 +82,39 @@ def algorithm_2(batches, coins, L, mu, gamma, kickstart):
         y = y + p / (2 * eta) * (x - x_tilde)
         iterates.append(x)
     return iterates
+
+
+def algorithm_3(A, b, epochs, L, mu, gamma):
+    """`epochs` holds each epoch's samples, as a list of (A, b)."""
+    n = len(b)
+    s_0, kappa, omega = int(np.log2(n)) + 1, L / mu if mu else np.inf, 0.5
+    x_tilde = z = np.zeros(SIZE)
+    outputs = []
+    for s, draws in enumerate(epochs, 1):
+        T = 2 ** (min(s, s_0) - 1)
+        assert len(draws) == T
+        alpha = 0.5 if s <= s_0 else min(0.5, max(2 / (s - s_0 + 4), min(np.sqrt(n / (3 * kappa)), 0.5)))
+        beta = 1 / (3 * alpha * L)
+        full, x, total, weight = grad_f(x_tilde, A, b), x_tilde, 0.0, 0.0
+        for t, sample in enumerate(draws, 1):
+            y = ((1 + mu * beta) * (1 - alpha - omega) * x + alpha * z + (1 + mu * beta) * omega * x_tilde) / (
+                1 + mu * beta * (1 - alpha)
+            )
+            z_plus = (z + mu * beta * y) / (1 + mu * beta)
+            nabla = grad_f(y, *sample) - grad_f(x_tilde, *sample) + full
+            u = cp.Variable(SIZE)
+            z = argmin(
+                u,
+                alpha * beta * (nabla @ u + mu / 2 * cp.sum_squares(y - u) + h(u))
+                + alpha / 2 * cp.sum_squares(z - u)
+                + gamma * beta * cp.max(cp.pos(g(y) + alpha * grad_g(y) @ (u - z_plus))),
+            )
+            x = (1 - alpha - omega) * x + alpha * z + omega * x_tilde
+            if mu == 0 or s <= s_0 or (s <= s_0 + np.sqrt(12 * kappa / n) - 4 and n < 3 * kappa / 4):
+                theta = beta / alpha * (alpha + omega if t < T else 1)
+            else:
+                theta = (1 + mu * beta) ** (t - 1) - (1 - alpha - omega) * (1 + mu * beta) ** t * (t < T)
+            total, weight = total + theta * x, weight + theta
+        x_tilde = total / weight
+        outputs.append(x_tilde)
+    return outputs

@@ -1,5 +1,6 @@
 """Real tables, and reference solutions that share no code with the product."""
 
+import importlib.util
 import subprocess
 import sys
 import time
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import scipy.io
+import scipy.optimize
 import tomli_w
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -157,3 +160,24 @@ def running(processes):
             if process.status() != psutil.STATUS_ZOMBIE:
                 alive.append(process)
     return alive
+
+
+def maros_meszaros(name):
+    """Keyword arguments of `minimize` for one of these QPs."""
+    data = scipy.io.loadmat(DATA / "qp" / f"{name}.mat")
+    P, A = data["P"].astype(float), data["A"].astype(float).tocsr()
+    q, r, lower, upper = (data[key].astype(float).ravel() for key in "qrlu")
+    lower[lower <= -9e19], upper[upper >= 9e19] = -np.inf, np.inf
+    return {
+        "fun": lambda x: 0.5 * x @ (P @ x) + q @ x + r[0],
+        "x0": np.zeros(len(q)),
+        "jac": lambda x: P @ x + q,
+        "constraints": scipy.optimize.LinearConstraint(A, lower, upper),
+    }
+
+
+def example(path):
+    """One of the examples, as a module."""
+    spec = importlib.util.spec_from_file_location(Path(path).stem, ROOT / "examples" / path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module

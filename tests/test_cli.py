@@ -76,3 +76,12 @@ def test_a_model_of_format_1_still_predicts():
     model = json.loads((ROOT / "tests/fixtures/model-1.json").read_text())
     w, b = model["coefficients"], model["intercept"]
     assert [float(line) for line in done.stdout.split()[1:]] == pytest.approx([w["a"] + w["b"] + 2 * w["c"] + b, b])
+
+
+def test_solve_exits_4_with_its_best_point_when_passes_run_out(data, tmp_path):
+    path = write_job(tmp_path / "job.toml", job("data.csv", BOUND, model={"loss": "huber"}))
+    done = command("solve", path, "--json", "--set", "solver.max_passes=2")
+    assert (done.returncode, json.loads(done.stdout)["status"]) == (4, "limit")
+    done = command("solve", path, "--json", "--plot", tmp_path / "p.svg")
+    assert (done.returncode, json.loads(done.stdout)["kkt_residual"] <= 1e-6) == (0, True)
+    assert "passes" in (tmp_path / "p.svg").read_text()

@@ -17,6 +17,8 @@ from ssqp_stream.jobs.protocols import Pool
 
 # An idle worker answers this often, so that it is never out of reach for long.
 _LONG_POLL = 0.5
+# A call that kills its worker this often will always do so.
+_RETRIES = 8
 
 
 class Host:
@@ -99,7 +101,8 @@ class Crew:
     """A job's actors. None claims a CPU: on a small machine they would wait for one for ever."""
 
     def __init__(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]], folder: Path) -> None:
-        worker = ray.remote(SfoWorker).options(num_cpus=0)
+        # Calls to workers say all that they depend on, so Ray may restart one and repeat the call.
+        worker = ray.remote(SfoWorker).options(num_cpus=0, max_restarts=-1, max_task_retries=_RETRIES)
         self._workers = [worker.remote(_recipe(make, folder)) for make in workers]
         self._solver: Any = (
             ray.remote(SolverActor).options(num_cpus=0).remote(_recipe(solver, folder), ActorPool(self._workers))

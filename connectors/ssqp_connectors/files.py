@@ -60,6 +60,7 @@ class FileReader:
 
 class FileSource:
     live = local = False
+    finite = True
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
         self._spec, self._location = spec, Location(spec.uri, folder, SUFFIXES)

@@ -97,7 +97,7 @@ class Simulator:
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
         self._plant = Plant.parse(dict(parse_qsl(urlsplit(spec.uri).query)) | spec.options, "The simulator")
-        self.live = self._plant.rate is not None
+        self.live, self.finite = self._plant.rate is not None, self._plant.rows is not None
 
     def preview(self) -> Chunk:
         return Chunk(self._plant.block(0), None, None, lambda row: f"the simulator, row {row + 1}")

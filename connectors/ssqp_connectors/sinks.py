@@ -89,6 +89,8 @@ def _schema(first: Result) -> pa.Schema:
             "sfo_calls": whole,
             "qp_solves": whole,
             "seconds": real,
+            "passes": real,
+            "kkt_residual": real,
         }
     )
 

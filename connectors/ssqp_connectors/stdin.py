@@ -54,7 +54,7 @@ class _Replayed(io.RawIOBase):
 class StdinSource:
     """Its own single lane and reader. A thread decodes ahead, and a full queue holds the writer back."""
 
-    live = local = True
+    live = local = finite = True
     size = None
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:

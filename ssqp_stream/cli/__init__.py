@@ -35,6 +35,18 @@ def run(job: JobFile, as_json: AsJson = False, output: Output = None, plot: Plot
 
 
 @app.command()
+def solve(
+    job: JobFile, as_json: AsJson = False, output: Output = None, plot: Plot = None, overrides: Set = None
+) -> None:
+    """Solve a job on a finite source to a tolerance."""
+    from ssqp_stream.cli.fitting import fit
+    from ssqp_stream.jobs.solving import solve_job
+
+    result = fit(solve_job, job, overrides or [], as_json, output, plot)
+    raise typer.Exit(EXIT_CODES.get(result["status"], 0))
+
+
+@app.command()
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", show_default=False)],
     uri: Annotated[str, typer.Argument(metavar="INPUT", help="A file, glob, folder or - for standard input.")],

@@ -20,14 +20,16 @@ def plain(text: object, style: str = "") -> Text:
     return Text("".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text)), style)
 
 
-def _number(value: float | None) -> str:
-    return "–" if value is None else f"{value:.6g}"
+def _number(value: float | None, digits: int = 6) -> str:
+    return "–" if value is None else f"{value:.{digits}g}"
 
 
 def headline(result: Result) -> Text:
     rows = result["rows"]
     parts = [f"{rows['used']:,} rows" + (f" ({rows['rejected']:,} rejected)" if rows["rejected"] else "")]
     parts += [f"{result['qp_solves']:,} QPs", f"objective {_number(result['objective'])}"]
+    if "passes" in result:
+        parts += [f"{result['passes']:.3g} passes", f"KKT residual {_number(result['kkt_residual'], 2)}"]
     parts += ["constraints hold" if result["feasible"] else f"violation {_number(result['max_violation'])}"]
     good = result["status"] in ("running", "finished", "stopped", "optimal")
     status = Text(result["status"], "bold green" if good else "bold red")

@@ -9,6 +9,8 @@ from ssqp_stream.result import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MOST_POINTS, _MOST_LINES = 2000, 10
+# Where a zero is drawn on a logarithmic axis.
+_FLOOR = 1e-16
 
 
 class Trace:
@@ -33,10 +35,23 @@ class Trace:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(11, 4), layout="constrained")
-        self._stream(*figure.subplots(1, 2))
+        (self._solve if "passes" in self.iterates[-1] else self._stream)(*figure.subplots(1, 2))
         for axes in figure.axes:
             axes.grid(alpha=0.3)
         figure.savefig(self.path, dpi=130)
+
+    def _solve(self, left: Any, right: Any) -> None:
+        passes, best = [iterate["passes"] for iterate in self.iterates], self.iterates[-1]["objective"]
+        gaps = [abs(iterate["objective"] - best) / (abs(best) or 1.0) for iterate in self.iterates]
+        curves = (
+            (left, gaps, "relative gap to the final objective"),
+            (left, [iterate["kkt_residual"] for iterate in self.iterates], "KKT residual"),
+            (right, [iterate["max_violation"] for iterate in self.iterates], "largest violation"),
+        )
+        for axes, values, label in curves:
+            axes.semilogy(passes, [max(value or 0.0, _FLOOR) for value in values], "o-", label=label)
+            axes.set(xlabel="passes")
+            axes.legend()
 
     def _stream(self, left: Any, right: Any) -> None:
         rows = [iterate["rows"]["used"] for iterate in self.iterates]

@@ -1,7 +1,7 @@
 """A job's [[constraint]] tables, as constraints."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
@@ -29,6 +29,7 @@ def chunks(source: Source, columns: list[str]) -> Iterator[Chunk]:
 @dataclass(frozen=True)
 class ConstraintReader:
     layout: Layout
+    names: Sequence[str]
     folder: Path
 
     def read(self, table: Mapping[str, Any], place: int) -> list[Constraint]:
@@ -75,7 +76,7 @@ class ConstraintReader:
         if callable(made):
             # A factory that takes an argument is told the coefficients' names, in the order of x.
             try:
-                made = made(list(self.layout.names)) if inspect.signature(made).parameters else made()
+                made = made(list(self.names)) if inspect.signature(made).parameters else made()
             except Exception as error:
                 raise InputError(f"The factory {reference} raised {error!r}. It must return a constraint.") from error
         constraints = adopt(made)

@@ -14,7 +14,7 @@ from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.jobs.cells import Cells, is_list, is_number, is_text, whole
 from ssqp_stream.jobs.columns import find_column, find_columns
 from ssqp_stream.jobs.protocols import Chunk
-from ssqp_stream.jobs.spec import ModelSpec
+from ssqp_stream.jobs.spec import Column, ModelSpec
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import HUGE, Rows
 
@@ -140,6 +140,13 @@ def infer_layout(model: ModelSpec, missing: Sequence[str | float], table: pa.Tab
     if not features and (given is None or not model.intercept):
         raise InputError(f"The source has no numeric column besides {target!r}. Check [source] delimiter.")
     return Layout(features, target, model.loss, list(missing)), left_out
+
+
+def infer_features(wanted: Sequence[Column] | None, missing: Sequence[str | float], table: pa.Table) -> Layout:
+    """A layout with no target: the given columns, or every numeric one."""
+    names = table.column_names if wanted is None else [find_column(name, table.column_names) for name in wanted]
+    found = (_feature(name, whole(table.column(name)), Cells(missing), asked=wanted is not None) for name in names)
+    return Layout([feature for feature in found if feature], None, missing=list(missing))
 
 
 def _feature(name: str, column: pa.Array, cells: Cells, asked: bool) -> Feature | None:

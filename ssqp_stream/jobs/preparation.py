@@ -1,19 +1,27 @@
 """Everything about a job that can be checked before an engine starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ssqp_stream.arrays import one_thread
+from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.array_source import ArraySource
 from ssqp_stream.jobs.constraint_tables import ConstraintReader
-from ssqp_stream.jobs.features import Layout, infer_layout
-from ssqp_stream.jobs.protocols import Source
-from ssqp_stream.jobs.registry import open_source
-from ssqp_stream.jobs.spec import Job
+from ssqp_stream.jobs.features import Feature, Layout, infer_features, infer_layout
+from ssqp_stream.jobs.protocols import Chunk, Source
+from ssqp_stream.jobs.registry import load_factory, open_source
+from ssqp_stream.jobs.spec import Job, ModelSpec, ProblemSpec
 from ssqp_stream.problem.assembly import model_program
+from ssqp_stream.problem.general import Problem, general_program, sample_rows, variables
+from ssqp_stream.problem.kinds import Constraint
 from ssqp_stream.problem.linear_model import LinearModel, make_loss
 from ssqp_stream.problem.program import PREVIEW_ROWS, Program
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.sampled import SampleForm
 from ssqp_stream.problem.space import Space
 from ssqp_stream.reporting import conflict_result
 from ssqp_stream.result import Result
@@ -24,25 +32,81 @@ from ssqp_stream.solvers.feasibility import Conflict, examine
 class Prepared:
     source: Source
     layout: Layout
+    sample: Rows  # the first sound rows
+    space: Space
     program: Program
-    model: dict[str, Any]  # what a saved model needs besides its coefficients
-    infeasible: Result | None
+    model: dict[str, Any] | None  # what a saved linear model needs besides its coefficients
+    infeasible: Result | None = None
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.space.names
 
 
-def prepare(job: Job) -> Prepared:
+def prepare(job: Job, problem: Problem | None = None) -> Prepared:
+    """`problem` stands in for the job's factory."""
+    if isinstance(job.subject, ModelSpec):
+        return examined(_linear_model(job, job.subject))
+    assert isinstance(job.subject, ProblemSpec)
+    return examined(_general(job, job.subject, problem or _from_factory(job.subject.factory, job.folder)))
+
+
+def examined(prepared: Prepared) -> Prepared:
+    """With a feasible start, or with the conflict."""
+    program, model = prepared.program, prepared.space.model
+    with one_thread():
+        verdict = examine(program, model.spread(prepared.sample) if model else None)
+    if isinstance(verdict, Conflict):
+        return replace(prepared, infeasible=conflict_result(program, prepared.names, verdict, first_row=1))
+    return replace(prepared, program=replace(program, start=verdict))
+
+
+def _sample(layout: Layout, preview: Chunk) -> Rows:
+    converted = layout.convert(preview)
+    return converted.rows[np.delete(np.arange(len(converted.rows)), list(converted.rejects))[:PREVIEW_ROWS]]
+
+
+def _constraints(job: Job, layout: Layout, space: Space) -> list[list[Constraint]]:
+    reader = ConstraintReader(layout, space.names, job.folder)
+    return [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
+
+
+def _linear_model(job: Job, spec: ModelSpec) -> Prepared:
+    assert job.source is not None
     source = open_source(job.source, job.folder)
     preview = source.preview()
-    layout, left_out = infer_layout(job.model, job.source.missing, preview.table)
-    converted = layout.convert(preview)
-    sample = converted.rows[np.delete(np.arange(len(converted.rows)), list(converted.rejects))[:PREVIEW_ROWS]]
-    model = LinearModel(make_loss(layout.loss, job.model.delta, sample), len(layout.names), job.model.intercept)
+    layout, left_out = infer_layout(spec, job.source.missing, preview.table)
+    sample = _sample(layout, preview)
+    model = LinearModel(make_loss(layout.loss, spec.delta, sample), len(layout.names), spec.intercept)
     space = Space(layout.names, np.zeros(model.size), model, layout.groups)
-    reader = ConstraintReader(layout, job.folder)
-    constraints = [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
-    program = model_program(space, constraints, job.model.l1, job.model.l2)
+    program = model_program(space, _constraints(job, layout, space), spec.l1, spec.l2)
     described = layout.to_json() | {"delta": model.loss.parameter or None, "left_out": left_out}
-    with one_thread():
-        verdict = examine(program, model.spread(sample))
-    if isinstance(verdict, Conflict):
-        return Prepared(source, layout, program, described, conflict_result(program, layout.names, verdict, 1))
-    return Prepared(source, layout, replace(program, start=verdict), described, None)
+    return Prepared(source, layout, sample, space, program, described)
+
+
+def _from_factory(reference: str, folder: Path) -> Problem:
+    made = load_factory(reference, folder)
+    try:
+        made = made() if callable(made) else made
+    except Exception as error:
+        raise InputError(f"The factory {reference} raised {error!r}.") from error
+    if not isinstance(made, Problem):
+        raise InputError(f"The factory {reference} returned {made!r:.60}. It must return an ssqp_stream.Problem.")
+    return made
+
+
+def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
+    source: Source
+    if job.source is None:
+        form, sample = sample_rows(problem)
+        source, layout = ArraySource(sample.features), Layout([Feature("sample", sample.features.shape[1])], None)
+    elif problem.samples is not None:
+        raise InputError("The problem has samples and the job has a [source]. Remove one.")
+    else:
+        source = open_source(job.source, job.folder)
+        preview = source.preview()
+        layout = infer_features(spec.features, job.source.missing, preview.table)
+        form, sample = SampleForm((len(layout.names),)), _sample(layout, preview)
+    space = variables(problem)
+    program = general_program(problem, form, sample, _constraints(job, layout, space))
+    return Prepared(source, layout, sample[:PREVIEW_ROWS], space, program, None)

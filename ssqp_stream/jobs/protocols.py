@@ -67,6 +67,8 @@ class Source(Protocol):
     live: bool
     # Whether only the process that made the source can read it, and only once.
     local: bool
+    # Whether it is sure to end.
+    finite: bool
 
     def preview(self) -> Chunk:
         """The first records, with every column. They are read again through the lanes."""
@@ -93,6 +95,14 @@ class Pool(Protocol):
 
     def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
         """Those of the workers that have something to read, waiting up to `timeout` for the first."""
+
+
+@dataclass(frozen=True)
+class Update:
+    """What the solver's `advance` returns."""
+
+    iterates: list[Result]
+    ended: bool
 
 
 class Solver(Protocol):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ssqp_stream.errors import InputError
+from ssqp_stream.result import Result
 
 _EXAMPLES = 5
 
@@ -31,6 +32,11 @@ class Rejects:
             return self
         reasons = Counter(self.reasons) + Counter(other.reasons)
         return Rejects(dict(reasons.most_common()), (self.examples + other.examples)[:_EXAMPLES])
+
+    def added_to(self, result: Result) -> Result:
+        result["rows"]["rejected"] += self.count
+        result["rejections"] = {"reasons": self.reasons, "first": self.examples}
+        return result
 
     def refuse(self, used: int) -> InputError:
         if not self.reasons:

@@ -2,11 +2,10 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.jobs.intake import Intake
-from ssqp_stream.jobs.protocols import Pool
+from ssqp_stream.jobs.protocols import Pool, Update
 from ssqp_stream.problem.program import Program
 from ssqp_stream.reporting import stream_result
 from ssqp_stream.result import Result
@@ -15,12 +14,6 @@ from ssqp_stream.solvers.settings import Settings
 
 # On a live source with a backlog, rounds grow up to this many times their planned size.
 _MOST_CATCH_UP = 64
-
-
-@dataclass(frozen=True)
-class Update:
-    iterates: list[Result]
-    ended: bool
 
 
 class Rounds:
@@ -71,10 +64,6 @@ class Rounds:
         return self._result("finished" if self.intake.ended else "stopped")
 
     def _result(self, status: str) -> Result:
-        result, rejects = (
-            stream_result(self.method.program, self.names, self.method.state, status),
-            self.intake.ledger.rejects,
+        return self.intake.ledger.rejects.added_to(
+            stream_result(self.method.program, self.names, self.method.state, status)
         )
-        result["rows"]["rejected"] += rejects.count
-        result["rejections"] = {"reasons": rejects.reasons, "first": rejects.examples}
-        return result

@@ -34,10 +34,17 @@ class ModelSpec(Table):
     l2: float = Field(0.0, ge=0)
 
 
+class ProblemSpec(Table):
+    factory: str
+    features: list[Column] | None = None
+
+
 class RunSpec(Table):
     workers: int = Field(1, ge=1, le=4096)
     engine: str = "auto"
     address: str | None = None
+    worker_memory: float | None = Field(None, ge=0)  # MiB
+    spill: str | None = None
     max_delay: float = Field(0.05, gt=0)
 
 
@@ -47,18 +54,25 @@ class SinkSpec(Table):
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 
+_SUBJECTS: dict[str, type[Table]] = {"model": ModelSpec, "problem": ProblemSpec}
+
+
 class Job:
     """A validated job. Paths in it are relative to `folder`."""
 
-    _TABLES = ("source", "model", "constraint", "solver", "run", "sink")
+    _TABLES = ("source", "model", "problem", "constraint", "solver", "run", "sink")
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
         for key in tables:
             if key not in self._TABLES:
                 raise InputError(f"A job has no table [{key}]. {suggest(key, self._TABLES)}")
         self.folder = folder
-        self.source = SourceSpec.parse(tables.get("source", {}), "[source]")
-        self.model = ModelSpec.parse(tables.get("model", {}), "[model]")
+        kinds = [kind for kind in _SUBJECTS if kind in tables] or ["model"]
+        if len(kinds) > 1:
+            raise InputError(f"A job has one of [{kinds[0]}] and [{kinds[1]}], not both.")
+        sourced = "source" in tables or kinds != ["problem"]
+        self.source = SourceSpec.parse(tables.get("source", {}), "[source]") if sourced else None
+        self.subject = _SUBJECTS[kinds[0]].parse(tables.get(kinds[0], {}), f"[{kinds[0]}]")
         self.constraints = _repeated(tables, "constraint")
         self.solver = Settings.parse(tables.get("solver", {}), "[solver]")
         self.run = RunSpec.parse(tables.get("run", {}), "[run]")

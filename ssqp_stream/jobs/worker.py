@@ -40,7 +40,7 @@ class Receipt:
 
 
 class Worker:
-    def __init__(self, index: int, lanes: Mapping[int, Lane], layout: Layout, objective: Objective) -> None:
+    def __init__(self, layout: Layout, objective: Objective, index: int, lanes: Mapping[int, Lane]) -> None:
         self.index, self.layout, self.objective = index, layout, objective
         self.feeds = {number: Feed(lane, layout) for number, lane in lanes.items()}
 

@@ -5,9 +5,12 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any
 
+from ssqp_stream.arrays import Array
 from ssqp_stream.errors import FunctionError, InputError, suggest
 from ssqp_stream.problem.constraints import Block, Box, Constraints
+from ssqp_stream.problem.derivative_check import check_derivative
 from ssqp_stream.problem.differences import Differences
+from ssqp_stream.problem.functions import UserBlock
 from ssqp_stream.problem.kinds import KINDS, CoefficientBounds, Constraint, ConvexConstraint, LinearBound
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.space import Space
@@ -91,7 +94,15 @@ def _build(constraint: Constraint, space: Space) -> Block | Box:
     return member
 
 
+def check_jacobians(constraints: Constraints, start: Array) -> None:
+    for block in constraints.blocks:
+        if isinstance(block, UserBlock) and block.jac and (block.probe.lower <= block.probe.upper).all():
+            check_derivative(block.jac.role, block.fun, block.jac, start, block.probe)
+
+
 def model_program(space: Space, constraints: Any, l1: float, l2: float) -> Program:
     """The problem of fitting the space's linear model."""
     regulariser = Regulariser.of(space.size, l1, l2, space.intercept)
-    return Program(space.linear_model(), regulariser, assemble(constraints, space), space.start)
+    assembled = assemble(constraints, space)
+    check_jacobians(assembled, space.start)
+    return Program(space.linear_model(), regulariser, assembled, space.start)

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, Matrix, stack
+from ssqp_stream.arrays import Array, Matrix, largest, row_norms, stack
 from ssqp_stream.problem.curvature import Curvature
 
 # A row holds if it is within this share of its bound's size, plus the rounding error of evaluating it.
@@ -131,10 +131,16 @@ class Constraints:
         doubtful = np.flatnonzero(~(beyond <= 0))
         if not len(doubtful):
             return True
-        terms = abs(self.jacobian(x)[doubtful]) @ (np.abs(x) + _NEGLIGIBLE / _ROUNDING)
+        terms = abs(self.jacobian(x)[doubtful]) @ (np.abs(x) + 1e-5 * largest(x) + _NEGLIGIBLE / _ROUNDING)
         # A row such as a − b ≤ 0 has no size of its own, so its terms give it one.
-        share = np.where(self.scale[doubtful] > 0, _ROUNDING, 0.01 * FEASIBLE)
+        share = np.where(self.scale[doubtful] > _ROUNDING * terms, _ROUNDING, 0.01 * FEASIBLE)
         return bool((beyond[doubtful] <= share * terms).all())
+
+    def relative_violation(self, x: Array, rows: Linearisation) -> float:
+        """The worst row's violation over its scale, or over the size of its terms if it has none."""
+        terms = row_norms(rows.jacobian) * (largest(x) or 1.0)
+        scale = np.where(self.scale > _ROUNDING * terms, self.scale, np.where(terms > 0, terms, 1.0))
+        return float((self.excess(rows.values) / scale).max(initial=0.0))
 
 
 def _joined(parts: Sequence[Array]) -> Array:

@@ -7,7 +7,7 @@ from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.problem import kernels
 from ssqp_stream.problem.compiled import pointer
 from ssqp_stream.problem.curvature import Curvature, Expansion
-from ssqp_stream.problem.losses import LOSSES, Huber, Loss
+from ssqp_stream.problem.losses import LOSSES, Huber, Loss, Squared
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, Sampling, Sweep, Tally
 from ssqp_stream.problem.rows import HUGE, Rows
 
@@ -21,7 +21,7 @@ class LinearModel(Objective):
     def __init__(self, loss: Loss, width: int, intercept: bool) -> None:
         self.loss, self.width, self.intercept = loss, width, intercept
         self.size = width + intercept
-        self.quadratic = loss.quadratic
+        self.quadratic, self.separable = loss.quadratic, loss.separable
 
     def predictor(self, x: Array, features: Array) -> Array:
         return np.asarray(features @ x[: self.width] + (x[-1] if self.intercept else 0.0))
@@ -60,7 +60,13 @@ class LinearModel(Objective):
         aside = marked[marks[marked] == kernels.SURPRISING]
         rejected = len(marked) - len(aside)
         tally = Tally(len(rows) - rejected, rejected, weight_all, value_all)
-        return Sweep(expansion, (rows[aside],) if len(aside) else (), tally)
+        drawn = (self._drawn(x, rows, marks),) if sampling.draw else ()
+        return Sweep(expansion, (rows[aside],) if len(aside) else (), tally, drawn)
+
+    def _drawn(self, x: Array, rows: Rows, marks: Array) -> Rows:
+        """A mark is weight·ℓ″/chance."""
+        picked = rows[marks > 0]
+        return Rows(picked.features, picked.target, marks[marks > 0] / self.pointwise(x, picked)[2])
 
     def sound(self, rows: Rows) -> Rows:
         return rows.sound()
@@ -71,6 +77,10 @@ class LinearModel(Objective):
             return None
         features = np.ascontiguousarray(rows.features)
         return self._gram(features, np.full(len(rows), 1 / len(rows)), self._shift(features))
+
+    def stand_in(self) -> Objective | None:
+        """Far from its targets Huber's loss has no curvature to steer by, and least squares is close."""
+        return LinearModel(Squared(), self.width, self.intercept) if isinstance(self.loss, Huber) else None
 
     def with_prior(self, weight: float) -> Objective:
         return LinearModel(type(self.loss)(weight), self.width, self.intercept) if self.loss.separable else self

@@ -76,7 +76,7 @@ class Logistic(Loss):
         tail = small / (1.0 + small)
         value = math.log1p(small) + ((1.0 - y) * z if z >= 0 else -y * z)
         slope = (1.0 - y) - tail if z >= 0 else tail - y
-        curvature = max(tail * (1.0 - tail), _SECANT_SHARE * abs(slope) / (1.0 + abs(z)))
+        curvature = max(tail * (1.0 - tail), _SECANT_SHARE * abs(slope) / (1.0 + abs(z)), 1e-100)
         return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
 
     def accepts(self, target: Array) -> Array:
@@ -99,7 +99,7 @@ class Poisson(Loss):
         over = max(z - 60.0, 0.0)
         rate = math.exp(min(z, 60.0))
         value, slope = rate * (1.0 + over + 0.5 * over * over) - y * z, rate * (1.0 + over) - y
-        curvature = max(rate, _SECANT_SHARE * y / (1.0 + abs(z)))
+        curvature = max(rate, _SECANT_SHARE * y / (1.0 + abs(z)), 1e-100)
         return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
 
     def accepts(self, target: Array) -> Array:

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
-import numpy as np
-
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.curvature import Expansion
 from ssqp_stream.problem.rows import Rows
@@ -23,6 +21,7 @@ class Sampling:
     probes: Array | None = None  # (2, size): random directions of unit length in the metric
     influence: tuple[float, float] = (0.0, 0.0)  # weights of ℓ′² and ℓ″ in a row's influence
     cutoff: float = math.inf  # rows of this much influence are set aside
+    draw: bool = False  # also return the rows picked for the curvature, weighted to stand for all
 
 
 EVERY_ROW = Sampling()
@@ -36,10 +35,15 @@ class Tally:
     rejected: int = 0
     weight: float = 0.0
     loss: float = 0.0
+    probes: int = 0  # further sample gradients, spent on finding the curvature by differences
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
-            self.used + other.used, self.rejected + other.rejected, self.weight + other.weight, self.loss + other.loss
+            self.used + other.used,
+            self.rejected + other.rejected,
+            self.weight + other.weight,
+            self.loss + other.loss,
+            self.probes + other.probes,
         )
 
 
@@ -50,9 +54,15 @@ class Sweep:
     expansion: Expansion  # of the rows not set aside
     aside: tuple[Rows, ...]
     tally: Tally
+    drawn: tuple[Rows, ...] = ()
 
     def __add__(self, other: "Sweep") -> "Sweep":
-        return Sweep(self.expansion + other.expansion, self.aside + other.aside, self.tally + other.tally)
+        return Sweep(
+            self.expansion + other.expansion,
+            self.aside + other.aside,
+            self.tally + other.tally,
+            self.drawn + other.drawn,
+        )
 
 
 def total(sweeps: Iterable[Sweep]) -> Sweep:
@@ -64,6 +74,7 @@ class Objective(ABC):
 
     size: int
     quadratic: bool = False
+    separable: bool = False  # whether it can fall towards 0 for ever
 
     @abstractmethod
     def value(self, x: Array, rows: Rows) -> float: ...
@@ -78,13 +89,21 @@ class Objective(ABC):
         """The rows that hold no missing or infinite value."""
         return rows
 
+    def stand_in(self) -> "Objective | None":
+        """A quadratic whose minimum is a good start, if Newton's first steps would otherwise be wasted."""
+        return None
+
+    def reach(self, x: Array, gradient: Array) -> Array | None:
+        """If the curvature may be 0 where the gradient is not: a diagonal that would keep a step to x's own size."""
+        return None
+
     def with_prior(self, weight: float) -> "Objective":
         """This objective with a pull of the given weight on each row, if it needs one to have a finite minimum."""
         return self
 
     def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
         """How much each row can move the fit, in the metric H⁻¹ = root·rootᵀ, and the weights for `Sampling`."""
-        return np.zeros(len(rows)), (0.0, 0.0)
+        return rows.weights - rows.weights.min(), (0.0, 0.0)
 
     def local_steps(self, x: Array, y: Array, rows: Rows, ends: Array, steps: Array, inverse: Array | None) -> Array:
         """x ← x − η_t·H⁻¹(∇f(x) − y) for each minibatch; the t-th ends at row `ends[t]`."""

@@ -22,7 +22,7 @@ class Metric:
 
     def __init__(self, curvature: Curvature, damping: float = FLOOR) -> None:
         curvature = curvature.centred()
-        self.shift = curvature.shift
+        self.shift, self.curvature, self.damping = curvature.shift, curvature, damping
         diagonal = curvature.matrix.diagonal()
         if not np.isfinite(diagonal).all():
             raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
@@ -45,6 +45,10 @@ class Metric:
             sizes: Array = np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0)
             return sizes * max(float(diagonal[-1]), 1e-100)
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
+
+    def squared_length(self, step: Array) -> float:
+        centred = step if self.shift is None else np.append(step[:-1], step[-1] + self.shift @ step[:-1])
+        return abs(float(step @ (self.curvature @ step))) + self.damping * float(np.sum((centred / self.unit) ** 2))
 
     def probes(self, rng: np.random.Generator) -> Array:
         """Two random directions v with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of a row's leverage."""

@@ -160,7 +160,7 @@ def _proximal(program: Program) -> tuple[Array, Array]:
     for weight in 10.0 ** -np.arange(10):
         pull = Curvature.diagonal(weight * units[-1] / units**2)
         try:
-            smooth = Smooth.quadratic(Expansion(1.0, point.x[-1], slope, pull), point.x)
+            smooth = Smooth.quadratic(Expansion(1.0, point.x[-1], slope, pull), point.x, may_be_flat=False)
             point = Sqp(program, smooth, point).converge(limit=30)
         except StepFailedError:
             break

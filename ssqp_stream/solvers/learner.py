@@ -4,6 +4,8 @@ from typing import Any
 
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError
+from ssqp_stream.problem.curvature import Expansion
+from ssqp_stream.problem.objective import Tally
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.pooled import PooledSkip
@@ -28,8 +30,12 @@ def stream_method(program: Program, settings: Settings) -> StreamMethod[Any]:
 class Learner:
     """Rounds run across calls of `feed`, so the number of QPs does not depend on how the rows are chunked."""
 
-    def __init__(self, program: Program, settings: Settings) -> None:
+    def __init__(self, program: Program, settings: Settings, earlier: tuple[Expansion, Tally] | None = None) -> None:
+        """`earlier` stands for rows that were learnt before: their loss about `program.start`, and their count."""
         self.method = stream_method(program, settings)
+        if earlier and isinstance(self.method, PooledSkip):
+            self.method.state.summary = earlier[0]
+            self.method.state.tally = Tally(earlier[1].used, earlier[1].rejected)
         self._settled = True
         self._begin()
 

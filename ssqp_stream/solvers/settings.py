@@ -12,6 +12,8 @@ class Settings(Table):
     method: Literal["ssqp", "skip", "varas"] | None = None
     memory: float | None = Field(None, ge=1)
     seed: int = Field(0, ge=0)
+    tolerance: float = Field(1e-6, gt=0)
+    max_passes: int = Field(500, ge=1)
     batch_size: int | None = Field(None, ge=1)
     kickstart: int = Field(0, ge=0)
     precondition: bool = True

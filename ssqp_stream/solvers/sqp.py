@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,11 @@ _SUFFICIENT = 1e-4
 # Changes below this share of the merit's terms are rounding error.
 _NOISE = 1e-13
 _MAX_SHORTENINGS = 60
+# A violation, as a share of the constraint's scale, beyond which its linearisation has misled.
+_FAR = 0.1
+# At the least damping, a variable with no curvature may move 1/(this·FLOOR) times its own size in a step.
+# Much more, and the QP loses the digits that its constraints need.
+_REACH = 1e4
 # Rows' worth of prior that keeps the fit of a few separable rows finite.
 _PRIOR_ROWS = 0.1
 
@@ -48,10 +54,11 @@ class Smooth:
 
     value: Callable[[Array], float]
     expand: Callable[[Array], Expansion]
+    may_be_flat: bool = True  # false if it is sure to curve in every direction
 
     @classmethod
-    def quadratic(cls, expansion: Expansion, about: Array) -> "Smooth":
-        return cls(lambda x: expansion.moved(x - about).value, lambda x: expansion.moved(x - about))
+    def quadratic(cls, expansion: Expansion, about: Array, may_be_flat: bool = True) -> "Smooth":
+        return cls(lambda x: expansion.moved(x - about).value, lambda x: expansion.moved(x - about), may_be_flat)
 
     @classmethod
     def of_rows(cls, objective: Objective, rows: Rows, rest: "Smooth | None" = None, weight: float = 0.0) -> "Smooth":
@@ -69,6 +76,19 @@ class Smooth:
         return cls(value, expand)
 
 
+@dataclass(frozen=True)
+class Proposal:
+    """The step's QP at the current point, solved."""
+
+    here: Expansion
+    rows: Linearisation
+    curvature: Curvature  # of the Lagrangian
+    qp: StepQp
+    step: Step
+    merit: float = 0.0
+    linear: float = 0.0  # the merit that the linear model predicts
+
+
 class Sqp:
     """Newton steps on the Lagrangian, shortened until the exact penalty function falls."""
 
@@ -83,30 +103,66 @@ class Sqp:
         self.length, self.decrease, self.error, self.noise = 0.0, math.inf, math.inf, 0.0
 
     def step(self) -> None:
-        constraints, regulariser, x = self.program.constraints, self.program.regulariser, self.point.x
+        self.search(self.propose())
+
+    def propose(self) -> Proposal:
+        constraints, x = self.program.constraints, self.point.x
         here, rows = self.smooth.expand(x), constraints.linearise(x)
         curvature = constraints.add_curvature(here.curvature, x, self.point.multipliers)
         qp, step = self._solve(curvature, here.gradient, rows)
         self.metric: Metric = qp.metric
         self.slack = step.slack
         self.point = replace(self.point.after(step), x=x)
+        return self._priced(Proposal(here, rows, curvature, qp, step), rows.values + rows.jacobian @ (step.x - x))
+
+    def sharpen(self, proposal: Proposal) -> Proposal:
+        """If the step ends far outside a curved constraint, aim at the quadratic model's true minimum instead.
+
+        That takes many QPs but no evaluation of the function, which is the better trade when that is a full pass.
+        """
+        constraints, x, end = self.program.constraints, self.point.x, proposal.step.x
+        with suppress(DomainError, StepFailedError):
+            if not constraints.affine and constraints.relative_violation(end, constraints.linearise(end)) > _FAR:
+                found = Sqp(
+                    self.program, Smooth.quadratic(proposal.here, x), self.point, self.gamma, self.damping
+                ).converge()
+                self.point = replace(found, x=x)
+                return self._priced(
+                    replace(proposal, step=Step(found.x, found.multipliers)), constraints.values(found.x)
+                )
+        return proposal
+
+    def _priced(self, proposal: Proposal, values: Array) -> Proposal:
+        """With the merits filled in. `values` are the constraints' at the step's end, as the step sees them."""
+        constraints, regulariser, x = self.program.constraints, self.program.regulariser, self.point.x
+        here, rows, step = proposal.here, proposal.rows, proposal.step
         # Powell's rule: each row's price stays above its multiplier, and falls slowly.
         wanted = 1.5 * np.abs(step.multipliers[: constraints.count])
         self.prices = np.maximum(wanted, 0.5 * (self.prices + wanted))
         move = step.x - x
         merit = here.value + regulariser.value(x) + self._penalty(rows.values)
         linear = here.value + here.gradient @ move + regulariser.value(step.x)
-        linear += self._penalty(rows.values + rows.jacobian @ move)
+        linear += self._penalty(values)
         self.decrease = merit - linear
         self.noise = _NOISE * (abs(merit) + np.abs(here.gradient) @ np.abs(x) + self.prices @ np.abs(rows.values))
+        return replace(proposal, merit=merit, linear=linear)
 
-        trial, self.length = step.x, 1.0
-        reached = self._merit(trial)
+    def accept(self, proposal: Proposal, other: Point) -> bool:
+        """Move to a point that was found some other way, if it lowers the merit as a step must."""
+        self.length = 1.0
+        accepted = self._enough(proposal.merit, self.merit(other.x))
+        self.point = other if accepted else replace(self.point, qp_solves=other.qp_solves)
+        return accepted
+
+    def search(self, proposal: Proposal) -> None:
+        constraints, x, merit = self.program.constraints, self.point.x, proposal.merit
+        trial, move, self.length = proposal.step.x, proposal.step.x - x, 1.0
+        reached = self.merit(trial)
         if not self._enough(merit, reached) and not constraints.affine and math.isfinite(reached):
             # A good step along a curved boundary can raise the merit. Bend it back by the curvature just seen.
-            bent = replace(rows, values=constraints.values(trial) - rows.jacobian @ move)
-            trial = self._bend(qp, here.gradient, bent, step)
-            reached = self._merit(trial)
+            bent = replace(proposal.rows, values=constraints.values(trial) - proposal.rows.jacobian @ move)
+            trial = self._bend(proposal.qp, proposal.here.gradient, bent, proposal.step)
+            reached = self.merit(trial)
         for _ in range(_MAX_SHORTENINGS):
             if self._enough(merit, reached):
                 self.point = replace(self.point, x=trial)
@@ -114,12 +170,13 @@ class Sqp:
             rise = reached - merit + self.length * self.decrease
             self.length *= float(np.clip(0.5 * self.length * self.decrease / rise, 0.1, 0.5)) if rise > 0 else 0.1
             trial = constraints.clip(x + self.length * move)
-            reached = self._merit(trial)
+            reached = self.merit(trial)
         else:
             if self._outside:
                 raise self._outside
             self.length = 0.0
-        self.error = abs(reached - linear - 0.5 * move @ (curvature @ move)) if self.length == 1 else math.inf
+        bend = 0.5 * move @ (proposal.curvature @ move)
+        self.error = abs(reached - proposal.linear - bend) if self.length == 1 else math.inf
         # A step cut short had too little curvature in some direction; damping supplies it.
         self.damping = max(self.floor, self.damping / 10 if self.length == 1 else self.damping)
         if self.length < 0.1:
@@ -128,7 +185,11 @@ class Sqp:
     def _solve(self, curvature: Curvature, gradient: Array, rows: Linearisation) -> tuple[StepQp, Step]:
         """The step's QP. More damping makes it better conditioned, so that is the answer to a failure."""
         while True:
-            qp = StepQp(self.program, curvature, self.point.x, self.gamma, self.damping)
+            reach = self.program.objective.reach(self.point.x, gradient) if self.smooth.may_be_flat else None
+            held = (
+                curvature if reach is None else curvature + Curvature.diagonal(reach * min(_REACH * self.damping, 1e6))
+            )
+            qp = StepQp(self.program, held, self.point.x, self.gamma, self.damping)
             try:
                 return qp, qp.solve(gradient, rows, self.point.multipliers)
             except StepFailedError:
@@ -152,7 +213,7 @@ class Sqp:
             return min(self.gamma, float(self.prices.sum())) * float(violation.max(initial=0.0))
         return float(self.prices @ violation)
 
-    def _merit(self, x: Array) -> float:
+    def merit(self, x: Array) -> float:
         self._outside = None
         try:
             with np.errstate(all="ignore"):
@@ -194,7 +255,7 @@ def restore(program: Program, curvature: Curvature, point: Point, limit: int = 1
     if constraints.hold(x):
         return replace(point, x=x)
     plain = replace(program, regulariser=Regulariser.of(len(x)))
-    distance = Smooth.quadratic(Expansion(1.0, 0.0, np.zeros(len(x)), curvature), x)
+    distance = Smooth.quadratic(Expansion(1.0, 0.0, np.zeros(len(x)), curvature), x, may_be_flat=False)
     sqp = Sqp(plain, distance, Point(x, 0 * warm, solves))
     for _ in range(limit):
         try:
