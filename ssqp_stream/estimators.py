@@ -20,7 +20,7 @@ from ssqp_stream.problem.linear_model import LinearModel, make_loss
 from ssqp_stream.problem.losses import LOSSES, Logistic
 from ssqp_stream.problem.objective import Tally
 from ssqp_stream.problem.program import PREVIEW_ROWS, Program
-from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.rows import HUGE, Rows
 from ssqp_stream.problem.space import Space, numbers
 from ssqp_stream.reporting import batch_result, conflict_result, stream_result
 from ssqp_stream.result import Result
@@ -50,11 +50,6 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_learner" in vars(self) or "_solved" in vars(self)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():
@@ -94,11 +89,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         started, rows = time.perf_counter(), self._rows(X, target, sample_weight, reset=True)
         self.__dict__.pop("_learner", None)
         self.__dict__.pop("_solved", None)
+        _refuse_gaps(target, "y")
         program = self._program(rows)
         with one_thread():
             # One copy now, if the rows are not in C order, saves one each pass.
             rows = replace(rows, features=np.ascontiguousarray(rows.features))
             solve = BatchSolve(program, Shard.of(program.objective, rows), self._settings())
+            if solve.tally.rejected:
+                _refuse_gaps(np.abs(rows.features).max(axis=1), "X")
             while solve.status == "running":
                 solve.step()
         result = batch_result(solve, self._names)
@@ -130,7 +128,10 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _predictor(self, X: Any) -> Array:
         x = self._x()
         features = validate_data(self, X, reset=False, dtype=np.float64, ensure_all_finite=False)
-        return np.asarray(features @ x[: self.n_features_in_] + x[self.n_features_in_ :].sum())
+        with np.errstate(invalid="ignore"):
+            predictor: Array = features @ x[: self.n_features_in_] + x[self.n_features_in_ :].sum()
+        _refuse_gaps(predictor, "X")
+        return predictor
 
     @property
     def result_(self) -> Result:
@@ -148,7 +149,8 @@ class ConstrainedRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
     `loss` is "squared", "huber" (with threshold `delta`, by default from the first rows) or "poisson".
     With `memory`, `partial_fit` tracks about that many recent rows. `solver` takes the keys of a job's
-    [solver] table. Rows with a missing or infinite value are skipped, and counted in `result_`.
+    [solver] table. `partial_fit` skips a row with a NaN or an infinity and counts it in `result_`; `fit` and
+    `predict` refuse one, as scikit-learn's own do.
 
     >>> X, y = [[0.0], [1.0], [2.0]], [0.0, 2.0, 4.0]
     >>> from ssqp_stream import CoefficientBounds
@@ -280,8 +282,6 @@ class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Array:
         predictor = self._predictor(X)
-        if np.isnan(predictor).any():
-            raise InputError(f"Row {np.isnan(predictor).argmax()} of X has a NaN or inf. Fill it in or leave it out.")
         return np.asarray(self.classes_[(predictor > 0).astype(int)])
 
     @property
@@ -291,6 +291,13 @@ class ConstrainedClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     @property
     def intercept_(self) -> Array:
         return np.array([self._x()[self.n_features_in_ :].sum()])
+
+
+def _refuse_gaps(values: Array, name: str) -> None:
+    if not (sound := np.abs(values) < HUGE).all():
+        raise InputError(
+            f"Input {name} contains NaN or inf, first in row {sound.argmin()}. Fill it in or leave it out."
+        )
 
 
 def _column(y: Any, dtype: Any = None) -> Array:

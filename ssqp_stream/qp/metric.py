@@ -11,6 +11,7 @@ from ssqp_stream.problem.curvature import Curvature
 # Added to H's unit diagonal for constant and collinear columns. It shortens a step but moves no fixed point.
 # Much less, and bounds on two equal columns become parallel to working precision.
 FLOOR = 1e-9
+_NULL, _NULL_DAMPING = 1e-14, 1e-5
 
 
 class Metric:
@@ -22,7 +23,7 @@ class Metric:
 
     def __init__(self, curvature: Curvature, damping: float = FLOOR) -> None:
         curvature = curvature.centred()
-        self.shift, self.curvature, self.damping = curvature.shift, curvature, damping
+        self.shift, self.curvature = curvature.shift, curvature
         diagonal = curvature.matrix.diagonal()
         if not np.isfinite(diagonal).all():
             raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
@@ -33,8 +34,8 @@ class Metric:
             self.root: Matrix = sp.diags_array(self.unit, format="csr")
             self.hessian = self.root @ curvature.matrix @ self.root + damping * sp.eye_array(len(diagonal))
             return
-        inverse = _inverse_root(dense(curvature.matrix) * self.unit * self.unit[:, None], damping)
-        self.root = self.unit[:, None] * inverse
+        self._inverse = _inverse_root(dense(curvature.matrix) * self.unit * self.unit[:, None], damping)
+        self.root = self.unit[:, None] * self._inverse
         if self.shift is not None:
             self.root[-1] -= self.shift @ self.root[:-1]
 
@@ -47,8 +48,10 @@ class Metric:
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
 
     def squared_length(self, step: Array) -> float:
+        if self.hessian is not None:
+            return abs(float(step / self.unit @ (self.hessian @ (step / self.unit))))
         centred = step if self.shift is None else np.append(step[:-1], step[-1] + self.shift @ step[:-1])
-        return abs(float(step @ (self.curvature @ step))) + self.damping * float(np.sum((centred / self.unit) ** 2))
+        return float(np.sum(np.linalg.solve(self._inverse, centred / self.unit) ** 2))
 
     def probes(self, rng: np.random.Generator) -> Array:
         """Two random directions v with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of a row's leverage."""
@@ -60,11 +63,20 @@ class Metric:
 
 
 def _inverse_root(matrix: Array, damping: float) -> Array:
-    """R⁻¹ with RᵀR = matrix + damping·I, raising the damping until that is positive definite."""
+    """P with PPᵀ = (matrix + damping·I)⁻¹, raising the damping until that is positive definite."""
     identity = np.eye(len(matrix))
     while damping < 1e30:
         factor, failed = dpotrf(matrix + damping * identity, overwrite_a=True)
         if not failed:
-            return np.asarray(dtrtri(factor, overwrite_c=True)[0])
+            inverse: Array = dtrtri(factor, overwrite_c=True)[0]
+            # Only a singular matrix lets the inverse's trace reach 1/damping. A zero row brings no rounding.
+            suspect = damping < _NULL_DAMPING and damping * np.sum(inverse[matrix.diagonal() > 0] ** 2) > 0.5
+            return _singular_root(matrix, damping) if suspect else inverse
         damping = max(10 * damping, FLOOR)
     raise StepFailedError("The curvature is not a number. Check that the objective and the constraints are smooth.")
+
+
+def _singular_root(matrix: Array, damping: float) -> Array:
+    """Along an exact collinearity the gradient is rounding error, which so little damping would blow up."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors / np.sqrt(np.where(values < _NULL * values[-1], _NULL_DAMPING, values + damping)))

@@ -122,7 +122,8 @@ class BatchSolve:
     def _separated(self) -> bool:
         """Whether every row is on its right side, and nothing stops the margin from growing."""
         program, x, value = self.program, self._sqp.point.x, self._proposal.here.value
-        if not program.objective.separable or not 0 <= value * self.tally.used < 0.1 or program.regulariser.value(x):
+        summed = value * max(self.tally.used, self.tally.weight)
+        if not program.objective.separable or not 0 <= summed < 0.01 or program.regulariser.value(x):
             return False
         try:
             far = (1e6 * x, x + 1e6 * (self._proposal.step.x - x))
