@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     )
     from ssqp_stream.result import Result
     from ssqp_stream.scipy_style import minimize
+    from ssqp_stream.subscriber import subscribe
 
 # Names load on first use, so that the command starts without NumPy, Numba or scikit-learn.
 _HOMES = {
@@ -38,6 +39,7 @@ _HOMES = {
     "jobs.solving": ["solve"],
     "problem.general": ["Problem"],
     "scipy_style": ["minimize"],
+    "subscriber": ["subscribe"],
     "result": ["Result"],
 }
 __all__ = [
@@ -58,6 +60,7 @@ __all__ = [
     "minimize",
     "run",
     "solve",
+    "subscribe",
 ]
 
 

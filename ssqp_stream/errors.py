@@ -15,6 +15,10 @@ class StepFailedError(SsqpError):
     """A step's QP could not be set up, or no back end gave an answer that passed the check."""
 
 
+class SolverLostError(SsqpError):
+    """The process that held the solver has died."""
+
+
 class InputError(SsqpError, ValueError):
     """A job, an argument or the data is wrong."""
 

@@ -1,3 +1,5 @@
+import os
+import shutil
 import subprocess
 import sys
 from contextlib import suppress
@@ -5,10 +7,12 @@ from contextlib import suppress
 import psutil
 import pytest
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
 
 from ssqp_actors.cluster import connection
 from ssqp_stream.arrays import one_thread
-from tests.support import plant
+from tests.broker import Broker
+from tests.support import free_port, plant, write_job
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
@@ -54,3 +58,44 @@ def spawn():
                 with suppress(psutil.NoSuchProcess):
                     member.kill()
             process.wait()
+
+
+@pytest.fixture
+def service(spawn, tmp_path):
+    """Starts a job that listens on a free port. Returns its process and the port."""
+
+    def start(tables, **options):
+        port = free_port()
+        path = write_job(
+            tmp_path / "job.toml", tables | {"run": {"listen": f"127.0.0.1:{port}"} | tables.get("run", {})}
+        )
+        return spawn("run", path, "--json", **options), port
+
+    return start
+
+
+def unavailable(reason):
+    """CI must run every test, so there a missing tool is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def broker(tmp_path):
+    made = Broker(tmp_path / "broker")
+    if made.own and not made.binary():
+        unavailable("no broker: noida-db does not install here, and SSQP_TEST_KAFKA is not set")
+    yield made.start()
+    made.stop()
+
+
+@pytest.fixture
+def page():
+    chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not chromium:
+        unavailable("no browser: chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        # The browser's own background requests must find no host.
+        quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        yield browser.new_page(viewport={"width": 1280, "height": 860})
+        browser.close()

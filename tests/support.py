@@ -1,6 +1,10 @@
 """Real tables, and reference solutions that share no code with the product."""
 
+import http.client
 import importlib.util
+import io
+import json
+import socket
 import subprocess
 import sys
 import time
@@ -12,10 +16,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow as pa
 import pytest
 import scipy.io
 import scipy.optimize
 import tomli_w
+
+import ssqp_stream as ssqp
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -181,3 +188,86 @@ def example(path):
     spec = importlib.util.spec_from_file_location(Path(path).stem, ROOT / "examples" / path)
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     return module
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def request(port, path, body=None, method=None, **headers):
+    """The status and the body, parsed if it is JSON. Status 0 if nothing listens."""
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=60)
+    try:
+        body = body if body is None or isinstance(body, bytes) else json.dumps(body)
+        connection.request(method or ("GET" if body is None else "POST"), path, body, headers)
+        response = connection.getresponse()
+        text = response.read().decode()
+    except ConnectionError:
+        return 0, None
+    finally:
+        connection.close()
+    return response.status, json.loads(text) if "json" in response.getheader("content-type", "") else text
+
+
+def wait_for_rows(port, count):
+    """The first model seen that has taken in this many records."""
+
+    def model():
+        status, body = request(port, "/model")
+        return status == 200 and sum(body["rows"].values()) >= count and body
+
+    return eventually(model)
+
+
+def stop(process):
+    """SIGTERM a job that was started with --json, and return its result."""
+    process.terminate()
+    output, errors = process.communicate(timeout=60)
+    assert process.returncode == 0, errors
+    return ssqp.Result(json.loads(output))
+
+
+def read_log(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
+def as_arrow(frame):
+    sink, table = io.BytesIO(), pa.Table.from_pandas(frame, preserve_index=False)
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table, 1000)
+    return sink.getvalue()
+
+
+def actors(parent, kind):
+    """The Ray actors of this class among a process's descendants."""
+    found = []
+    for process in running(psutil.Process(parent).children(recursive=True)):
+        with suppress(psutil.Error):
+            found += [process] if " ".join(process.cmdline()).startswith(f"ray::{kind}") else []
+    return found
+
+
+def stream(name):
+    """Features and target of a real stream, in time order, cleaned with pandas."""
+    path = DATA / "streams"
+    if name == "air":
+        frame = pd.read_csv(path / "AirQualityUCI.csv", sep=";", decimal=",", na_values=["-200", "-200,0"])
+        columns = [column for column in frame if column.startswith("PT08")] + ["T", "RH", "AH", "CO(GT)"]
+    elif name == "beijing":
+        frame, columns = pd.read_csv(path / "beijing_pm25.csv"), ["DEWP", "TEMP", "PRES", "Iws", "Is", "Ir", "pm2.5"]
+    else:
+        frame = pd.read_csv(path / "elec2.csv")
+        columns = list(frame)
+    values = frame[columns].dropna().to_numpy(float)
+    return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+
+
+def rls_errors(X, y, memory):
+    """Errors before learning, of exponentially weighted least squares solved afresh at each row."""
+    A = np.column_stack([(X - X.mean(axis=0)) / X.std(axis=0), np.ones(len(y))])
+    gram, moment, errors, keep = np.zeros((A.shape[1],) * 2), np.zeros(A.shape[1]), [], np.exp(-1 / memory)
+    for a, target in zip(A, y - y.mean(), strict=True):
+        errors.append(target - a @ np.linalg.solve(gram + 1e-2 * np.eye(len(a)), moment))
+        gram, moment = keep * gram + np.outer(a, a), keep * moment + a * target
+    return np.array(errors)

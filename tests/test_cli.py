@@ -3,10 +3,9 @@ import json
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
-from tests.support import ROOT, command, job, least_squares, plant, write_job
+from tests.support import ROOT, as_arrow, command, job, least_squares, plant, write_job
 
 BOUND = {"kind": "bounds", "name": "[red]cap", "upper": {"a": 1.5}}
 
@@ -28,13 +27,6 @@ def test_run_saves_a_model_that_predicts(data, tmp_path):
     done = command("predict", tmp_path / "m.json", "-", stdin=frame.to_csv(index=False))
     expected = frame[list("abc")].to_numpy() @ list(model["coefficients"].values()) + model["intercept"]
     np.testing.assert_allclose(pd.read_csv(io.StringIO(done.stdout))["prediction"], expected)
-
-
-def as_arrow(frame):
-    sink, table = io.BytesIO(), pa.Table.from_pandas(frame)
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table, 1000)
-    return sink.getvalue()
 
 
 @pytest.mark.parametrize(

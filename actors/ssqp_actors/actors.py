@@ -8,11 +8,12 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
-from ray.exceptions import RayTaskError
+from ray.exceptions import ObjectLostError, RayActorError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ssqp_actors.cluster import REAL_HOME
 from ssqp_stream.arrays import one_thread
-from ssqp_stream.errors import SsqpError
+from ssqp_stream.errors import SolverLostError, SsqpError
 from ssqp_stream.jobs.protocols import Pool
 
 # An idle worker answers this often, so that it is never out of reach for long.
@@ -27,6 +28,9 @@ class Host:
     def __init__(self, recipe: bytes, *arguments: Any) -> None:
         if REAL_HOME in os.environ:
             os.environ["HOME"] = os.environ[REAL_HOME]
+        self.load(recipe, *arguments)
+
+    def load(self, recipe: bytes, *arguments: Any) -> None:
         self._recipe, self._arguments = recipe, arguments
         self._hosted: Any = None
 
@@ -100,17 +104,32 @@ def _lies_in(module: Any, folder: Path) -> bool:
 class Crew:
     """A job's actors. None claims a CPU: on a small machine they would wait for one for ever."""
 
-    def __init__(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]], folder: Path) -> None:
+    def __init__(self, workers: Sequence[Callable[[], Any]], folder: Path) -> None:
         # Calls to workers say all that they depend on, so Ray may restart one and repeat the call.
-        worker = ray.remote(SfoWorker).options(num_cpus=0, max_restarts=-1, max_task_retries=_RETRIES)
-        self._workers = [worker.remote(_recipe(make, folder)) for make in workers]
-        self._solver: Any = (
-            ray.remote(SolverActor).options(num_cpus=0).remote(_recipe(solver, folder), ActorPool(self._workers))
+        worker = ray.remote(SfoWorker).options(
+            num_cpus=0, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
         )
+        self._workers: list[Any] = [worker.remote(_recipe(make, folder)) for make in workers]
+        self._folder = folder
+        self._solver: Any = None
+
+    def install(self, solver: Callable[[Pool], Any]) -> None:
+        arguments = _recipe(solver, self._folder), ActorPool(self._workers)
+        if self._solver is not None:
+            self._solver.load.remote(*arguments)
+            return
+        # Beside the driver, whose loss ends the job in any case: one node fewer that matters.
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+        self._solver = ray.remote(SolverActor).options(num_cpus=0, scheduling_strategy=here).remote(*arguments)
 
     def call(self, method: str, *arguments: Any) -> Any:
-        return get(self._solver.call.remote(method, *arguments))
+        try:
+            return get(self._solver.call.remote(method, *arguments))
+        except (RayActorError, ObjectLostError) as error:
+            ray.kill(self._solver)
+            self._solver = None
+            raise SolverLostError(str(error)) from None
 
     def close(self) -> None:
-        for actor in (self._solver, *self._workers):
+        for actor in filter(None, (self._solver, *self._workers)):
             ray.kill(actor)

@@ -1,12 +1,13 @@
 """The engine that runs the solver and each worker as a Ray actor."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any, Self
 
 from ssqp_actors.cluster import connection
-from ssqp_stream.jobs.protocols import Lane, Pool, Solver
+from ssqp_stream.jobs.protocols import Cursor, Lane, Pool
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.result import Result
 
 
 class RayEngine:
@@ -14,6 +15,8 @@ class RayEngine:
 
     def __init__(self, job: Job) -> None:
         self._job, self._stack = job, ExitStack()
+        self._relayed: Any = None
+        self._publish: Callable[[Result], None] | None = None
 
     def __enter__(self) -> Self:
         self._stack.enter_context(connection(self._job.run.address))
@@ -25,11 +28,28 @@ class RayEngine:
     def relay(self, lane: Lane, columns: Sequence[str]) -> Lane:
         from ssqp_actors.relay import relayed
 
-        return self._stack.enter_context(relayed(lane, columns))
+        self._relayed = self._stack.enter_context(relayed(lane, columns))
+        relayed_lane: Lane = self._relayed
+        return relayed_lane
 
-    def start(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]]) -> Solver:
+    def release(self, cursors: Sequence[Cursor]) -> None:
+        if self._relayed:
+            self._relayed.release(cursors[0])
+
+    def start(self, workers: Sequence[Callable[[], Any]]) -> None:
         from ssqp_actors.actors import Crew
+        from ssqp_actors.publisher import publishing
 
-        crew = Crew(solver, workers, self._job.folder)
-        self._stack.callback(crew.close)
-        return crew
+        self._crew = self._stack.enter_context(closing(Crew(workers, self._job.folder)))
+        if self._job.run.name:
+            self._publish = self._stack.enter_context(publishing(self._job.run.name))
+
+    def install(self, solver: Callable[[Pool], Any]) -> None:
+        self._crew.install(solver)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return self._crew.call(method, *arguments)
+
+    def publish(self, iterate: Result) -> None:
+        if self._publish:
+            self._publish(iterate)

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ssqp_actors.actors import get
-from ssqp_stream.jobs.protocols import Chunk, Lane, Position
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader
 
 # Chunks that may wait unread. Past that the driver stops reading, which holds the producer back.
 _AHEAD = 4
@@ -32,20 +33,23 @@ class Relay:
 
     def take(self, number: int, timeout: float) -> Chunk | Exception | None:
         with self._changed:
-            self._log.pop(number - 1, None)
             self._read = max(self._read, number)
             self._changed.notify_all()
             self._changed.wait_for(lambda: number < self._written, timeout)
             return self._log.get(number)
 
+    def release(self, number: int) -> None:
+        """Chunks are kept until a snapshot covers them, so that a lost worker or solver loses no row."""
+        with self._changed:
+            self._log = {kept: item for kept, item in self._log.items() if kept >= number}
+
 
 @dataclass
-class _RelayedLane:
+class _RelayedLane(Lane, Reader):
     """Its own reader. The position is a number in the relay's log."""
 
     relay: Any
     number: int = 0
-    size = None
 
     def open(self, position: Position, columns: Sequence[str]) -> "_RelayedLane":
         return _RelayedLane(self.relay, position or 0)
@@ -59,19 +63,20 @@ class _RelayedLane:
         self.number += 1
         return replace(item, start=self.number - 1, end=self.number)
 
-    def close(self) -> None:
-        pass
+    def release(self, cursor: Cursor) -> None:
+        self.relay.release.remote(cursor.position or 0)
 
 
 @contextmanager
 def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
-    relay: Any = ray.remote(Relay).options(num_cpus=0, max_concurrency=4).remote()
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    relay: Any = ray.remote(Relay).options(num_cpus=0, max_concurrency=8, scheduling_strategy=here).remote()
     done = threading.Event()
 
     def pump() -> None:
         with suppress(ray.exceptions.RayError):
             try:
-                reader = lane.open(None, columns)
+                reader = lane.open(lane.origin.position, columns)
                 while not done.is_set():
                     if chunk := reader.read(0.1):
                         ray.get(relay.put.remote(chunk))

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pydantic import Field
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.jobs.protocols import Chunk, Position
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.jobs.spec import SourceSpec
 from ssqp_stream.validation import Table
 
@@ -48,20 +48,20 @@ class Plant(Table):
         return table if self.rows is None else table.slice(0, max(0, self.rows - number * _BLOCK))
 
 
-@dataclass(frozen=True)
-class _Lane:
+@dataclass
+class _Lane(Lane):
     """Every `count`-th block from `index`. The position is the number of rows read."""
 
     plant: Plant
     index: int
     count: int
-    size = None
+    origin: Cursor
 
     def open(self, position: Position, columns: Sequence[str]) -> "_Reader":
         return _Reader(self, position or 0)
 
 
-class _Reader:
+class _Reader(Reader):
     def __init__(self, lane: _Lane, position: int) -> None:
         self._lane, self._position, self._origin = lane, position, (time.monotonic(), position)
         self._number, self._block = -1, pa.table({})
@@ -88,12 +88,9 @@ class _Reader:
         time.sleep(min(timeout, max(0.0, began + (self._position + 1 - first) / rate - time.monotonic())))
         return max(0, int((time.monotonic() - began) * rate) + first - self._position)
 
-    def close(self) -> None:
-        pass
 
-
-class Simulator:
-    local = False
+class Simulator(Source):
+    parallel_in_time = True
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
         self._plant = Plant.parse(dict(parse_qsl(urlsplit(spec.uri).query)) | spec.options, "The simulator")
@@ -102,5 +99,6 @@ class Simulator:
     def preview(self) -> Chunk:
         return Chunk(self._plant.block(0), None, None, lambda row: f"the simulator, row {row + 1}")
 
-    def split(self, count: int) -> list[_Lane]:
-        return [_Lane(self._plant, index, count) for index in range(count)]
+    def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[_Lane]:
+        origins = cursors or [Cursor(0)] * count
+        return [_Lane(self._plant, index, len(origins), origin) for index, origin in enumerate(origins)]

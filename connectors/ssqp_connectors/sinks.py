@@ -1,14 +1,16 @@
 """Iterate logs: JSON Lines, Parquet and standard output."""
 
 import json
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import pyarrow as pa
 
-from ssqp_connectors.storage import local_path
 from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.locations import local_path
 from ssqp_stream.jobs.protocols import Sink
 from ssqp_stream.jobs.saved_model import check_writable
 from ssqp_stream.jobs.spec import SinkSpec
@@ -19,8 +21,8 @@ def _lines(records: Sequence[Result]) -> str:
     return "".join(json.dumps(record) + "\n" for record in records)
 
 
-class StdoutSink:
-    def __init__(self, spec: SinkSpec, folder: Path) -> None:
+class StdoutSink(Sink):
+    def __init__(self, spec: SinkSpec, folder: Path, mark: None) -> None:
         if spec.format == "parquet":
             raise InputError("Standard output takes JSON Lines only. For Parquet, name a file.")
 
@@ -28,17 +30,25 @@ class StdoutSink:
         sys.stdout.write(_lines(records))
         sys.stdout.flush()
 
-    def close(self) -> None:
-        pass
 
+class JsonLinesSink(Sink):
+    """Its mark is the file's length. On resuming, what was written after the checkpoint is cut off."""
 
-class JsonLinesSink:
-    def __init__(self, path: Path) -> None:
-        self._file = path.open("w", encoding="utf-8")
+    def __init__(self, path: Path, mark: int | None) -> None:
+        # Appending, so that a log rotated by copy and truncate goes on at its new end.
+        self._file = path.open("a", encoding="utf-8")
+        self._file.truncate(min(mark or 0, self._length()))
+
+    def _length(self) -> int:
+        return os.fstat(self._file.fileno()).st_size
 
     def write(self, records: Sequence[Result]) -> None:
         self._file.write(_lines(records))
         self._file.flush()
+
+    def flush(self) -> int:
+        os.fsync(self._file.fileno())
+        return self._length()
 
     def close(self) -> None:
         self._file.close()
@@ -46,11 +56,35 @@ class JsonLinesSink:
 
 class ParquetSink(JsonLinesSink):
     """A Parquet file is unreadable until it is closed, so a crash would lose it all. Records therefore go to
-    a hidden JSON Lines file beside it, and become Parquet when the job stops."""
+    a hidden JSON Lines file beside it, and become Parquet when the job stops. Its mark is a count of records."""
 
-    def __init__(self, path: Path) -> None:
-        self._path, self._spool = path, path.with_name(f".{path.name}.jsonl")
-        super().__init__(self._spool)
+    def __init__(self, path: Path, mark: int | None) -> None:
+        self._path, self._spool, self._count = path, path.with_name(f".{path.name}.jsonl"), 0
+        partial = self._spool.with_suffix(".partial")
+        with partial.open("w", encoding="utf-8") as file:
+            for line in islice(self._earlier(), mark or 0):
+                file.write(line)
+                self._count += 1
+        partial.replace(self._spool)
+        super().__init__(self._spool, self._spool.stat().st_size)
+
+    def _earlier(self) -> Iterator[str]:
+        import pyarrow.parquet as pq
+
+        if self._spool.exists():
+            with self._spool.open(encoding="utf-8") as spool:
+                yield from spool
+        elif self._path.exists():
+            for batch in pq.ParquetFile(self._path).iter_batches(1024):
+                yield from (json.dumps(record) + "\n" for record in batch.to_pylist())
+
+    def write(self, records: Sequence[Result]) -> None:
+        super().write(records)
+        self._count += len(records)
+
+    def flush(self) -> int:
+        super().flush()
+        return self._count
 
     def close(self) -> None:
         import pyarrow.parquet as pq
@@ -95,11 +129,11 @@ def _schema(first: Result) -> pa.Schema:
     )
 
 
-def file_sink(spec: SinkSpec, folder: Path) -> Sink:
+def file_sink(spec: SinkSpec, folder: Path, mark: int | None) -> Sink:
     path = local_path(spec.uri, folder)
     formats = {".parquet": "parquet", ".pq": "parquet", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
     kind = spec.format or formats.get(path.suffix.lower())
     if kind is None:
         raise InputError(f"[[sink]] {spec.uri}: end the name in .jsonl or .parquet, or set format.")
     check_writable(path)
-    return ParquetSink(path) if kind == "parquet" else JsonLinesSink(path)
+    return ParquetSink(path, mark) if kind == "parquet" else JsonLinesSink(path, mark)

@@ -2,10 +2,8 @@
 
 import io
 import os
-import queue
 import select
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +12,14 @@ import pyarrow as pa
 from ssqp_connectors.formats import recognise
 from ssqp_connectors.formats.columnar import numbered, readable
 from ssqp_connectors.formats.text import BLOCK, Splitter, sniff
+from ssqp_connectors.inbox import Inbox
 from ssqp_stream.errors import InputError
-from ssqp_stream.jobs.protocols import Chunk, Position
+from ssqp_stream.jobs.protocols import Chunk
 from ssqp_stream.jobs.spec import SourceSpec
 
 _NAME = "standard input"
 # A writer that is silent for this long has sent what it has for now.
 _PAUSE, _FIRST_PAUSE = 0.002, 0.25
-_QUEUED_CHUNKS = 4
 
 
 def _burst(pause: float) -> bytes:
@@ -51,26 +49,11 @@ class _Replayed(io.RawIOBase):
         return self._head.readinto(buffer) or os.readv(0, [buffer])
 
 
-class StdinSource:
-    """Its own single lane and reader. A thread decodes ahead, and a full queue holds the writer back."""
-
-    live = local = finite = True
-    size = None
-
+class StdinSource(Inbox):
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
+        super().__init__("Standard input holds no rows. Pipe a table in, or name a file as the uri.")
         self._spec = spec
-        self._queue: queue.Queue[Chunk | Exception] = queue.Queue(_QUEUED_CHUNKS)
-        self._first: Chunk | None = None
-        threading.Thread(target=self._pump, daemon=True).start()
-
-    def _pump(self) -> None:
-        try:
-            for chunk in self._chunks():
-                if chunk.table.num_rows:
-                    self._queue.put(chunk)
-            self._queue.put(EOFError())
-        except Exception as error:
-            self._queue.put(error)
+        self.queue.pump(self._chunks())
 
     def _chunks(self) -> Iterator[Chunk]:
         head = data = _burst(_FIRST_PAUSE)
@@ -95,32 +78,3 @@ class StdinSource:
             if last:
                 return
             last = not (data := _burst(_PAUSE))
-
-    def preview(self) -> Chunk:
-        try:
-            while self._first is None:
-                self._first = self.read(1.0)
-        except EOFError:
-            raise InputError("Standard input holds no rows. Pipe a table in, or name a file as the uri.") from None
-        return self._first
-
-    def split(self, count: int) -> list["StdinSource"]:
-        return [self]
-
-    def open(self, position: Position, columns: Sequence[str]) -> "StdinSource":
-        return self
-
-    def read(self, timeout: float) -> Chunk | None:
-        if self._first is not None:
-            first, self._first = self._first, None
-            return first
-        try:
-            item = self._queue.get(timeout=timeout)
-        except queue.Empty:
-            return None
-        if isinstance(item, Exception):
-            raise item
-        return item
-
-    def close(self) -> None:
-        pass

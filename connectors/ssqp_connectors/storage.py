@@ -2,13 +2,23 @@
 
 import glob
 import re
+import socket
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.jobs.locations import file_system, local_path, public, scheme
+
+# Bytes from each end of a file that tell it from another.
+_MARK_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -19,20 +29,30 @@ class File:
     path: str
     name: str  # as the user would write it
     size: int
+    modified: int = 0
 
-    def open(self) -> pa.NativeFile:
+    @cached_property
+    def handle(self) -> pa.NativeFile:
+        """Opened once, so that renaming the file does not change what is read."""
         try:
             return self.system.open_input_file(self.path)
         except OSError as error:
-            raise InputError(f"Cannot read {self.name}: {error}") from None
+            raise InputError(
+                f"Cannot read {self.name} on {socket.gethostname()}: {error}. Every worker must see the source's files."
+            ) from None
+
+    def read(self, start: int, count: int) -> bytes:
+        count = min(count, self.size - start)
+        return bytes(self.handle.read_at(count, start)) if count > 0 else b""
 
     def head(self, count: int) -> bytes:
-        with self.open() as file:
-            return bytes(file.read(min(count, self.size)))
+        return self.read(0, count)
 
-
-def local_path(uri: str, folder: Path) -> Path:
-    return folder / Path(uri.removeprefix("file://")).expanduser()
+    def mark(self) -> int:
+        """Stays the same when the file is renamed or added to. Stored objects are not changed, so need none."""
+        if not isinstance(self.system, fs.LocalFileSystem):
+            return 0
+        return zlib.crc32(self.head(_MARK_BYTES) + self.read(max(0, self.size - _MARK_BYTES), _MARK_BYTES))
 
 
 def _natural(name: str) -> list[str]:
@@ -42,26 +62,48 @@ def _natural(name: str) -> list[str]:
 
 class Location:
     def __init__(self, uri: str, folder: Path, suffixes: frozenset[str]) -> None:
-        self.uri, self._folder, self._suffixes = uri, folder, suffixes
-        self._system, self._path = fs.LocalFileSystem(), local_path(uri, folder)
+        self.uri, self._suffixes = public(uri), suffixes
+        self._system, path = file_system(uri, folder)
+        self._local, self._path = scheme(uri) == "file", Path(path)
+        self._folder = folder if self._local else Path()
+        self._pattern = str(local_path(uri, Path(glob.escape(str(folder))))) if self._local else path
 
-    def file(self, name: str, size: int) -> File:
-        return File(self._system, str(self._folder / name), name, size)
+    def file(self, name: str, size: int, modified: int = 0) -> File:
+        return File(self._system, str(self._folder / name), name, size, modified)
 
-    def list(self) -> list[File]:
-        if self._path.is_dir():
-            paths = [path for path in self._path.rglob("*") if self._is_data(path.relative_to(self._path))]
-        elif self._path.exists():
-            paths = [self._path]
-        else:
-            pattern = local_path(self.uri, Path(glob.escape(str(self._folder))))
-            paths = [Path(path) for path in glob.glob(str(pattern), recursive=True)]
-        infos = self._system.get_file_info([str(path) for path in paths])
-        files = [self.file(self._name(info.path), info.size) for info in infos if info.is_file]
+    def files(self) -> list[File]:
+        try:
+            own = self._system.get_file_info(str(self._path))
+            if own.type == fs.FileType.Directory:
+                below = self._system.get_file_info(fs.FileSelector(own.path, recursive=True))
+                infos = [info for info in below if self._is_data(Path(info.path).relative_to(own.path))]
+            else:
+                infos = [own] if own.is_file else self._matches()
+        except FileNotFoundError:
+            infos = []
+        except OSError as error:
+            raise InputError(f"Cannot list {self.uri}: {error}") from None
+        return self._files(infos)
+
+    def beside(self, name: str) -> Sequence[File]:
+        """Every file in the same folder: where a rotated log goes."""
+        folder = fs.FileSelector(str((self._folder / name).parent), allow_not_found=True)
+        return self._files(self._system.get_file_info(folder)) if self._local else []
+
+    def _files(self, infos: Sequence[fs.FileInfo]) -> list[File]:
+        files = [
+            self.file(info.path.removeprefix(f"{self._folder}/"), info.size, info.mtime_ns or 0)
+            for info in infos
+            if info.is_file
+        ]
         return sorted(files, key=lambda file: _natural(file.name))
 
-    def _name(self, path: str) -> str:
-        return path.removeprefix(f"{self._folder}/")
+    def _matches(self) -> Any:
+        if self._local:
+            return self._system.get_file_info(glob.glob(self._pattern, recursive=True))
+        fixed = re.split(r"[*?[]", self._pattern)[0].rpartition("/")[0]
+        below = self._system.get_file_info(fs.FileSelector(fixed, allow_not_found=True, recursive=True))
+        return [info for info in below if fnmatchcase(info.path, self._pattern.replace("**/", "*"))]
 
     def _is_data(self, relative: Path) -> bool:
         """Hidden files, markers such as _SUCCESS and a folder's README are not data."""
@@ -70,6 +112,8 @@ class Location:
         return bool(known) and not hidden and not relative.name.lower().startswith(("readme", "licen"))
 
     def not_found(self) -> InputError:
+        if not self._local:
+            return InputError(f"No object matches {self.uri}. Check the bucket and the key.")
         if self._path.is_dir():
             return InputError(f"The folder {self._path} holds no data file ({', '.join(sorted(self._suffixes))}).")
         parent = self._path.parent

@@ -1,5 +1,6 @@
 """The `ssqp` command. Heavy packages are imported inside the commands, so that help is instant."""
 
+import logging
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -59,7 +60,33 @@ def predict(
     write_predictions(model, uri, output, overrides or [])
 
 
+@app.command()
+def watch(url: Annotated[str, typer.Argument(help="The job's listen address.")], as_json: AsJson = False) -> None:
+    """Follow a running job."""
+    from ssqp_stream.cli.watching import follow
+
+    follow(url, as_json)
+
+
+@app.command()
+def feed(
+    file: Annotated[str, typer.Argument(help="Any source that ends.")],
+    uri: Annotated[str, typer.Argument(help="kafka://host:9092/topic or grpc://host:8815/name")],
+    rate: Annotated[float | None, typer.Option(min=1e-6, help="Rows a second; by default, as fast as it goes.")] = None,
+    encoding: Annotated[str, typer.Option(help="For Kafka: json, a row a message, or arrow, a batch.")] = "json",
+    options: Annotated[
+        list[str] | None, typer.Option("--option", metavar="KEY=VALUE", help="A client setting.")
+    ] = None,
+) -> None:
+    """Replay a file into Kafka or Arrow Flight."""
+    from ssqp_stream.cli.feeding import replay
+
+    replay(file, uri, rate, encoding, options or [])
+
+
 def main() -> None:
+    logging.getLogger("ssqp").addHandler(logging.StreamHandler())
+    logging.getLogger("ssqp").setLevel(logging.INFO)
     try:
         app()
     except SsqpError as error:

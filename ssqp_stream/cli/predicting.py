@@ -12,7 +12,7 @@ from ssqp_stream.jobs.spec import SourceSpec, parse_overrides
 
 
 def write_predictions(path: Path, uri: str, output: Path | None, overrides: list[str]) -> None:
-    model = SavedModel(path)
+    model = SavedModel.load(path)
     keys = {key.removeprefix("source."): value for key, value in parse_overrides(overrides).items()}
     blocks = model.predict(SourceSpec.parse({"uri": uri, **keys}, "[source]"))
     # The input is opened before the output, so that a bad one leaves an earlier output as it was.

@@ -8,34 +8,42 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.jobs.protocols import Chunk, Position
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader, Source
 
 _CHUNK_VALUES = 1 << 20
 
 
-@dataclass
-class ArraySource:
-    """Its parts are its lanes, and each is its own reader. The position is a row."""
-
-    samples: Array
-    first: int = 0
-    at: int = 0
-    live = local = False
-    finite = True
-
-    @property
-    def size(self) -> float:
-        return len(self.samples)
+class ArraySource(Source):
+    def __init__(self, samples: Array) -> None:
+        self._samples = samples
 
     def preview(self) -> Chunk:
-        return self.open(None, ()).read(0.0)
+        return _Reader(self._samples, 0, 0).read(0.0)
 
-    def split(self, count: int) -> list["ArraySource"]:
-        edges = np.unique(np.linspace(0, len(self.samples), count + 1).astype(int)).tolist()
-        return [ArraySource(self.samples[low:high], low) for low, high in pairwise(edges)]
+    def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
+        edges = np.unique(np.linspace(0, len(self._samples), len(cursors or range(count)) + 1).astype(int)).tolist()
+        origins = cursors or [Cursor(0)] * (len(edges) - 1)
+        return [
+            _Part(self._samples[low:high], low, origin)
+            for (low, high), origin in zip(pairwise(edges), origins, strict=True)
+        ]
 
-    def open(self, position: Position, columns: Sequence[str]) -> "ArraySource":
-        return ArraySource(self.samples, self.first, position or 0)
+
+class _Part(Lane):
+    """Its position is a row."""
+
+    def __init__(self, samples: Array, first: int, origin: Cursor) -> None:
+        self._samples, self._first, self.origin, self.size = samples, first, origin, len(samples)
+
+    def open(self, position: Position, columns: Sequence[str]) -> Reader:
+        return _Reader(self._samples, self._first, position)
+
+
+@dataclass
+class _Reader(Reader):
+    samples: Array
+    first: int
+    at: int
 
     def read(self, timeout: float) -> Chunk:
         start, width = self.at, self.samples.shape[1]
@@ -45,6 +53,3 @@ class ArraySource:
         self.at += len(block)
         table = pa.table({"sample": pa.FixedSizeListArray.from_arrays(block.ravel(), width)})
         return Chunk(table, start, self.at, lambda row: f"samples, row {self.first + start + row}")
-
-    def close(self) -> None:
-        pass

@@ -1,7 +1,7 @@
 """A job's [[constraint]] tables, as constraints."""
 
 import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
@@ -9,8 +9,10 @@ from typing import Any
 
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.locations import scheme
 from ssqp_stream.jobs.protocols import Chunk, Source
-from ssqp_stream.jobs.registry import load_factory, open_source, scheme
+from ssqp_stream.jobs.records import inline
+from ssqp_stream.jobs.registry import load_factory, open_source
 from ssqp_stream.jobs.spec import SourceSpec
 from ssqp_stream.problem.assembly import adopt
 from ssqp_stream.problem.kinds import KINDS, Constraint
@@ -20,7 +22,7 @@ from ssqp_stream.problem.rows import Rows
 def chunks(source: Source, columns: list[str]) -> Iterator[Chunk]:
     """All of a finite source's records, in order."""
     for lane in source.split(1):
-        with closing(lane.open(None, columns)) as reader, suppress(EOFError):
+        with closing(lane.open(lane.origin.position, columns)) as reader, suppress(EOFError):
             while True:
                 if (chunk := reader.read(1.0)) and chunk.table.num_rows:
                     yield chunk
@@ -58,10 +60,12 @@ class ConstraintReader:
         return [KINDS[kind](**table)]
 
     def _rows(self, uri: Any, with_target: bool) -> Rows:
-        if not isinstance(uri, str) or not uri or scheme(uri) == "stdio":
-            raise InputError('rows must name a file, such as "critical.csv".')
         layout, blocks = self.layout if with_target else replace(self.layout, target=None), []
-        for chunk in chunks(open_source(SourceSpec(uri=uri), self.folder), layout.columns):
+        if isinstance(uri, str) and uri and scheme(uri) != "stdio":
+            found: Iterable[Chunk] = chunks(open_source(SourceSpec(uri=uri), self.folder), layout.columns)
+        else:
+            found = [inline(uri, layout.columns)]
+        for chunk in found:
             converted = layout.convert(chunk)
             # Skipping a row would drop a guarantee without a word.
             for row, reason in sorted(converted.rejects.items()):

@@ -1,68 +1,195 @@
-"""The driver of any job: it starts the engine, and passes what the solver publishes to the sinks."""
+"""The driver of any job. It alone writes sinks and checkpoints, so no lost or stale actor can."""
 
+import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-from ssqp_stream.jobs.preparation import Prepared
-from ssqp_stream.jobs.protocols import Engine, Lane, Pool, Solver
-from ssqp_stream.jobs.registry import open_sink
+from ssqp_stream.errors import InfeasibleError, InputError, SolverLostError, SsqpError
+from ssqp_stream.jobs.board import Board
+from ssqp_stream.jobs.checkpoints import Checkpoints
+from ssqp_stream.jobs.outputs import Outputs
+from ssqp_stream.jobs.protocols import Engine, Update
+from ssqp_stream.jobs.registry import choose_engine
 from ssqp_stream.jobs.signals import Stop
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.jobs.task import Task
 from ssqp_stream.result import Result
 
 # How long the solver runs between two visits of the driver.
 _SLICE = 0.25
+# Rows that cannot be read again, and dead letters, are held in memory until a snapshot covers them.
+_HOLDING_SECONDS = 1.0
+# A solver that is lost this often without getting further will always be lost.
+_MOST_LOSSES = 8
+log = logging.getLogger("ssqp")
 
-
-@dataclass(frozen=True)
-class Crew:
-    """How to make a job's solver, which has `advance` and `finish`, and a worker, given its number and lanes."""
-
-    solver: Callable[[Pool], Any]
-    worker: Callable[[int, Mapping[int, Lane]], Any]
-    lanes: Sequence[Lane]
+Callback = Callable[[Result], object]
 
 
 def drive(
-    job: Job, prepared: Prepared, engine: Engine, crew: Crew, callback: Callable[[Result], object] | None
+    job: Job, make: Callable[[dict[str, Any] | None], Task], callback: Callback | None, resumable: bool
 ) -> Result:
-    started = time.monotonic()
+    """`make` builds the task, from the checkpoint if there is one."""
+    engine, board = choose_engine(job), Board(listeners=[callback] if callback else [])
     with ExitStack() as stack:
-        sinks = [stack.enter_context(closing(open_sink(spec, job.folder))) for spec in job.sinks]
+        store = None
+        if resumable and job.run.state:
+            store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder)))
+        saved = store.load() if store else None
+        if saved:
+            job.check_resumes(saved["job"])
+        if job.run.listen:
+            from ssqp_stream.server import serving
 
-        def publish(iterates: list[Result]) -> None:
-            for iterate in iterates:
-                iterate["seconds"] = time.monotonic() - started
-            for sink in sinks:
-                sink.write(iterates)
-            if callback and iterates:
-                callback(iterates[-1])
+            stack.enter_context(serving(job.run.listen, board))
+        board.task = task = make(saved)
+        stack.callback(task.source.close)
+        outputs = Outputs(job, saved and saved["outputs"], stack)
+        if task.infeasible:
+            board.show(outputs.publish([task.infeasible], last=True) or task.infeasible)
+            return task.infeasible
+        stop = stack.enter_context(Stop())
+        stack.enter_context(engine)
+        stop.claim()
+        return Driver(job, task, engine, board, outputs, store, saved and saved["solver"]).run(stop)
 
-        result = prepared.infeasible
-        if result is None:
-            stop = stack.enter_context(Stop())
-            solver = _start(job, prepared, stack.enter_context(engine), crew)
-            stop.claim()
-            while not stop.requested:
-                update = solver.call("advance", _SLICE, bool(sinks))
-                publish(update.iterates)
-                if update.ended:
+
+class Driver:
+    def __init__(
+        self,
+        job: Job,
+        task: Task,
+        engine: Engine,
+        board: Board,
+        outputs: Outputs,
+        store: Checkpoints | None,
+        snapshot: Any,
+    ) -> None:
+        self.job, self.task, self.engine, self.board, self.outputs, self.store = (
+            job,
+            task,
+            engine,
+            board,
+            outputs,
+            store,
+        )
+        self._snapshot, self._taken, self._dirty, self._losses = snapshot, time.monotonic(), True, 0
+        lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
+        count = min(job.run.workers, len(lanes))
+        engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
+        engine.install(task.solver(snapshot))
+        board.listeners.append(engine.publish)
+
+    def run(self, stop: Stop) -> Result:
+        # Where the source starts is saved before any row is read: "latest" would mean something else next time.
+        self._snapshot = self._surely("snapshot")
+        self._commit()
+        while True:
+            if stop.requested and self.task.source.local:
+                # Rows already taken from a producer exist nowhere else, so stop taking them and learn the rest.
+                self.task.source.close()
+            elif stop.requested:
+                break
+            try:
+                if self._visit().ended:
                     break
-            result = solver.call("finish")
-        if prepared.model:
-            result["model"] = prepared.model
-        publish([result])
-    return result
+            except SolverLostError:
+                self._replace_solver()
+        return self._finish(stop)
 
+    def _visit(self) -> Update:
+        run, board = self.job.run, self.board
+        seconds = min(_SLICE, run.checkpoint_every)
+        update: Update = self.engine.call("advance", seconds, self.outputs.wants_every_iterate)
+        if update.trouble != board.trouble:
+            log.warning(update.trouble or "The source is back.")
+        board.trouble, board.heard = update.trouble, time.monotonic()
+        self._publish(update.iterates)
+        self.outputs.hold(update.letters)
+        self._dirty |= update.moved
+        holding = self.task.source.local or self.outputs.letters
+        if self._dirty and time.monotonic() - self._taken >= min(
+            run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9
+        ):
+            self._snapshot = self.engine.call("snapshot")
+            self._commit()
+        elif not self._dirty and board.checkpointed is not None:
+            # Nothing has happened since the checkpoint, so it is as good as new.
+            board.checkpointed = board.heard
+        while not board.changes.empty():
+            self._change(*board.changes.get())
+        return update
 
-def _start(job: Job, prepared: Prepared, engine: Engine, crew: Crew) -> Solver:
-    lanes = crew.lanes
-    if prepared.source.local:
-        lanes = [engine.relay(lane, prepared.layout.columns) for lane in lanes]
-    count = min(job.run.workers, len(lanes))
-    workers = [partial(crew.worker, index, dict(list(enumerate(lanes))[index::count])) for index in range(count)]
-    return engine.start(crew.solver, workers)
+    def _publish(self, iterates: list[Result], last: bool = False) -> None:
+        if newest := self.outputs.publish(iterates, last):
+            self._losses = 0
+            self.board.show(newest)
+
+    def _commit(self) -> None:
+        """Make the snapshot the point that any recovery goes back to. The order matters."""
+        self._taken = time.monotonic()
+        # 1. Sinks first: a checkpoint must never be ahead of them, or what lies between would be lost.
+        outputs = self.outputs.flush()
+        # 2. Solver state and source positions in one file, so that they cannot disagree.
+        if self.store:
+            state = {
+                "job": self.job.identity(),
+                "task": self.task.describe(),
+                "solver": self._snapshot,
+                "outputs": outputs,
+            }
+            self.store.save(state)
+            self.board.checkpointed = self._taken
+        self._dirty = False
+        # 3. Only now may the source forget those rows, or tell lag monitors that they are done.
+        if self._snapshot:
+            self.engine.release(self._snapshot["ledger"].cursors)
+            self.task.source.commit(self._snapshot["ledger"].cursors)
+
+    def _change(self, change: Callable[[Task], None], answer: Any) -> None:
+        self._snapshot = self._surely("snapshot")
+        try:
+            change(self.task)
+        except (InputError, InfeasibleError, KeyError) as error:
+            self._commit()
+            answer.set_exception(error)
+            return
+        self.engine.install(self.task.solver(self._snapshot))
+        self._publish(self._surely("advance", 0.0, False).iterates)
+        self._snapshot = self._surely("snapshot")
+        self._commit()
+        answer.set_result(self.board.iterate)
+
+    def _surely(self, method: str, *arguments: Any) -> Any:
+        while True:
+            try:
+                return self.engine.call(method, *arguments)
+            except SolverLostError:
+                self._replace_solver()
+
+    def _replace_solver(self) -> None:
+        self._losses += 1
+        if self._losses > _MOST_LOSSES:
+            raise SsqpError("The solver is lost again and again. Look for a process that runs out of memory.")
+        log.warning("The solver was lost. A new one goes on from the last snapshot.")
+        self.board.replacements += 1
+        self.outputs.rewind()
+        self.engine.install(self.task.solver(self._snapshot))
+
+    def _finish(self, stop: Stop) -> Result:
+        try:
+            # The snapshot is taken before the model's last polish, so that a resumed run is an unbroken one.
+            snapshot, result = self.engine.call("snapshot"), self.engine.call("finish")
+        except SolverLostError:
+            self._replace_solver()
+            return self.run(stop)
+        if stop.requested and result["status"] == "finished":
+            result["status"] = "stopped"
+        if self.task.model:
+            result["model"] = self.task.model
+        self._publish([result], last=True)
+        self._snapshot = snapshot
+        self._commit()
+        return Result(result)

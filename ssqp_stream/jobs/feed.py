@@ -1,8 +1,10 @@
 """One lane's rows, handed out in exact amounts, with a cursor that says what has been handed out."""
 
+import json
 import time
 from bisect import bisect_left
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +13,19 @@ from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Reader
 from ssqp_stream.jobs.rejects import Rejects
 from ssqp_stream.problem.rows import Rows
 
+_LETTER_LENGTH = 1 << 16
+
 
 class Feed:
-    def __init__(self, lane: Lane, layout: Layout) -> None:
-        self.lane, self.layout = lane, layout
+    def __init__(self, lane: Lane, layout: Layout, with_letters: bool = False) -> None:
+        self.lane, self.layout, self._with_letters = lane, layout, with_letters
         self._reader: Reader | None = None
-        self._restart(Cursor())
+        self._restart(lane.origin)
 
     def _restart(self, cursor: Cursor) -> None:
         self.close()
         self.cursor, self.ended, self.rejects = cursor, False, Rejects()
+        self.letters: list[dict[str, Any]] = []
         self._chunk: Chunk | None = None
         self._skip, self._taken = cursor.skip, 0
 
@@ -28,6 +33,15 @@ class Feed:
         """Free if the feed is there already, as it is unless a process was lost."""
         if cursor != self.cursor:
             self._restart(cursor)
+
+    @property
+    def trouble(self) -> str | None:
+        return self._reader.trouble if self._reader else None
+
+    @property
+    def lag(self) -> int | None:
+        unread = self._reader.lag if self._reader else None
+        return None if unread is None else unread + (self._chunk.table.num_rows - self._taken if self._chunk else 0)
 
     def ready(self, timeout: float) -> bool:
         """Whether there are records at hand, or the end has been reached."""
@@ -74,9 +88,14 @@ class Feed:
         shown = zip(rows[: self.rejects.wanted_examples], reasons, strict=False)
         self.rejects += Rejects.of(reasons, [f"{chunk.place(row)}: {reason}" for row, reason in shown])
 
-    def drain_rejects(self) -> Rejects:
-        rejects, self.rejects = self.rejects, Rejects()
-        return rejects
+        if self._with_letters:
+            for row, reason, record in zip(rows, reasons, chunk.table.take(rows).to_pylist(), strict=True):
+                text = chunk.faults[row].text if row in chunk.faults else json.dumps(record, default=str)
+                self.letters.append({"position": chunk.place(row), "reason": reason, "record": text[:_LETTER_LENGTH]})
+
+    def drain(self) -> tuple[Rejects, list[dict[str, Any]]]:
+        drained, self.rejects, self.letters = (self.rejects, self.letters), Rejects(), []
+        return drained
 
     def close(self) -> None:
         if self._reader is not None:

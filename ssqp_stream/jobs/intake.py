@@ -5,35 +5,73 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ssqp_stream.jobs.protocols import Cursor, Pool
+from ssqp_stream.jobs.protocols import Cursor, Lane, Pool, Update
 from ssqp_stream.jobs.rejects import Rejects
 from ssqp_stream.jobs.worker import Order, Receipt
+from ssqp_stream.result import Result
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
 _ROUND_VALUES = 1 << 26
+_JUDGED_ROWS = 10_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class Ledger:
     cursors: list[Cursor]
     rejects: Rejects = field(default_factory=Rejects)
+    ended: list[int] = field(default_factory=list)
+
+    @classmethod
+    def resumed(cls, lanes: Sequence[Lane], earlier: "Ledger | None") -> "Ledger":
+        """A lane that had ended stays so, as in an unbroken run, unless all had: then there may be new rows."""
+        cursors = [lane.origin for lane in lanes]
+        if earlier is None:
+            return cls(cursors)
+        unbroken = cursors == earlier.cursors and len(earlier.ended) < len(cursors)
+        return cls(cursors, earlier.rejects, list(earlier.ended) if unbroken else [])
 
 
 class Intake:
     """Lane k belongs to worker k mod the number of workers."""
 
-    def __init__(self, pool: Pool, sizes: Sequence[float | None], width: int, max_delay: float | None) -> None:
-        self.pool, self.max_delay = pool, max_delay
+    def __init__(
+        self, pool: Pool, ledger: Ledger, sizes: Sequence[float | None], width: int, max_delay: float | None
+    ) -> None:
+        self.pool, self.ledger, self.max_delay = pool, ledger, max_delay
         self.sizes = [1.0 if None in sizes or size is None else max(size, 1e-9) for size in sizes]
-        self.ledger = Ledger([Cursor() for _ in sizes])
-        self.backlog = False
-        self._open = set(range(len(sizes)))
+        self.backlog = self._moved = False
         self._most_rows = _ROUND_VALUES // (width + 8)
         self._not_before = 0.0
+        self._letters: list[dict[str, Any]] = []
+        self._lags: dict[int, int | None] = {}
+        self._troubles: dict[int, str | None] = {}
+
+    @property
+    def _open(self) -> set[int]:
+        return set(range(len(self.sizes))).difference(self.ledger.ended)
 
     @property
     def ended(self) -> bool:
         return not self._open
+
+    def update(self, iterates: list[Result]) -> Update:
+        """For the driver: these iterates, and what has happened since the last update."""
+        update = Update(
+            iterates, self.ended, self._moved, self._letters, next(filter(None, self._troubles.values()), None)
+        )
+        self._moved, self._letters = False, []
+        return update
+
+    def added_to(self, result: Result) -> Result:
+        known = [lag for lag in self._lags.values() if lag is not None]
+        result["lag"] = sum(known) if known else None
+        return self.ledger.rejects.added_to(result)
+
+    def check_rejects(self, used: int, final: bool) -> None:
+        """A source that is mostly unreadable is misread. On one that never ends, only its start is judged so."""
+        rejected = self.ledger.rejects.count
+        if (rejected > used or not used) and (final or (used < _JUDGED_ROWS < rejected + used and rejected > 9 * used)):
+            raise self.ledger.rejects.refuse(used)
 
     def round(self, rows: int, timeout: float, *arguments: Any) -> list[Any]:
         """Have the workers work on about `rows` rows, and return what they made. Empty if a live source had none."""
@@ -66,8 +104,11 @@ class Intake:
         }
 
     def _record(self, receipt: Receipt) -> None:
-        for lane, cursor in receipt.cursors.items():
-            self.ledger.cursors[lane] = cursor
-        self._open.difference_update(receipt.ended)
-        self.ledger.rejects += receipt.rejects
+        ledger = self.ledger
+        cursors = [receipt.cursors.get(lane, cursor) for lane, cursor in enumerate(ledger.cursors)]
+        self._moved |= cursors != ledger.cursors
+        self.ledger = Ledger(cursors, ledger.rejects + receipt.rejects, sorted({*ledger.ended, *receipt.ended}))
+        self._letters += receipt.letters
+        self._lags |= receipt.lags
+        self._troubles |= receipt.troubles
         self.backlog |= receipt.backlog

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
-from ssqp_stream.jobs.protocols import Lane, Pool
+from ssqp_stream.jobs.protocols import Cursor, Lane, Pool
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.result import Result
 
 _POLL = 0.004
 
@@ -40,10 +41,17 @@ class LocalEngine:
     def relay(self, lane: Lane, columns: Sequence[str]) -> Lane:
         return lane
 
-    def start(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]]) -> Self:
+    def release(self, cursors: Sequence[Cursor]) -> None:
+        pass
+
+    def publish(self, iterate: Result) -> None:
+        pass
+
+    def start(self, workers: Sequence[Callable[[], Any]]) -> None:
         self._workers = [make() for make in workers]
+
+    def install(self, solver: Callable[[Pool], Any]) -> None:
         self._solver = solver(LocalPool(self._workers))
-        return self
 
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self._solver, method)(*arguments)

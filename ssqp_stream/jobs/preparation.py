@@ -43,12 +43,12 @@ class Prepared:
         return self.space.names
 
 
-def prepare(job: Job, problem: Problem | None = None) -> Prepared:
-    """`problem` stands in for the job's factory."""
+def prepare(job: Job, problem: Problem | None = None, saved: dict[str, Any] | None = None) -> Prepared:
+    """`problem` stands in for the job's factory. With a checkpoint's `saved` layout, no row is needed."""
     if isinstance(job.subject, ModelSpec):
-        return examined(_linear_model(job, job.subject))
+        return _linear_model(job, job.subject, saved)
     assert isinstance(job.subject, ProblemSpec)
-    return examined(_general(job, job.subject, problem or _from_factory(job.subject.factory, job.folder)))
+    return _general(job, job.subject, problem or _from_factory(job.subject.factory, job.folder))
 
 
 def examined(prepared: Prepared) -> Prepared:
@@ -58,7 +58,7 @@ def examined(prepared: Prepared) -> Prepared:
         verdict = examine(program, model.spread(prepared.sample) if model else None)
     if isinstance(verdict, Conflict):
         return replace(prepared, infeasible=conflict_result(program, prepared.names, verdict, first_row=1))
-    return replace(prepared, program=replace(program, start=verdict))
+    return replace(prepared, program=replace(program, start=verdict), infeasible=None)
 
 
 def _sample(layout: Layout, preview: Chunk) -> Rows:
@@ -71,12 +71,19 @@ def _constraints(job: Job, layout: Layout, space: Space) -> list[list[Constraint
     return [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
 
 
-def _linear_model(job: Job, spec: ModelSpec) -> Prepared:
+def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None) -> Prepared:
     assert job.source is not None
     source = open_source(job.source, job.folder)
-    preview = source.preview()
-    layout, left_out = infer_layout(spec, job.source.missing, preview.table)
-    sample = _sample(layout, preview)
+    if saved:
+        layout, left_out, sample = Layout.from_json(saved["model"]), saved["model"]["left_out"], saved["sample"]
+        layout, spec = (
+            replace(layout, missing=job.source.missing),
+            spec.model_copy(update={"delta": saved["model"]["delta"]}),
+        )
+    else:
+        preview = source.preview()
+        layout, left_out = infer_layout(spec, job.source.missing, preview.table)
+        sample = _sample(layout, preview)
     model = LinearModel(make_loss(layout.loss, spec.delta, sample), len(layout.names), spec.intercept)
     space = Space(layout.names, np.zeros(model.size), model, layout.groups)
     program = model_program(space, _constraints(job, layout, space), spec.l1, spec.l2)

@@ -1,5 +1,6 @@
 """What a connector or an engine implements. Each registers through an entry point; see docs/architecture.md."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -42,47 +43,72 @@ class Chunk:
         return Cursor(self.end) if taken == self.table.num_rows else Cursor(self.start, taken)
 
 
-class Reader(Protocol):
+class Reader(ABC):
+    # Records that the source has and this reader has not yet returned, if that is known.
+    lag: int | None = None
+    # Why nothing can be read just now, while the reader keeps trying.
+    trouble: str | None = None
+
+    @abstractmethod
     def read(self, timeout: float) -> Chunk | None:
         """The next records, or None if none came in `timeout` seconds. Raises EOFError at the end."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:  # noqa: B027
+        pass
 
 
-class Lane(Protocol):
+class Lane(ABC):
     """A part of a source that one worker reads in order. It is pickled, so it holds no connection."""
 
-    @property
-    def size(self) -> float | None:
-        """How much it holds, in any unit shared by the source's lanes, if that is known."""
+    # How much it holds, in any unit shared by the source's lanes, if that is known.
+    size: float | None = None
+    # Where it begins.
+    origin: Cursor = Cursor()
 
+    @abstractmethod
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
-        """Read at least these columns, from `position`, or from the start if that is None."""
+        """Read at least these columns, from `position`."""
 
 
-class Source(Protocol):
+class Source(ABC):
     """Made as `Source(spec, folder)` from the job's [source] table."""
 
     # Whether rows arrive over time, so that a round takes what is there and does not wait for its full share.
-    live: bool
+    live = False
     # Whether only the process that made the source can read it, and only once.
-    local: bool
+    local = False
     # Whether it is sure to end.
-    finite: bool
+    finite = True
+    # Whether its lanes run side by side in time, as a topic's partitions do and a file's parts do not.
+    parallel_in_time = False
 
+    @abstractmethod
     def preview(self) -> Chunk:
         """The first records, with every column. They are read again through the lanes."""
 
-    def split(self, count: int) -> Sequence[Lane]:
-        """About this many lanes, which between them hold each record once."""
+    @abstractmethod
+    def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> Sequence[Lane]:
+        """About this many lanes, which between them hold each record once: all, or those after a run's `cursors`."""
+
+    def commit(self, cursors: Sequence[Cursor]) -> None:  # noqa: B027
+        """The records before these cursors are safely in the model."""
+
+    def close(self) -> None:  # noqa: B027
+        """Take no more records. A local source's lane then ends, after those that it has."""
 
 
-class Sink(Protocol):
-    """Made as `Sink(spec, folder)` from a [[sink]] table."""
+class Sink(ABC):
+    """Made as `Sink(spec, folder, mark)` from a [[sink]] table. On resuming, `mark` is what `flush` last returned."""
 
+    @abstractmethod
     def write(self, records: Sequence[Result]) -> None: ...
 
-    def close(self) -> None: ...
+    def flush(self) -> Any:
+        """Make what was written durable. Returns plain JSON values that say how far that is."""
+        return None
+
+    def close(self) -> None:
+        self.flush()
 
 
 class Pool(Protocol):
@@ -103,12 +129,9 @@ class Update:
 
     iterates: list[Result]
     ended: bool
-
-
-class Solver(Protocol):
-    """The solver, as the driver sees it."""
-
-    def call(self, method: str, *arguments: Any) -> Any: ...
+    moved: bool = True  # whether any record was read
+    letters: Sequence[dict[str, Any]] = ()
+    trouble: str | None = None
 
 
 class Engine(Protocol):
@@ -121,4 +144,16 @@ class Engine(Protocol):
     def relay(self, lane: Lane, columns: Sequence[str]) -> Lane:
         """A lane that workers can read, for one that only this process can."""
 
-    def start(self, solver: Callable[[Pool], Any], workers: Sequence[Callable[[], Any]]) -> Solver: ...
+    def release(self, cursors: Sequence[Cursor]) -> None:
+        """No one will ask for relayed records before these again."""
+
+    def start(self, workers: Sequence[Callable[[], Any]]) -> None: ...
+
+    def install(self, solver: Callable[[Pool], Any]) -> None:
+        """Make the solver, in place of any earlier one."""
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """Call the solver. Raises SolverLostError if it has died."""
+
+    def publish(self, iterate: Result) -> None:
+        """Offer the newest iterate to the engine's own subscribers, without waiting."""

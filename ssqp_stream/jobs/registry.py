@@ -1,6 +1,5 @@
 """Finds connectors and engines through entry points, and the user's own code by name."""
 
-import re
 import sys
 from functools import cache
 from importlib import import_module, invalidate_caches
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.jobs.locations import scheme
 from ssqp_stream.jobs.protocols import Engine, Sink, Source
 from ssqp_stream.jobs.spec import Job, SinkSpec, SourceSpec
 
@@ -18,27 +18,20 @@ def _entry_points() -> Any:
     return entry_points()
 
 
-def _plugin(kind: str, name: str) -> Any:
+def plugin(kind: str, name: str) -> Any:
     found = {entry.name: entry for entry in _entry_points().select(group=f"ssqp_stream.{kind}s")}
     if name not in found:
         raise InputError(f"There is no {kind} {name!r}. {suggest(name, found)}")
     return found[name].load()
 
 
-def scheme(uri: str) -> str:
-    if uri == "-":
-        return "stdio"
-    match = re.match(r"([A-Za-z][\w+.-]+)://", uri)
-    return match[1].lower() if match else "file"
-
-
 def open_source(spec: SourceSpec, folder: Path) -> Source:
-    source: Source = _plugin("source", scheme(spec.uri))(spec, folder)
+    source: Source = plugin("source", scheme(spec.uri))(spec, folder)
     return source
 
 
-def open_sink(spec: SinkSpec, folder: Path) -> Sink:
-    sink: Sink = _plugin("sink", scheme(spec.uri))(spec, folder)
+def open_sink(spec: SinkSpec, folder: Path, mark: Any = None) -> Sink:
+    sink: Sink = plugin("sink", scheme(spec.uri))(spec, folder, mark)
     return sink
 
 
@@ -46,7 +39,7 @@ def choose_engine(job: Job) -> Engine:
     name = job.run.engine
     if name == "auto":
         name = "ray" if job.run.workers > 1 or job.run.address else "local"
-    engine: Engine = _plugin("engine", name)(job)
+    engine: Engine = plugin("engine", name)(job)
     return engine
 
 

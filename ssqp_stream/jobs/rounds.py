@@ -1,7 +1,9 @@
 """The solver of a streaming job: it runs rounds, and hands the driver what they publish."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any
 
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.jobs.intake import Intake
@@ -22,29 +24,47 @@ class Rounds:
         program: Program,
         names: Sequence[str],
         settings: Settings,
-        sizes: Sequence[float | None],
-        max_delay: float | None,
+        intake: Callable[[Pool], Intake],
+        snapshot: Any,
         pool: Pool,
     ) -> None:
-        self.method, self.names = stream_method(program, settings), names
-        self.intake = Intake(pool, sizes, len(names), max_delay)
-        self._catch_up = 1
+        self.method, self.names, self.intake = stream_method(program, settings), names, intake(pool)
+        self._catch_up, self._unpublished = 1, False
+        if snapshot:
+            self.method.state = copy(snapshot["state"])
+            self._unpublished = self.method.state.tally.used > 0
+            # The constraints may have changed since.
+            if snapshot["constraints"] != self._signature() or not program.constraints.hold(self.method.state.model.x):
+                with one_thread():
+                    self.method.reconstrain()
+
+    def _signature(self) -> list[list[Any]]:
+        return [[member.name, len(member.lower)] for member in self.method.program.constraints.members]
+
+    def snapshot(self) -> dict[str, Any]:
+        # A shallow copy is enough: a round replaces the state's fields, and changes none in place.
+        return {"state": copy(self.method.state), "ledger": self.intake.ledger, "constraints": self._signature()}
 
     def advance(self, seconds: float, every: bool) -> Update:
         """Run rounds for about this long. Returns `every` iterate, or only the newest."""
-        deadline, iterates, state = time.monotonic() + seconds, [], self.method.state
-        first = state.rounds
+        if self._unpublished:
+            self._unpublished = False
+            return self.intake.update([self._result("running")])
+        max_delay, iterates, state = self.intake.max_delay, [], self.method.state
+        first, deadline = state.rounds, time.monotonic() + seconds
         with one_thread():
             while not self.intake.ended and (left := deadline - time.monotonic()) > 0:
                 if not self._round(left):
                     continue
                 if every:
                     iterates.append(self._result("running"))
-                if self.intake.max_delay is not None and not self.intake.backlog:
-                    break
+                if max_delay is not None:
+                    # A model exists now, and its subscribers must not wait long for it.
+                    deadline = min(deadline, time.monotonic() + (0.25 * max_delay if self.intake.backlog else 0.0))
+        self.intake.check_rejects(state.tally.used, final=False)
         if not every and state.rounds > first:
             iterates.append(self._result("running"))
-        return Update(iterates, self.intake.ended)
+        return self.intake.update(iterates)
 
     def _round(self, timeout: float) -> bool:
         plan, before = self.method.plan(), self.method.state.rounds
@@ -56,14 +76,11 @@ class Rounds:
 
     def finish(self) -> Result:
         state = self.method.state
-        if self.intake.ended and not state.tally.used:
-            raise self.intake.ledger.rejects.refuse(0)
+        if self.intake.ended and (self.intake.max_delay is None or self.intake.ledger.rejects.count):
+            self.intake.check_rejects(state.tally.used, final=True)
         with one_thread():
             self.method.settle()
-        state.rounds += 1
         return self._result("finished" if self.intake.ended else "stopped")
 
     def _result(self, status: str) -> Result:
-        return self.intake.ledger.rejects.added_to(
-            stream_result(self.method.program, self.names, self.method.state, status)
-        )
+        return self.intake.added_to(stream_result(self.method.program, self.names, self.method.state, status))

@@ -2,9 +2,10 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.constraint_tables import chunks
 from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.protocols import Chunk
 from ssqp_stream.jobs.registry import open_source
 from ssqp_stream.jobs.spec import SourceSpec
 from ssqp_stream.problem.losses import LOSSES
@@ -40,16 +42,20 @@ def save(result: Result, path: Path) -> None:
 
 
 class SavedModel:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, saved: Mapping[str, Any]) -> None:
+        self.layout = replace(Layout.from_json(saved["model"]), target=None)
+        self.weights = np.array([saved["coefficients"][name] for name in self.layout.names], dtype=float)
+        self.intercept, self.loss = float(saved["intercept"]), LOSSES[self.layout.loss]()
+
+    @classmethod
+    def load(cls, path: Path) -> "SavedModel":
         try:
             saved = json.loads(path.read_bytes())
             if saved["format"] > FORMAT:
                 raise InputError(f"{path} has format {saved['format']}, from a later release. Upgrade ssqp-stream.")
             if saved["status"] == "infeasible":
                 raise InputError(f"{path} holds no usable model: {saved['message']}")
-            self.layout = Layout.from_json(saved["model"])
-            self.weights = np.array([saved["coefficients"][name] for name in self.layout.names], dtype=float)
-            self.intercept, self.loss = float(saved["intercept"]), LOSSES[self.layout.loss]()
+            return cls(saved)
         except OSError as error:
             raise InputError(f"Cannot read the model {path}: {error.strerror}.") from None
         except InputError:
@@ -57,12 +63,14 @@ class SavedModel:
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not a saved linear model. Make one with --output.") from None
 
+    def apply(self, chunk: Chunk) -> Array:
+        """A prediction for every record: NaN for one that cannot be read."""
+        converted = self.layout.convert(chunk)
+        with np.errstate(all="ignore"):
+            predictions = self.loss.response(converted.rows.features @ self.weights + self.intercept)
+        predictions[list(converted.rejects)] = np.nan
+        return predictions
+
     def predict(self, spec: SourceSpec) -> Iterator[Array]:
-        """A prediction for every record, in order: NaN for one that cannot be read."""
-        layout = replace(self.layout, target=None, missing=[*self.layout.missing, *spec.missing])
-        for chunk in chunks(open_source(spec, Path.cwd()), layout.columns):
-            converted = layout.convert(chunk)
-            with np.errstate(all="ignore"):
-                predictions = self.loss.response(converted.rows.features @ self.weights + self.intercept)
-            predictions[list(converted.rejects)] = np.nan
-            yield predictions
+        self.layout = replace(self.layout, missing=[*self.layout.missing, *spec.missing])
+        return map(self.apply, chunks(open_source(spec, Path.cwd()), self.layout.columns))

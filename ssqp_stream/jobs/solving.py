@@ -7,12 +7,12 @@ from typing import Any
 
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError
-from ssqp_stream.jobs.driver import Crew, drive
-from ssqp_stream.jobs.preparation import prepare
-from ssqp_stream.jobs.protocols import Pool, Update
-from ssqp_stream.jobs.registry import choose_engine
+from ssqp_stream.jobs.driver import drive
+from ssqp_stream.jobs.preparation import examined, prepare
+from ssqp_stream.jobs.protocols import Lane, Pool, Update
 from ssqp_stream.jobs.shards import ShardedTable, ShardWorker, memory_budget
 from ssqp_stream.jobs.spec import Job, RunSpec
+from ssqp_stream.jobs.task import Task
 from ssqp_stream.problem.general import Problem
 from ssqp_stream.problem.program import Program
 from ssqp_stream.reporting import batch_result
@@ -42,19 +42,37 @@ def solve(
 
 
 def solve_job(job: Job, callback: Callable[[Result], object] | None, problem: Problem | None = None) -> Result:
-    engine, prepared = choose_engine(job), prepare(job, problem)
-    if job.solver.memory:
-        raise InputError("[solver] memory tracks a stream, and a solve weighs all rows alike. Remove it, or use run.")
-    if not prepared.source.finite:
-        raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
-    if job.solver.method in ("ssqp", "skip"):
-        stream_method(prepared.program, job.solver)
-    run = job.run
-    budget = partial(memory_budget, run.workers) if run.worker_memory is None else partial(float, run.worker_memory)
-    spill = run.spill and str(job.folder / run.spill)
-    solver = partial(Passes, prepared.program, prepared.names, job.solver)
-    worker = partial(ShardWorker, prepared.layout, prepared.program.objective, budget, spill)
-    return drive(job, prepared, engine, Crew(solver, worker, prepared.source.split(run.workers)), callback)
+    return drive(job, lambda saved: SolveTask(job, problem), callback, resumable=False)
+
+
+class SolveTask(Task):
+    def __init__(self, job: Job, problem: Problem | None) -> None:
+        if job.solver.memory:
+            raise InputError(
+                "[solver] memory tracks a stream, and a solve weighs all rows alike. Remove it, or use run."
+            )
+        if job.source and (job.source.follow or job.source.serve):
+            raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
+        self.job, self._prepared = job, (prepared := examined(prepare(job, problem)))
+        if not prepared.source.finite:
+            raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
+        if job.solver.method in ("ssqp", "skip"):
+            stream_method(prepared.program, job.solver)
+        self.source, self.columns, self.lanes = (
+            prepared.source,
+            prepared.layout.columns,
+            prepared.source.split(job.run.workers),
+        )
+        self.model, self.infeasible = prepared.model, prepared.infeasible
+
+    def solver(self, snapshot: Any) -> Callable[[Pool], Any]:
+        return partial(Passes, self._prepared.program, self._prepared.names, self.job.solver)
+
+    def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
+        run, prepared = self.job.run, self._prepared
+        budget = partial(memory_budget, run.workers) if run.worker_memory is None else partial(float, run.worker_memory)
+        spill = run.spill and str(self.job.folder / run.spill)
+        return partial(ShardWorker, prepared.layout, prepared.program.objective, budget, spill, index, lanes)
 
 
 class Passes:
@@ -62,10 +80,13 @@ class Passes:
 
     def __init__(self, program: Program, names: Sequence[str], settings: Settings, pool: Pool) -> None:
         self._table, self._names, self._begun = ShardedTable(pool), names, False
-        if not self._table.used:
-            raise self._table.rejects.refuse(0)
+        if self._table.rejects.count > self._table.used or not self._table.used:
+            raise self._table.rejects.refuse(self._table.used)
         with one_thread():
             self._solve = BatchSolve(program, self._table, settings)
+
+    def snapshot(self) -> None:
+        """A solve is short enough to start again."""
 
     def advance(self, seconds: float, every: bool) -> Update:
         """One epoch, however long it takes."""
@@ -78,7 +99,6 @@ class Passes:
     def finish(self) -> Result:
         if self._solve.status == "running":
             self._solve.give_up("stopped")
-            self._solve.epoch += 1
         return self._result()
 
     def _result(self) -> Result:

@@ -3,12 +3,14 @@
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.jobs.locations import local_path, public, scheme
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.validation import Table
 
@@ -18,6 +20,11 @@ Column = str | int  # a name, or a position from 1 (from −1 at the end)
 class SourceSpec(Table):
     uri: str = Field(min_length=1)
     missing: list[str | float] = Field(default_factory=list)
+    follow: bool = False
+    serve: bool = False
+    start: str | datetime = "earliest"
+    skip_lost: bool = False
+    dead_letter: str | None = None
     format: str | None = None
     delimiter: str | None = None
     header: bool | None = None
@@ -43,6 +50,10 @@ class RunSpec(Table):
     workers: int = Field(1, ge=1, le=4096)
     engine: str = "auto"
     address: str | None = None
+    name: str | None = None
+    state: str | None = None
+    checkpoint_every: float = Field(5.0, gt=0)
+    listen: str | None = None
     worker_memory: float | None = Field(None, ge=0)  # MiB
     spill: str | None = None
     max_delay: float = Field(0.05, gt=0)
@@ -51,6 +62,7 @@ class RunSpec(Table):
 class SinkSpec(Table):
     uri: str = Field(min_length=1)
     format: Literal["jsonl", "parquet"] | None = None
+    every: float = Field(default=0.0, ge=0)
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 
@@ -77,6 +89,44 @@ class Job:
         self.solver = Settings.parse(tables.get("solver", {}), "[solver]")
         self.run = RunSpec.parse(tables.get("run", {}), "[run]")
         self.sinks = [SinkSpec.parse(sink, "[[sink]]") for sink in _repeated(tables, "sink")]
+        self.check_outputs([*(sink.uri for sink in self.sinks), self.source.dead_letter if self.source else None])
+
+    def check_outputs(self, uris: Sequence[str | None]) -> None:
+        """An output must not overwrite the source, or be read back as part of it."""
+        paths = [local_path(uri, self.folder).resolve() for uri in uris if uri and scheme(uri) == "file"]
+        if len(set(paths)) < len(paths):
+            raise InputError("Two of the job's outputs are the same file. Give each its own.")
+        if self.source and scheme(self.source.uri) == "file":
+            source = local_path(self.source.uri, self.folder).resolve()
+            for path in paths:
+                if path == source or source in path.parents or path.match(str(source)):
+                    raise InputError(f"The output {path} is within [source] uri {self.source.uri}. Put it elsewhere.")
+
+    @property
+    def dead_letter_options(self) -> dict[str, Any]:
+        """A dead-letter topic shares the source's security settings."""
+        source = self.source
+        return dict(source.options) if source and scheme(source.dead_letter or "") == scheme(source.uri) else {}
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
+        subject = self.subject.model_dump(exclude={"l1", "l2"})
+        # A broker or a server may move; its topic stays what it is.
+        uri = self.source and re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(self.source.uri))
+        steps = (
+            {"method": self.solver.method or "skip", "precondition": self.solver.precondition}
+            if self.solver.scheduled
+            else None
+        )
+        return {"uri": uri, "steps": steps, **subject}
+
+    def check_resumes(self, earlier: Mapping[str, Any]) -> None:
+        for key, value in self.identity().items():
+            if key in earlier and earlier[key] != value:
+                raise InputError(
+                    f"[run] state {self.run.state} is from a job whose {key} was {earlier[key]!r}, and now it is"
+                    f" {value!r}. Change it back, or give this job another state folder."
+                )
 
     @classmethod
     def load(cls, job: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> "Job":

@@ -126,9 +126,16 @@ class NormBound(Constraint):
     features: Sequence[str | int] | None = None
 
     def _build(self, space: Space) -> Block | Box:
-        if isinstance(self.features, str) or not np.iterable(self.features or ()):
+        if isinstance(self.features, str) or not np.iterable(() if self.features is None else self.features):
             raise InputError(f"features must be a list, such as [{self.features!r}].")
-        members = space.vector(1.0 if self.features is None else dict.fromkeys(self.features, 1.0), "features", 0.0)
+        members = np.zeros(space.size)
+        members[
+            [
+                j
+                for key in (range(len(space.names)) if self.features is None else self.features)
+                for j in space.indices(key)
+            ]
+        ] = 1.0
         if bound := float(_bound(self.bound)[0]):
             return Ball(members, bound)
         return Box(np.where(members, 0.0, -np.inf), np.where(members, 0.0, np.inf))

@@ -62,6 +62,8 @@ class Space:
             if not -len(self.names) <= key < len(self.names):
                 raise InputError(f"There is no coefficient {key}; there are {len(self.names)}, counted from 0.")
             return [int(key) % len(self.names)]
+        if not isinstance(key, str):
+            raise InputError(f"{key!r:.60} is not a coefficient's name.")
         if key in self._known:
             return list(self._known[key])
         alike = [name for name in self._known if fold(name) == fold(str(key))]
@@ -77,7 +79,7 @@ class Space:
                 indices = self.indices(key)
                 values[indices] = numbers(value, f"{what}[{key!r}]", (len(indices),))
         elif given is not None:
-            count = self.size if np.shape(given) == (self.size,) else len(self.names)
+            count = self.size if numbers(given, what).shape == (self.size,) else len(self.names)
             values[:count] = numbers(given, what, (count,))
         return values
 

@@ -83,7 +83,14 @@ class PooledSkip(StreamMethod[PooledState]):
 
     def settle(self) -> None:
         if self.state.summary is not None:
+            self.state.point = self._within_bounds()
             self._move(self._sqp(FLOOR).converge(limit=30))
+
+    def _within_bounds(self) -> Point:
+        """A line search assumes that it starts within the bounds, which new bounds may not allow."""
+        state, x = self.state, self.program.constraints.clip(self.state.point.x)
+        state.summary = state.summary and state.summary.moved(x - state.point.x)
+        return replace(state.point, x=x)
 
     def _forget(self, rows: int) -> None:
         state = self.state

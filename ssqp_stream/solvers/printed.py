@@ -90,6 +90,10 @@ class PrintedMethod(StreamMethod[State]):
         qp = StepQp(self.program, curvature, centre, self.settings.penalty, damping)
         return point.after(qp.solve(gradient, constraints.linearise(centre), point.multipliers))
 
+    def reconstrain(self) -> None:
+        super().reconstrain()
+        self._publish(self.state.point)
+
     def _publish(self, point: Point) -> None:
         """An iterate violates curved constraints by a second-order amount, so publish a corrected copy."""
         self.state.model = restore(self.program, self._metric(), point)

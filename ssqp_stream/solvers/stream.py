@@ -97,9 +97,9 @@ class StreamMethod(ABC, Generic[State]):
             state.rounds += 1
         state.tally += tally
 
-    def reconstrain(self, program: Program, feasible: Array) -> None:
-        """Go on under other constraints, from a point that satisfies them."""
-        self.program = program
-        fresh = np.zeros(program.constraints.count + program.constraints.size)
-        self.state.model = Point(feasible, fresh, self.state.model.qp_solves)
-        self.state.point = replace(self.state.point, multipliers=fresh)
+    def reconstrain(self) -> None:
+        """Go on with a state that was reached under other constraints."""
+        state, feasible = self.state, Point.first(self.program)
+        state.point = replace(state.point, multipliers=feasible.multipliers)
+        state.model = replace(feasible, qp_solves=state.model.qp_solves)
+        self.settle()

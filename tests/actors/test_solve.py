@@ -1,16 +1,10 @@
 import numpy as np
-import psutil
 import pytest
 
 import ssqp_stream as ssqp
-from tests.support import ROOT, fitted, job, plant, write_job
+from tests.support import ROOT, actors, fitted, job, plant, write_job
 
 pytestmark = pytest.mark.usefixtures("cluster")
-
-
-def actors(kind):
-    family = psutil.Process().children(recursive=True)
-    return [process for process in family if process.is_running() and process.name().startswith(f"ray::{kind}")]
 
 
 def test_killing_a_worker_changes_nothing(tmp_path):
@@ -20,7 +14,7 @@ def test_killing_a_worker_changes_nothing(tmp_path):
 
     def kill_one(iterate):
         if iterate["version"] == 2:
-            killed.append(actors("SfoWorker")[0])
+            killed.append(actors(None, "SfoWorker")[0])
             killed[0].kill()
 
     broken, whole = ssqp.solve(tables, callback=kill_one), ssqp.solve(tables, engine="local", worker_memory=0)

@@ -81,10 +81,10 @@ def test_logistic_loss_on_real_tables(name):
 def test_logistic_l1_has_exact_zeros_and_cvxpys_multiplier(rows):
     frame = plant(500).sample(rows, replace=True, random_state=0)
     X, y = frame[list("abc")].to_numpy(), (frame["y"] > 8 * np.sin(frame.index)).to_numpy(float)
-    result = ssqp.ConstrainedClassifier([ssqp.NormBound(0.2)], l1=0.08).fit(X, y).result_
+    result = ssqp.ConstrainedClassifier([ssqp.NormBound(0.05)], l1=0.08).fit(X, y).result_
     unique, counts = np.unique(np.column_stack([X, y]), axis=0, return_counts=True)
     w, b = cp.Variable(3), cp.Variable()
-    z, ball = unique[:, :3] @ w + b, cp.norm(w) <= 0.2
+    z, ball = unique[:, :3] @ w + b, cp.norm(w) <= 0.05
     best = cp.Problem(
         cp.Minimize(counts @ (cp.logistic(z) - cp.multiply(unique[:, 3], z)) / rows + 0.08 * cp.norm1(w)), [ball]
     ).solve(cp.CLARABEL)

@@ -12,5 +12,8 @@ class Format(Protocol):
     def cut(self, share: float) -> int | None:
         """An offset near this share of the file where a record begins. None is the end."""
 
+    def settled(self, known: int) -> int:
+        """How many bytes of a growing file make whole records, given that the first `known` did."""
+
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         """The records between two offsets, with these columns or all. A chunk's positions are offsets."""

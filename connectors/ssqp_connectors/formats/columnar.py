@@ -56,12 +56,15 @@ class ParquetFile:
     def __init__(self, file: File, spec: SourceSpec) -> None:
         import pyarrow.parquet as pq
 
-        self._name = file.name
+        self._name, self._size = file.name, file.size
         with readable(file.name, "Parquet"):
             # Buffered reads take a page at a time, where the default takes a whole row group.
-            self._file = pq.ParquetFile(file.open(), pre_buffer=False, buffer_size=1 << 16)
+            self._file = pq.ParquetFile(file.handle, pre_buffer=False, buffer_size=1 << 16)
         groups = range(self._file.num_row_groups)
         self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
+
+    def settled(self, known: int) -> int:
+        return self._size
 
     def cut(self, share: float) -> int | None:
         row = round(share * self._edges[-1])
@@ -91,12 +94,19 @@ class ArrowFile:
         self._file = file
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
-        with readable(self._file.name, "Arrow IPC"), self._file.open() as source:
+        with readable(self._file.name, "Arrow IPC"):
+            source = self._file.handle
             if self._file.head(6) != b"ARROW1":
+                source.seek(0)
                 yield from pa.ipc.open_stream(source)
                 return
             reader = pa.ipc.open_file(source)
             yield from (reader.get_batch(index) for index in range(reader.num_record_batches))
+
+    def settled(self, known: int) -> int:
+        """A stream is whole once it has its end marker."""
+        ending = self._file.read(max(0, self._file.size - 8), 8)
+        return self._file.size if ending.endswith((b"ARROW1", b"\xff\xff\xff\xff\0\0\0\0")) else known
 
     def cut(self, share: float) -> int | None:
         return round(share * sum(batch.num_rows for batch in self._batches()))

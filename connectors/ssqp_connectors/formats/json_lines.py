@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.json
 
 from ssqp_stream.jobs.protocols import Fault
+from ssqp_stream.jobs.records import conform, from_objects
 from ssqp_stream.problem.space import fold
 
 
@@ -41,9 +42,7 @@ def parse_block(block: bytes, columns: Sequence[str] | None) -> pa.Table | None:
         names = {fold(name): name for name in table.column_names}
     except (pa.ArrowException, UnicodeDecodeError):
         return None
-    if columns is None or len(names) < table.num_columns:
-        return table if columns is None else None
-    return pa.table({c: table[names[fold(c)]] if fold(c) in names else pa.nulls(len(table)) for c in columns})
+    return conform(table, columns) if len(names) == table.num_columns else None
 
 
 def parse_each(records: Sequence[bytes], columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
@@ -58,25 +57,4 @@ def parse_each(records: Sequence[bytes], columns: Sequence[str] | None) -> tuple
         if not isinstance(value, dict):
             faults[row] = Fault("the record is not a JSON object", record.decode(errors="replace"))
         objects.append(value if isinstance(value, dict) else {})
-    spellings: dict[str, list[str]] = {}
-    for key in dict.fromkeys(key for value in objects for key in value):
-        spellings.setdefault(fold(key), []).append(key)
-    table = {}
-    for name in [keys[0] for keys in spellings.values()] if columns is None else columns:
-        keys = [name, *spellings.get(fold(name), ())]
-        table[name] = _column([next((value[key] for key in keys if key in value), None) for value in objects])
-    return pa.table(table or {"": pa.nulls(len(records))}), faults
-
-
-def _column(values: list[Any]) -> pa.Array:
-    """Text, which holds any mix of types, or lists of text if that is what most of the values are."""
-    if 2 * sum(isinstance(value, list) for value in values) > sum(value is not None for value in values):
-        lists = [[_text(item) for item in value] if isinstance(value, list) else None for value in values]
-        return pa.array(lists, pa.list_(pa.string()))
-    return pa.array([_text(value) for value in values], pa.string())
-
-
-def _text(value: Any) -> str | None:
-    if value is None:
-        return None
-    return value.encode(errors="replace").decode() if isinstance(value, str) else json.dumps(value)
+    return from_objects(objects, columns), faults

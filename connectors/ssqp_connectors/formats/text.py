@@ -86,16 +86,22 @@ class Splitter:
 
 
 class TextFile:
+    # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
+    plain = True
+
     def __init__(self, file: File, spec: SourceSpec) -> None:
         self._file, self._counted = file, (0, 0)
         self._decoder = sniff(file.head(BLOCK), file.size <= BLOCK, spec, file.name)
 
     def _bytes(self, start: int, stop: int | None) -> Iterator[bytes]:
         stop = self._file.size if stop is None else stop
-        with self._file.open() as stream:
-            stream.seek(start)
-            while data := stream.read(max(0, min(BLOCK, stop - stream.tell()))):
-                yield data
+        for offset in range(start, stop, BLOCK):
+            yield self._file.read(offset, min(BLOCK, stop - offset))
+
+    def settled(self, known: int) -> int:
+        start = max(known, self._file.size - BLOCK)
+        tail = self._file.read(start, BLOCK)
+        return start + (self._decoder.boundary(tail) if start == known else tail.rfind(b"\n") + 1)
 
     def _lines_at(self, offset: int) -> int:
         start, lines = self._counted if self._counted[0] <= offset else (0, 0)

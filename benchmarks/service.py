@@ -1,0 +1,228 @@
+"""A live job: tracking, latency, Kafka's rate, idling and a soak."""
+
+import json
+import os
+import selectors
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import confluent_kafka as kafka
+import numpy as np
+import psutil
+from pyarrow import flight
+from river import linear_model, optim, preprocessing
+
+import ssqp_stream as ssqp
+from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression
+from tests.broker import Broker, listening
+from tests.support import as_arrow, eventually, free_port, job, request, rls_errors, stream, wait_for_rows, write_job
+
+
+def river_loss(X, y, rate, classify):
+    kind = linear_model.LogisticRegression if classify else linear_model.LinearRegression
+    model, losses = preprocessing.StandardScaler() | kind(optim.SGD(rate), intercept_lr=rate), []
+    for row, target in zip(map(dict, map(enumerate, X.tolist())), y.tolist(), strict=True):
+        if classify:
+            losses.append(-np.log(max(model.predict_proba_one(row)[bool(target)], 1e-15)))
+        else:
+            losses.append(min(abs(model.predict_one(row) - target), 1e100) ** 2)
+        model.learn_one(row, bool(target) if classify else target)
+    return np.mean(losses[50:])
+
+
+def tracking(folder):
+    lines = []
+    for name, memories in (("air", (200, 2000)), ("beijing", (200, 5000)), ("elec2", (200, 2000))):
+        (X, y), classify = stream(name), name == "elec2"
+        river = min(river_loss(X, y, rate, classify) for rate in (0.001, 0.01, 0.03, 0.1, 0.5))
+        for memory in memories:
+            if classify:
+                ours = ssqp.ConstrainedClassifier(memory=memory).partial_fit(X, y).result_.objective
+                lines.append([f"{name}, log loss", memory, ours, "", "", river])
+            else:
+                ours, rls = (
+                    2 * ssqp.ConstrainedRegressor(memory=memory).partial_fit(X, y).result_.objective,
+                    np.mean(rls_errors(X, y, memory)[50:] ** 2),
+                )
+                lines.append([f"{name}, squared error", memory, ours, rls, ours / rls, river])
+    return markdown(["Stream", "`memory`", "Ours", "RLS", "Ratio", "River, best of five rates"], lines)
+
+
+@contextmanager
+def live(folder, tables):
+    port = free_port()
+    path = write_job(
+        folder / "job.toml",
+        tables
+        | {"run": {"listen": f"127.0.0.1:{port}", "state": tempfile.mkdtemp(dir=folder)} | tables.get("run", {})},
+    )
+    with subprocess.Popen(
+        [sys.executable, "-m", "ssqp_stream", "run", path],
+        env=os.environ | ONE_THREAD,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        try:
+            yield psutil.Process(process.pid), port
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def fed(folder, table, **tables):
+    """A job that takes `do_put`, and a producer's open stream to it."""
+    door = free_port()
+    with live(
+        folder, job(f"grpc://127.0.0.1:{door}/rows", {"kind": "norm", "bound": 0.3}, source={"serve": True}, **tables)
+    ) as (process, port):
+        eventually(lambda: listening(door))
+        with flight.connect(f"grpc://127.0.0.1:{door}").do_put(flight.FlightDescriptor.for_path("rows"), table.schema)[
+            0
+        ] as writer:
+            writer.write_table(table)
+            wait_for_rows(port, len(table))
+            yield process, port, writer
+
+
+class Audience(threading.Thread):
+    """Subscribers that note when each iterate reaches them, and one that never reads."""
+
+    def __init__(self, port, count, keep=True):
+        super().__init__(daemon=True)
+        self.sockets = [socket.create_connection(("127.0.0.1", port)) for _ in range(count)]
+        self.receipts, self.selector, self.done, self.keep = (
+            [[] for _ in range(count - 1)],
+            selectors.DefaultSelector(),
+            False,
+            keep,
+        )
+        for connection in self.sockets:
+            connection.sendall(b"GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        for connection, receipts in zip(self.sockets, self.receipts, strict=False):
+            self.selector.register(connection, selectors.EVENT_READ, receipts)
+        self.start()
+
+    def run(self):
+        while not self.done:
+            for key, _ in self.selector.select(0.1):
+                data = key.fileobj.recv(1 << 20)
+                if self.keep and (at := data.rfind(b'"used": ')) >= 0:
+                    key.data.append((time.perf_counter(), int(data[at + 8 : data.index(b",", at)])))
+
+
+def latency(folder):
+    table, lines = as_table(*regression(50, 10)), []
+    for engine in ("local", "ray"):
+        with fed(folder, table, run={"engine": engine}, solver={"memory": 5000}) as (_, port, writer):
+            audience, sent, start = Audience(port, 100), [], time.perf_counter() + 1
+            for index in range(3000):
+                time.sleep(max(0.0, start + index / 200 - time.perf_counter()))
+                sent.append(time.perf_counter())
+                writer.write_table(table)
+            time.sleep(1)
+            audience.done = True
+        rows = len(table) * np.arange(2, len(sent) + 2)
+        delays = np.concatenate(
+            [
+                times[np.searchsorted(counts, rows)] - sent
+                for times, counts in (np.array(r).T for r in audience.receipts)
+            ]
+        )
+        lines.append([engine, *(1000 * np.quantile(delays, [0.5, 0.99, 1.0]))])
+    return markdown(["Engine", "Median, ms", "p99, ms", "Worst, ms"], lines)
+
+
+def kafka_rate(folder):
+    broker, lines = Broker(folder).start(), []
+    frame = as_table(*regression(4000, 10)).to_pandas().round(6)
+    encodings = {
+        "JSON, a row a message": ([json.dumps(row) for row in frame.to_dict("records")], 150),
+        "Arrow, 4,000 rows a message": ([as_arrow(frame)], 1500),
+    }
+    try:
+        for name, (values, repeats) in encodings.items():
+            topic = broker.topic()
+            broker.send(topic, values * repeats)
+
+            count = len(values) * repeats
+
+            def bare(topic=topic, left=count):
+                settings = {
+                    "group.id": "bare",
+                    "enable.auto.commit": False,
+                    "fetch.wait.max.ms": 20,
+                    "fetch.queue.backoff.ms": 10,
+                }
+                consumer, size = kafka.Consumer({"bootstrap.servers": broker.servers} | settings), max(10, left // 100)
+                consumer.assign([kafka.TopicPartition(topic, 0, 0)])
+                while left:
+                    left -= len([message.value() for message in consumer.consume(min(left, size), 1.0)])
+                consumer.close()
+
+            times = race(
+                {
+                    "bare": bare,
+                    "ours": lambda topic=topic: ssqp.run(job(broker.uri(topic), {"kind": "norm", "bound": 0.3})),
+                }
+            )
+            rows = len(frame) * repeats
+            lines.append([name, rows / times["ours"][0], rows / times["bare"][0], times["bare"][0] / times["ours"][0]])
+    finally:
+        broker.stop()
+    return markdown(["Encoding", "Ours, rows a second", "A consumer that only reads", "Ratio"], lines)
+
+
+def family(process):
+    return [process, *process.children(recursive=True)]
+
+
+def idle(folder):
+    def share(process):
+        """Of the driver and our actors; Ray's daemons are left out."""
+        time.sleep(2)
+        ours = [process] + [p for p in family(process) if p.name().startswith(("ray::S", "ray::Relay"))]
+        before = sum(sum(p.cpu_times()[:2]) for p in ours)
+        time.sleep(8)
+        return f"{(sum(sum(p.cpu_times()[:2]) for p in ours) - before) / 8:.1%}"
+
+    table, lines = as_table(*regression(100, 10)), []
+    table.to_pandas().to_csv(folder / "data.csv", index=False)
+    for engine in ("local", "ray"):
+        with fed(folder, table, run={"engine": engine}) as (process, _, _):
+            on_flight = share(process)
+        with live(folder, job("data.csv", source={"follow": True}, run={"engine": engine})) as (process, port):
+            wait_for_rows(port, 100)
+            lines.append([engine, on_flight, share(process)])
+    return markdown(["Engine", "Flight", "A followed file"], lines)
+
+
+def soak(folder, minutes=20, rate=100_000):
+    table, lines = as_table(*regression(rate // 20, 10)), []
+    with fed(folder, table, solver={"memory": 1_000_000}, run={"engine": "ray"}) as (process, port, writer):
+        Audience(port, 10, keep=False)
+        start = time.monotonic()
+        for index in range(1, minutes * 1200 + 1):
+            time.sleep(max(0.0, start + index / 20 - time.monotonic()))
+            writer.write_table(table)
+            if index % (minutes * 1200 // 5) == 0:
+                home = next(
+                    path
+                    for p in family(process)
+                    for path in p.cmdline()
+                    if "/ssqp" in path and Path(path).name.startswith("ssqp") and Path(path).is_dir()
+                )
+                disks = [
+                    sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
+                    for place in (folder, home)
+                ]
+                memory = sum(p.memory_full_info().pss for p in family(process)) / 2**20
+                lines.append(
+                    [round((time.monotonic() - start) / 60), request(port, "/model")[1]["rows"]["used"], memory, *disks]
+                )
+    return markdown(["Minutes", "Rows", "All processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)

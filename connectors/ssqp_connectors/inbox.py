@@ -1,0 +1,111 @@
+"""Records that are pushed at us. A bounded queue holds the producer back."""
+
+import queue
+import threading
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader, Source
+from ssqp_stream.jobs.records import conform
+
+_QUEUED_BYTES = 1 << 24
+
+
+class ChunkQueue(Reader):
+    def __init__(self) -> None:
+        self._items: queue.SimpleQueue[Chunk | Exception] = queue.SimpleQueue()
+        self._room = threading.Condition()
+        self._bytes, self._rows, self.closed = 0, 0, False
+        self._returned: Chunk | None = None
+
+    def put(self, chunk: Chunk) -> bool:
+        """Waits for room. False if the queue has been closed, and the chunk was not taken."""
+        with self._room:
+            self._room.wait_for(lambda: self._bytes < _QUEUED_BYTES or self.closed)
+            if not self.closed and chunk.table.num_rows:
+                # A chunk costs memory of its own, however few rows it has.
+                self._bytes, self._rows = self._bytes + chunk.table.nbytes + 4096, self._rows + chunk.table.num_rows
+                self._items.put(chunk)
+            return not self.closed
+
+    def pump(self, chunks: Iterable[Chunk]) -> None:
+        """Fill the queue from a thread, so that reading can time out."""
+
+        def run() -> None:
+            try:
+                all(self.put(chunk) for chunk in chunks)
+                self.end(EOFError())
+            except Exception as error:
+                self.end(error)
+
+        threading.Thread(target=run, daemon=True).start()
+
+    def end(self, error: Exception) -> None:
+        with self._room:
+            if not self.closed:
+                self.closed = True
+                self._items.put(error)
+                self._room.notify_all()
+
+    def peek(self) -> Chunk:
+        while self._returned is None:
+            self._returned = self.read(1.0)
+        return self._returned
+
+    def read(self, timeout: float) -> Chunk | None:
+        if self._returned is not None:
+            chunk, self._returned = self._returned, None
+            return chunk
+        try:
+            item = self._items.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        if isinstance(item, Exception):
+            self._items.put(item)
+            raise item
+        with self._room:
+            self._bytes, self._rows = self._bytes - item.table.nbytes - 4096, self._rows - item.table.num_rows
+            self.lag = self._rows
+            self._room.notify_all()
+        return item
+
+    def close(self) -> None:
+        self.end(EOFError())
+
+
+class _Shared(Reader):
+    """Reads the inbox's queue, and leaves it open when closed."""
+
+    def __init__(self, chunks: ChunkQueue, columns: Sequence[str] | None) -> None:
+        self._chunks, self._columns = chunks, columns
+
+    def read(self, timeout: float) -> Chunk | None:
+        chunk, self.lag = self._chunks.read(timeout), self._chunks.lag
+        return chunk and replace(chunk, table=conform(chunk.table, self._columns))
+
+
+class Inbox(Source, Lane):
+    """A source of one lane, which cannot be replayed."""
+
+    live = local = True
+    # Whether a chunk that lacks a column costs only its own rows.
+    lenient = False
+
+    def __init__(self, if_empty: str) -> None:
+        self.queue, self._if_empty = ChunkQueue(), if_empty
+
+    def preview(self) -> Chunk:
+        try:
+            return self.queue.peek()
+        except EOFError:
+            raise InputError(self._if_empty) from None
+
+    def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
+        return [self]
+
+    def open(self, position: Position, columns: Sequence[str]) -> Reader:
+        return _Shared(self.queue, columns if self.lenient else None)
+
+    def close(self) -> None:
+        self.queue.close()

@@ -1,0 +1,59 @@
+"""A topic's address and its clients."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ssqp_stream.errors import InputError
+from ssqp_stream.jobs.locations import with_secrets
+
+try:
+    import confluent_kafka as kafka
+except ImportError:
+    raise InputError("Kafka needs confluent-kafka. Install ssqp-stream with its kafka extra.") from None
+
+__all__ = ["Topic", "kafka"]
+
+# librdkafka's own log repeats each failed connection. An outage is reported once, through health.
+_SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
+
+
+@dataclass(frozen=True)
+class Topic:
+    servers: str
+    name: str
+    options: Mapping[str, Any] = field(repr=False)
+
+    @classmethod
+    def of(cls, uri: str, options: Mapping[str, Any]) -> "Topic":
+        servers, _, name = uri.partition("://")[2].partition("/")
+        if not servers or not name or "@" in servers or "?" in name:
+            raise InputError("Write a topic as kafka://host:9092/topic. Settings and passwords go in options.")
+        return cls(servers, name, options)
+
+    def client(self, kind: Any, defaults: Mapping[str, Any], fixed: Mapping[str, Any]) -> Any:
+        """The user's options override `defaults`, but not `fixed`, on which correctness depends."""
+        given = with_secrets(self.options)
+        settings = {"bootstrap.servers": self.servers, "reconnect.backoff.max.ms": 2000, **defaults, **given, **fixed}
+        try:
+            return kind(settings | {"logger": _SILENT})
+        except kafka.KafkaException as error:
+            text = error.args[0].str()
+            for key, value in given.items():
+                if value and (value != self.options[key] or "password" in key or "secret" in key):
+                    text = text.replace(str(value), "[hidden]")
+            raise InputError(f"Kafka refuses the options for {self.name}: {text}") from None
+
+    def consumer(self, **fixed: Any) -> Any:
+        # Offsets live in our checkpoint. By default the client would skip lost ones without a word.
+        own = {"enable.auto.commit": False, "enable.auto.offset.store": False, "auto.offset.reset": "error"}
+        defaults = {"group.id": "ssqp-stream", "fetch.wait.max.ms": 20, "fetch.queue.backoff.ms": 10}
+        return self.client(kafka.Consumer, defaults, own | {"enable.partition.eof": True} | fixed)
+
+    def partitions(self, client: Any, timeout: float) -> list[int]:
+        """Raises KafkaException if no broker answers."""
+        found = client.list_topics(self.name, timeout=timeout).topics[self.name]
+        if found.error and found.error.code() == kafka.KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise InputError(f"The broker does not let this user read {self.name}. Check its ACLs.")
+        return sorted(found.partitions)

@@ -1,0 +1,106 @@
+"""Messages as chunks: JSON rows or Arrow IPC streams, told apart by their first bytes."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ssqp_connectors.formats.json_lines import parse_block, parse_each
+from ssqp_connectors.kafka.client import kafka
+from ssqp_stream.arrays import Array
+from ssqp_stream.jobs.protocols import Chunk, Cursor, Fault
+from ssqp_stream.jobs.records import conform
+
+LARGEST_MESSAGE = 1 << 24
+_ARROW = (b"\xff\xff\xff\xff", b"ARROW1")
+# For each partition: the next offset, and the rows of that message that have been read.
+Offsets = dict[int, list[int]]
+
+
+@dataclass
+class Batch(Chunk):
+    """Partitions interleave differently each time they are read, so a cursor within a batch names offsets."""
+
+    messages: Sequence[Any] = ()
+    edges: Array = field(default_factory=lambda: np.zeros(1, int))  # rows before each message
+
+    def cursor(self, taken: int) -> Cursor:
+        done = int(np.searchsorted(self.edges, taken, "right")) - 1
+        offsets = after(self.start, self.messages[:done])
+        if within := taken - int(self.edges[done]):
+            message = self.messages[done]
+            offsets[message.partition()] = [message.offset(), _already(self.start, message) + within]
+        return Cursor(offsets)
+
+
+def after(offsets: Offsets, messages: Sequence[Any]) -> Offsets:
+    last = dict(zip(map(kafka.Message.partition, messages), map(kafka.Message.offset, messages), strict=True))
+    return offsets | {partition: [offset + 1, 0] for partition, offset in last.items()}
+
+
+def _already(offsets: Offsets, message: Any) -> int:
+    offset, rows = offsets.get(message.partition(), (-1, 0))
+    return rows if offset == message.offset() else 0
+
+
+def batches(messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | None) -> Iterator[Batch]:
+    values = list(map(kafka.Message.value, messages))
+    if all(values) and max(map(len, values)) <= LARGEST_MESSAGE and not any(rows for _, rows in offsets.values()):
+        # The usual case: each message is one sound JSON row.
+        table = parse_block(b"\n".join(values), columns) if values[0].startswith(b"{") else None
+        if table is not None and len(table) == len(values):
+            yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
+            return
+    parts = [
+        _decoded(value, _already(offsets, message), columns) for message, value in zip(messages, values, strict=True)
+    ]
+    start = 0
+    for _, group in groupby(parts, lambda part: None if isinstance(part, list) else part.schema):
+        run = list(group)
+        if isinstance(run[0], list):
+            table, faults = parse_each([record for records in run for record in records], columns)
+        else:
+            table, faults = pa.concat_tables(run), {}
+        yield (
+            batch := _batch(table, faults, messages[start : start + len(run)], np.array([len(p) for p in run]), offsets)
+        )
+        start, offsets = start + len(run), batch.end
+
+
+def _batch(
+    table: pa.Table, faults: dict[int, Fault], messages: Sequence[Any], counts: Array, offsets: Offsets
+) -> Batch:
+    edges = np.append(0, np.cumsum(counts))
+
+    def place(row: int) -> str:
+        index = int(np.searchsorted(edges, row, "right")) - 1
+        message, within = messages[index], row - edges[index] + _already(offsets, messages[index])
+        where = f"{message.topic()}, partition {message.partition()}, offset {message.offset()}"
+        return where if counts[index] == 1 and not within else f"{where}, row {within + 1}"
+
+    return Batch(table, offsets, after(offsets, messages), place, faults, messages, edges)
+
+
+def _decoded(value: bytes | None, skip: int, columns: Sequence[str] | None) -> Any:
+    """A table, or a list of JSON records. A tombstone has no records; what cannot be read is one bad record."""
+    if value is None:
+        return []
+    if len(value) > LARGEST_MESSAGE:
+        return [f"(a message of {len(value)} bytes, over the limit of {LARGEST_MESSAGE})".encode()]
+    if value.startswith(_ARROW):
+        try:
+            table = (pa.ipc.open_file if value.startswith(b"ARROW1") else pa.ipc.open_stream)(value).read_all()
+            table.validate(full=True)
+            return conform(table, columns).slice(skip)
+        except (pa.ArrowException, OSError, ValueError):
+            return [value]
+    try:
+        parsed = json.loads(value)
+        return [json.dumps(item).encode() for item in parsed][skip:] if isinstance(parsed, list) else [value]
+    except (ValueError, RecursionError):
+        lines = value.strip().split(b"\n")
+        return lines[skip:] if all(line.startswith(b"{") for line in lines) else [value]

@@ -1,0 +1,63 @@
+"""Fans iterates out to subscribers. The solver leaves the newest here and never waits for anyone."""
+
+import asyncio
+import json
+import time
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import suppress
+
+from ssqp_stream.result import Result
+
+_KEEP_ALIVE = 5.0
+# What a page that has just opened is shown of the past: an iterate every so many seconds, within these limits.
+_HISTORY_EVERY, _HISTORY_COUNT, _HISTORY_BYTES = 0.2, 600, 1 << 23
+
+
+class Hub:
+    def __init__(self) -> None:
+        self.loop = asyncio.new_event_loop()
+        self.subscribers = 0
+        self._history: deque[bytes] = deque()
+        self._pending: Result | None = None
+        self._event, self._recorded, self._closed = b"", 0.0, False
+        self._changed = asyncio.Event()
+
+    def publish(self, iterate: Result) -> None:
+        """From any thread."""
+        self._pending = iterate
+        self.loop.call_soon_threadsafe(self._wake)
+
+    def close(self) -> None:
+        self.loop.call_soon_threadsafe(self._wake, True)
+
+    def _wake(self, closing: bool = False) -> None:
+        self._closed |= closing
+        if (iterate := self._pending) and not self._event.startswith(head := f"id: {iterate['version']}\n".encode()):
+            text = json.dumps(iterate).encode()
+            self._event = head + b"data: " + text + b"\n\n"
+            if time.monotonic() - self._recorded >= _HISTORY_EVERY:
+                self._recorded = time.monotonic()
+                self._history.append(text)
+                while len(self._history) > min(_HISTORY_COUNT, max(2, _HISTORY_BYTES // len(text))):
+                    self._history.popleft()
+        self._changed, changed = asyncio.Event(), self._changed
+        changed.set()
+
+    def history(self) -> bytes:
+        return b"[" + b",".join(self._history) + b"]"
+
+    async def stream(self) -> AsyncIterator[bytes]:
+        self.subscribers += 1
+        try:
+            sent = b""
+            yield b": ssqp-stream\n\n"
+            while self._event != sent or not self._closed:
+                if self._event == sent:
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(_KEEP_ALIVE):
+                            await self._changed.wait()
+                event, sent = b": idle\n\n" if self._event == sent else self._event, self._event
+                yield event
+        finally:
+            self.subscribers -= 1

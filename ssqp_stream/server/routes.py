@@ -1,0 +1,140 @@
+"""The HTTP API."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response, StreamingResponse
+from starlette.routing import Route
+from starlette.types import ASGIApp
+
+from ssqp_stream.errors import InfeasibleError, InputError
+from ssqp_stream.jobs.board import Board
+from ssqp_stream.jobs.task import Task
+from ssqp_stream.result import Result
+from ssqp_stream.server.events import Hub
+from ssqp_stream.server.guard import Guard
+from ssqp_stream.server.metrics import exposition
+
+LARGEST_BODY = 1 << 23
+_PAGE = {"/": "text/html", "/page.js": "text/javascript", "/charts.js": "text/javascript", "/page.css": "text/css"}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+def _json(content: Any, status: int = 200) -> Response:
+    """Escaped to ASCII, so that no name from a user's file can fail to encode."""
+    return Response(json.dumps(content), status, media_type="application/json")
+
+
+async def _body(request: Request) -> Any:
+    too_large = HTTPException(413, f"A body may hold at most {LARGEST_BODY >> 20} MiB. Send fewer rows at a time.")
+    if int(request.headers.get("content-length", 0)) > LARGEST_BODY:
+        raise too_large
+    body = bytearray()
+    async for part in request.stream():
+        body += part
+        if len(body) > LARGEST_BODY:
+            raise too_large
+    try:
+        return json.loads(body)
+    except (ValueError, RecursionError) as error:
+        raise HTTPException(400, f"The body is not JSON: {error}.") from None
+
+
+class _Api:
+    def __init__(self, board: Board, hub: Hub) -> None:
+        self.board, self.hub = board, hub
+
+    def _ready(self) -> tuple[Task, Result]:
+        if self.board.task is None or self.board.iterate is None:
+            raise HTTPException(503, "There is no model yet: the job is waiting for its first rows.")
+        return self.board.task, self.board.iterate
+
+    async def page(self, request: Request) -> Response:
+        path = request.scope["path"]
+        text = files(__package__).joinpath("page", path[1:] or "index.html").read_bytes()
+        return Response(text, headers=_PAGE_HEADERS, media_type=_PAGE[path])
+
+    async def model(self, request: Request) -> Response:
+        task, iterate = self._ready()
+        return _json(iterate | ({"model": task.model} if task.model else {}))
+
+    async def predict(self, request: Request) -> Response:
+        body, (task, iterate) = await _body(request), self._ready()
+        rows = body.get("rows", [body]) if isinstance(body, dict) else body
+        return _json(
+            {"version": iterate["version"], "predictions": await run_in_threadpool(task.predict, rows, iterate)}
+        )
+
+    async def events(self, request: Request) -> Response:
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        return StreamingResponse(self.hub.stream(), media_type="text/event-stream", headers=headers)
+
+    async def history(self, request: Request) -> Response:
+        return Response(self.hub.history(), media_type="application/json")
+
+    async def health(self, request: Request) -> Response:
+        if (problem := self.board.problem()) is None:
+            return _json({"status": "ok"})
+        return _json({"status": "degraded"} | ({"reason": problem} if request.scope["trusted"] else {}), 503)
+
+    async def ready(self, request: Request) -> Response:
+        self._ready()
+        return _json({"status": "ready"})
+
+    async def metrics(self, request: Request) -> Response:
+        return Response(exposition(self.board, self.hub.subscribers), media_type=CONTENT_TYPE_LATEST)
+
+    async def constraints(self, request: Request) -> Response:
+        return _json(self._ready()[1]["constraints"])
+
+    async def add(self, request: Request) -> Response:
+        table = await _body(request)
+        return await self._change(lambda task: task.add_constraint(table), 201)
+
+    async def remove(self, request: Request) -> Response:
+        return await self._change(lambda task: task.remove_constraint(request.path_params["name"]), 200)
+
+    async def _change(self, change: Callable[[Task], None], status: int) -> Response:
+        self._ready()
+        try:
+            # Shielded: a client that hangs up must not cancel the answer that the driver is about to give.
+            return _json(await asyncio.shield(asyncio.wrap_future(self.board.ask(change))), status)
+        except KeyError as error:
+            raise HTTPException(404, error.args[0]) from None
+
+
+def _refuse(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+    if isinstance(error, InfeasibleError):
+        return _json({"error": str(error), **{key: error.result[key] for key in ("conflict", "max_violation")}}, 409)
+    return _json({"error": str(error)}, 400)
+
+
+def application(board: Board, hub: Hub, token: str | None) -> ASGIApp:
+    api = _Api(board, hub)
+    reads = (api.model, api.events, api.history, api.health, api.ready, api.metrics, api.constraints)
+    routes = [
+        *(Route(path, api.page) for path in _PAGE),
+        *(Route(f"/{endpoint.__name__}", endpoint) for endpoint in reads),
+        Route("/predict", api.predict, methods=["POST"]),
+        Route("/constraints", api.add, methods=["POST"]),
+        Route("/constraints/{name:path}", api.remove, methods=["DELETE"]),
+    ]
+    return Guard(
+        Starlette(
+            routes=routes, exception_handlers=dict.fromkeys((HTTPException, InputError, InfeasibleError), _refuse)
+        ),
+        token,
+    )

@@ -1,0 +1,135 @@
+import json
+import time
+from datetime import UTC, datetime
+
+import confluent_kafka as kafka
+import numpy as np
+import pytest
+from confluent_kafka import admin
+
+import ssqp_stream as ssqp
+from ssqp_stream.jobs.checkpoints import Checkpoints
+from tests.support import as_arrow, command, eventually, fitted, job, least_squares, plant, request, stop, wait_for_rows
+
+
+def records(frame):
+    return frame.to_dict("records")
+
+
+def test_undecodable_messages(broker):
+    frame, (topic, iterates, dead) = plant(3000), (broker.topic(3), broker.topic(), broker.topic())
+    bad = [b"\xff\xfe", b'{"a": 1,', b"null", b"\xff\xff\xff\xffjunk", {"a": 1, "b": 2, "y": 3}, b""]
+    good = [*records(frame[:1000]), None, as_arrow(frame[1000:2000]), json.dumps(records(frame[2000:]))]
+    broker.send(topic, good[:500] + bad + good[500:], partitions=(0, 1, 2))
+    source = {"dead_letter": broker.uri(dead)}
+    result = ssqp.run(
+        job(
+            broker.uri(topic),
+            source=source,
+            sink=[{"uri": broker.uri(iterates)}],
+            run={"workers": 2, "engine": "local"},
+        )
+    )
+    assert result.rows == {"used": 3000, "rejected": 6}
+    np.testing.assert_allclose(fitted(result), least_squares(frame), atol=1e-9)
+    assert broker.read(iterates)[-1] == result
+    letters = broker.read(dead)
+    assert len(letters) == 6
+    assert {"position": f"{topic}, partition 0, offset 168", "reason": "'c' is missing"}.items() <= next(
+        letter for letter in letters if "'c'" in letter["reason"]
+    ).items()
+
+
+@pytest.mark.parametrize("encoding", ["json", "arrow"])
+def test_driver_dies_within_a_message(broker, data, tmp_path, monkeypatch, encoding):
+    topic = broker.topic(3)
+    assert command("feed", data, broker.uri(topic), "--encoding", encoding, "--rate", 30_000).returncode == 0
+    tables = job(
+        broker.uri(topic),
+        source={"options": {"group.id": "watched"}},
+        run={"state": str(tmp_path / "state"), "checkpoint_every": 1e-4},
+    )
+    for workers, rows in ((2, 100), (1, 700)):
+
+        def crash(iterate, rows=rows):
+            if iterate.rows["used"] > rows:
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            ssqp.run(tables, {"run.workers": workers, "run.engine": "local"}, callback=crash)
+    result = ssqp.run(tables, {"run.workers": 3, "run.engine": "local"})
+    assert result.rows["used"] == 2000
+    np.testing.assert_allclose(fitted(result), least_squares(plant()), atol=1e-9)
+
+
+def test_broker_outage(broker, service):
+    """On Ray, with a driver killed, a new partition and an idle one as well."""
+    if not broker.own:
+        pytest.skip("a broker given by SSQP_TEST_KAFKA is not ours to restart")
+    frame, topic = plant(4000), broker.topic(2)
+    tables = job(
+        broker.uri(topic),
+        source={"follow": True, "options": {"group.id": "watched"}},
+        run={"workers": 2, "state": "state", "checkpoint_every": 0.5},
+    )
+    broker.send(topic, records(frame[:1000]))
+    driver, port = service(tables)
+    wait_for_rows(port, 1000)
+    broker.stop()
+    assert "does not answer" in eventually(lambda: request(port, "/health")[1].get("reason"))
+    broker.start()
+    broker.send(topic, records(frame[1000:2000]), partitions=(0, 1))
+    wait_for_rows(port, 2000)
+    eventually(lambda: request(port, "/health")[0] == 200)
+    driver.kill()
+    broker.send(topic, records(frame[2000:3000]), partitions=(0, 1))
+    driver, port = service(tables)
+    wait_for_rows(port, 3000)
+    client = broker.admin()
+    client.create_partitions([admin.NewPartitions(topic, 3)])[topic].result(30)
+    broker.send(topic, records(frame[3000:]), partitions=(2,))
+    assert wait_for_rows(port, 4000)["lag"] == 0
+    result = stop(driver)
+    assert result.rows == {"used": 4000, "rejected": 0}
+    np.testing.assert_allclose(fitted(result), least_squares(frame), atol=1e-9)
+    monitor = kafka.Consumer({"bootstrap.servers": broker.servers, "group.id": "watched"})
+    assert sum(p.offset for p in monitor.committed([kafka.TopicPartition(topic, k) for k in range(3)], 30)) == 4000
+    monitor.close()
+
+
+def test_offsets_lost_to_retention(broker, tmp_path):
+    topic, client = broker.topic(), broker.admin()
+    tables = job(broker.uri(topic), run={"state": str(tmp_path / "state")})
+    broker.send(topic, records(plant(100)))
+    ssqp.run(tables)
+    broker.send(topic, records(plant(100)))
+    next(iter(client.delete_records([kafka.TopicPartition(topic, 0, 150)]).values())).result(30)
+    with pytest.raises(ssqp.SsqpError, match=r"offset 100 is gone.*skip_lost"):
+        ssqp.run(tables)
+    assert ssqp.run(tables, {"source.skip_lost": True}).rows["used"] == 150
+
+
+def test_start_at_a_time_or_at_the_latest(broker, service):
+    topic, now = broker.topic(), int(time.time())
+    broker.send(topic, records(plant(70)), timestamp=1000 * (now - 100))
+    broker.send(topic, records(plant(30)), timestamp=1000 * now)
+    assert ssqp.run(job(broker.uri(topic), source={"start": datetime.fromtimestamp(now - 50, UTC)})).rows["used"] == 30
+    driver, port = service(job(broker.uri(topic), source={"start": "latest", "follow": True}, run={"state": "state"}))
+    eventually(lambda: "checkpoint_age_seconds " in (request(port, "/metrics")[1] or ""))
+    broker.send(topic, records(plant(10)))
+    wait_for_rows(port, 10)
+    assert stop(driver).rows["used"] == 10
+
+
+def test_secrets_come_from_the_environment_and_go_nowhere(broker, tmp_path, monkeypatch):
+    topic = broker.topic()
+    broker.send(topic, records(plant(50)))
+    tables = job(
+        broker.uri(topic), source={"options": {"sasl.password": "${WORD}"}}, run={"state": str(tmp_path / "state")}
+    )
+    with pytest.raises(ssqp.InputError, match=r"\$\{WORD\}, which is not in the environment"):
+        ssqp.run(tables)
+    monkeypatch.setenv("WORD", "hunter2")
+    assert "hunter2" not in str(ssqp.run(tables)) + str(Checkpoints("state", tmp_path).load())
+    with pytest.raises(ssqp.InputError, match=r"\[hidden\]"):
+        ssqp.run(job(broker.uri(topic), source={"options": {"security.protocol": "${WORD}"}}))
