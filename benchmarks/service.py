@@ -211,12 +211,7 @@ def soak(folder, minutes=20, rate=100_000):
             time.sleep(max(0.0, start + index / 20 - time.monotonic()))
             writer.write_table(table)
             if index % (minutes * 1200 // 5) == 0:
-                home = next(
-                    path
-                    for p in family(process)
-                    for path in p.cmdline()
-                    if "/ssqp" in path and Path(path).name.startswith("ssqp") and Path(path).is_dir()
-                )
+                home = next(p.environ()["HOME"] for p in family(process) if p.name() == "raylet")
                 disks = [
                     sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
                     for place in (folder, home)
