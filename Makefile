@@ -13,7 +13,7 @@ demo: .venv/installed-demo
 	$(BIN)/python examples/diamonds/demo.py
 
 test: .venv/installed-test
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

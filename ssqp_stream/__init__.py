@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ssqp_stream.errors import InfeasibleError, InputError, SsqpError
     from ssqp_stream.estimators import ConstrainedClassifier, ConstrainedRegressor
+    from ssqp_stream.filters.set_membership import SetMembershipFilter
     from ssqp_stream.jobs.runner import run
     from ssqp_stream.jobs.solving import solve
     from ssqp_stream.problem.general import Problem
@@ -40,6 +41,7 @@ _HOMES = {
     "problem.general": ["Problem"],
     "scipy_style": ["minimize"],
     "subscriber": ["subscribe"],
+    "filters.set_membership": ["SetMembershipFilter"],
     "result": ["Result"],
 }
 __all__ = [
@@ -56,6 +58,7 @@ __all__ = [
     "Problem",
     "ResidualBound",
     "Result",
+    "SetMembershipFilter",
     "SsqpError",
     "minimize",
     "run",

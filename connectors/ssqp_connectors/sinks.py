@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from ssqp_connectors.audio import WavSink
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.locations import local_path
 from ssqp_stream.jobs.protocols import Sink
@@ -133,6 +134,11 @@ def file_sink(spec: SinkSpec, folder: Path, mark: int | None) -> Sink:
     path = local_path(spec.uri, folder)
     formats = {".parquet": "parquet", ".pq": "parquet", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
     kind = spec.format or formats.get(path.suffix.lower())
+    if path.suffix.lower() == ".wav":
+        check_writable(path)
+        return WavSink(path, mark)
+    if kind == "parquet" and spec.holds_errors:
+        raise InputError(f"[[sink]] {spec.uri}: a filter's error goes to .wav, .jsonl or Kafka.")
     if kind is None:
         raise InputError(f"[[sink]] {spec.uri}: end the name in .jsonl or .parquet, or set format.")
     check_writable(path)

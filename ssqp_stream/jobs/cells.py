@@ -74,6 +74,17 @@ class Cells:
         values: Array = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         return np.where(np.isin(values, self.sentinels), np.nan, values) if self.sentinels else values
 
+    def labels(self, column: pa.Array) -> pa.Array:
+        """Trimmed text, or null. A whole number reads the same whether it came as 1, 1.0 or "1"."""
+        if pa.types.is_nested(column.type):
+            return pa.nulls(len(column), pa.string())
+        if pa.types.is_floating(column.type):
+            column = pc.if_else(pc.is_nan(column), None, column)
+        text = pc.utf8_trim_whitespace(column.cast(pa.string()))
+        text = pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
+        gaps = pa.array(["", "?", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", *map(str, self.missing)])
+        return pc.if_else(pc.is_in(text, gaps), None, text)
+
     def vectors(self, column: pa.Array, size: int) -> Array:
         """A list column as (n, size). A list of another length becomes NaN."""
         if not is_list(column.type):

@@ -77,7 +77,7 @@ class Driver:
         )
         self._snapshot, self._taken, self._dirty, self._losses = snapshot, time.monotonic(), True, 0
         lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
-        count = min(job.run.workers, len(lanes))
+        count = task.workers or min(job.run.workers, len(lanes))
         engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
         engine.install(task.solver(snapshot))
         board.listeners.append(engine.publish)
@@ -107,9 +107,9 @@ class Driver:
             log.warning(update.trouble or "The source is back.")
         board.trouble, board.heard = update.trouble, time.monotonic()
         self._publish(update.iterates)
-        self.outputs.hold(update.letters)
+        self.outputs.hold(update)
         self._dirty |= update.moved
-        holding = self.task.source.local or self.outputs.letters
+        holding = self.task.source.local or self.outputs.held
         if self._dirty and time.monotonic() - self._taken >= min(
             run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9
         ):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -40,6 +40,16 @@ class Converted:
 
     rows: Rows
     rejects: dict[int, str]
+
+
+class Converter(Protocol):
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def columns(self) -> list[str]: ...
+
+    def convert(self, chunk: Chunk) -> Converted: ...
 
 
 @dataclass(frozen=True)

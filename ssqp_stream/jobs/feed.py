@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.features import Converter
 from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Reader
 from ssqp_stream.jobs.rejects import Rejects
 from ssqp_stream.problem.rows import Rows
@@ -17,7 +17,7 @@ _LETTER_LENGTH = 1 << 16
 
 
 class Feed:
-    def __init__(self, lane: Lane, layout: Layout, with_letters: bool = False) -> None:
+    def __init__(self, lane: Lane, layout: Converter, with_letters: bool = False) -> None:
         self.lane, self.layout, self._with_letters = lane, layout, with_letters
         self._reader: Reader | None = None
         self._restart(lane.origin)

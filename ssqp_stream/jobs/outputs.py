@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from ssqp_stream.jobs.locations import public
-from ssqp_stream.jobs.protocols import Sink
+from ssqp_stream.jobs.protocols import Sink, Update
 from ssqp_stream.jobs.registry import open_sink
 from ssqp_stream.jobs.spec import Job, SinkSpec
 from ssqp_stream.result import FORMAT, Result
@@ -26,13 +26,14 @@ class Outputs:
             self._sinks[public(spec.uri)] = stack.enter_context(closing(sink))
             return sink
 
-        self._logs = [(opened(spec), spec.every) for spec in job.sinks]
+        self._logs = [(opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
+        self._error_sinks = [opened(spec) for spec in job.sinks if spec.holds_errors]
         self._due = [0.0] * len(self._logs)
         dead_letter = job.source and job.source.dead_letter
         self._dead = (
             opened(SinkSpec(uri=dead_letter, format="jsonl", options=job.dead_letter_options)) if dead_letter else None
         )
-        self.letters: list[Result] = []
+        self.held: list[tuple[Sink, list[Result]]] = []
 
     @property
     def wants_every_iterate(self) -> bool:
@@ -40,7 +41,7 @@ class Outputs:
 
     def rewind(self) -> None:
         """The solver goes back to its snapshot, so what it published since will come again."""
-        self._replaying, self.letters = True, []
+        self._replaying, self.held = True, []
 
     def publish(self, iterates: Sequence[Result], last: bool = False) -> Result | None:
         """Returns the newest that was not a repeat."""
@@ -61,14 +62,18 @@ class Outputs:
                 self._due[index] = now + every
         return fresh[-1] if fresh else None
 
-    def hold(self, letters: Sequence[dict[str, Any]]) -> None:
-        """Dead letters wait for the next snapshot, so that a replaced solver does not send them twice."""
-        self.letters += [Result(format=FORMAT, **letter) for letter in letters]
+    def hold(self, update: Update) -> None:
+        """Dead letters and error signals wait for the next snapshot, so that a replaced solver does not repeat them."""
+        for sinks, records in (
+            ([self._dead] if self._dead else [], update.letters),
+            (self._error_sinks, update.signals),
+        ):
+            self.held += [(sink, [Result(format=FORMAT, **record) for record in records]) for sink in sinks if records]
 
     def flush(self) -> dict[str, Any]:
         """Make all that was written durable, and return what a checkpoint must hold of it."""
-        if self._dead and self.letters:
-            self._dead.write(self.letters)
-        self.letters = []
+        for sink, records in self.held:
+            sink.write(records)
+        self.held = []
         marks = {uri: sink.flush() for uri, sink in self._sinks.items()}
         return {"marks": marks, "version": self._version, "offset": self._offset, "rows": self._rows}

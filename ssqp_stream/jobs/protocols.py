@@ -132,6 +132,7 @@ class Update:
     moved: bool = True  # whether any record was read
     letters: Sequence[dict[str, Any]] = ()
     trouble: str | None = None
+    signals: Sequence[dict[str, Any]] = ()  # blocks of a filter's error
 
 
 class Engine(Protocol):

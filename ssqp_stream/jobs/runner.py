@@ -15,7 +15,7 @@ from ssqp_stream.jobs.protocols import Lane, Pool
 from ssqp_stream.jobs.records import inline
 from ssqp_stream.jobs.rounds import Rounds
 from ssqp_stream.jobs.saved_model import SavedModel
-from ssqp_stream.jobs.spec import Job
+from ssqp_stream.jobs.spec import FilterSpec, Job
 from ssqp_stream.jobs.task import Task
 from ssqp_stream.jobs.worker import Worker
 from ssqp_stream.problem.assembly import assemble
@@ -46,6 +46,10 @@ def run(
 
 
 def run_job(job: Job, callback: Callable[[Result], object] | None) -> Result:
+    if isinstance(job.subject, FilterSpec):
+        from ssqp_stream.jobs.filtering import FilterTask
+
+        return drive(job, partial(FilterTask, job), callback, resumable=True)
     return drive(job, partial(StreamTask, job), callback, resumable=True)
 
 

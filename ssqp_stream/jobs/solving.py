@@ -11,7 +11,7 @@ from ssqp_stream.jobs.driver import drive
 from ssqp_stream.jobs.preparation import examined, prepare
 from ssqp_stream.jobs.protocols import Lane, Pool, Update
 from ssqp_stream.jobs.shards import ShardedTable, ShardWorker, memory_budget
-from ssqp_stream.jobs.spec import Job, RunSpec
+from ssqp_stream.jobs.spec import FilterSpec, Job, RunSpec
 from ssqp_stream.jobs.task import Task
 from ssqp_stream.problem.general import Problem
 from ssqp_stream.problem.program import Program
@@ -47,6 +47,8 @@ def solve_job(job: Job, callback: Callable[[Result], object] | None, problem: Pr
 
 class SolveTask(Task):
     def __init__(self, job: Job, problem: Problem | None) -> None:
+        if isinstance(job.subject, FilterSpec):
+            raise InputError("A filter adapts sample by sample, so it has no batch solve. Use run.")
         if job.solver.memory:
             raise InputError(
                 "[solver] memory tracks a stream, and a solve weighs all rows alike. Remove it, or use run."

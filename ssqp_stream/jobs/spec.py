@@ -10,6 +10,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.filters.shape import Shape
 from ssqp_stream.jobs.locations import local_path, public, scheme
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.validation import Table
@@ -46,6 +47,21 @@ class ProblemSpec(Table):
     features: list[Column] | None = None
 
 
+Signal = Column | dict[str, Column]  # a column, or {i = …, q = …}
+
+
+class FilterSpec(Shape):
+    input: Signal | list[Signal]
+    desired: Signal
+    key: Column | None = None
+
+    @property
+    def names_files(self) -> bool:
+        return all(
+            isinstance(part, str) and part.lower().endswith((".wav", ".flac")) for part in (self.input, self.desired)
+        )
+
+
 class RunSpec(Table):
     workers: int = Field(1, ge=1, le=4096)
     engine: str = "auto"
@@ -62,17 +78,22 @@ class RunSpec(Table):
 class SinkSpec(Table):
     uri: str = Field(min_length=1)
     format: Literal["jsonl", "parquet"] | None = None
+    records: Literal["iterates", "error"] = "iterates"
     every: float = Field(default=0.0, ge=0)
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
+    @property
+    def holds_errors(self) -> bool:
+        return self.records == "error" or self.uri.lower().endswith(".wav")
 
-_SUBJECTS: dict[str, type[Table]] = {"model": ModelSpec, "problem": ProblemSpec}
+
+_SUBJECTS: dict[str, type[Table]] = {"model": ModelSpec, "problem": ProblemSpec, "filter": FilterSpec}
 
 
 class Job:
     """A validated job. Paths in it are relative to `folder`."""
 
-    _TABLES = ("source", "model", "problem", "constraint", "solver", "run", "sink")
+    _TABLES = ("source", "model", "problem", "filter", "constraint", "solver", "run", "sink")
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
         for key in tables:
@@ -82,20 +103,30 @@ class Job:
         kinds = [kind for kind in _SUBJECTS if kind in tables] or ["model"]
         if len(kinds) > 1:
             raise InputError(f"A job has one of [{kinds[0]}] and [{kinds[1]}], not both.")
-        sourced = "source" in tables or kinds != ["problem"]
-        self.source = SourceSpec.parse(tables.get("source", {}), "[source]") if sourced else None
         self.subject = _SUBJECTS[kinds[0]].parse(tables.get(kinds[0], {}), f"[{kinds[0]}]")
+        self.source: SourceSpec | None = None
+        if isinstance(self.subject, FilterSpec) and self.subject.names_files:
+            if "source" in tables:
+                raise InputError("[filter] input and desired name files, so the job needs no [source]. Remove it.")
+            self.source = SourceSpec(uri="sound://", options=self.subject.model_dump(include={"input", "desired"}))
+        elif "source" in tables or kinds != ["problem"]:
+            self.source = SourceSpec.parse(tables.get("source", {}), "[source]")
         self.constraints = _repeated(tables, "constraint")
         self.solver = Settings.parse(tables.get("solver", {}), "[solver]")
         self.run = RunSpec.parse(tables.get("run", {}), "[run]")
         self.sinks = [SinkSpec.parse(sink, "[[sink]]") for sink in _repeated(tables, "sink")]
+        for sink in self.sinks:
+            if sink.holds_errors and not isinstance(self.subject, FilterSpec):
+                raise InputError(f"[[sink]] {public(sink.uri)} takes a filter's error, and this job has no [filter].")
         self.check_outputs([*(sink.uri for sink in self.sinks), self.source.dead_letter if self.source else None])
 
     def check_outputs(self, uris: Sequence[str | None]) -> None:
         """An output must not overwrite the source, or be read back as part of it."""
         paths = [local_path(uri, self.folder).resolve() for uri in uris if uri and scheme(uri) == "file"]
+        if self.source and self.source.uri == "sound://":
+            paths += {(self.folder / str(name)).resolve() for name in self.source.options.values()}
         if len(set(paths)) < len(paths):
-            raise InputError("Two of the job's outputs are the same file. Give each its own.")
+            raise InputError("One of the job's outputs is the same file as another, or as an input. Give each its own.")
         if self.source and scheme(self.source.uri) == "file":
             source = local_path(self.source.uri, self.folder).resolve()
             for path in paths:
@@ -110,7 +141,7 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
-        subject = self.subject.model_dump(exclude={"l1", "l2"})
+        subject = self.subject.model_dump(exclude={"l1", "l2", "bound", "gate", "gamma"})
         # A broker or a server may move; its topic stays what it is.
         uri = self.source and re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(self.source.uri))
         steps = (

@@ -13,6 +13,7 @@ class Task(ABC):
     source: Source
     columns: Sequence[str]
     lanes: Sequence[Lane]
+    workers: int | None = None  # by default as the job says, but no more than there are lanes
     infeasible: Result | None = None
     # What a saved model needs besides its coefficients.
     model: dict[str, Any] | None = None

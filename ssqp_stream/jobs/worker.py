@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.features import Converter, Layout
 from ssqp_stream.jobs.feed import Feed
 from ssqp_stream.jobs.protocols import Cursor, Lane
 from ssqp_stream.jobs.rejects import Rejects
@@ -46,7 +46,7 @@ class Receipt:
 class Reading:
     """The part of a worker that reads."""
 
-    def __init__(self, layout: Layout, with_letters: bool, lanes: Mapping[int, Lane]) -> None:
+    def __init__(self, layout: Converter, with_letters: bool, lanes: Mapping[int, Lane]) -> None:
         self.layout = layout
         self.feeds = {number: Feed(lane, layout, with_letters) for number, lane in lanes.items()}
         self._troubles: dict[int, str | None] = dict.fromkeys(lanes)
@@ -65,13 +65,13 @@ class Reading:
             self.feeds[number].seek(cursor)
         return [self.feeds[number] for number in cursors]
 
-    def _blocks(self, order: Order) -> Iterator[Rows]:
+    def _blocks(self, order: Order, join_small: bool = True) -> Iterator[Rows]:
         small = [Rows.of(np.empty((0, len(self.layout.names))))]
         for number, quota in order.quotas.items():
             live = order.time_limit is not None
             deadline = time.monotonic() + (order.time_limit or math.inf) / len(order.quotas)
             for block in self.feeds[number].take(quota, 0.0 if live else _PATIENCE, deadline):
-                if len(block) >= _SMALL_BLOCK:
+                if len(block) >= _SMALL_BLOCK or not join_small:
                     yield block
                 else:
                     small.append(block)

@@ -38,6 +38,14 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
     return decorate
 
 
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function for whatever types it meets, real or complex. Compiled code can call it."""
+    compiled: Callable[..., Any] = numba.njit(cache=True, nogil=True, fastmath=_FAST_SUMS, error_model="numpy")(
+        function
+    )
+    return compiled
+
+
 @cache
 def pointer(pointwise: Callable[..., Any]) -> Any:
     """A loss's scalar formula as a function pointer, so that one cached kernel serves every loss."""

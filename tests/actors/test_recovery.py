@@ -24,13 +24,28 @@ from tests.support import (
     write_job,
 )
 
+# A constraint that never binds, but slows the job until the kills are done.
+BRAKE = """
+import os, time
+import ssqp_stream as ssqp
+
+def slope(x):
+    time.sleep(0.01 * os.path.exists({!r}))
+    return [1.0, 0.0, 0.0, 0.0]
+
+make = ssqp.ConvexConstraint(lambda x: x[0] - 100, slope)
+"""
+
 
 def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
-    """Twenty kills at random moments. Each waits until the job is moving again, and its rounds are kept short."""
-    frame = plant(60_000)
+    """Twenty kills at random moments. Each waits until the job is moving again."""
+    frame = plant(10_000)
     frame.loc[::1000, "b"] = np.nan
     frame.to_csv(tmp_path / "data.csv", index=False)
-    tables = job("data.csv", {"kind": "norm", "bound": 3}, solver={"L": 2.0, "method": "ssqp", "batch_size": 10})
+    (brake := tmp_path / "brake").touch()
+    (tmp_path / "braking.py").write_text(BRAKE.format(str(brake)))
+    constraints = {"kind": "norm", "bound": 3}, {"kind": "python", "factory": "braking:make"}
+    tables = job("data.csv", *constraints, solver={"method": "ssqp", "batch_size": 20})
     tables |= {"run": {"workers": 2, "state": "state", "checkpoint_every": 0.05}, "sink": [{"uri": "log.jsonl"}]}
     path, log, rng = write_job(tmp_path / "job.toml", tables), tmp_path / "log.jsonl", random.Random(0)
     victims = rng.sample(["driver"] * 4 + ["SolverActor"] * 8 + ["SfoWorker"] * 8, 20)
@@ -48,11 +63,12 @@ def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
             rng.choice(eventually(lambda d=driver, v=victim: actors(d.pid, v))).kill()
             time.sleep(0.2)
         size = log.stat().st_size
+    brake.unlink()
     output, errors = driver.communicate(timeout=180)
     assert driver.returncode == 0, errors
     broken, versions = ssqp.Result(json.loads(output)), [record["version"] for record in read_log(log)]
     whole = ssqp.run(path, {"run.engine": "local", "run.state": "other"})
-    assert broken.rows == whole.rows == {"used": 59_940, "rejected": 60}
+    assert broken.rows == whole.rows == {"used": 9990, "rejected": 10}
     np.testing.assert_allclose(fitted(broken), fitted(whole), rtol=0, atol=1e-9)
     assert versions == list(range(1, whole.version + 1))
 

@@ -5,6 +5,7 @@ from pathlib import PurePosixPath
 
 from ssqp_connectors.formats.base import Format
 from ssqp_connectors.formats.columnar import ArrowFile, ParquetFile
+from ssqp_connectors.formats.sound import SoundFormat
 from ssqp_connectors.formats.text import TextFile
 from ssqp_connectors.storage import File
 from ssqp_stream.errors import InputError, suggest
@@ -27,6 +28,7 @@ SUFFIXES = frozenset(
         ".arrows",
         ".feather",
         ".ipc",
+        ".wav",
     ]
 )
 _FORMATS: dict[str, Callable[[File, SourceSpec], Format]] = {
@@ -34,6 +36,7 @@ _FORMATS: dict[str, Callable[[File, SourceSpec], Format]] = {
     "jsonl": TextFile,
     "parquet": ParquetFile,
     "arrow": ArrowFile,
+    "sound": SoundFormat,
 }
 
 
@@ -43,6 +46,8 @@ def recognise(head: bytes, spec: SourceSpec) -> str | None:
         if spec.format not in _FORMATS:
             raise InputError(f"[source] has no format {spec.format!r}. {suggest(spec.format, _FORMATS)}")
         return spec.format
+    if head.startswith((b"RIFF", b"RF64", b"fLaC")) and b"\0" in head:
+        return "sound"
     if head.startswith(b"PAR1"):
         return "parquet"
     return "arrow" if head.startswith((b"ARROW1", b"\xff\xff\xff\xff")) else None
@@ -50,4 +55,4 @@ def recognise(head: bytes, spec: SourceSpec) -> str | None:
 
 def open_format(file: File, spec: SourceSpec) -> Format:
     by_name = {".parquet": "parquet", ".arrow": "arrow"}.get(PurePosixPath(file.name).suffix, "csv")
-    return _FORMATS[recognise(file.head(8), spec) or by_name](file, spec)
+    return _FORMATS[recognise(file.head(32), spec) or by_name](file, spec)

@@ -1,0 +1,1 @@
+"""Set-membership adaptive filters."""

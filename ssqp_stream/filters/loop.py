@@ -1,0 +1,163 @@
+"""The sample loop: predict, judge the sample, and project if it breaks the bound."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.filters.judging import (
+    CALM,
+    CONVERGED,
+    FOLLOWING,
+    HOLDING,
+    NORMAL,
+    QUICK,
+    RECENT,
+    estimated_bound,
+    median_exceeds,
+    softness,
+    went_wild,
+)
+from ssqp_stream.filters.projection import dot, project
+from ssqp_stream.problem.compiled import helper
+
+# Samples in the long-run means: enough to span the pauses of speech.
+_LONG_RUN = 1 << 15
+# A given bound is widened to this share of the estimated one, if it is tighter.
+_TIGHTEST = 0.6
+
+
+class Tuning(NamedTuple):
+    bound: float  # NaN to estimate it
+    gamma: float  # NaN for automatic
+    gate: bool
+    norm: float  # of the weights
+    span: int  # the longest lag
+
+
+class Memory(NamedTuple):
+    """All that the loop changes. `h` is the conjugate of the weights."""
+
+    h: Array
+    held: Array  # h as it was when last calm
+    rows: Array  # the window's regressors, in a ring, then the standing rows
+    targets: Array
+    usable: Array
+    born: Array  # when each row came
+    recent: Array  # the last few errors
+    scalars: Array
+
+
+@helper
+def _within_norm(h: Array, centre: Array, norm: float) -> None:
+    """Shrink towards the feasible point of least norm, which keeps every other standing constraint."""
+    if np.vdot(h, h).real > norm * norm:
+        away = h - centre
+        a, b, c = np.vdot(away, away).real, np.vdot(centre, away).real, np.vdot(centre, centre).real - norm * norm
+        h[:] = centre + away * ((math.sqrt(max(b * b - a * c, 0.0)) - b) / a)
+
+
+@helper
+def _copy(into: Array, values: Array) -> None:
+    """Several times faster than Numba's assignment to a slice."""
+    for j in range(len(values)):
+        into[j] = values[j]
+
+
+@helper
+def _disturbance_over(s: Any, held_error: float, outlier: bool) -> bool:
+    """Race the held weights against the adapting ones. True if the held ones fit again: it was double talk."""
+    if not outlier:
+        s.held_error += QUICK * (held_error * held_error - s.held_error)
+    if s.error < 0.25 * s.held_error:
+        s.mode = FOLLOWING
+    elif s.error > s.held_error:
+        s.mode = HOLDING
+    if s.held_error < (CALM * s.bound) ** 2:
+        s.mode, s.error, s.calm = NORMAL, s.held_error, CONVERGED + 1
+        return True
+    if s.calm > CONVERGED:
+        s.mode = NORMAL
+    return False
+
+
+@helper
+def run(
+    signals: Array, first: int, offsets: Array, desired: Array, gaps: Array, tuning: Tuning, memory: Memory,
+    ends: Array, centre: Array, gram: Array, fresh: Array, factor: Array, output: Array,
+) -> None:  # fmt: skip
+    """The regressor of sample t is signals.flat[(first + t)·channels + offsets].
+
+    `gaps` is 1 where the desired signal is missing, and 2 where a signal that makes regressors is.
+    """
+    h, held, rows, targets, usable, born, recent, scalars = memory
+    s, flat, channels = scalars[0], signals.ravel(), signals.shape[1]
+    size, window, x = len(h), len(rows) - len(ends), np.zeros_like(h)
+    hard, slow = tuning.gamma == np.inf, 1 / max(_LONG_RUN, 16 * size)
+    # A soft step need not be exact, and a limit keeps a bound that is too tight from costing much.
+    most = 20 * window if hard else max(8, window // 8)
+    for t in range(len(desired)):
+        energy, at = 0.0, (first + t) * channels
+        for j in range(size):
+            x[j] = flat[np.uint64(at + offsets[j])]
+        for j in range(size):
+            energy += x[j].real ** 2 + x[j].imag ** 2
+        output[t] = dot(h, x)
+        s.samples += 1
+        s.skipped += gaps[t] > 0
+        if gaps[t] > 1:
+            s.clean_from = s.samples + tuning.span + 1
+        if gaps[t] or s.samples < s.clean_from or energy == 0:
+            continue
+        s.taken += 1
+        error, target, share = abs(desired[t] - output[t]), abs(desired[t]), max(slow, 1 / s.taken)
+
+        s.bound = estimated_bound(s, error, energy, size, np.iscomplexobj(h))
+        if not math.isnan(tuning.bound):
+            s.bound = tuning.bound if hard or s.taken <= 4 * size else max(tuning.bound, _TIGHTEST * s.bound)
+        loud = tuning.gate and error > 2 * s.bound
+        outlier = loud and not median_exceeds(recent, error / 5)
+        recent[s.taken % RECENT] = error
+        if not hard and went_wild(s, error, energy, target, outlier):
+            _copy(h, centre)
+            if s.mode == NORMAL:
+                _copy(held, centre)
+        if not outlier:
+            s.error += QUICK * (error * error - s.error)
+            s.energy += share * (energy - s.energy)
+            s.power += share * (target * target - s.power)
+            s.unexplained += share * (error * error - s.unexplained)
+
+        if loud and s.mode == NORMAL and s.steady > CONVERGED and median_exceeds(recent, 1.5 * s.bound):
+            # The system has changed, or someone else is talking. Either way the window's rows are of another time.
+            usable[:window], s.mode, s.held_error = False, HOLDING, s.error
+        s.calm = s.calm + 1 if s.error < (CALM * s.bound) ** 2 else 0
+        s.steady = max(s.calm, s.steady - 4 if s.mode == NORMAL else 0)
+        if s.mode != NORMAL:
+            before = dot(held, x)
+            over = _disturbance_over(s, abs(desired[t] - before), outlier)
+            if over or s.mode == HOLDING:
+                output[t] = before
+            if over:
+                _copy(h, held)
+                usable[:window] = False
+                continue
+        elif s.taken % RECENT == 0 and error <= s.bound and not median_exceeds(recent, s.bound / 2):
+            _copy(held, h)
+        s.loss += 0.5 * abs(desired[t] - output[t]) ** 2
+        s.rate += 0.001 * ((error > s.bound and not outlier) - s.rate)
+        if outlier:
+            s.gated += 1
+            continue
+
+        slot = (s.taken - s.gated) % window
+        targets[slot], usable[slot], born[slot] = desired[t], True, s.taken
+        for j in range(size):
+            rows[slot, j] = x[j]
+        if error > s.bound:
+            epsilon = softness(s, energy, size) if math.isnan(tuning.gamma) else s.energy / tuning.gamma
+            project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, s.bound, epsilon, most)
+            if tuning.norm < np.inf:
+                _within_norm(h, centre, tuning.norm)
+            s.updates += 1

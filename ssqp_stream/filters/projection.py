@@ -1,0 +1,160 @@
+"""The filter's step: SSQP's QP with no objective, compiled so that the sample loop can call it.
+
+    minimise ½‖Δ‖² + Σ v_k²/(2ε)   with |d_k − (h + Δ)·x_k| ≤ bound + v_k on the window, and standing rows exact
+
+Each sample has its own slack, since a shared one would let a single bad sample loosen all the rest. This is a dual
+active-set method on the rows' Gram matrix. A complex error's disc enters as tangents, at the phase that the error
+has when its row joins.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.compiled import helper
+
+# A row may exceed its end by this share of the largest error in sight.
+_TOLERANCE = 1e-11
+# Tangents only approach a disc, so a complex error may exceed the bound by this share.
+_TANGENT_TOLERANCE = 0.02
+# The least ε, as a share of a row's energy: it keeps dependent rows apart.
+_RIDGE = 1e-13
+
+
+@helper
+def dot(first: Array, second: Array) -> Any:
+    total = first[0] * second[0]
+    for j in range(1, len(first)):
+        total += first[j] * second[j]
+    return total
+
+
+@helper
+def _gram_row(rows: Array, gram: Array, born: Array, fresh: Array, k: int, now: int) -> None:
+    """gram[k, j] = rows[j]·conj(rows[k]). Only entries for rows that came since it was last wanted are computed."""
+    conjugate = np.conj(rows[k])
+    for j in range(len(rows)):
+        if born[j] > fresh[k] or born[k] > fresh[k]:
+            gram[k, j] = dot(rows[j], conjugate)
+    fresh[k] = now
+
+
+@helper
+def _extend(factor: Array, count: int, column: Array, diagonal: float) -> None:
+    """Add a row to a Cholesky factor."""
+    rest = diagonal
+    for a in range(count):
+        entry = column[a]
+        for b in range(a):
+            entry -= factor[a, b] * factor[count, b]
+        factor[count, a] = entry / factor[a, a]
+        rest -= factor[count, a] ** 2
+    factor[count, count] = math.sqrt(max(rest, _RIDGE * diagonal))
+
+
+@helper
+def _remove(factor: Array, count: int, gone: int) -> None:
+    """Take a row out of a Cholesky factor, by Givens rotations."""
+    for a in range(gone, count - 1):
+        for b in range(a + 2):
+            factor[a, b] = factor[a + 1, b]
+    for a in range(gone, count - 1):
+        length = math.hypot(factor[a, a], factor[a, a + 1])
+        cosine, sine = factor[a, a] / length, factor[a, a + 1] / length
+        for b in range(a, count - 1):
+            left, right = factor[b, a], factor[b, a + 1]
+            factor[b, a], factor[b, a + 1] = cosine * left + sine * right, cosine * right - sine * left
+
+
+@helper
+def _solve(factor: Array, count: int, right: Array, out: Array) -> None:
+    for a in range(count):
+        entry = right[a]
+        for b in range(a):
+            entry -= factor[a, b] * out[b]
+        out[a] = entry / factor[a, a]
+    for a in range(count - 1, -1, -1):
+        out[a] /= factor[a, a]
+        for b in range(a):
+            out[b] -= factor[a, b] * out[a]
+
+
+@helper
+def project(
+    h: Array, rows: Array, targets: Array, usable: Array, ends: Array, gram: Array, born: Array, fresh: Array,
+    factor: Array, now: int, bound: float, epsilon: float, most: int,
+) -> None:  # fmt: skip
+    """Move h. The window's rows come first; each standing row after them has ends[k, 0] ≤ Re(h·row) ≤ ends[k, 1].
+
+    After `most` rows of the window have joined, the step is taken as it stands, once the standing rows hold.
+    """
+    size, window, curved = len(rows), len(rows) - len(ends), np.iscomplexobj(h)
+    start, scale = np.zeros_like(targets), 0.0
+    for k in range(size):
+        if usable[k]:
+            start[k] = targets[k] - dot(h, rows[k])
+            scale = max(scale, abs(start[k]) if k < window else 0.0)
+    errors, loosened = start.copy(), np.zeros(size)
+    active, phases = np.zeros(len(factor), np.int64), np.zeros(len(factor), h.dtype)
+    multipliers, trial, right = np.zeros(len(factor)), np.zeros(len(factor)), np.zeros(len(factor))
+    count, reach = 0, bound * (1 + curved * _TANGENT_TOLERANCE) + _TOLERANCE * scale
+    for joined in range(most + 4 * len(factor)):
+        # Any standing row first, then the window's worst.
+        worst, excess, end = -1, 0.0, bound
+        for k in range(window, size):
+            value = -errors[k].real
+            over, under = value - ends[k - window, 1], ends[k - window, 0] - value
+            if max(over, under) > max(excess, _TOLERANCE * (abs(value) + abs(start[k]))) and not loosened[k]:
+                worst, excess = k, max(over, under)
+                end = ends[k - window, 1] if over > under else -ends[k - window, 0]
+                phases[count] = -1.0 if over > under else 1.0
+        if worst < 0 and joined < most and count < len(factor) - len(ends) - 1:
+            for k in range(window):
+                if usable[k] and abs(errors[k]) - loosened[k] - (reach if joined else bound) > excess:
+                    worst, excess = k, abs(errors[k]) - loosened[k] - (reach if joined else bound)
+            if worst >= 0:
+                phases[count] = errors[worst] / abs(errors[worst])
+        if worst < 0 or count == len(factor) - 1:
+            break
+        _gram_row(rows, gram, born, fresh, worst, now)
+        for a in range(count):
+            trial[a] = (np.conj(phases[a]) * phases[count] * gram[worst, active[a]]).real
+        own = gram[worst, worst].real
+        _extend(factor, count, trial, own + max(epsilon if worst < window else 0.0, _RIDGE * own))
+        active[count], multipliers[count] = worst, 0.0
+        right[count] = (np.conj(phases[count]) * start[worst]).real - end
+        count += 1
+        # Go towards the minimum on the active rows, and drop each whose multiplier reaches 0 on the way.
+        while count:
+            _solve(factor, count, right, trial)
+            share, gone = 1.0, -1
+            for a in range(count):
+                if trial[a] < 0 and multipliers[a] < share * (multipliers[a] - trial[a]):
+                    share, gone = multipliers[a] / (multipliers[a] - trial[a]), a
+            for a in range(count):
+                multipliers[a] += share * (trial[a] - multipliers[a])
+            if gone < 0:
+                break
+            _remove(factor, count, gone)
+            count -= 1
+            for a in range(gone, count):
+                active[a], phases[a], multipliers[a], right[a] = (
+                    active[a + 1],
+                    phases[a + 1],
+                    multipliers[a + 1],
+                    right[a + 1],
+                )
+        for k in range(size):
+            errors[k], loosened[k] = start[k], 0.0
+        for a in range(count):
+            pull, column = multipliers[a] * phases[a], gram[active[a]]
+            for k in range(size):
+                errors[k] -= pull * column[k]
+            # An active row cannot join again, except as another tangent of its disc.
+            loosened[active[a]] += epsilon * multipliers[a] if curved and active[a] < window else np.inf
+    for a in range(count):
+        pull, row = multipliers[a] * phases[a], rows[active[a]]
+        for j in range(len(h)):
+            h[j] += pull * np.conj(row[j])
