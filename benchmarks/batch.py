@@ -1,5 +1,8 @@
 """Solves to a tolerance: beside SciPy, CVXPY and an expert's script, and as the table or the path grows."""
 
+import os
+import subprocess
+import sys
 import time
 
 import cvxpy as cp
@@ -9,6 +12,7 @@ from scipy import optimize, special
 
 import ssqp_stream as ssqp
 from benchmarks.harness import (
+    ONE_THREAD,
     critical_rows,
     markdown,
     race,
@@ -92,7 +96,8 @@ def logistic_scipy(folder):
 
 
 def logistic_cvxpy(folder):
-    for stride in (1, 2, 4, 8):
+    # The two largest take ten minutes to fail, so SSQP_BENCH_STRIDE=4 starts below them.
+    for stride in 2 ** np.arange(4) * int(os.environ.get("SSQP_BENCH_STRIDE", 1)):
         problem = Logistic(stride)
         seconds, answer = timed(problem.cvxpy)
         if answer is not None and seconds <= CVXPY_SECONDS:
@@ -150,8 +155,18 @@ def workers(folder):
                 callback=lambda _, s=stamps: s.append(time.perf_counter()),
             )
             times[count] += list(np.diff(stamps))
-    one, two = np.median(times[1]), np.median(times[2])
-    return markdown(["Ray workers", "Seconds a pass", "Speed-up"], [[1, one, 1.0], [2, two, one / two]])
+    product = "import time, numpy as np; A = np.ones((512, 91)); t = time.perf_counter()\nfor _ in range(8000): A.T @ A\nprint(time.perf_counter() - t)"
+
+    def control(count):
+        options = {"stdout": subprocess.PIPE, "env": os.environ | ONE_THREAD}
+        processes = [subprocess.Popen([sys.executable, "-c", product], **options) for _ in range(count)]
+        return max(float(process.communicate()[0]) for process in processes) / count
+
+    one, two = min(times[1]), min(times[2])
+    return markdown(
+        ["Seconds a pass, 1 Ray worker", "2 workers", "Speed-up", "The control's"],
+        [[one, two, one / two, control(1) / control(2)]],
+    )
 
 
 def from_disk(folder):

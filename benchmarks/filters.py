@@ -7,7 +7,7 @@ import padasip
 import pandas as pd
 import pydaptivefiltering
 
-from benchmarks.harness import markdown, race, timed
+from benchmarks.harness import markdown, race
 from ssqp_stream import SetMembershipFilter
 from tests import signals
 from tests.signals import best_nlms, coloured, decibels, echo, regressors
@@ -51,10 +51,8 @@ def measured(folder):
     lines = []
     for name, delay in (("farend_singletalk", 0), ("doubletalk", 1700)):
         far, near = signals.recording(name)
-        seconds, (_, error) = min(
-            (timed(lambda: SetMembershipFilter(1024, delay=delay).process(far, near)) for _ in range(2)),
-            key=lambda run: run[0],
-        )
+        run = {"ours": lambda u=far, d=near, delay=delay: SetMembershipFilter(1024, delay=delay).process(u, d)}
+        seconds, (_, error) = race(run, 2)["ours"]
         lines.append(
             [
                 f"{name}, 1,024 taps",

@@ -216,8 +216,8 @@ def soak(folder, minutes=20, rate=100_000):
                     sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
                     for place in (folder, home)
                 ]
-                memory = sum(p.memory_full_info().pss for p in family(process)) / 2**20
+                memory = sum(p.memory_info().rss - p.memory_info().shared for p in family(process)) / 2**20
                 lines.append(
                     [round((time.monotonic() - start) / 60), request(port, "/model")[1]["rows"]["used"], memory, *disks]
                 )
-    return markdown(["Minutes", "Rows", "All processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)
+    return markdown(["Minutes", "Rows", "Private memory, all processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)

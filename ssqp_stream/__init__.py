@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         LinearBound,
         MeanLossBound,
         NormBound,
+        Ordered,
         PredictionBound,
         ResidualBound,
     )
@@ -34,6 +35,7 @@ _HOMES = {
         "LinearBound",
         "MeanLossBound",
         "NormBound",
+        "Ordered",
         "PredictionBound",
         "ResidualBound",
     ],
@@ -54,6 +56,7 @@ __all__ = [
     "LinearBound",
     "MeanLossBound",
     "NormBound",
+    "Ordered",
     "PredictionBound",
     "Problem",
     "ResidualBound",

@@ -4,6 +4,7 @@ import io
 import os
 import select
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import pyarrow as pa
 
 from ssqp_connectors.formats import recognise
 from ssqp_connectors.formats.columnar import numbered, readable
-from ssqp_connectors.formats.text import BLOCK, Splitter, sniff
+from ssqp_connectors.formats.streams import BLOCK, as_lines
+from ssqp_connectors.formats.text import Splitter, first_lines, sniff
 from ssqp_connectors.inbox import Inbox
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.protocols import Chunk
@@ -56,7 +58,7 @@ class StdinSource(Inbox):
         self.queue.pump(self._chunks())
 
     def _chunks(self) -> Iterator[Chunk]:
-        head = data = _burst(_FIRST_PAUSE)
+        head = _burst(_FIRST_PAUSE)
         kind = recognise(head, self._spec)
         if kind == "parquet" or head.startswith(b"ARROW1"):
             raise InputError("Parquet and Feather files cannot be read from a pipe. Give the file's path as the uri.")
@@ -64,17 +66,10 @@ class StdinSource(Inbox):
             with readable(_NAME, "Arrow IPC"):
                 yield from numbered(pa.ipc.open_stream(io.BufferedReader(_Replayed(head))), _NAME, 0, 0, None)
             return
+        blocks = as_lines(chain([head], iter(lambda: _burst(_PAUSE), b"")), self._spec, _NAME)
         # A table's layout shows only in a header and a row together.
-        while data and head.count(b"\n") < (1 if head.startswith(b"{") else 2) and len(head) < 8 * BLOCK:
-            head += (data := _burst(_FIRST_PAUSE))
-        if not head.strip():
-            return
-        decoder = sniff(head, not data, self._spec, _NAME)
-        splitter = Splitter(decoder, _NAME, None, 0, head[: decoder.data_start].count(b"\n"))
-        data, last = head[decoder.data_start :], not data
-        while True:
-            if chunk := splitter.push(data, last):
-                yield chunk
-            if last:
-                return
-            last = not (data := _burst(_PAUSE))
+        head, complete = first_lines(blocks, 1, 1 if head.startswith(b"{") else 2)
+        if head.strip():
+            decoder = sniff(head, complete, self._spec, _NAME)
+            splitter = Splitter(decoder, _NAME, None, 0, head[: decoder.data_start].count(b"\n"))
+            yield from splitter.chunks(chain([head[decoder.data_start :]], blocks))

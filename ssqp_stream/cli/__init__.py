@@ -48,6 +48,26 @@ def solve(
 
 
 @app.command()
+def check(job: JobFile, as_json: AsJson = False, overrides: Set = None) -> None:
+    """Show how a job's input is read, and whether its constraints can hold."""
+    from ssqp_stream.cli.checking import report
+
+    raise typer.Exit(report(job, overrides or [], as_json))
+
+
+@app.command()
+def init(
+    file: Annotated[str, typer.Argument(help="The data.")],
+    target: Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict: a name, or a place from 1.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="JOB.toml", help="Write here.")] = Path("job.toml"),
+) -> None:
+    """Write a commented job to start from."""
+    from ssqp_stream.cli.starting import write_job
+
+    write_job(file, target, output)
+
+
+@app.command()
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", show_default=False)],
     uri: Annotated[str, typer.Argument(metavar="INPUT", help="A file, glob, folder or - for standard input.")],

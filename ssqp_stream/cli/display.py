@@ -36,14 +36,14 @@ def headline(result: Result) -> Text:
     return Text.assemble(status, " · ", " · ".join([*parts, f"{result['seconds']:.1f} s"]))
 
 
-def table(headers: list[str], rows: list[list[Any]], left: tuple[int, ...] = (0,)) -> Table:
+def table(headers: list[str], rows: list[list[Any]], left: tuple[int, ...] = (0,), most: int = _MOST_ROWS) -> Table:
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, header in enumerate(headers):
         grid.add_column(header, justify="left" if index in left else "right", overflow="fold")
-    for row in rows[:_MOST_ROWS]:
+    for row in rows[:most]:
         grid.add_row(*(plain(_number(cell) if cell is None or isinstance(cell, float) else cell) for cell in row))
-    if len(rows) > _MOST_ROWS:
-        grid.add_row(f"… {len(rows) - _MOST_ROWS:,} more")
+    if len(rows) > most:
+        grid.add_row(f"… {len(rows) - most:,} more")
     return grid
 
 
@@ -75,7 +75,12 @@ def summary(result: Result) -> RenderableType:
         ]
         parts += [plain(example, "dim") for example in rejections["first"]]
     if left_out := result.get("model", {}).get("left_out"):
-        parts += ["", plain(f"Left out, as not numeric: {listed(left_out)}.")]
+        parts += [
+            "",
+            plain(f"Left out, as not numeric: {listed(left_out)}. To use text as categories, list it in features."),
+        ]
+    if classes := result.get("model", {}).get("classes"):
+        parts += ["", plain(f"The model gives the odds of {classes[1]!r} against {classes[0]!r}.")]
     return Group(*parts)
 
 

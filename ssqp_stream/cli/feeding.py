@@ -6,8 +6,8 @@ from contextlib import closing
 from pathlib import Path
 
 from ssqp_stream.errors import InputError
-from ssqp_stream.jobs.constraint_tables import chunks
 from ssqp_stream.jobs.locations import public, scheme
+from ssqp_stream.jobs.reading import chunks
 from ssqp_stream.jobs.registry import open_source, plugin
 from ssqp_stream.jobs.spec import SourceSpec, parse_overrides
 

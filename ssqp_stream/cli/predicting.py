@@ -1,6 +1,6 @@
 """`ssqp predict`"""
 
-import math
+import csv
 import sys
 from contextlib import nullcontext
 from itertools import chain
@@ -9,6 +9,8 @@ from pathlib import Path
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.saved_model import SavedModel, check_writable
 from ssqp_stream.jobs.spec import SourceSpec, parse_overrides
+from ssqp_stream.result import finite
+from ssqp_stream.text import inert
 
 
 def write_predictions(path: Path, uri: str, output: Path | None, overrides: list[str]) -> None:
@@ -25,12 +27,14 @@ def write_predictions(path: Path, uri: str, output: Path | None, overrides: list
             raise InputError(f"--output {output} is also an input. Name another file.")
     unread = 0
     with output.open("w", encoding="utf-8") if output else nullcontext(sys.stdout) as file:
-        file.write("prediction\n")
+        writer, classes = csv.writer(file, lineterminator="\n"), [inert(label) for label in model.layout.classes or ()]
+        writer.writerow(["prediction", "class"] if classes else ["prediction"])
         for block in chain([first], blocks):
-            # An empty quoted field keeps the line, which CSV readers would skip if it were blank.
-            lines = ['""' if math.isnan(value) else repr(value) for value in block.tolist()]
-            unread += lines.count('""')
-            file.write("\n".join(lines) + "\n")
+            values = [finite(value) for value in block.tolist()]
+            unread += values.count(None)
+            writer.writerows(
+                [value, None if value is None else classes[value > 0.5]] if classes else [value] for value in values
+            )
             file.flush()
     if unread:
         print(f"{unread:,} rows have a missing or unreadable value, so their predictions are empty.", file=sys.stderr)

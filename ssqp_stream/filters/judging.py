@@ -17,13 +17,15 @@ SCALARS = np.dtype(
         *((name, np.int64) for name in ("samples", "taken", "updates", "gated", "skipped", "clean_from")),
         # Runs of samples: with small errors, without, and with small errors but for brief lapses.
         *((name, np.int64) for name in ("calm", "restless", "steady")),
-        ("mode", np.int64),
+        *((name, np.int64) for name in ("mode", "averaged")),
         # The median error in quiet input, and the bound in use.
         *((name, np.float64) for name in ("noise", "bound")),
         # Long-run means of ‖x‖², |d|², |e|² and updates; the floor of ‖x‖²; and the summed loss.
         *((name, np.float64) for name in ("energy", "power", "unexplained", "rate", "faintest", "loss")),
         # Short-run means of |d|² and |e|², then of |e|² without outliers for the present and the held weights.
         *((name, np.float64) for name in ("level", "misfit", "error", "held_error")),
+        # The last two again, over a longer run.
+        *((name, np.float64) for name in ("score", "held_score")),
     ]
 )
 # Modes. In a disturbance the weights from before it make the output, until the adapting ones do much better.
@@ -32,10 +34,12 @@ RECENT = 16
 QUICK = 1 / 32
 # The short-run RMS error, over the bound, below which the filter is calm; and the calm that counts as converged.
 CALM, CONVERGED = 0.65, 64
-# The first guess at the noise's median, over the desired signal's RMS. It can fall faster than it can rise.
-_FIRST_NOISE = 0.02
-# The bound over the median error: about 2.5% of Gaussian errors pass it, real or complex.
-_REAL_BOUND, _COMPLEX_BOUND = 3.3, 2.3
+# The same ratio, above which a calm is over. In between it neither grows nor ends.
+UPSET = 0.95
+# The first guess at the noise's median, over the desired signal's RMS. Too low costs updates; too high stalls.
+_FIRST_NOISE = 0.012
+# The bound over the median error: about 4% of Gaussian errors pass it, real or complex.
+_REAL_BOUND, _COMPLEX_BOUND = 3.1, 2.1
 
 
 @helper
@@ -50,12 +54,14 @@ def median_exceeds(recent: Array, level: float) -> bool:
 def estimated_bound(s: Any, error: float, energy: float, size: int, complex_errors: bool) -> float:
     """Track the errors' median by steps of a fixed ratio, where the errors are most likely to be noise."""
     if s.taken <= size or s.noise == 0:
-        s.noise = max(s.noise, _FIRST_NOISE * np.sqrt(s.power))
+        s.noise = _FIRST_NOISE * np.sqrt(s.power)
     s.restless = 0 if s.calm > size else s.restless + 1
     s.faintest = energy if s.taken <= size else min(energy, s.faintest * (1 + 1 / (64 * size)))
     pace = 1 / (2 * max(size, 32))
     # Give the filter time to converge before the bound chases its errors.
-    if 0 < s.restless <= 8 * size:
+    if s.mode == HOLDING:
+        pace = min(pace, 1 / 16_384)
+    elif 0 < s.restless <= 8 * size:
         pace /= 16
     # Loud input leaves residual echo, which is not noise. A short regressor's energy says too little to tell.
     if size >= 32 and energy > 8 * s.faintest:
@@ -79,10 +85,17 @@ def went_wild(s: Any, error: float, energy: float, target: float, outlier: bool)
 
 
 @helper
+def trusts_held(s: Any) -> bool:
+    """Whether the held weights make the output. They get the benefit of the doubt, being the less noisy."""
+    return bool(s.mode == HOLDING or (s.mode == NORMAL and s.averaged > 1 and s.held_score < 1.1 * s.score))
+
+
+@helper
 def softness(s: Any, energy: float, size: int) -> float:
     """ε, the inverse price of slack: a sample moves the weights by about ‖x‖²/(‖x‖² + ε) of what it asks."""
     # Like RLS's gain, the step shrinks the longer the errors stay calm.
-    settled = min((s.calm / (32 * size)) ** 2, 2.0)
+    settled = min(s.calm / (64 * size), 3.0)
     # It is also small if the noise is large, or if little of the desired signal is being explained just now.
-    doubt = s.bound**2 / s.power + 0.03 * min(1.0, s.error / s.level) ** 2 if s.power > 0 and s.level > 0 else 0.0
-    return float(max(s.energy, energy) * (0.005 + settled + doubt))
+    caution = 0.03 if s.taken <= 8 * size or s.mode == FOLLOWING else 0.2
+    doubt = s.bound**2 / s.power + caution * min(1.0, s.error / s.level) ** 2 if s.power > 0 and s.level > 0 else 0.0
+    return float(max(s.energy, energy) * (0.003 + settled + doubt))

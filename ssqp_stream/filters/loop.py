@@ -14,9 +14,11 @@ from ssqp_stream.filters.judging import (
     NORMAL,
     QUICK,
     RECENT,
+    UPSET,
     estimated_bound,
     median_exceeds,
     softness,
+    trusts_held,
     went_wild,
 )
 from ssqp_stream.filters.projection import dot, project
@@ -25,7 +27,7 @@ from ssqp_stream.problem.compiled import helper
 # Samples in the long-run means: enough to span the pauses of speech.
 _LONG_RUN = 1 << 15
 # A given bound is widened to this share of the estimated one, if it is tighter.
-_TIGHTEST = 0.6
+_TIGHTEST = 0.8
 
 
 class Tuning(NamedTuple):
@@ -40,7 +42,7 @@ class Memory(NamedTuple):
     """All that the loop changes. `h` is the conjugate of the weights."""
 
     h: Array
-    held: Array  # h as it was when last calm
+    held: Array  # the average of h while calm, as SSQP averages its iterates
     rows: Array  # the window's regressors, in a ring, then the standing rows
     targets: Array
     usable: Array
@@ -66,19 +68,30 @@ def _copy(into: Array, values: Array) -> None:
 
 
 @helper
-def _disturbance_over(s: Any, held_error: float, outlier: bool) -> bool:
+def _average(s: Any, held: Array, h: Array) -> None:
+    """Later iterates weigh more. The average starts again while the filter is converging, and shortens if it lags."""
+    if s.calm <= len(h):
+        s.averaged, s.score, s.held_score = 0, s.error, s.error
+    elif s.held_score > 1.1 * s.score:
+        s.averaged -= s.averaged // 8 + (s.averaged > 2)
+    s.averaged = min(s.averaged + 1, 8 * max(len(h), 32))
+    share = 2 / (s.averaged + 1)
+    for j in range(len(h)):
+        held[j] += share * (h[j] - held[j])
+
+
+@helper
+def _disturbance_over(s: Any) -> bool:
     """Race the held weights against the adapting ones. True if the held ones fit again: it was double talk."""
-    if not outlier:
-        s.held_error += QUICK * (held_error * held_error - s.held_error)
     if s.error < 0.25 * s.held_error:
         s.mode = FOLLOWING
     elif s.error > s.held_error:
         s.mode = HOLDING
     if s.held_error < (CALM * s.bound) ** 2:
-        s.mode, s.error, s.calm = NORMAL, s.held_error, CONVERGED + 1
+        s.mode, s.error, s.calm = NORMAL, s.held_error, max(CONVERGED + 1, RECENT * s.averaged)
         return True
     if s.calm > CONVERGED:
-        s.mode = NORMAL
+        s.mode, s.averaged = NORMAL, 0
     return False
 
 
@@ -103,7 +116,9 @@ def run(
             x[j] = flat[np.uint64(at + offsets[j])]
         for j in range(size):
             energy += x[j].real ** 2 + x[j].imag ** 2
-        output[t] = dot(h, x)
+        own = dot(h, x)
+        before = own if hard else dot(held, x)
+        output[t] = before if trusts_held(s) else own
         s.samples += 1
         s.skipped += gaps[t] > 0
         if gaps[t] > 1:
@@ -111,7 +126,10 @@ def run(
         if gaps[t] or s.samples < s.clean_from or energy == 0:
             continue
         s.taken += 1
-        error, target, share = abs(desired[t] - output[t]), abs(desired[t]), max(slow, 1 / s.taken)
+        error, share = abs(desired[t] - own), max(slow, 1 / s.taken)
+        held_error = abs(desired[t] - before)
+        # What there is to explain: the error of the least weights that the standing constraints allow.
+        target = abs(desired[t] - dot(centre, x)) if len(ends) else abs(desired[t])
 
         s.bound = estimated_bound(s, error, energy, size, np.iscomplexobj(h))
         if not math.isnan(tuning.bound):
@@ -123,28 +141,30 @@ def run(
             _copy(h, centre)
             if s.mode == NORMAL:
                 _copy(held, centre)
+                s.averaged = 0
         if not outlier:
             s.error += QUICK * (error * error - s.error)
+            s.held_error += QUICK * (held_error * held_error - s.held_error)
+            s.score += QUICK / 16 * (error * error - s.score)
+            s.held_score += QUICK / 16 * (held_error * held_error - s.held_score)
             s.energy += share * (energy - s.energy)
             s.power += share * (target * target - s.power)
             s.unexplained += share * (error * error - s.unexplained)
 
         if loud and s.mode == NORMAL and s.steady > CONVERGED and median_exceeds(recent, 1.5 * s.bound):
             # The system has changed, or someone else is talking. Either way the window's rows are of another time.
-            usable[:window], s.mode, s.held_error = False, HOLDING, s.error
-        s.calm = s.calm + 1 if s.error < (CALM * s.bound) ** 2 else 0
+            usable[:window], s.mode = False, FOLLOWING if hard else HOLDING
+            s.error = s.held_error = max(s.error, 4 * s.bound**2)
+        s.calm = s.calm + (s.error < (CALM * s.bound) ** 2) if s.error < (UPSET * s.bound) ** 2 else 0
         s.steady = max(s.calm, s.steady - 4 if s.mode == NORMAL else 0)
         if s.mode != NORMAL:
-            before = dot(held, x)
-            over = _disturbance_over(s, abs(desired[t] - before), outlier)
-            if over or s.mode == HOLDING:
-                output[t] = before
-            if over:
+            if not hard and _disturbance_over(s):
                 _copy(h, held)
-                usable[:window] = False
+                usable[:window], s.score, s.held_score = False, s.held_error, s.held_error
                 continue
-        elif s.taken % RECENT == 0 and error <= s.bound and not median_exceeds(recent, s.bound / 2):
-            _copy(held, h)
+            s.mode = NORMAL if hard and s.calm > CONVERGED else s.mode
+        elif not hard and s.taken % RECENT == 0 and not (loud or median_exceeds(recent, s.bound)):
+            _average(s, held, h)
         s.loss += 0.5 * abs(desired[t] - output[t]) ** 2
         s.rate += 0.001 * ((error > s.bound and not outlier) - s.rate)
         if outlier:
@@ -156,8 +176,10 @@ def run(
         for j in range(size):
             rows[slot, j] = x[j]
         if error > s.bound:
+            # A soft step aims well inside the bound, to learn more from each update.
+            aim = s.bound if hard else 0.5 * s.bound
             epsilon = softness(s, energy, size) if math.isnan(tuning.gamma) else s.energy / tuning.gamma
-            project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, s.bound, epsilon, most)
+            project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, aim, epsilon, most)
             if tuning.norm < np.inf:
                 _within_norm(h, centre, tuning.norm)
             s.updates += 1

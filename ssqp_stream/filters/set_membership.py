@@ -9,7 +9,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.filters import loop
-from ssqp_stream.filters.judging import HOLDING, RECENT, SCALARS
+from ssqp_stream.filters.judging import RECENT, SCALARS, trusts_held
 from ssqp_stream.filters.shape import Shape
 from ssqp_stream.filters.standing import Standing, is_complex, standing
 from ssqp_stream.problem.rows import HUGE
@@ -57,10 +57,11 @@ class SetMembershipFilter:
 
     @property
     def weights(self) -> Array:
-        """Those that make the output. During double talk, they are the ones from before it."""
+        """Those that make the output: an average while the errors are calm, kept through double talk."""
         if self._memory is None:
             return np.zeros(self._shape.taps + self._shape.feedback)
-        return np.conj(self._memory.held if self._memory.scalars["mode"][0] == HOLDING else self._memory.h)
+        h = self._memory.held if trusts_held(self._memory.scalars[0]) else self._memory.h
+        return np.conj(self._standing.clipped(h) if self._standing else h)
 
     @property
     def bound(self) -> float | None:
@@ -178,7 +179,7 @@ class SetMembershipFilter:
             return new
         for mine, earlier in zip(new[2:6], old[2:6], strict=True):
             mine[:window] = earlier[:window]
-        if all(limits.program.constraints.hold(limits.over_reals(h)) for h in old[:2]):
+        if all(limits.program.constraints.hold(limits.over_reals(limits.clipped(h))) for h in old[:2]):
             new.h[:], new.held[:] = old[:2]
         return new._replace(recent=old.recent.copy(), scalars=old.scalars.copy())
 

@@ -32,6 +32,10 @@ class Standing:
     program: Program
     names: list[str]
 
+    def clipped(self, h: Array) -> Array:
+        """A step meets bounds to rounding error. This makes them exact."""
+        return h if np.iscomplexobj(h) else self.program.constraints.clip(h)
+
     def over_reals(self, h: Array) -> Array:
         return np.append(h.real, h.imag) if np.iscomplexobj(self.centre) else h
 

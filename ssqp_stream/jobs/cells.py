@@ -11,7 +11,24 @@ import pyarrow.compute as pc
 from ssqp_stream.arrays import Array
 
 # Spellings of "no value" that need no mention in the job, in lower case.
-BLANKS = ("", "na", "n/a", "nan", "null", "none", "?", "-", "--", ".", "#n/a", "<na>", "missing")
+BLANKS = (
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "?",
+    "-",
+    "--",
+    ".",
+    "#n/a",
+    "#div/0!",
+    "#value!",
+    "\\n",
+    "<na>",
+    "missing",
+)
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _TRUTHS = {"true": "1", "false": "0"}
 
@@ -81,7 +98,7 @@ class Cells:
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_nan(column), None, column)
         text = pc.utf8_trim_whitespace(column.cast(pa.string()))
-        text = pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
+        text = pc.replace_substring_regex(text, r"^(-?)0*(\d+)(\.0*)?$", r"\1\2")
         gaps = pa.array(["", "?", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", *map(str, self.missing)])
         return pc.if_else(pc.is_in(text, gaps), None, text)
 
@@ -104,6 +121,16 @@ def _parsed(text: pa.Array) -> pa.Array:
         return text.cast(pa.float64())
     except pa.ArrowInvalid:
         text = pc.utf8_lower(pc.utf8_trim_whitespace(text))
+    # Full-width digits, but not superscripts or fractions.
+    text = pc.if_else(pc.match_substring_regex(text, "^[！-～0-9.-]+$"), pc.utf8_normalize(text, "NFKC"), text)
+    # A typographic minus, an accountant's (5) or 5-, and Fortran's 1d5.
+    for pattern, plain in (
+        ("−", "-"),
+        (r"^\((.+)\)$", r"-\1"),
+        (r"^([\d.]+)-$", r"-\1"),
+        (r"([\d.])d([-+]?\d+)$", r"\1e\2"),
+    ):
+        text = pc.replace_substring_regex(text, pattern, plain)
     for word, digit in _TRUTHS.items():
         text = pc.if_else(pc.equal(text, word), digit, text)
     return pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())

@@ -6,6 +6,9 @@ from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.jobs.spec import Column
 from ssqp_stream.problem.space import fold
 
+# How a column with an empty heading is named, as pandas names it. It is an index or padding, so not a feature.
+UNNAMED = "Unnamed: "
+
 
 def find_column(wanted: Column, names: Sequence[str], place: str = "The source") -> str:
     """The column that a name or a position means."""

@@ -1,8 +1,7 @@
 """A job's [[constraint]] tables, as constraints."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.jobs.features import Layout
 from ssqp_stream.jobs.locations import scheme
-from ssqp_stream.jobs.protocols import Chunk, Source
+from ssqp_stream.jobs.protocols import Chunk
+from ssqp_stream.jobs.reading import chunks
 from ssqp_stream.jobs.records import inline
 from ssqp_stream.jobs.registry import load_factory, open_source
 from ssqp_stream.jobs.spec import SourceSpec
@@ -19,20 +19,12 @@ from ssqp_stream.problem.kinds import KINDS, Constraint
 from ssqp_stream.problem.rows import Rows
 
 
-def chunks(source: Source, columns: list[str]) -> Iterator[Chunk]:
-    """All of a finite source's records, in order."""
-    for lane in source.split(1):
-        with closing(lane.open(lane.origin.position, columns)) as reader, suppress(EOFError):
-            while True:
-                if (chunk := reader.read(1.0)) and chunk.table.num_rows:
-                    yield chunk
-
-
 @dataclass(frozen=True)
 class ConstraintReader:
     layout: Layout
     names: Sequence[str]
     folder: Path
+    source: SourceSpec | None = None  # whose encoding and decimal mark a file of rows shares
 
     def read(self, table: Mapping[str, Any], place: int) -> list[Constraint]:
         try:
@@ -62,7 +54,15 @@ class ConstraintReader:
     def _rows(self, uri: Any, with_target: bool) -> Rows:
         layout, blocks = self.layout if with_target else replace(self.layout, target=None), []
         if isinstance(uri, str) and uri and scheme(uri) != "stdio":
-            found: Iterable[Chunk] = chunks(open_source(SourceSpec(uri=uri), self.folder), layout.columns)
+            found: Iterable[Chunk] = chunks(
+                open_source(
+                    SourceSpec(
+                        uri=uri, **(self.source.model_dump(include={"encoding", "decimal"}) if self.source else {})
+                    ),
+                    self.folder,
+                ),
+                layout.columns,
+            )
         else:
             found = [inline(uri, layout.columns)]
         for chunk in found:

@@ -1,37 +1,54 @@
 """From a source's columns to a model's features and target."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.errors import InputError, suggest
-from ssqp_stream.jobs.cells import Cells, is_list, is_number, is_text, whole
-from ssqp_stream.jobs.columns import find_column, find_columns
+from ssqp_stream.jobs.cells import Cells, is_list, is_text, whole
+from ssqp_stream.jobs.columns import find_columns
 from ssqp_stream.jobs.protocols import Chunk
-from ssqp_stream.jobs.spec import Column, ModelSpec
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import HUGE, Rows
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A column of numbers, or of lists of `size` numbers."""
+    """A column of numbers, of lists of `size` numbers, or of categories."""
 
     column: str
     size: int | None = None
+    levels: Sequence[str] | None = None
+    reference: str | None = None  # the level that has no coefficient
 
     @property
     def names(self) -> list[str]:
+        if self.levels is not None:
+            return [f"{self.column}={level}" for level in self.levels]
         return [self.column] if self.size is None else [f"{self.column}[{j}]" for j in range(self.size)]
 
     def values(self, column: pa.Array, cells: Cells) -> Array:
-        return cells.numbers(column)[:, None] if self.size is None else cells.vectors(column, self.size)
+        if self.levels is None:
+            return cells.numbers(column)[:, None] if self.size is None else cells.vectors(column, self.size)
+        known = [*self.levels, *filter(None, [self.reference])]
+        table = np.vstack([np.eye(len(known), len(self.levels)), np.full(len(self.levels), np.nan)])
+        return np.asarray(table[level_indices(cells.labels(column), known)])
+
+
+def level_key(label: str) -> str:
+    """Labels that differ only in case or in a final full stop are the same."""
+    return label.lower().removesuffix(".")
+
+
+def level_indices(labels: pa.Array, known: Sequence[str]) -> Array:
+    """Each label's place among the known ones, or −1."""
+    encoded, places = labels.dictionary_encode(), {level_key(label): place for place, label in enumerate(known)}
+    found = np.array([*(places.get(level_key(label), -1) for label in encoded.dictionary.to_pylist()), -1])
+    return np.asarray(found[encoded.indices.fill_null(-1).to_numpy()])
 
 
 @dataclass(frozen=True)
@@ -58,6 +75,8 @@ class Layout:
     target: str | None
     loss: str = "squared"
     missing: Sequence[str | float] = ()
+    classes: Sequence[str] | None = None  # the negative label, then the positive, unless they are 0 and 1
+    lags: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -75,7 +94,7 @@ class Layout:
         groups: dict[str, list[int]] = {}
         for index, owner in enumerate(owners):
             groups.setdefault(owner, []).append(index)
-        return groups
+        return groups | {f"{f.column}={f.reference}": [] for f in self.features if f.reference}
 
     @cached_property
     def cells(self) -> Cells:
@@ -87,18 +106,17 @@ class Layout:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Layout":
         features = [Feature(**feature) for feature in saved["features"]]
-        return cls(features, saved["target"], saved["loss"], saved["missing"])
+        return cls(
+            features, saved["target"], saved["loss"], saved["missing"], saved.get("classes"), saved.get("lags", {})
+        )
 
     def convert(self, chunk: Chunk) -> Converted:
         table, count = chunk.table, chunk.table.num_rows
         found = find_columns(self.columns, table.column_names)
         columns = {name: whole(table.column(own)) for name, own in zip(self.columns, found, strict=True)}
-        features = np.empty((count, len(self.names)))
-        start = 0
-        for feature in self.features:
-            values = feature.values(columns[feature.column], self.cells)
-            features[:, start : start + values.shape[1]] = values
-            start += values.shape[1]
+        features = _side_by_side(
+            [feature.values(columns[feature.column], self.cells) for feature in self.features], count
+        )
         target = np.zeros(count) if self.target is None else self._target(columns[self.target])
         with np.errstate(all="ignore"):
             good = (np.einsum("ij,ij->i", features, features) < HUGE**2) & (np.abs(target) < HUGE)
@@ -107,6 +125,8 @@ class Layout:
         return Converted(Rows.of(features, target), rejects | {i: fault.reason for i, fault in chunk.faults.items()})
 
     def _target(self, column: pa.Array) -> Array:
+        if self.classes:
+            return np.asarray(np.array([0.0, 1.0, np.nan])[level_indices(self.cells.labels(column), self.classes)])
         target = self.cells.numbers(column)
         return np.where(target == -1, 0.0, target) if self.loss == "logistic" else target
 
@@ -120,6 +140,8 @@ class Layout:
             here, name = first == j, owners[j]
             cells, value = columns[str(name)].take(rows[here]), values[here, j]
             unreadable = "has the wrong length or a gap" if is_list(cells.type) else "is not a number"
+            if any(f.column == name and f.levels for f in self.features) or (name == self.target and self.classes):
+                unreadable = "has a level that the model does not know"
             blank = self.cells.blank(cells) | (
                 is_text(cells.type) & np.isin(Cells().numbers(cells), self.cells.sentinels)
             )
@@ -132,41 +154,12 @@ class Layout:
         return dict(zip(rows.tolist(), map(str, reasons), strict=True))
 
 
-def infer_layout(model: ModelSpec, missing: Sequence[str | float], table: pa.Table) -> tuple[Layout, list[str]]:
-    """The layout that a job means for a source with these first rows, and the columns left out as not numeric."""
-    if model.loss not in LOSSES:
-        raise InputError(f"[model] has no loss {model.loss!r}. {suggest(model.loss, LOSSES)}")
-    cells, names = Cells(missing), table.column_names
-    target = find_column(model.target, names)
-    given = None if model.features is None else [find_column(name, names) for name in model.features]
-    if given is not None and (target in given or len(set(given)) < len(given)):
-        raise InputError(f"[model] features must name each column once, and not the target, {target!r}.")
-    features, left_out = [], []
-    for name in given if given is not None else (name for name in names if name != target):
-        if feature := _feature(name, whole(table.column(name)), cells, asked=given is not None):
-            features.append(feature)
-        else:
-            left_out.append(name)
-    if not features and (given is None or not model.intercept):
-        raise InputError(f"The source has no numeric column besides {target!r}. Check [source] delimiter.")
-    return Layout(features, target, model.loss, list(missing)), left_out
-
-
-def infer_features(wanted: Sequence[Column] | None, missing: Sequence[str | float], table: pa.Table) -> Layout:
-    """A layout with no target: the given columns, or every numeric one."""
-    names = table.column_names if wanted is None else [find_column(name, table.column_names) for name in wanted]
-    found = (_feature(name, whole(table.column(name)), Cells(missing), asked=wanted is not None) for name in names)
-    return Layout([feature for feature in found if feature], None, missing=list(missing))
-
-
-def _feature(name: str, column: pa.Array, cells: Cells, asked: bool) -> Feature | None:
-    if is_list(column.type) and is_number(column.type.value_type) and column.null_count < len(column):
-        return Feature(name, pc.mode(pc.list_value_length(column))[0]["mode"].as_py())
-    numbers = np.count_nonzero(~np.isnan(cells.numbers(column)))
-    others = np.count_nonzero(~cells.blank(column)) - numbers if not is_number(column.type) else 0
-    if numbers > others or (asked and not others):
-        return Feature(name)
-    if asked:
-        example = column.drop_null()[0].as_py()
-        raise InputError(f"The feature {name!r} holds {example!r:.40}, not numbers. Take it out of [model] features.")
-    return None
+def _side_by_side(parts: Sequence[Array], count: int) -> Array:
+    """Columns as rows in C order. A few hundred rows at a time stay in the cache while they are turned."""
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0])
+    by_column = np.concatenate([np.empty((0, count)), *(part.T for part in parts)])
+    rows = np.empty(by_column.shape[::-1])
+    for start in range(0, count, 256):
+        rows[start : start + 256] = by_column[:, start : start + 256].T
+    return rows

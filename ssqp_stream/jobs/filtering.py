@@ -39,12 +39,12 @@ class FilterTask(Task):
         assert isinstance(job.subject, FilterSpec)
         assert job.source is not None
         spec, self.job, self.source = job.subject, job, open_source(job.source, job.folder)
-        self._layout = (
+        self.layout = (
             SignalLayout(**saved["task"])
             if saved
             else SignalLayout.infer(spec, job.source.missing, self.source.preview().table)
         )
-        self.columns, self.workers = self._layout.columns, job.run.workers if spec.key else 1
+        self.columns, self.workers = self.layout.columns, job.run.workers if spec.key else 1
         if spec.key and any(sink.uri.lower().endswith(".wav") for sink in job.sinks):
             raise InputError(
                 "A WAV file holds one filter's error, and this job has one for each key. Use a .jsonl sink."
@@ -54,7 +54,7 @@ class FilterTask(Task):
         shape = spec.model_dump(exclude={"input", "desired", "key"})
         self._make = partial(SetMembershipFilter, **shape, constraints=constraints)
         try:
-            self._make().process(*self._layout.signals(np.empty((0, len(self._layout.names)))))
+            self._make().process(*self.layout.signals(np.empty((0, len(self.layout.names)))))
         except InfeasibleError as error:
             self.infeasible = error.result
         earlier = saved["solver"]["ledger"] if saved else None
@@ -64,7 +64,7 @@ class FilterTask(Task):
             saved["solver"]["ledger"] = self._first_ledger
 
     def describe(self) -> dict[str, Any]:
-        return dict(vars(self._layout))
+        return dict(vars(self.layout))
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Any]:
         ledger, max_delay = (
@@ -75,10 +75,10 @@ class FilterTask(Task):
             Intake, ledger=ledger, sizes=[None] * len(self.lanes), width=len(self.columns), max_delay=max_delay
         )
         with_errors = any(sink.holds_errors for sink in self.job.sinks)
-        return partial(FilterRounds, self._make, self._layout, with_errors, intake, snapshot)
+        return partial(FilterRounds, self._make, self.layout, with_errors, intake, snapshot)
 
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
-        return partial(FilterWorker, self._make, self._layout, lanes)
+        return partial(FilterWorker, self._make, self.layout, lanes)
 
 
 class FilterWorker(Reading):

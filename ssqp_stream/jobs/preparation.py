@@ -11,7 +11,9 @@ from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.array_source import ArraySource
 from ssqp_stream.jobs.constraint_tables import ConstraintReader
-from ssqp_stream.jobs.features import Feature, Layout, infer_features, infer_layout
+from ssqp_stream.jobs.features import Feature, Layout
+from ssqp_stream.jobs.inference import infer_features, infer_layout
+from ssqp_stream.jobs.lags import with_lags
 from ssqp_stream.jobs.protocols import Chunk, Source
 from ssqp_stream.jobs.registry import load_factory, open_source
 from ssqp_stream.jobs.spec import Job, ModelSpec, ProblemSpec
@@ -67,7 +69,7 @@ def _sample(layout: Layout, preview: Chunk) -> Rows:
 
 
 def _constraints(job: Job, layout: Layout, space: Space) -> list[list[Constraint]]:
-    reader = ConstraintReader(layout, space.names, job.folder)
+    reader = ConstraintReader(layout, space.names, job.folder, job.source)
     return [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
 
 
@@ -82,8 +84,9 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None) -> Pr
         )
     else:
         preview = source.preview()
-        layout, left_out = infer_layout(spec, job.source.missing, preview.table)
-        sample = _sample(layout, preview)
+        layout, left_out = infer_layout(spec, job.source.missing, source, preview.table)
+        sample = _sample(layout, with_lags(source, layout.lags, layout.cells).preview() if layout.lags else preview)
+    source = with_lags(source, layout.lags, layout.cells)
     model = LinearModel(make_loss(layout.loss, spec.delta, sample), len(layout.names), spec.intercept)
     space = Space(layout.names, np.zeros(model.size), model, layout.groups)
     program = model_program(space, _constraints(job, layout, space), spec.l1, spec.l2)
@@ -112,7 +115,7 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
     else:
         source = open_source(job.source, job.folder)
         preview = source.preview()
-        layout = infer_features(spec.features, job.source.missing, preview.table)
+        layout = infer_features(spec.features, job.source.missing, source, preview.table)
         form, sample = SampleForm((len(layout.names),)), _sample(layout, preview)
     space = variables(problem)
     program = general_program(problem, form, sample, _constraints(job, layout, space))

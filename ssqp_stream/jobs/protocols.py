@@ -37,6 +37,7 @@ class Chunk:
     end: Position
     place: Callable[[int], str]  # a row's index → where a person would find it
     faults: dict[int, Fault] = field(default_factory=dict)
+    detected: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # guesses about the format, to show
 
     def cursor(self, taken: int) -> Cursor:
         """Where reading goes on after this many of the chunk's records."""

@@ -11,13 +11,15 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.jobs.constraint_tables import chunks
 from ssqp_stream.jobs.features import Layout
+from ssqp_stream.jobs.lags import with_lags
 from ssqp_stream.jobs.protocols import Chunk
+from ssqp_stream.jobs.reading import chunks
 from ssqp_stream.jobs.registry import open_source
 from ssqp_stream.jobs.spec import SourceSpec
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.result import FORMAT, Result
+from ssqp_stream.text import decoded
 
 
 def check_writable(path: Path) -> None:
@@ -50,7 +52,7 @@ class SavedModel:
     @classmethod
     def load(cls, path: Path) -> "SavedModel":
         try:
-            saved = json.loads(path.read_bytes())
+            saved = json.loads(decoded(path.read_bytes()))
             if saved["format"] > FORMAT:
                 raise InputError(f"{path} has format {saved['format']}, from a later release. Upgrade ssqp-stream.")
             if saved["status"] == "infeasible":
@@ -73,4 +75,7 @@ class SavedModel:
 
     def predict(self, spec: SourceSpec) -> Iterator[Array]:
         self.layout = replace(self.layout, missing=[*self.layout.missing, *spec.missing])
-        return map(self.apply, chunks(open_source(spec, Path.cwd()), self.layout.columns))
+        return map(
+            self.apply,
+            chunks(with_lags(open_source(spec, Path.cwd()), self.layout.lags, self.layout.cells), self.layout.columns),
+        )

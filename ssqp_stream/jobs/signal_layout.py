@@ -57,8 +57,12 @@ class SignalLayout:
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.names, *filter(None, [self.key])]))
 
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.missing)
+
     def convert(self, chunk: Chunk) -> Converted:
-        table, cells = chunk.table, Cells(self.missing)
+        table, cells = chunk.table, self.cells
         values = np.column_stack(
             [cells.numbers(whole(table[name])) for name in find_columns(self.names, table.column_names)]
         )

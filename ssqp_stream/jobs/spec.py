@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -13,9 +13,13 @@ from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.filters.shape import Shape
 from ssqp_stream.jobs.locations import local_path, public, scheme
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.text import decoded
 from ssqp_stream.validation import Table
 
 Column = str | int  # a name, or a position from 1 (from −1 at the end)
+
+
+Lag = Annotated[int, Field(ge=1, le=100_000)]
 
 
 class SourceSpec(Table):
@@ -27,7 +31,11 @@ class SourceSpec(Table):
     skip_lost: bool = False
     dead_letter: str | None = None
     format: str | None = None
-    delimiter: str | None = None
+    delimiter: str | None = Field(default=None, pattern=r"^[\t -!#-~]$")
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    skip: int | None = Field(default=None, ge=0)
+    sheet: str | None = None
     header: bool | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
@@ -35,6 +43,10 @@ class SourceSpec(Table):
 class ModelSpec(Table):
     target: Column
     features: list[Column] | None = None
+    categorical: list[Column] = Field(default_factory=list)
+    levels: dict[str, list[str | int]] = Field(default_factory=dict)
+    lags: dict[str, Lag | list[Lag]] = Field(default_factory=dict)
+    positive: str | int | bool | None = None
     loss: str = "squared"
     delta: float | None = Field(None, gt=0)
     intercept: bool = True
@@ -180,11 +192,12 @@ def _copied(value: Any) -> Any:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8"))
+        return tomllib.loads(decoded(path.read_bytes()))
     except OSError as error:
         raise InputError(f"Cannot read the job {path}: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "Text needs straight quotes, and a path with backslashes needs single ones."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
 
 
 def _repeated(tables: Mapping[str, Any], name: str) -> list[dict[str, Any]]:

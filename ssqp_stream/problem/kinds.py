@@ -6,6 +6,7 @@ A job's keys are the class's fields, except that `rows`, a file, stands for `X` 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,25 @@ class LinearBound(Constraint):
 
 
 @dataclass(frozen=True, eq=False)
+class Ordered(Constraint):
+    """These coefficients rise, or stay level, in this order. A category's reference level counts as 0."""
+
+    features: Sequence[str | int]
+
+    def _build(self, space: Space) -> Block:
+        if isinstance(self.features, str) or not np.iterable(self.features):
+            raise InputError("features must be a list of coefficients, from the least to the greatest.")
+        places = [j for key in self.features for j in space.indices(key) or [space.size]]
+        if len(places) < 2:
+            raise InputError("features must name two coefficients or more.")
+        steps = np.zeros((len(places) - 1, space.size + 1))
+        for row, (lesser, greater) in enumerate(pairwise(places)):
+            steps[row, greater] += 1
+            steps[row, lesser] -= 1
+        return Affine(steps[:, :-1], *_ends(0.0, None, len(steps)))
+
+
+@dataclass(frozen=True, eq=False)
 class NormBound(Constraint):
     """‖w‖₂ ≤ bound, over the named features or all of them."""
 
@@ -187,6 +207,7 @@ KINDS: dict[str, type[Constraint]] = {
     "prediction": PredictionBound,
     "bounds": CoefficientBounds,
     "linear": LinearBound,
+    "ordered": Ordered,
     "norm": NormBound,
     "mean_loss": MeanLossBound,
     "python": ConvexConstraint,

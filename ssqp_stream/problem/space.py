@@ -1,5 +1,6 @@
 """A problem's variables, by name, and the checks on what users say about them."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +17,7 @@ from ssqp_stream.problem.rows import Rows
 
 def fold(name: str) -> str:
     """A name without the differences of case and spacing that people do not mean."""
-    return "".join(name.casefold().replace("_", " ").split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("\u200b", "").split())
 
 
 def numbers(given: Any, what: str, shape: tuple[int, ...] | None = None) -> Array:
@@ -77,6 +78,10 @@ class Space:
         if isinstance(given, Mapping):
             for key, value in given.items():
                 indices = self.indices(key)
+                if not indices and default:
+                    raise InputError(
+                        f"{key!r} is its column's reference level, which is 0. Put another first in [model] levels."
+                    )
                 values[indices] = numbers(value, f"{what}[{key!r}]", (len(indices),))
         elif given is not None:
             count = self.size if numbers(given, what).shape == (self.size,) else len(self.names)

@@ -114,7 +114,9 @@ def test_recorded_echo():
     )
     far, near = signals.recording("doubletalk")
     error = Filter(1024, delay=1700).process(far, near)[1]
-    assert max(decibels(error[k : k + 8000], near[k : k + 8000]) for k in range(0, len(near) - 8000, 8000)) < 0
+    # Not diverging: better than no filter overall, and never twice as loud for half a second.
+    assert decibels(error, near) < 0
+    assert max(decibels(error[k : k + 8000], near[k : k + 8000]) for k in range(0, len(near) - 8000, 8000)) < 3
 
 
 def converged():

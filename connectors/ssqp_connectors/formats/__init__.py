@@ -28,6 +28,10 @@ SUFFIXES = frozenset(
         ".arrows",
         ".feather",
         ".ipc",
+        ".xlsx",
+        ".gz",
+        ".zst",
+        ".bz2",
         ".wav",
     ]
 )

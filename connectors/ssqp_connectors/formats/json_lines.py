@@ -1,19 +1,27 @@
 """One JSON object a line."""
 
+import codecs
 import json
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.json
 
+from ssqp_connectors.formats.streams import legacy_to_utf8
 from ssqp_stream.jobs.protocols import Fault
 from ssqp_stream.jobs.records import conform, from_objects
 from ssqp_stream.problem.space import fold
 
+DEEPEST = 64
+
 
 class JsonLines:
     data_start = 0
+
+    def __init__(self) -> None:
+        self.description: dict[str, Any] = {"format": "JSON Lines"}
 
     def boundary(self, block: bytes) -> int:
         return block.rfind(b"\n") + 1
@@ -22,19 +30,33 @@ class JsonLines:
         return block.find(b"\n") + 1 or None
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
+        block = legacy_to_utf8(block).removeprefix(codecs.BOM_UTF8)
         table = parse_block(block, columns)
-        return (table, {}) if table is not None else parse_each([r for r in block.split(b"\n") if r.strip()], columns)
+        return (
+            (table, {})
+            if table is not None
+            else parse_each([r.strip().rstrip(b",") for r in block.split(b"\n") if r.strip()], columns)
+        )
 
     def line_of(self, block: bytes, row: int) -> int:
         filled = [number for number, line in enumerate(block.split(b"\n")) if line.strip()]
         return filled[min(row, len(filled) - 1)]
 
 
+def _too_deep(block: bytes) -> bool:
+    if len(block) <= DEEPEST or (len(block) < 1 << 12 and block.count(b"[") + block.count(b"{") <= DEEPEST):
+        return False
+    # Clearing one bit turns braces into square brackets.
+    codes = np.frombuffer(block, np.uint8) & 0xDF
+    brackets = codes[(codes == ord("[")) | (codes == ord("]"))]
+    return bool(np.cumsum(ord("\\") - brackets.astype(np.int32)).max(initial=0) > DEEPEST)
+
+
 def parse_block(block: bytes, columns: Sequence[str] | None) -> pa.Table | None:
     """The fast way, if every line is sound and each key keeps its type and its spelling."""
     options = pa.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
-    # Arrow 26 crashes on a block that begins with anything but an object.
-    if not block.lstrip().startswith(b"{"):
+    # Arrow 26 crashes on a block that begins with anything but an object, and on deep nesting.
+    if not block.lstrip().startswith(b"{") or _too_deep(block):
         return None
     try:
         table = pa.json.read_json(pa.BufferReader(block), options)
@@ -54,7 +76,9 @@ def parse_each(records: Sequence[bytes], columns: Sequence[str] | None) -> tuple
             value = json.loads(record)
         except (ValueError, RecursionError):
             value = None
-        if not isinstance(value, dict):
+        if _too_deep(record):
+            value, faults[row] = None, Fault(f"the record nests deeper than {DEEPEST}", record.decode(errors="replace"))
+        elif not isinstance(value, dict):
             faults[row] = Fault("the record is not a JSON object", record.decode(errors="replace"))
         objects.append(value if isinstance(value, dict) else {})
     return from_objects(objects, columns), faults

@@ -1,25 +1,26 @@
 """Files of lines, CSV or JSON Lines, read in blocks that end where a record does. Offsets are bytes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyarrow as pa
 
 from ssqp_connectors.formats.delimited import Delimited
 from ssqp_connectors.formats.json_lines import JsonLines
+from ssqp_connectors.formats.streams import BLOCK, LONGEST_LINE, unwrapped, wrapping
 from ssqp_connectors.storage import File
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.protocols import Chunk, Fault
 from ssqp_stream.jobs.spec import SourceSpec
 
-BLOCK = 1 << 21
-LONGEST_LINE = 1 << 24
+_HEAD = 1 << 18
 
 
 class Decoder(Protocol):
     data_start: int  # bytes before the first record
+    description: dict[str, Any]
 
     def boundary(self, block: bytes) -> int:
         """Where the last whole record ends, in a block that begins with a record."""
@@ -35,9 +36,26 @@ class Decoder(Protocol):
 
 def sniff(head: bytes, complete: bool, spec: SourceSpec, name: str) -> Decoder:
     """The decoder for a text that begins so. `complete` says that there is no more of it."""
-    if spec.format == "jsonl" or (spec.format is None and head.lstrip().startswith(b"{")):
+    if b"\0" in head[:1024]:
+        raise InputError(f"{name} is not text, or any format that is read here. Save it as CSV, xlsx or Parquet.")
+    if not complete and b"\n" not in head:
+        raise InputError(
+            f"{name}, line 1: a record is longer than {LONGEST_LINE >> 20} MiB. Check that this is a table."
+        )
+    by_content = head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or name.lower().endswith((".jsonl", ".ndjson"))
+    if spec.format == "jsonl" or (spec.format is None and by_content):
         return JsonLines()
-    return Delimited(head if complete else head[: head.rfind(b"\n") + 1] or head, spec, name)
+    return Delimited(head if complete else head[: head.rfind(b"\n") + 1], spec, name)
+
+
+def first_lines(blocks: Iterator[bytes], least: int, lines: int) -> tuple[bytes, bool]:
+    """At least so many bytes and lines, within the longest line allowed; and whether that is all."""
+    head = b""
+    while (len(head) < least or head.count(b"\n") < lines) and len(head) <= LONGEST_LINE:
+        if (data := next(blocks, None)) is None:
+            return head, True
+        head += data
+    return head, False
 
 
 @dataclass(frozen=True)
@@ -66,7 +84,11 @@ class Splitter:
         self._decoder, self._name, self._columns, self._lines = decoder, name, columns, lines
         self._offset, self._rest = offset, b""
 
-    def push(self, data: bytes, last: bool = False) -> Chunk | None:
+    def chunks(self, blocks: Iterable[bytes]) -> Iterator[Chunk]:
+        yield from filter(None, map(self._push, blocks))
+        yield from filter(None, [self._push(b"", last=True)])
+
+    def _push(self, data: bytes, last: bool = False) -> Chunk | None:
         data = self._rest + data if self._rest else data
         end = len(data) if last else self._decoder.boundary(data)
         block, self._rest, start = data[:end], data[end:], self._offset
@@ -86,19 +108,29 @@ class Splitter:
 
 
 class TextFile:
-    # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
-    plain = True
-
     def __init__(self, file: File, spec: SourceSpec) -> None:
-        self._file, self._counted = file, (0, 0)
-        self._decoder = sniff(file.head(BLOCK), file.size <= BLOCK, spec, file.name)
+        self._file, self._spec, self._counted = file, spec, (0, 0)
+        wrapped = wrapping(file.head(1 << 16), spec)
+        # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
+        self.plain = wrapped is None
+        self._decoder = sniff(*first_lines(self._bytes(0, None, _HEAD), _HEAD, 8), spec, file.name)
+        self.description = self._decoder.description | ({"stored as": wrapped} if wrapped else {})
 
-    def _bytes(self, start: int, stop: int | None) -> Iterator[bytes]:
-        stop = self._file.size if stop is None else stop
-        for offset in range(start, stop, BLOCK):
-            yield self._file.read(offset, min(BLOCK, stop - offset))
+    def _bytes(self, start: int, stop: int | None, size: int = BLOCK) -> Iterator[bytes]:
+        if self.plain:
+            stop = self._file.size if stop is None else stop
+            yield from (self._file.read(offset, min(size, stop - offset)) for offset in range(start, stop, size))
+            return
+        at = 0
+        for data in unwrapped(self._file, self._spec):
+            yield data[max(0, start - at) : None if stop is None else stop - at]
+            at += len(data)
+            if stop is not None and at >= stop:
+                return
 
     def settled(self, known: int) -> int:
+        if not self.plain:
+            return self._file.size
         start = max(known, self._file.size - BLOCK)
         tail = self._file.read(start, BLOCK)
         return start + (self._decoder.boundary(tail) if start == known else tail.rfind(b"\n") + 1)
@@ -109,15 +141,14 @@ class TextFile:
         return self._counted[1]
 
     def cut(self, share: float) -> int | None:
+        if not self.plain:
+            return None
         start = max(self._decoder.data_start, int(share * self._file.size))
-        found = self._decoder.resync(next(self._bytes(start, None), b""))
+        found = self._decoder.resync(next(self._bytes(start, None, _HEAD), b""))
         return None if found is None else start + found
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         start = max(start, self._decoder.data_start)
         splitter = Splitter(self._decoder, self._file.name, columns, start, self._lines_at)
-        for data in self._bytes(start, stop):
-            if chunk := splitter.push(data):
-                yield chunk
-        if chunk := splitter.push(b"", last=True):
-            yield chunk
+        for chunk in splitter.chunks(self._bytes(start, stop)):
+            yield replace(chunk, detected=self.description)

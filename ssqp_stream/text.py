@@ -1,0 +1,26 @@
+"""Text as other systems save it."""
+
+import codecs
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its byte-order mark or by the zero bytes that ASCII has in it."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = (part.count(0) / max(len(part), 1) for part in (head[:512:2], head[1:512:2]))
+    return "utf-16-le" if odd > 0.5 and not even else "utf-16-be" if even > 0.5 and not odd else None
+
+
+def decoded(data: bytes) -> str:
+    try:
+        text = data.decode(wide_encoding(data) or "utf-8-sig")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def inert(cell: str) -> str:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
