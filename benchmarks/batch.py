@@ -155,7 +155,7 @@ def workers(folder):
                 callback=lambda _, s=stamps: s.append(time.perf_counter()),
             )
             times[count] += list(np.diff(stamps))
-    product = "import time, numpy as np; A = np.ones((512, 91)); t = time.perf_counter()\nfor _ in range(8000): A.T @ A\nprint(time.perf_counter() - t)"
+    product = "import timeit, numpy; A = numpy.ones((512, 91)); print(timeit.timeit(lambda: A.T @ A, number=8000))"
 
     def control(count):
         options = {"stdout": subprocess.PIPE, "env": os.environ | ONE_THREAD}

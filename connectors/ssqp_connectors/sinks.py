@@ -28,8 +28,8 @@ class StdoutSink(Sink):
             raise InputError("Standard output takes JSON Lines only. For Parquet, name a file.")
 
     def write(self, records: Sequence[Result]) -> None:
-        sys.stdout.write(_lines(records))
-        sys.stdout.flush()
+        # The command points sys.stdout at standard error while a job runs.
+        print(_lines(records), end="", file=sys.__stdout__, flush=True)
 
 
 class JsonLinesSink(Sink):

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from rich.console import Console
@@ -24,7 +25,8 @@ def fit(
     for file in filter(None, (output, plot)):
         check_writable(file)
     trace = Trace(plot) if plot else None
-    with ProgressLine() as progress:
+    # Standard output is for results alone, but Ray reports a lost actor there, and users' code may print.
+    with redirect_stdout(sys.stderr), ProgressLine() as progress:
 
         def watch(iterate: Result) -> None:
             progress.show(iterate)

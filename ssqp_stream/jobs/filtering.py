@@ -3,7 +3,6 @@
 The solver holds every filter's state and sends it along with the samples, so workers stay replaceable.
 """
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -127,8 +126,8 @@ class FilterRounds:
 
     def advance(self, seconds: float, every: bool) -> Update:
         iterates: list[Result] = []
-        deadline, errors = time.monotonic() + seconds, []
-        while not self.intake.ended and (left := deadline - time.monotonic()) > 0:
+        errors = []
+        for left in self.intake.visits(seconds):
             blocks = self.intake.round(min(_ROUND * max(1, len(self._states)), _LARGEST_ROUND), left)
             if not sum(map(len, blocks)):
                 continue

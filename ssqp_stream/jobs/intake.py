@@ -1,7 +1,7 @@
 """The solver's side of reading: how far each lane has got, and how much to ask of it next."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -72,6 +72,13 @@ class Intake:
         rejected = self.ledger.rejects.count
         if (rejected > used or not used) and (final or (used < _JUDGED_ROWS < rejected + used and rejected > 9 * used)):
             raise self.ledger.rejects.refuse(used)
+
+    def visits(self, seconds: float) -> Iterator[float]:
+        """The time left, until it runs out or the source ends. There is always time for one round."""
+        deadline, left = time.monotonic() + seconds, max(seconds, 1e-9)
+        while left > 0 and not self.ended:
+            yield left
+            left = deadline - time.monotonic()
 
     def round(self, rows: int, timeout: float, *arguments: Any) -> list[Any]:
         """Have the workers work on about `rows` rows, and return what they made. Empty if a live source had none."""

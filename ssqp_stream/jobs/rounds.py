@@ -1,5 +1,6 @@
 """The solver of a streaming job: it runs rounds, and hands the driver what they publish."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -51,16 +52,16 @@ class Rounds:
             self._unpublished = False
             return self.intake.update([self._result("running")])
         max_delay, iterates, state = self.intake.max_delay, [], self.method.state
-        first, deadline = state.rounds, time.monotonic() + seconds
+        first, due = state.rounds, math.inf
         with one_thread():
-            while not self.intake.ended and (left := deadline - time.monotonic()) > 0:
-                if not self._round(left):
-                    continue
-                if every:
-                    iterates.append(self._result("running"))
-                if max_delay is not None:
-                    # A model exists now, and its subscribers must not wait long for it.
-                    deadline = min(deadline, time.monotonic() + (0.25 * max_delay if self.intake.backlog else 0.0))
+            for left in self.intake.visits(seconds):
+                if self._round(max(0.0, min(left, due - time.monotonic()))):
+                    iterates += [self._result("running")] if every else []
+                    if max_delay is not None:
+                        # A model exists now, and its subscribers must not wait long for it.
+                        due = min(due, time.monotonic() + (0.25 * max_delay if self.intake.backlog else 0.0))
+                if time.monotonic() >= due:
+                    break
         self.intake.check_rejects(state.tally.used, final=False)
         if not every and state.rounds > first:
             iterates.append(self._result("running"))
