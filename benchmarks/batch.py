@@ -145,7 +145,7 @@ def workers(folder):
     job, times = regression_job(folder, folder / "data.parquet"), {1: [], 2: []}
     job["model"]["loss"] = "huber"
     with connection(None):
-        for count in (1, 2, 1, 2):
+        for count in (1, 2):
             stamps = []
             ssqp.solve(
                 job,

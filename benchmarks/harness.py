@@ -89,7 +89,7 @@ def run_command(folder, tables, verb="run"):
 def figure(value):
     if isinstance(value, str):
         return value
-    if isinstance(value, int | np.integer) or abs(value) >= 1000:
+    if isinstance(value, int | np.integer) or abs(value) >= 999.5:
         return f"{float(f'{value:.3g}') if isinstance(value, float) else value:,.0f}"
     return f"{value:.3g}" if abs(value) >= 0.01 or value == 0 else f"{value:.1e}"
 

@@ -121,10 +121,11 @@ def latency(folder):
     for engine in ("local", "ray"):
         with fed(folder, table, run={"engine": engine}, solver={"memory": 5000}) as (_, port, writer):
             audience, sent, start = Audience(port, 100), [], time.perf_counter() + 1
-            for index in range(3000):
+            for index in range(2000):
                 time.sleep(max(0.0, start + index / 200 - time.perf_counter()))
                 sent.append(time.perf_counter())
                 writer.write_table(table)
+            wait_for_rows(port, len(table) * (len(sent) + 1))
             time.sleep(1)
             audience.done = True
         rows = len(table) * np.arange(2, len(sent) + 2)
@@ -139,11 +140,12 @@ def latency(folder):
 
 
 def kafka_rate(folder):
+    """The topics stay under 100 MB, since noida-db answers a fetch with all that a partition holds."""
     broker, lines = Broker(folder).start(), []
     frame = as_table(*regression(4000, 10)).to_pandas().round(6)
     encodings = {
-        "JSON, a row a message": ([json.dumps(row) for row in frame.to_dict("records")], 150),
-        "Arrow, 4,000 rows a message": ([as_arrow(frame)], 1500),
+        "JSON, a row a message": ([json.dumps(row) for row in frame.to_dict("records")], 100),
+        "Arrow, 4,000 rows a message": ([as_arrow(frame)], 250),
     }
     try:
         for name, (values, repeats) in encodings.items():
@@ -188,8 +190,8 @@ def idle(folder):
         time.sleep(2)
         ours = [process] + [p for p in family(process) if p.name().startswith(("ray::S", "ray::Relay"))]
         before = sum(sum(p.cpu_times()[:2]) for p in ours)
-        time.sleep(8)
-        return f"{(sum(sum(p.cpu_times()[:2]) for p in ours) - before) / 8:.1%}"
+        time.sleep(5)
+        return f"{(sum(sum(p.cpu_times()[:2]) for p in ours) - before) / 5:.1%}"
 
     table, lines = as_table(*regression(100, 10)), []
     table.to_pandas().to_csv(folder / "data.csv", index=False)
@@ -216,8 +218,8 @@ def soak(folder, minutes=20, rate=100_000):
                     sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
                     for place in (folder, home)
                 ]
-                memory = sum(p.memory_info().rss - p.memory_info().shared for p in family(process)) / 2**20
+                memory = sum(p.memory_full_info().pss for p in family(process)) / 2**20
                 lines.append(
                     [round((time.monotonic() - start) / 60), request(port, "/model")[1]["rows"]["used"], memory, *disks]
                 )
-    return markdown(["Minutes", "Rows", "Private memory, all processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)
+    return markdown(["Minutes", "Rows", "All processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)

@@ -21,8 +21,8 @@ _QUIET = {
     # Under `uv run`, Ray would otherwise upload the working folder.
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
-# By default each of Ray's logs may grow to gigabytes.
-_SMALL_LOGS = {"RAY_ROTATION_MAX_BYTES": str(1 << 22), "RAY_ROTATION_BACKUP_COUNT": "1"}
+# By default each of Ray's logs may grow to gigabytes, and its actors yield the processor to every other program.
+_DAEMONS = {"RAY_ROTATION_MAX_BYTES": str(1 << 22), "RAY_ROTATION_BACKUP_COUNT": "1", "RAY_worker_niceness": "0"}
 # Rows never pass through the object store, so it can be small.
 _OBJECT_STORE_BYTES = 1 << 29
 
@@ -78,7 +78,7 @@ def _embedded() -> Iterator[None]:
         try:
             # A user's own packages are found through HOME, unless PYTHONUSERBASE says where they are.
             with _environment(
-                {"HOME": home, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()} | _SMALL_LOGS
+                {"HOME": home, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()} | _DAEMONS
             ):
                 ray.init(
                     address="local", num_cpus=0, num_gpus=0, include_dashboard=False, log_to_driver=False,

@@ -1,6 +1,7 @@
 """Carries a lane that only the driver can read, such as standard input, to a worker."""
 
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader
 
 # Chunks that may wait unread. Past that the driver stops reading, which holds the producer back.
 _AHEAD = 4
+# A call takes milliseconds, so small chunks are left to gather for this many seconds.
+_PACE, _SMALL_BYTES = 0.02, 1 << 19
 
 
 class Relay:
@@ -31,12 +34,13 @@ class Relay:
             self._written += 1
             self._changed.notify_all()
 
-    def take(self, number: int, timeout: float) -> Chunk | Exception | None:
+    def take(self, number: int, timeout: float) -> tuple[Chunk | Exception | None, bool]:
+        """The entry, and whether another follows it."""
         with self._changed:
             self._read = max(self._read, number)
             self._changed.notify_all()
             self._changed.wait_for(lambda: number < self._written, timeout)
-            return self._log.get(number)
+            return self._log.get(number), number + 1 < self._written
 
     def release(self, number: int) -> None:
         """Chunks are kept until a snapshot covers them, so that a lost worker or solver loses no row."""
@@ -50,12 +54,17 @@ class _RelayedLane(Lane, Reader):
 
     relay: Any
     number: int = 0
+    drained: float = 0.0  # when the relay last had nothing more
 
     def open(self, position: Position, columns: Sequence[str]) -> "_RelayedLane":
         return _RelayedLane(self.relay, position or 0)
 
     def read(self, timeout: float) -> Chunk | None:
-        item: Chunk | Exception | None = get(self.relay.take.remote(self.number, timeout))
+        if not timeout and time.monotonic() - self.drained < _PACE:
+            return None
+        item: Chunk | Exception | None
+        item, more = get(self.relay.take.remote(self.number, timeout))
+        self.drained = 0.0 if more else time.monotonic()
         if isinstance(item, Exception):
             raise item
         if item is None:
@@ -79,7 +88,9 @@ def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
                 reader = lane.open(lane.origin.position, columns)
                 while not done.is_set():
                     if chunk := reader.read(0.1):
+                        due = time.monotonic() + _PACE * (chunk.table.nbytes < _SMALL_BYTES)
                         ray.get(relay.put.remote(chunk))
+                        done.wait(due - time.monotonic())
             except ray.exceptions.RayError:
                 raise
             except Exception as error:

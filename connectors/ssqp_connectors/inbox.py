@@ -2,14 +2,19 @@
 
 import queue
 import threading
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from contextlib import suppress
+from itertools import accumulate
+
+import pyarrow as pa
 
 from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.jobs.records import conform
 
 _QUEUED_BYTES = 1 << 24
+_MOST_JOINED, _SMALL_BYTES = 1024, 1 << 20
 
 
 class ChunkQueue(Reader):
@@ -17,7 +22,7 @@ class ChunkQueue(Reader):
         self._items: queue.SimpleQueue[Chunk | Exception] = queue.SimpleQueue()
         self._room = threading.Condition()
         self._bytes, self._rows, self.closed = 0, 0, False
-        self._returned: Chunk | None = None
+        self.returned: Chunk | None = None
 
     def put(self, chunk: Chunk) -> bool:
         """Waits for room. False if the queue has been closed, and the chunk was not taken."""
@@ -49,13 +54,13 @@ class ChunkQueue(Reader):
                 self._room.notify_all()
 
     def peek(self) -> Chunk:
-        while self._returned is None:
-            self._returned = self.read(1.0)
-        return self._returned
+        while self.returned is None:
+            self.returned = self.read(1.0)
+        return self.returned
 
     def read(self, timeout: float) -> Chunk | None:
-        if self._returned is not None:
-            chunk, self._returned = self._returned, None
+        if self.returned is not None:
+            chunk, self.returned = self.returned, None
             return chunk
         try:
             item = self._items.get(timeout=timeout)
@@ -81,8 +86,32 @@ class _Shared(Reader):
         self._chunks, self._columns = chunks, columns
 
     def read(self, timeout: float) -> Chunk | None:
-        chunk, self.lag = self._chunks.read(timeout), self._chunks.lag
-        return chunk and replace(chunk, table=conform(chunk.table, self._columns))
+        """Small chunks that are waiting come as one, since each costs as much as thousands of rows."""
+        if (first := self._chunks.read(timeout)) is None:
+            return None
+        parts = [first]
+        with suppress(Exception):  # It stays in the queue for the next read.
+            while (
+                len(parts) < _MOST_JOINED
+                and first.table.nbytes * len(parts) < _SMALL_BYTES
+                and (more := self._chunks.read(0.0))
+            ):
+                if more.table.schema != first.table.schema:
+                    self._chunks.returned = more
+                    break
+                parts.append(more)
+        self.lag, edges = self._chunks.lag, list(accumulate((len(part.table) for part in parts), initial=0))
+
+        def place(row: int) -> str:
+            index = bisect_right(edges, row) - 1
+            return places[index](row - edges[index])
+
+        places = [part.place for part in parts]
+        faults = {
+            edge + row: fault for edge, part in zip(edges, parts, strict=False) for row, fault in part.faults.items()
+        }
+        table = conform(pa.concat_tables(part.table for part in parts), self._columns).combine_chunks()
+        return Chunk(table, first.start, parts[-1].end, place, faults)
 
 
 class Inbox(Source, Lane):

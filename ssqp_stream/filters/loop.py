@@ -28,6 +28,7 @@ from ssqp_stream.problem.compiled import helper
 _LONG_RUN = 1 << 15
 # A given bound is widened to this share of the estimated one, if it is tighter.
 _TIGHTEST = 0.8
+_LONG_CALM = 400
 
 
 class Tuning(NamedTuple):
@@ -178,8 +179,10 @@ def run(
         if error > s.bound:
             # A soft step aims well inside the bound, to learn more from each update.
             aim = s.bound if hard else 0.5 * s.bound
+            # Long after converging, the steps are so small that a few rows are enough.
+            joins = most if hard or s.calm < _LONG_CALM * size else 8
             epsilon = softness(s, energy, size) if math.isnan(tuning.gamma) else s.energy / tuning.gamma
-            project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, aim, epsilon, most)
+            project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, aim, epsilon, joins)
             if tuning.norm < np.inf:
                 _within_norm(h, centre, tuning.norm)
             s.updates += 1
