@@ -62,8 +62,8 @@ class _RelayedLane(Lane, Reader):
     def read(self, timeout: float) -> Chunk | None:
         if not timeout and time.monotonic() - self.drained < _PACE:
             return None
-        item: Chunk | Exception | None
-        item, more = get(self.relay.take.remote(self.number, timeout))
+        taken: tuple[Chunk | Exception | None, bool] = get(self.relay.take.remote(self.number, timeout))
+        item, more = taken
         self.drained = 0.0 if more else time.monotonic()
         if isinstance(item, Exception):
             raise item
