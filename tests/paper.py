@@ -13,10 +13,10 @@ SIZE, L1, L2, LOWER = 3, 0.05, 0.1, -0.4
 CENTRES = np.array([[0.0, 0.0, 0.0], [0.5, -0.2, 0.1]])
 
 
-def samples(count, seed=0, noise=0.3):
+def samples(count, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((count, SIZE))
-    return A, A @ [2.0, -1.5, 0.02] + noise * rng.standard_normal(count)
+    return A, A @ [2.0, -1.5, 0.02] + 0.3 * rng.standard_normal(count)
 
 
 def g(x):

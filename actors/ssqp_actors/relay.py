@@ -57,7 +57,7 @@ class _RelayedLane(Lane, Reader):
     drained: float = 0.0  # when the relay last had nothing more
 
     def open(self, position: Position, columns: Sequence[str]) -> "_RelayedLane":
-        return _RelayedLane(self.relay, position or 0)
+        return _RelayedLane(self.relay, _number(position))
 
     def read(self, timeout: float) -> Chunk | None:
         if not timeout and time.monotonic() - self.drained < _PACE:
@@ -73,7 +73,12 @@ class _RelayedLane(Lane, Reader):
         return replace(item, start=self.number - 1, end=self.number)
 
     def release(self, cursor: Cursor) -> None:
-        self.relay.release.remote(cursor.position or 0)
+        self.relay.release.remote(_number(cursor.position))
+
+
+def _number(position: Position) -> int:
+    """Until a chunk has been read, the position is still the origin of the lane being relayed."""
+    return position if isinstance(position, int) else 0
 
 
 @contextmanager

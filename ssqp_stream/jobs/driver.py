@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
-from ssqp_stream.errors import InfeasibleError, InputError, SolverLostError, SsqpError
+from ssqp_stream.errors import SolverLostError, SsqpError
 from ssqp_stream.jobs.board import Board
 from ssqp_stream.jobs.checkpoints import Checkpoints
 from ssqp_stream.jobs.outputs import Outputs
@@ -152,7 +152,8 @@ class Driver:
         self._snapshot = self._surely("snapshot")
         try:
             change(self.task)
-        except (InputError, InfeasibleError, KeyError) as error:
+        except Exception as error:
+            # The task is as it was, and no request may end the job.
             self._commit()
             answer.set_exception(error)
             return

@@ -15,7 +15,7 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ssqp_stream.errors import InfeasibleError, InputError
+from ssqp_stream.errors import InfeasibleError, SsqpError
 from ssqp_stream.jobs.board import Board
 from ssqp_stream.jobs.task import Task
 from ssqp_stream.result import Result
@@ -133,8 +133,6 @@ def application(board: Board, hub: Hub, token: str | None) -> ASGIApp:
         Route("/constraints/{name:path}", api.remove, methods=["DELETE"]),
     ]
     return Guard(
-        Starlette(
-            routes=routes, exception_handlers=dict.fromkeys((HTTPException, InputError, InfeasibleError), _refuse)
-        ),
+        Starlette(routes=routes, exception_handlers=dict.fromkeys((HTTPException, SsqpError), _refuse)),
         token,
     )

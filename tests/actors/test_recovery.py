@@ -75,7 +75,7 @@ def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
 
 def test_actor_dies_on_a_source_that_cannot_replay(service):
     frame = plant(3000)
-    driver, port = service(job("-", run={"engine": "ray"}), stdin=subprocess.PIPE)
+    driver, port = service(job("-", model={"lags": {"a": 1}}, run={"engine": "ray"}), stdin=subprocess.PIPE)
     for part, victim in enumerate(["SfoWorker", "SolverActor", None]):
         driver.stdin.write(frame[part * 1000 : (part + 1) * 1000].to_csv(index=False, header=not part))
         driver.stdin.flush()
@@ -83,8 +83,8 @@ def test_actor_dies_on_a_source_that_cannot_replay(service):
         if victim:
             actors(driver.pid, victim)[0].kill()
     result = stop(driver)
-    assert result.rows["used"] == 3000
-    np.testing.assert_allclose(fitted(result), least_squares(frame), atol=1e-9)
+    assert result.rows == {"used": 2999, "rejected": 1}
+    np.testing.assert_allclose(fitted(result), least_squares(frame.assign(lag=frame["a"].shift()).dropna()), atol=1e-9)
 
 
 def test_code_on_the_cluster_can_subscribe(cluster):

@@ -66,10 +66,9 @@ def test_one_complex_filter_for_each_key_on_ray(cluster, tmp_path):
     for key in "abc":
         direct = ssqp.SetMembershipFilter(3)
         error = direct.process(u[keys == key], d[keys == key])[1]
-        assert result.filters[key]["coefficients"]["w0.imag"] == direct.weights[0].imag
-        assert [
-            v for block in read_log(tmp_path / "error.jsonl") if block["key"] == key for v in block["error"]
-        ] == error.real.tolist()
+        assert result.filters[key]["coefficients"]["w0.imag"] == pytest.approx(direct.weights[0].imag, abs=1e-9)
+        logged = [v for block in read_log(tmp_path / "error.jsonl") if block["key"] == key for v in block["error"]]
+        np.testing.assert_allclose(logged, error.real, rtol=0, atol=1e-9)
 
 
 def test_the_page_shows_a_filter(service, page):

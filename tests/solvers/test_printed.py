@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import ssqp_stream as ssqp
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.learner import Learner, stream_method
 from ssqp_stream.solvers.schedules import Schedule
@@ -63,17 +64,18 @@ def test_skip_is_algorithm_2(gamma, kickstart):
     np.testing.assert_allclose(ours, np.array(theirs)[np.flatnonzero(coins)], atol=1e-7)
 
 
-@pytest.mark.parametrize(("method", "steps", "seeds"), [("skip", (400, 12_800), 8), ("ssqp", (50, 800), 8)])
-def test_squared_error_falls_as_one_over_t(method, steps, seeds):
-    # With this much noise the theorems' 1/T term leads their 1/T² term from the start.
-    errors, optimum = np.zeros(2), paper.optimum()
-    for seed in range(seeds):
-        learner = Learner(paper.program(), settings(method=method, L=1.0, seed=seed))
-        rows = Rows.of(*paper.samples(BATCH * steps[1], seed, noise=3.0))
-        for k, part in enumerate((rows[: BATCH * steps[0]], rows[BATCH * steps[0] :])):
-            learner.feed(part)
-            errors[k] += ((learner.method.state.point.x - optimum) ** 2).sum()
-    assert np.log(errors[1] / errors[0]) / np.log(steps[1] / steps[0]) == pytest.approx(-1, abs=0.3)
+@pytest.mark.parametrize(("method", "steps"), [("skip", (400, 12_800)), ("ssqp", (100, 1600))])
+def test_squared_error_falls_as_one_over_t(method, steps):
+    """In 20 variables, so that three seeds measure the error to a fifth. The optimum is 0, on the constraint."""
+    errors, solver = np.zeros(2), {"method": method, "precondition": False, "L": 1.0, "mu": 1.0, "batch_size": 16}
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((16 * steps[1], 20))
+        y = 0.1 * X.sum(axis=1) + rng.standard_normal(len(X))
+        model = ssqp.ConstrainedRegressor(ssqp.LinearBound(np.ones(20), upper=0), fit_intercept=False, solver=solver)
+        for k, part in enumerate(np.split(np.arange(len(X)), [16 * steps[0]])):
+            errors[k] += (model.partial_fit(X[part], y[part]).coef_ ** 2).sum()
+    assert np.log(errors[1] / errors[0]) / np.log(steps[1] / steps[0]) == pytest.approx(-1, abs=0.2)
 
 
 @pytest.mark.parametrize("steps", [10_000, 1_000_000])
