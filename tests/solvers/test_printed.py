@@ -64,7 +64,7 @@ def test_skip_is_algorithm_2(gamma, kickstart):
     np.testing.assert_allclose(ours, np.array(theirs)[np.flatnonzero(coins)], atol=1e-7)
 
 
-@pytest.mark.parametrize(("method", "steps"), [("skip", (400, 12_800)), ("ssqp", (100, 1600))])
+@pytest.mark.parametrize(("method", "steps"), [("skip", (3200, 102_400)), ("ssqp", (100, 1600))])
 def test_squared_error_falls_as_one_over_t(method, steps):
     """In 20 variables, so that three seeds measure the error to a fifth. The optimum is 0, on the constraint."""
     errors, solver = np.zeros(2), {"method": method, "precondition": False, "L": 1.0, "mu": 1.0, "batch_size": 16}
