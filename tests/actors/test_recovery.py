@@ -70,7 +70,9 @@ def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
     whole = ssqp.run(path, {"run.engine": "local", "run.state": "other"})
     assert broken.rows == whole.rows == {"used": 9990, "rejected": 10}
     np.testing.assert_allclose(fitted(broken), fitted(whole), rtol=0, atol=1e-9)
-    assert versions == list(range(1, whole.version + 1))
+    assert versions == list(range(1, broken.version + 1))
+    # Each rerun first publishes the model that it resumed from.
+    assert 0 <= broken.version - whole.version <= victims.count("driver")
 
 
 def test_actor_dies_on_a_source_that_cannot_replay(service):
