@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import ray
@@ -70,7 +70,8 @@ class _RelayedLane(Lane, Reader):
         if item is None:
             return None
         self.number += 1
-        return replace(item, start=self.number - 1, end=self.number)
+        # A plain chunk, since a subclass would give cursors in its own source's terms.
+        return Chunk(item.table, self.number - 1, self.number, item.place, item.faults)
 
     def release(self, cursor: Cursor) -> None:
         self.relay.release.remote(_number(cursor.position))
