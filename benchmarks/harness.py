@@ -60,6 +60,15 @@ def write_parquet(path, rows, columns=90, group=65_536):
     return path
 
 
+def shards(folder, count, rows, columns=90):
+    """A folder of `count` links to one Parquet file: a long stream that the page cache can hold."""
+    (folder := Path(folder, "shards")).mkdir(parents=True)
+    first = write_parquet(folder / "0.parquet", rows, columns)
+    for number in range(1, count):
+        os.link(first, folder / f"{number}.parquet")
+    return folder
+
+
 def regression_job(folder, uri, **tables):
     X, y, bound = critical_rows()
     pq.write_table(as_table(X, y), Path(folder, "critical.parquet"))

@@ -19,6 +19,10 @@ class SolverLostError(SsqpError):
     """The process that held the solver has died."""
 
 
+class StorageError(SsqpError):
+    """A disk or an object store failed. The job is sound, so trying again may work."""
+
+
 class InputError(SsqpError, ValueError):
     """A job, an argument or the data is wrong."""
 

@@ -15,9 +15,9 @@ from tests.support import eventually, free_port
 
 
 class Broker:
-    def __init__(self, folder):
-        self.own = "SSQP_TEST_KAFKA" not in os.environ
-        self.servers = f"127.0.0.1:{free_port()}" if self.own else os.environ["SSQP_TEST_KAFKA"]
+    def __init__(self, folder, servers=None):
+        servers = servers or os.environ.get("SSQP_TEST_KAFKA")
+        self.own, self.servers = not servers, servers or f"127.0.0.1:{free_port()}"
         self._folder, self._process = folder, None
 
     @staticmethod
@@ -43,8 +43,8 @@ class Broker:
     def admin(self):
         return admin.AdminClient({"bootstrap.servers": self.servers, "log_level": 0})
 
-    def topic(self, partitions=1):
-        name, client = f"t-{uuid.uuid4().hex[:8]}", self.admin()
+    def topic(self, partitions=1, name=None):
+        name, client = name or f"t-{uuid.uuid4().hex[:8]}", self.admin()
         client.create_topics([admin.NewTopic(name, partitions, 1)])[name].result(30)
         return name
 

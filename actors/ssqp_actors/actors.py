@@ -1,8 +1,11 @@
 """The actors. Each only hosts an object of `ssqp_stream`, which knows nothing of Ray."""
 
+import logging
 import os
+import socket
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +16,17 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ssqp_actors.cluster import REAL_HOME
 from ssqp_stream.arrays import one_thread
-from ssqp_stream.errors import SolverLostError, SsqpError
+from ssqp_stream.errors import InputError, SolverLostError, SsqpError
 from ssqp_stream.jobs.protocols import Pool
 
 # An idle worker answers this often, so that it is never out of reach for long.
 _LONG_POLL = 0.5
 # A call that kills its worker this often will always do so.
 _RETRIES = 8
+# A worker's claim on a processor. A whole one would leave it waiting for ever on a small cluster; none at all
+# would let it land on a head or a driver's node that has asked for no work.
+_CLAIM = 0.01
+_SLOW_START = 30.0
 
 
 class Host:
@@ -33,6 +40,12 @@ class Host:
     def load(self, recipe: bytes, *arguments: Any) -> None:
         self._recipe, self._arguments = recipe, arguments
         self._hosted: Any = None
+
+    def check(self, release: str, probe: Callable[[], None] | None) -> None:
+        if (own := version("ssqp-stream")) != release:
+            raise InputError(f"The node {socket.gethostname()} has ssqp-stream {own}. Install {release} there too.")
+        if probe:
+            probe()
 
     def call(self, method: str, *arguments: Any) -> Any:
         if self._hosted is None:
@@ -102,12 +115,13 @@ def _lies_in(module: Any, folder: Path) -> bool:
 
 
 class Crew:
-    """A job's actors. None claims a CPU: on a small machine they would wait for one for ever."""
+    """A job's actors. They have no names, so jobs that share a cluster cannot clash."""
 
-    def __init__(self, workers: Sequence[Callable[[], Any]], folder: Path) -> None:
+    def __init__(self, workers: Sequence[Callable[[], Any]], folder: Path, joined: bool) -> None:
+        claim = _CLAIM if joined or "CPU" in ray.cluster_resources() else 0
         # Calls to workers say all that they depend on, so Ray may restart one and repeat the call.
         worker = ray.remote(SfoWorker).options(
-            num_cpus=0, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
+            num_cpus=claim, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
         )
         self._workers: list[Any] = [worker.remote(_recipe(make, folder)) for make in workers]
         self._folder = folder
@@ -121,6 +135,16 @@ class Crew:
         # Beside the driver, whose loss ends the job in any case: one node fewer that matters.
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
         self._solver = ray.remote(SolverActor).options(num_cpus=0, scheduling_strategy=here).remote(*arguments)
+
+    def check(self, probe: Callable[[], None] | None) -> None:
+        checks = [worker.check.remote(version("ssqp-stream"), probe) for worker in self._workers]
+        if late := ray.wait(checks, num_returns=len(checks), timeout=_SLOW_START)[1]:
+            logging.getLogger("ssqp").warning("Waiting for %d workers. Each needs a node with a free CPU.", len(late))
+        try:
+            get(checks)
+        except (RayActorError, RayTaskError) as error:
+            cause = str(error).strip().splitlines()[-1]
+            raise SsqpError(f"A worker did not start ({cause}). Install ssqp-stream on every node.") from None
 
     def call(self, method: str, *arguments: Any) -> Any:
         try:

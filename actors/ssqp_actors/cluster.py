@@ -4,6 +4,7 @@ import logging
 import os
 import secrets
 import site
+import socket
 import subprocess
 import sys
 import tempfile
@@ -12,7 +13,9 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
-from ssqp_stream.errors import InputError
+import psutil
+
+from ssqp_stream.errors import InputError, SsqpError
 
 # Tells actors the HOME that they should have. Ray's own way, a runtime_env, doubles their start-up time.
 REAL_HOME = "SSQP_REAL_HOME"
@@ -25,6 +28,10 @@ _QUIET = {
 _DAEMONS = {"RAY_ROTATION_MAX_BYTES": str(1 << 22), "RAY_ROTATION_BACKUP_COUNT": "1", "RAY_worker_niceness": "0"}
 # Rows never pass through the object store, so it can be small.
 _OBJECT_STORE_BYTES = 1 << 29
+_FIRST_CONTACT = 10.0
+_BE_A_NODE = (
+    "Run the job on one of its nodes, such as after ray start --address=HEAD --num-cpus=0, or by ray job submit."
+)
 
 
 @contextmanager
@@ -51,18 +58,42 @@ def connection(address: str | None) -> Iterator[None]:
             yield
 
 
+def submitted() -> bool:
+    """Whether `ray job submit` started this process, which means that its cluster is the one to use."""
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
 @contextmanager
 def _joined(address: str) -> Iterator[None]:
     import ray
 
+    if "://" in address:
+        raise InputError(f'[run] address {address!r} is a URL. Give the head as "host:6379", or use ray job submit.')
+    if address not in ("auto", "local"):
+        _reach(address)
     try:
         ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
-    except (ConnectionError, ValueError, ray.exceptions.RayError) as error:
-        raise InputError(f"Cannot join the Ray cluster at [run] address {address!r}: {error}") from None
+    except ray.exceptions.AuthenticationError:
+        raise InputError(f"The Ray cluster at {address!r} wants its token. Set RAY_AUTH_TOKEN to it.") from None
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        raise SsqpError(f"Cannot join the Ray cluster at {address!r}: {error} {_BE_A_NODE}") from None
     try:
         yield
     finally:
         ray.shutdown()
+
+
+def _reach(address: str) -> None:
+    """Ray itself would try for many minutes. A head may yet come back, so this is no fault of the job's."""
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdigit() or int(port) > 65535:
+        raise InputError(f'[run] address is {address!r}; write it as "host:6379" or "auto".')
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), _FIRST_CONTACT).close()
+    except OSError as error:
+        raise SsqpError(f"No Ray head answers at [run] address {address} ({error}). Start it first.") from None
+    if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
+        raise InputError(f"This machine is not a node of the Ray cluster at {address}. {_BE_A_NODE}")
 
 
 @contextmanager

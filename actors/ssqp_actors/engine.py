@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
-from ssqp_actors.cluster import connection
+from ssqp_actors.cluster import connection, submitted
 from ssqp_stream.jobs.protocols import Cursor, Lane, Pool
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
@@ -15,11 +15,12 @@ class RayEngine:
 
     def __init__(self, job: Job) -> None:
         self._job, self._stack = job, ExitStack()
+        self._address = job.run.address or ("auto" if submitted() else None)
         self._relayed: Any = None
         self._publish: Callable[[Result], None] | None = None
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(connection(self._job.run.address))
+        self._stack.enter_context(connection(self._address))
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -40,12 +41,15 @@ class RayEngine:
         from ssqp_actors.actors import Crew
         from ssqp_actors.publisher import publishing
 
-        self._crew = self._stack.enter_context(closing(Crew(workers, self._job.folder)))
+        self._crew = self._stack.enter_context(closing(Crew(workers, self._job.folder, bool(self._address))))
         if self._job.run.name:
             self._publish = self._stack.enter_context(publishing(self._job.run.name))
 
     def install(self, solver: Callable[[Pool], Any]) -> None:
         self._crew.install(solver)
+
+    def check(self, probe: Callable[[], None] | None) -> None:
+        self._crew.check(probe)
 
     def call(self, method: str, *arguments: Any) -> Any:
         return self._crew.call(method, *arguments)

@@ -2,11 +2,12 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from ssqp_connectors.dealing import deal, deal_again, empty_lane
 from ssqp_connectors.formats import SUFFIXES, open_format
 from ssqp_connectors.storage import File, Location
 from ssqp_connectors.watch import Piece, Watch
@@ -14,8 +15,6 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.jobs.spec import SourceSpec
 
-# A smaller part of a file is not worth a lane of its own.
-_LEAST_BYTES = 1 << 14
 # Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
 _POLL, _IDLE_SHARE = 0.02, 0.01
 
@@ -94,35 +93,15 @@ class FileSource(Source):
             waiting = True
             time.sleep(0.1)
 
+    def probe(self) -> Callable[[], None] | None:
+        # Followed files come and go.
+        return self._location.probe(every=not self.live)
+
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[FileLane]:
-        if cursors is None:
-            positions = [{"pieces": [], "offset": 0, "size": 1.0, "known": {}}] if self.live else self._dealt(count)
-            cursors = [Cursor(position) for position in positions]
+        if self.live:
+            cursors = cursors or [Cursor(empty_lane() | {"size": 1.0, "known": {}})]
+        elif cursors is None:
+            cursors = deal(self._files, self._spec, count)
+        else:
+            cursors = deal_again(cursors, Watch(self._location, self._spec), self._spec, count)
         return [FileLane(self._location, self._spec, cursor, cursor.position["size"]) for cursor in cursors]
-
-    def _dealt(self, count: int) -> list[Position]:
-        """Lay the files end to end, and cut that into equal lengths."""
-        whole = sum(file.size for file in self._files)
-        count = max(1, min(count, whole // _LEAST_BYTES))
-        lanes: list[Position] = [{"pieces": [], "offset": 0, "size": 0.0} for _ in range(count)]
-        before, known = 0, {}
-        # A copy of each file, so that its handle closes after use.
-        for file in map(replace, self._files):
-            shares = [(whole * lane / count - before) / file.size for lane in range(1, count)]
-            for piece, low, high in self._pieces(file, [share for share in shares if 1e-4 < share < 1 - 1e-4]):
-                lane = lanes[int((before + 0.5 * (low + high) * file.size) / whole * count)]
-                lane["pieces"].append(list(piece))
-                lane["size"] += (high - low) * file.size
-                known[file.name] = [piece.size, piece.mark]
-            before += file.size
-        lanes = [lane for lane in lanes if lane["pieces"]] or lanes[:1]
-        return [lanes[0] | {"known": known}, *lanes[1:]]
-
-    def _pieces(self, file: File, shares: list[float]) -> Iterator[tuple[Piece, float, float]]:
-        start, low = 0, 0.0
-        opened = open_format(file, self._spec) if shares else None
-        for share in shares:
-            if opened and (cut := opened.cut(share)) and cut > start:
-                yield Piece(file.name, file.size, file.mark(), start, cut), low, share
-                start, low = cut, share
-        yield Piece(file.name, file.size, file.mark(), start, None), low, 1.0

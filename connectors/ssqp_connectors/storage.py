@@ -4,18 +4,18 @@ import glob
 import re
 import socket
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs
 
-from ssqp_stream.errors import InputError, suggest
-from ssqp_stream.jobs.locations import file_system, local_path, public, scheme
+from ssqp_stream.errors import InputError, StorageError, suggest
+from ssqp_stream.jobs.locations import file_system, local_path, public, scheme, store_failed
 
 # Bytes from each end of a file that tell it from another.
 _MARK_BYTES = 1024
@@ -37,9 +37,12 @@ class File:
         try:
             return self.system.open_input_file(self.path)
         except OSError as error:
-            raise InputError(
-                f"Cannot read {self.name} on {socket.gethostname()}: {error}. Every worker must see the source's files."
-            ) from None
+            kind = StorageError if store_failed(error) else InputError
+            raise kind(f"Cannot read {self.name} on {socket.gethostname()}: {error}.") from None
+
+    @property
+    def remote(self) -> bool:
+        return not isinstance(self.system, fs.LocalFileSystem)
 
     def read(self, start: int, count: int) -> bytes:
         count = min(count, self.size - start)
@@ -50,7 +53,7 @@ class File:
 
     def mark(self) -> int:
         """Stays the same when the file is renamed or added to. Stored objects are not changed, so need none."""
-        if not isinstance(self.system, fs.LocalFileSystem):
+        if self.remote:
             return 0
         return zlib.crc32(self.head(_MARK_BYTES) + self.read(max(0, self.size - _MARK_BYTES), _MARK_BYTES))
 
@@ -58,6 +61,15 @@ class File:
 def _natural(name: str) -> list[str]:
     """An order in which part-2 comes before part-10."""
     return [part.zfill(24) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def _must_see(paths: Sequence[str], every: bool) -> None:
+    unseen = [path for path in paths if not Path(path).exists()]
+    if unseen and (every or len(unseen) == len(paths)):
+        raise InputError(
+            f"The node {socket.gethostname()} cannot see {unseen[0]}. Put the source on s3://, or on storage that"
+            " every node mounts at the same path."
+        )
 
 
 class Location:
@@ -82,8 +94,13 @@ class Location:
         except FileNotFoundError:
             infos = []
         except OSError as error:
-            raise InputError(f"Cannot list {self.uri}: {error}") from None
+            raise (StorageError if store_failed(error) else InputError)(f"Cannot list {self.uri}: {error}") from None
         return self._files(infos)
+
+    def probe(self, every: bool) -> Callable[[], None] | None:
+        """A check that another machine sees `every` one of the files that this one does, or at least one of them."""
+        paths = [file.path for file in self.files()] if self._local else []
+        return partial(_must_see, paths, every) if paths else None
 
     def beside(self, name: str) -> Sequence[File]:
         """Every file in the same folder: where a rotated log goes."""

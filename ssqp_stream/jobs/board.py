@@ -18,6 +18,7 @@ class Board:
     task: Task | None = None
     iterate: Result | None = None
     trouble: str | None = None
+    unsaved: str | None = None  # why the last checkpoint could not be written
     replacements: int = 0
     checkpointed: float | None = None  # on the monotonic clock, like `heard`
     heard: float | None = None
@@ -40,4 +41,4 @@ class Board:
     def problem(self) -> str | None:
         if self.heard is not None and (silence := time.monotonic() - self.heard) > _SILENT_SECONDS:
             return f"The solver has not answered for {silence:.0f} s."
-        return self.trouble
+        return self.trouble or self.unsaved

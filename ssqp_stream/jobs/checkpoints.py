@@ -2,6 +2,10 @@
 
 A checkpoint counts only if its checksum holds, so writing one needs no atomic rename, and object stores work
 as disks do. A torn one is passed over for the one before.
+
+An object store has no lock either. So each run numbers its checkpoints from far above those that it found.
+A driver that was cut off, and comes back, can then neither overwrite nor outrank its successor's, and it stops
+when it sees one.
 """
 
 import fcntl
@@ -10,23 +14,27 @@ import json
 import logging
 import os
 import re
+import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from pyarrow import fs
 
-from ssqp_stream.errors import InputError, SsqpError
+from ssqp_stream.errors import InputError, SsqpError, StorageError
 from ssqp_stream.jobs.codec import decode, encode
-from ssqp_stream.jobs.locations import file_system
+from ssqp_stream.jobs.locations import file_system, public, store_failed
 
 FORMAT = 1
 _NAME = re.compile(r"checkpoint-(\d+)\.ssqp")
+# More checkpoints than an earlier driver writes while a new one starts.
+_LEAP = 100_000
 log = logging.getLogger("ssqp")
 
 
 class Checkpoints:
     def __init__(self, uri: str, folder: Path) -> None:
-        self.uri = uri
+        self.uri = public(uri)
         self._system, self._path = file_system(uri, folder)
         self._local = isinstance(self._system, fs.LocalFileSystem)
         self._lock: IO[bytes] | None = None
@@ -36,12 +44,13 @@ class Checkpoints:
                 Path(self._path).mkdir(parents=True, exist_ok=True)
                 self._lock = Path(self._path, "lock").open("wb")  # noqa: SIM115
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._newest = max(self._numbers(), default=0)
+            self._newest = max(self._numbers(), default=0) + _LEAP + secrets.randbelow(_LEAP)
         except BlockingIOError:
             self.close()
-            raise InputError(f"Another job is using [run] state {uri}. Stop it, or give this one its own.") from None
+            raise InputError(f"Another job is using [run] state {self.uri}. Stop it, or use another.") from None
         except OSError as error:
-            raise InputError(f"Cannot use [run] state {uri}: {error}") from None
+            kind = StorageError if store_failed(error) else InputError
+            raise kind(f"Cannot use [run] state {self.uri}: {error}") from None
 
     def close(self) -> None:
         if self._lock:
@@ -79,17 +88,23 @@ class Checkpoints:
         return body if sound else None
 
     def save(self, state: dict[str, Any]) -> None:
+        try:
+            self._save(encode(state))
+        except OSError as error:
+            raise StorageError(f"Cannot write a checkpoint to {self.uri}: {error}.") from None
+
+    def _save(self, body: bytes) -> None:
         numbers = self._numbers()
-        # An object store has no lock, so a second job shows only by what it has written.
         if max(numbers, default=0) > self._newest:
-            raise SsqpError(f"Another job has written to {self.uri}. This one stops, so that no row counts twice.")
-        body, self._newest = encode(state), self._newest + 1
+            raise SsqpError(f"A later job has taken over {self.uri}. This one stops, so that no row counts twice.")
+        self._newest += 1
         header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()})
         self._write(self._file(self._newest), f"{header}\n".encode() + body)
         before, self._good = self._good, self._newest
         for number in numbers:
             if number != before:
-                self._system.delete_file(self._file(number))
+                with suppress(FileNotFoundError):
+                    self._system.delete_file(self._file(number))
 
     def _write(self, path: str, data: bytes) -> None:
         if not self._local:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
-from ssqp_stream.errors import SolverLostError, SsqpError
+from ssqp_stream.errors import SolverLostError, SsqpError, StorageError
 from ssqp_stream.jobs.board import Board
 from ssqp_stream.jobs.checkpoints import Checkpoints
 from ssqp_stream.jobs.outputs import Outputs
@@ -67,19 +67,14 @@ class Driver:
         store: Checkpoints | None,
         snapshot: Any,
     ) -> None:
-        self.job, self.task, self.engine, self.board, self.outputs, self.store = (
-            job,
-            task,
-            engine,
-            board,
-            outputs,
-            store,
-        )
+        self.job, self.task, self.engine = job, task, engine
+        self.board, self.outputs, self.store = board, outputs, store
         self._snapshot, self._taken, self._dirty, self._losses = snapshot, time.monotonic(), True, 0
         lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
         count = task.workers or min(job.run.workers, len(lanes))
         engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
         engine.install(task.solver(snapshot))
+        engine.check(task.source.probe())
         board.listeners.append(engine.publish)
 
     def run(self, stop: Stop) -> Result:
@@ -114,7 +109,7 @@ class Driver:
             run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9
         ):
             self._snapshot = self.engine.call("snapshot")
-            self._commit()
+            self._try_to_commit()
         elif not self._dirty and board.checkpointed is not None:
             # Nothing has happened since the checkpoint, so it is as good as new.
             board.checkpointed = board.heard
@@ -126,6 +121,15 @@ class Driver:
         if newest := self.outputs.publish(iterates, last):
             self._losses = 0
             self.board.show(newest)
+
+    def _try_to_commit(self) -> None:
+        """Storage that is away for a while costs only work to redo, so the job goes on and says so."""
+        try:
+            self._commit()
+        except StorageError as error:
+            if not self.board.unsaved:
+                log.warning("%s Retrying.", error)
+            self.board.unsaved = str(error)
 
     def _commit(self) -> None:
         """Make the snapshot the point that any recovery goes back to. The order matters."""
@@ -141,7 +145,7 @@ class Driver:
                 "outputs": outputs,
             }
             self.store.save(state)
-            self.board.checkpointed = self._taken
+            self.board.checkpointed, self.board.unsaved = self._taken, None
         self._dirty = False
         # 3. Only now may the source forget those rows, or tell lag monitors that they are done.
         if self._snapshot:

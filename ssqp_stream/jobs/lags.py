@@ -1,6 +1,6 @@
 """Earlier values of a column, as further columns. They count records, so the source is read in one lane."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,6 +90,9 @@ class LaggedSource(Source):
         before = cursors[0].position if cursors and not self.local else None
         lanes = self._inner.split(1, before and [before["inner"]])
         return [_LaggedLane(lane, before["tails"] if before else {}, self._lags, self._cells) for lane in lanes]
+
+    def probe(self) -> Callable[[], None] | None:
+        return self._inner.probe()
 
     def commit(self, cursors: Sequence[Cursor]) -> None:
         if not self.local:

@@ -53,5 +53,8 @@ class LocalEngine:
     def install(self, solver: Callable[[Pool], Any]) -> None:
         self._solver = solver(LocalPool(self._workers))
 
+    def check(self, probe: Callable[[], None] | None) -> None:
+        pass
+
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self._solver, method)(*arguments)

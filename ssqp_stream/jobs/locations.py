@@ -41,6 +41,14 @@ def file_system(uri: str, folder: Path) -> tuple[Any, str]:
     return system, path
 
 
+def store_failed(error: Exception) -> bool:
+    """Whether an object store is out of reach or order. pyarrow raises OSError for that and for bad contents alike."""
+    signs = (
+        "NETWORK_CONNECTION|INTERNAL_FAILURE|SERVICE_UNAVAILABLE|SLOW_DOWN|REQUEST_TIMEOUT|HTTP status 5|UNAVAILABLE"
+    )
+    return isinstance(error, OSError) and bool(re.search(f"(AWS Error|google::cloud).*({signs})", str(error)))
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback

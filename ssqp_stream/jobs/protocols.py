@@ -91,6 +91,10 @@ class Source(ABC):
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> Sequence[Lane]:
         """About this many lanes, which between them hold each record once: all, or those after a run's `cursors`."""
 
+    def probe(self) -> Callable[[], None] | None:
+        """Something to call on each worker's machine, which raises InputError if that cannot see the source."""
+        return None
+
     def commit(self, cursors: Sequence[Cursor]) -> None:  # noqa: B027
         """The records before these cursors are safely in the model."""
 
@@ -153,6 +157,9 @@ class Engine(Protocol):
 
     def install(self, solver: Callable[[Pool], Any]) -> None:
         """Make the solver, in place of any earlier one."""
+
+    def check(self, probe: Callable[[], None] | None) -> None:
+        """Wait for the workers, and call the source's probe where each of them is."""
 
     def call(self, method: str, *arguments: Any) -> Any:
         """Call the solver. Raises SolverLostError if it has died."""

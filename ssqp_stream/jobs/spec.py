@@ -166,8 +166,9 @@ class Job:
     def check_resumes(self, earlier: Mapping[str, Any]) -> None:
         for key, value in self.identity().items():
             if key in earlier and earlier[key] != value:
+                state = public(self.run.state or "")
                 raise InputError(
-                    f"[run] state {self.run.state} is from a job whose {key} was {earlier[key]!r}, and now it is"
+                    f"[run] state {state} is from a job whose {key} was {earlier[key]!r}, and now it is"
                     f" {value!r}. Change it back, or give this job another state folder."
                 )
 

@@ -38,6 +38,7 @@ _CHEAP_SIZE = 32
 # that adds about its inverse to the excess loss.
 _EXACT_ROWS = 30
 _LEAST_RATE = 1 / 256
+_LONGEST_ROUND = 1 << 30
 # Rows held for a loss that is not quadratic: a number for each variable, within a least and a most in values.
 _HELD_ROWS, _LEAST_HELD, _MOST_HELD_VALUES = 64, 4096, 1 << 21
 # With `memory`, this share of the long-run curvature is never forgotten, so quiet input cannot wind the gain up.
@@ -62,7 +63,16 @@ class PooledSkip(StreamMethod[PooledState]):
     def plan(self) -> Plan:
         state, t = self.state, self.schedule.steps_to_next_qp(self.state.t)
         sampling = state.sampling or Sampling(cutoff=math.inf if self.program.objective.quadratic else 0.0)
-        return Plan(state.model.x, len(t), int(self.schedule.batch_sizes(t).sum()), sampling)
+        rows = int(self.schedule.batch_sizes(t).sum())
+        return Plan(state.model.x, len(t), max(rows, self._least_rows(sampling)), sampling)
+
+    def _least_rows(self, sampling: Sampling) -> int:
+        """A quadratic is modelled as well from afar, so its rounds can be long. Each costs a QP and a round trip."""
+        settings, state = self.settings, self.state
+        given = settings.memory or settings.batch_size or settings.method == "ssqp" or state.t < settings.kickstart
+        if given or not self.program.objective.quadratic:
+            return 0
+        return min(state.tally.used if sampling.rate >= 1 else state.tally.used // 2, _LONGEST_ROUND)
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
         state = self.state

@@ -12,6 +12,7 @@ import psutil
 import ssqp_stream as ssqp
 from tests.support import (
     actors,
+    braked,
     eventually,
     fitted,
     job,
@@ -24,28 +25,14 @@ from tests.support import (
     write_job,
 )
 
-# A constraint that never binds, but slows the job until the kills are done.
-BRAKE = """
-import os, time
-import ssqp_stream as ssqp
-
-def slope(x):
-    time.sleep(0.01 * os.path.exists({!r}))
-    return [1.0, 0.0, 0.0, 0.0]
-
-make = ssqp.ConvexConstraint(lambda x: x[0] - 100, slope)
-"""
-
 
 def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
     """Twenty kills at random moments. Each waits until the job is moving again."""
     frame = plant(10_000)
     frame.loc[::1000, "b"] = np.nan
     frame.to_csv(tmp_path / "data.csv", index=False)
-    (brake := tmp_path / "brake").touch()
-    (tmp_path / "braking.py").write_text(BRAKE.format(str(brake)))
-    constraints = {"kind": "norm", "bound": 3}, {"kind": "python", "factory": "braking:make"}
-    tables = job("data.csv", *constraints, solver={"method": "ssqp", "batch_size": 20})
+    brake, braking = braked(tmp_path, 0.01)
+    tables = job("data.csv", {"kind": "norm", "bound": 3}, braking, solver={"method": "ssqp", "batch_size": 20})
     tables |= {"run": {"workers": 2, "state": "state", "checkpoint_every": 0.05}, "sink": [{"uri": "log.jsonl"}]}
     path, log, rng = write_job(tmp_path / "job.toml", tables), tmp_path / "log.jsonl", random.Random(0)
     victims = rng.sample(["driver"] * 4 + ["SolverActor"] * 8 + ["SfoWorker"] * 8, 20)

@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import signal
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -147,3 +149,27 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
     assert result.rows == expected["rows"]
     np.testing.assert_allclose(result.x, list(expected["coefficients"].values()), atol=1e-6)
     assert len(read_log(folder / "iterates.jsonl")) == expected["version"]
+
+
+@pytest.mark.parametrize("kind", ["csv", "csv.gz", "parquet", "jsonl"])
+@pytest.mark.parametrize("workers", [(1, 4), (2, 3, 7), (5, 2, 6)])
+def test_a_rerun_may_have_other_workers(tmp_path, kind, workers):
+    frame, folder = plant(90_000), tmp_path / "in"
+    folder.mkdir()
+    for name, part in (("a", frame[:70_000]), ("b", frame[70_000:])):
+        write = {"parquet": part.to_parquet, "jsonl": partial(part.to_json, lines=True, orient="records")}
+        write.get(kind, partial(part.to_csv, index=False))(folder / f"{name}.{kind}")
+    tables = job(folder, run={"state": str(tmp_path / "state"), "checkpoint_every": 1e-4, "engine": "local"})
+
+    def stop_after(rows, iterate):
+        if iterate.status == "running" and iterate.rows["used"] > rows:
+            signal.raise_signal(signal.SIGTERM)
+
+    for rows, count in zip((2000, 30_000), workers[:-1], strict=False):
+        assert ssqp.run(tables, {"run.workers": count}, callback=partial(stop_after, rows)).status == "stopped"
+    result = ssqp.run(tables, {"run.workers": workers[-1]})
+    assert result.rows == {"used": 90_000, "rejected": 0}
+    np.testing.assert_allclose(fitted(result), least_squares(frame), rtol=0, atol=1e-9)
+    with closing(Checkpoints("state", tmp_path)) as store:
+        lanes = len(store.load()["solver"]["ledger"].cursors)
+    assert lanes == (2 if kind == "csv.gz" else workers[-1])

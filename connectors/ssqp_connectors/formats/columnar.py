@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_connectors.storage import File
-from ssqp_stream.errors import InputError
+from ssqp_stream.errors import InputError, StorageError
 from ssqp_stream.jobs.columns import find_columns
+from ssqp_stream.jobs.locations import store_failed
 from ssqp_stream.jobs.protocols import Chunk
 from ssqp_stream.jobs.spec import SourceSpec
 
@@ -22,6 +23,8 @@ def readable(name: str, kind: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
+        if store_failed(error):
+            raise StorageError(f"Cannot read {name}: {error}") from None
         raise InputError(f"{name} is not a whole {kind} file ({error}). Write it again.") from None
 
 
@@ -58,8 +61,10 @@ class ParquetFile:
 
         self._name, self._size = file.name, file.size
         with readable(file.name, "Parquet"):
-            # Buffered reads take a page at a time, where the default takes a whole row group.
-            self._file = pq.ParquetFile(file.handle, pre_buffer=False, buffer_size=1 << 16)
+            # A page at a time keeps memory small. From an object store that would be a request a page, so there a
+            # row group is fetched whole.
+            buffers = {"pre_buffer": True} if file.remote else {"pre_buffer": False, "buffer_size": 1 << 16}
+            self._file = pq.ParquetFile(file.handle, **buffers)
         groups = range(self._file.num_row_groups)
         self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
 

@@ -1,0 +1,45 @@
+groups:
+  - name: ssqp
+    rules:
+      - alert: SsqpDown
+        expr: up{job="ssqp"} == 0
+        for: 2m
+        labels: {severity: page}
+        annotations:
+          summary: The job does not answer. Read its log; exit code 3 means that its constraints conflict.
+
+      - alert: SsqpInfeasible
+        expr: ssqp_feasible == 0
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: The published model violates a constraint. GET /constraints shows which.
+
+      - alert: SsqpCheckpointOld
+        expr: ssqp_checkpoint_age_seconds > 300
+        for: 1m
+        labels: {severity: page}
+        annotations:
+          summary: Five minutes of work are unsaved. GET /health gives the reason.
+
+      # In seconds of work at the present rate, so that one threshold suits any stream. With no rate it is infinite.
+      - alert: SsqpLagging
+        expr: ssqp_lag_records / (rate(ssqp_rows_total[5m]) + rate(ssqp_rejected_rows_total[5m])) > 60
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: The model is over a minute behind its source. Add workers and partitions.
+
+      - alert: SsqpDegraded
+        expr: ssqp_healthy == 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations:
+          summary: The source, the storage or a worker is out of reach. GET /health gives the reason.
+
+      - alert: SsqpRejectingRows
+        expr: rate(ssqp_rejected_rows_total[10m]) > 0.1 * rate(ssqp_rows_total[10m])
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Many rows cannot be used. GET /model gives the reasons.

@@ -1,0 +1,16 @@
+"""Fills Numba's cache by using every kernel once, so that no job in the image waits for the compiler."""
+
+import numpy as np
+
+import ssqp_stream as ssqp
+
+rng = np.random.default_rng(0)
+X = rng.standard_normal((3000, 2))
+counts = rng.poisson(np.exp(0.3 * X[:, 0])).astype(float)
+
+for loss in ("squared", "huber", "poisson"):
+    for solver in ({}, {"L": 2.0}):
+        ssqp.ConstrainedRegressor([ssqp.NormBound(0.1)], loss=loss, solver=solver).partial_fit(X, counts).predict(X)
+ssqp.ConstrainedClassifier().fit(X, counts > 0)
+for signal in (X[:, 0], X @ [1, 1j]):
+    ssqp.SetMembershipFilter(taps=4).process(signal, 0.5 * signal + 0.01 * counts)

@@ -1,0 +1,146 @@
+"""Sources and checkpoints on moto's S3 server."""
+
+import json
+import threading
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from moto.server import create_backend_app
+from pyarrow import Table, fs
+from werkzeug.serving import make_server
+
+import ssqp_stream as ssqp
+from tests.support import fitted, job, least_squares, plant, write_job
+
+FRAME = plant(40_000)
+
+
+class Store:
+    """`meddle` sees each request first, and may answer it with a status."""
+
+    def __init__(self):
+        self._app, self.meddle, self.requests = create_backend_app("s3"), lambda request: None, []
+
+    def __call__(self, request, respond):
+        self.requests.append((request["REQUEST_METHOD"], request["PATH_INFO"]))
+        if status := self.meddle(request):
+            respond(status, [("Content-Length", "0")])
+            return []
+        return self._app(request, respond)
+
+
+def writes_checkpoint(request):
+    return request["REQUEST_METHOD"] == "PUT" and "checkpoint-" in request["PATH_INFO"]
+
+
+@pytest.fixture
+def store(monkeypatch, tmp_path):
+    store = Store()
+    server = make_server("127.0.0.1", 0, store, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    # With keys given and the metadata service off, the client asks no other host.
+    variables = {"ENDPOINT_URL": f"http://127.0.0.1:{server.port}", "EC2_METADATA_DISABLED": "true"}
+    variables |= {"ACCESS_KEY_ID": "key", "SECRET_ACCESS_KEY": "secret", "DEFAULT_REGION": "us-east-1"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    store.bucket = tmp_path.name.lower().replace("_", "-")
+    store.uri = f"s3://{store.bucket}"
+    store.files = fs.FileSystem.from_uri(f"{store.uri}?allow_bucket_creation=true")[0]
+    store.files.create_dir(store.bucket)
+    for part in range(4):
+        rows = Table.from_pandas(FRAME[part * 10_000 : (part + 1) * 10_000], preserve_index=False)
+        pq.write_table(rows, f"{store.bucket}/in/part-{part}.parquet", filesystem=store.files, data_page_size=4096)
+    yield store
+    server.shutdown()
+
+
+def streaming(store):
+    run = {"state": f"{store.uri}/state", "checkpoint_every": 1e-3, "workers": 2, "engine": "local"}
+    return job(f"{store.uri}/in", solver={"batch_size": 500}, run=run)
+
+
+def assert_each_row_once(result):
+    assert result.rows == {"used": len(FRAME), "rejected": 0}
+    np.testing.assert_allclose(fitted(result), least_squares(FRAME), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("pattern", ["in", "in/", "in/*.parquet", "**/part-*"])
+def test_shards_are_read_in_few_requests(store, pattern):
+    store.requests.clear()
+    assert_each_row_once(ssqp.solve(job(f"{store.uri}/{pattern}")))
+    assert sum(method == "GET" and path.endswith("part-3.parquet") for method, path in store.requests) <= 3
+
+
+def test_ray_workers_read_their_own_shards(store, spawn, tmp_path):
+    path = write_job(tmp_path / "job.toml", streaming(store))
+    text, errors = spawn("run", path, "--json", "--set", "run.engine=ray").communicate(timeout=120)
+    assert text, errors
+    assert_each_row_once(ssqp.Result(json.loads(text)))
+
+
+@pytest.mark.parametrize("torn", [False, True])
+def test_driver_dies_while_uploading_a_checkpoint(store, spawn, tmp_path, torn):
+    """S3 drops a broken upload. Another store might keep the part that arrived."""
+    path, uploads = write_job(tmp_path / "job.toml", streaming(store)), []
+
+    def kill_at_the_fourth(request):
+        uploads.extend([request["PATH_INFO"]] if writes_checkpoint(request) else [])
+        if len(uploads) == 4:
+            store.meddle = lambda request: None
+            request["wsgi.input"].read(100)
+            driver.kill()
+            return "500 Broken off"
+        return None
+
+    store.meddle = kill_at_the_fourth
+    driver = spawn("run", path)
+    assert driver.wait(120) < 0
+    if torn:
+        whole = store.files.open_input_stream(uploads[2][1:]).read()
+        with store.files.open_output_stream(uploads[3][1:]) as stream:
+            stream.write(whole[: len(whole) // 2])
+    seen = []
+    assert_each_row_once(ssqp.run(path, callback=seen.append))
+    assert 1000 < seen[0].rows["used"] < len(FRAME)
+
+
+def test_cut_off_driver_comes_back(store):
+    """A second driver takes over while the first is held up. The first then stops, and writes nothing."""
+    later = []
+
+    def take_over(iterate):
+        if iterate.version == 3:
+            later.append(ssqp.run(streaming(store)))
+            store.requests.clear()
+
+    with pytest.raises(ssqp.SsqpError, match="A later job has taken over"):
+        ssqp.run(streaming(store), callback=take_over)
+    assert {method for method, _ in store.requests} <= {"GET", "HEAD"}
+    assert_each_row_once(later[0])
+    assert_each_row_once(ssqp.run(streaming(store)))
+
+
+def test_storage_is_away(store, caplog):
+    def come_and_go(iterate):
+        away = 3 <= iterate.version < 6
+        store.meddle = lambda request: "403 Forbidden" if away and writes_checkpoint(request) else None
+
+    assert_each_row_once(ssqp.run(streaming(store), callback=come_and_go))
+    assert caplog.text.count("Cannot write a checkpoint") == 1
+
+
+def test_a_fault_of_the_store_is_not_blamed_on_the_file(store):
+    store.meddle = lambda request: "503 Slow Down" if request["PATH_INFO"].endswith("part-2.parquet") else None
+    with pytest.raises(ssqp.SsqpError, match=r"Cannot read .*part-2") as caught:
+        ssqp.run(job(f"{store.uri}/in", source={"skip_lost": True}))
+    assert caught.value.exit_code == 1
+
+
+def test_messages_hide_a_uris_secret(store):
+    with store.files.open_output_stream(f"{store.bucket}/state/checkpoint-0000000001.ssqp") as stream:
+        stream.write(b"damaged")
+    for overrides in ({"run.state": f"s3://key:hush@{store.bucket}/state"}, {"source.uri": "s3://key:hush@absent/in"}):
+        with pytest.raises(ssqp.InputError) as caught:
+            ssqp.run(job(f"{store.uri}/in"), overrides)
+        assert "hush" not in str(caught.value)
