@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import re
 import sys
 import time
 from contextlib import contextmanager
@@ -57,7 +56,9 @@ def two_workers(folder):
         with one_core():
             local.append(rate(streamed(tables)))
         on_ray.append(rate(streamed(tables, workers=2)))
-    return markdown(["Local engine, rows a second", "2 Ray workers", "Ratio"], [[max(local), max(on_ray), max(on_ray) / max(local)]])
+    return markdown(
+        ["Local engine, rows a second", "2 Ray workers", "Ratio"], [[max(local), max(on_ray), max(on_ray) / max(local)]]
+    )
 
 
 def delay(folder):
@@ -120,7 +121,10 @@ def cost_model(folder):
     brief = regression_job(folder, shards(folder / "few", 16, 100_000), solver={"batch_size": 512})
     with connection(None):
         runs = [(*traffic(tables, count), solver_time(brief, count)) for count in counts]
-    lines = [[count, "measured", rounds, size / 1024, 1000 * seconds] for count, (rounds, size, seconds) in zip(counts, runs, strict=True)]
+    lines = [
+        [count, "measured", rounds, size / 1024, 1000 * seconds]
+        for count, (rounds, size, seconds) in zip(counts, runs, strict=True)
+    ]
     size, seconds = (np.polynomial.Polynomial.fit(counts, [run[k] for run in runs], 1).convert() for k in (1, 2))
     lines += [[count, "*predicted*", "", size(count) / 1024, 1000 * seconds(count)] for count in (100, 1000)]
     return worker_rate, lines, size, seconds

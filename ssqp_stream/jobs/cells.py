@@ -30,6 +30,7 @@ BLANKS = (
     "missing",
 )
 _NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_DOUBLE = pa.float64()
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -84,11 +85,17 @@ class Cells:
 
     def numbers(self, column: pa.Array) -> Array:
         """Floats, with NaN for each cell that is not a number."""
-        if is_text(column.type):
-            column = _parsed(column.cast(pa.string()))
-        elif not is_number(column.type):
-            return np.full(len(column), np.nan)
-        values: Array = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        if column.type != _DOUBLE:
+            if is_text(column.type):
+                column = _parsed(column.cast(pa.string()))
+            elif not is_number(column.type):
+                return np.full(len(column), np.nan)
+            column = column.cast(_DOUBLE, safe=False)
+        if column.null_count or not len(column):
+            values: Array = column.to_numpy(zero_copy_only=False)
+        else:
+            # `to_numpy` would import pandas, which takes longer than a small job does.
+            values = np.frombuffer(column.buffers()[1], float, len(column), 8 * column.offset)
         return np.where(np.isin(values, self.sentinels), np.nan, values) if self.sentinels else values
 
     def labels(self, column: pa.Array) -> pa.Array:

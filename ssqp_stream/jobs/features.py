@@ -12,8 +12,10 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.jobs.cells import Cells, is_list, is_text, whole
 from ssqp_stream.jobs.columns import find_columns
 from ssqp_stream.jobs.protocols import Chunk
+from ssqp_stream.problem.kernels import interleave
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import HUGE, Rows
+from ssqp_stream.problem.simd import LANES
 
 
 @dataclass(frozen=True)
@@ -114,13 +116,10 @@ class Layout:
         table, count = chunk.table, chunk.table.num_rows
         found = find_columns(self.columns, table.column_names)
         columns = {name: whole(table.column(own)) for name, own in zip(self.columns, found, strict=True)}
-        features = _side_by_side(
-            [feature.values(columns[feature.column], self.cells) for feature in self.features], count
-        )
+        parts = [feature.values(columns[feature.column], self.cells) for feature in self.features]
+        features, good = _side_by_side(parts, count)
         target = np.zeros(count) if self.target is None else self._target(columns[self.target])
-        with np.errstate(all="ignore"):
-            good = (np.einsum("ij,ij->i", features, features) < HUGE**2) & (np.abs(target) < HUGE)
-        bad = np.flatnonzero(~(good & LOSSES[self.loss]().accepts(target)))
+        bad = np.flatnonzero(~(good & (np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target)))
         rejects = self._reasons(columns, features[bad], target[bad], bad) if len(bad) else {}
         return Converted(Rows.of(features, target), rejects | {i: fault.reason for i, fault in chunk.faults.items()})
 
@@ -154,12 +153,15 @@ class Layout:
         return dict(zip(rows.tolist(), map(str, reasons), strict=True))
 
 
-def _side_by_side(parts: Sequence[Array], count: int) -> Array:
-    """Columns as rows in C order. A few hundred rows at a time stay in the cache while they are turned."""
-    if len(parts) == 1:
-        return np.ascontiguousarray(parts[0])
-    by_column = np.concatenate([np.empty((0, count)), *(part.T for part in parts)])
-    rows = np.empty(by_column.shape[::-1])
-    for start in range(0, count, 256):
-        rows[start : start + 256] = by_column[:, start : start + 256].T
-    return rows
+def _side_by_side(parts: Sequence[Array], count: int) -> tuple[Array, Array]:
+    """Blocks of float64 columns as rows in C order, and which of those rows are finite."""
+    if min(sum(part.shape[1] == 1 for part in parts), count) >= LANES:
+        parts = [np.asfortranarray(part) for part in parts]
+        addresses = [part.ctypes.data + 8 * count * j for part in parts for j in range(part.shape[1])]
+        rows = np.empty((count, len(addresses)))
+        if interleave(np.array(addresses), rows) < HUGE**2:
+            return rows, np.ones(count, bool)
+    else:
+        rows = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack([np.empty((count, 0)), *parts]))
+    with np.errstate(all="ignore"):
+        return rows, np.einsum("ij,ij->i", rows, rows) < HUGE**2

@@ -1,5 +1,6 @@
 """How row kernels are compiled: for one signature, on first use, and cached on disk."""
 
+import logging
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -7,6 +8,7 @@ from typing import Any
 
 import numba
 from numba import types
+from numba.core import event
 
 REAL = types.float64
 INTEGER = types.int64
@@ -15,6 +17,7 @@ VECTOR = types.Array(REAL, 1, "C", readonly=True)
 TABLE = types.Array(REAL, 2, "C", readonly=True)
 INDICES = types.Array(INTEGER, 1, "C", readonly=True)
 OUT_VECTOR = types.Array(REAL, 1, "C")
+OUT_INDICES = types.Array(INTEGER, 1, "C")
 OUT_TABLE = types.Array(REAL, 2, "C")
 POINTWISE = types.UniTuple(REAL, 3)(REAL, REAL, REAL)
 LOSS = types.FunctionType(POINTWISE)
@@ -23,6 +26,23 @@ LOSS = types.FunctionType(POINTWISE)
 _FAST_SUMS = {"reassoc", "contract", "nsz"}
 
 warnings.filterwarnings("ignore", "First-class function type feature is experimental")
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Numba reports a compilation only when its cache has missed."""
+
+    given = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("ssqp_stream."):
+            self.given = True
+            logging.getLogger("ssqp").info("Compiling kernels for this machine. Only the first run waits for this.")
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

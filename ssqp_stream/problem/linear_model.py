@@ -50,23 +50,22 @@ class LinearModel(Objective):
         vectors = np.zeros((3, self.width + 1))
         vectors[0, : self.size] = x
         vectors[1:, : self.size] = _ANY_PROBES if sampling.probes is None else sampling.probes
-        gradient, marks = np.zeros(self.width + 1), np.empty(len(rows))
-        weight, value, weight_all, value_all = kernels.sweep(
+        gradient, marked, marks = np.zeros(self.width + 1), np.empty(len(rows), np.int64), np.empty(len(rows))
+        weight, value, weight_all, value_all, listed = kernels.sweep(
             *self._loss(), features, target, weights, vectors, np.array(sampling.influence),
-            sampling.rate, sampling.phase, sampling.cutoff, gradient, marks,
+            sampling.rate, sampling.phase, sampling.cutoff, gradient, marked, marks,
         )  # fmt: skip
-        expansion = Expansion(weight, value, gradient[: self.size], self._gram(features, marks, shift))
-        marked = np.flatnonzero(marks < 0)
-        aside = marked[marks[marked] == kernels.SURPRISING]
-        rejected = len(marked) - len(aside)
+        marked, marks = marked[:listed], marks[:listed]
+        picked, aside = marked[marks > 0], marked[marks == kernels.SURPRISING]
+        rejected, marks = int(np.count_nonzero(marks == kernels.REJECTED)), marks[marks > 0]
+        expansion = Expansion(weight, value, gradient[: self.size], self._gram(features, picked, marks, shift))
         tally = Tally(len(rows) - rejected, rejected, weight_all, value_all)
-        drawn = (self._drawn(x, rows, marks),) if sampling.draw else ()
+        drawn = (self._drawn(x, rows[picked], marks),) if sampling.draw else ()
         return Sweep(expansion, (rows[aside],) if len(aside) else (), tally, drawn)
 
-    def _drawn(self, x: Array, rows: Rows, marks: Array) -> Rows:
+    def _drawn(self, x: Array, picked: Rows, marks: Array) -> Rows:
         """A mark is weight·ℓ″/chance."""
-        picked = rows[marks > 0]
-        return Rows(picked.features, picked.target, marks[marks > 0] / self.pointwise(x, picked)[2])
+        return Rows(picked.features, picked.target, marks / self.pointwise(x, picked)[2])
 
     def sound(self, rows: Rows) -> Rows:
         return rows.sound()
@@ -76,7 +75,7 @@ class LinearModel(Objective):
         if not len(rows):
             return None
         features = np.ascontiguousarray(rows.features)
-        return self._gram(features, np.full(len(rows), 1 / len(rows)), self._shift(features))
+        return self._gram(features, np.arange(len(rows)), np.full(len(rows), 1 / len(rows)), self._shift(features))
 
     def stand_in(self) -> Objective | None:
         """Far from its targets Huber's loss has no curvature to steer by, and least squares is close."""
@@ -109,13 +108,13 @@ class LinearModel(Objective):
             return np.zeros(self.width)
         return np.array(np.sort(head, axis=0)[len(head) // 2])
 
-    def _gram(self, features: Array, marks: Array, shift: Array) -> Curvature:
+    def _gram(self, features: Array, picked: Array, marks: Array, shift: Array) -> Curvature:
         gram = np.zeros((self.width + 1, self.width + 1))
         block = np.empty((min(_GRAM_BLOCK, len(marks)), self.width + 1))
-        start = 0
-        while start < len(marks):
-            start, filled = kernels.gather(features, marks, shift, start, block)
-            gram += block[:filled].T @ block[:filled]
+        for start in range(0, len(picked), _GRAM_BLOCK):
+            part = slice(start, start + _GRAM_BLOCK)
+            kernels.gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
+            gram += filled.T @ filled
         return Curvature(gram, shift) if self.intercept else Curvature(gram[:-1, :-1])
 
 

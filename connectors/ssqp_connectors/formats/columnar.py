@@ -14,7 +14,7 @@ from ssqp_stream.jobs.protocols import Chunk
 from ssqp_stream.jobs.spec import SourceSpec
 
 # Values in a chunk: enough to amortise Python's cost for each column, few enough to stay in the processor's cache.
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 3 << 19
 _MOST_ROWS = 1 << 16
 
 
@@ -36,8 +36,9 @@ def _rows_per_chunk(schema: pa.Schema) -> int:
 
 def numbered(batches: Iterable[pa.RecordBatch], name: str, first: int, start: int, stop: int | None) -> Iterator[Chunk]:
     """Rows `start` to `stop` of batches that begin at row `first`."""
+    size = 0
     for batch in batches:
-        table, size = pa.Table.from_batches([batch]), _rows_per_chunk(batch.schema)
+        table, size = pa.Table.from_batches([batch]), size or _rows_per_chunk(batch.schema)
         end = first + batch.num_rows if stop is None else min(stop, first + batch.num_rows)
         for low in range(max(start, first), end, size):
             high = min(low + size, end)
@@ -82,7 +83,8 @@ class ParquetFile:
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         names = [name for name in schema.names if not (name in index and name.startswith("__index_level_"))]
         names = names if columns is None else find_columns(columns, names, self._name)
-        size = _rows_per_chunk(pa.schema([field for field in schema if field.name in set(names)]))
+        wanted = set(names)
+        size = _rows_per_chunk(pa.schema([field for field in schema if field.name in wanted]))
         with readable(self._name, "Parquet"):
             # One group at a time: a reader of many keeps each one's buffers until it ends.
             for group in range(int(np.searchsorted(self._edges, start, "right")) - 1, len(self._edges) - 1):
