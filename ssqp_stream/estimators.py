@@ -19,7 +19,7 @@ from ssqp_stream.problem.kinds import Constraint, MeanLossBound
 from ssqp_stream.problem.linear_model import LinearModel, make_loss
 from ssqp_stream.problem.losses import LOSSES, Logistic
 from ssqp_stream.problem.objective import Tally
-from ssqp_stream.problem.program import PREVIEW_ROWS, Program
+from ssqp_stream.problem.program import Program, preview
 from ssqp_stream.problem.rows import HUGE, Rows
 from ssqp_stream.problem.space import Space, numbers
 from ssqp_stream.reporting import batch_result, conflict_result, stream_result
@@ -74,12 +74,12 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         """The problem, with constraints that are known to have a feasible point."""
         width = rows.features.shape[1]
         name, delta = self._loss()
-        preview = rows[:PREVIEW_ROWS].sound()
-        model = LinearModel(make_loss(name, delta, preview), width, bool(self.fit_intercept))
+        sample = preview(rows).sound()
+        model = LinearModel(make_loss(name, delta, sample), width, bool(self.fit_intercept))
         self._names = [str(name) for name in getattr(self, "feature_names_in_", [f"x{j}" for j in range(width)])]
-        program = model_program(Space(self._names, np.zeros(model.size), model), self._constraints(), self.l1, self.l2)
+        program = model_program(Space(self._names, model.start(sample), model), self._constraints(), self.l1, self.l2)
         with one_thread():
-            verdict = examine(program, model.spread(preview))
+            verdict = examine(program, model.spread(sample))
         if isinstance(verdict, Conflict):
             result = conflict_result(program, self._names, verdict)
             raise InfeasibleError(result["message"], result)

@@ -23,26 +23,15 @@ def _classes() -> dict[str, Any]:
     from ssqp_stream.problem.curvature import Curvature, Expansion
     from ssqp_stream.problem.objective import Sampling, Tally
     from ssqp_stream.problem.rows import Rows
+    from ssqp_stream.problem.sketch import Sketch
     from ssqp_stream.solvers.pooled import PooledState
     from ssqp_stream.solvers.skip import SkipState
     from ssqp_stream.solvers.sqp import Point
     from ssqp_stream.solvers.ssqp import SsqpState
+    from ssqp_stream.solvers.wide import WideState
 
-    known = (
-        Cursor,
-        Curvature,
-        Expansion,
-        Ledger,
-        Point,
-        PooledState,
-        Rejects,
-        Rows,
-        Sampling,
-        SkipState,
-        SsqpState,
-        Tally,
-    )
-    return {kind.__name__: kind for kind in known}
+    parts = (Cursor, Curvature, Expansion, Ledger, Point, Rejects, Rows, Sampling, Sketch, Tally)
+    return {kind.__name__: kind for kind in (*parts, PooledState, SkipState, SsqpState, WideState)}
 
 
 def encode(state: Any) -> bytes:

@@ -21,7 +21,7 @@ from ssqp_stream.problem.assembly import model_program
 from ssqp_stream.problem.general import Problem, general_program, sample_rows, variables
 from ssqp_stream.problem.kinds import Constraint
 from ssqp_stream.problem.linear_model import LinearModel, make_loss
-from ssqp_stream.problem.program import PREVIEW_ROWS, Program
+from ssqp_stream.problem.program import Program, preview
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sampled import SampleForm
 from ssqp_stream.problem.space import Space
@@ -63,9 +63,9 @@ def examined(prepared: Prepared) -> Prepared:
     return replace(prepared, program=replace(program, start=verdict), infeasible=None)
 
 
-def _sample(layout: Layout, preview: Chunk) -> Rows:
-    converted = layout.convert(preview)
-    return converted.rows[np.delete(np.arange(len(converted.rows)), list(converted.rejects))[:PREVIEW_ROWS]]
+def _sample(layout: Layout, first: Chunk) -> Rows:
+    converted = layout.convert(first)
+    return preview(converted.rows[np.delete(np.arange(len(converted.rows)), list(converted.rejects))])
 
 
 def _constraints(job: Job, layout: Layout, space: Space) -> list[list[Constraint]]:
@@ -83,12 +83,12 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None) -> Pr
             spec.model_copy(update={"delta": saved["model"]["delta"]}),
         )
     else:
-        preview = source.preview()
-        layout, left_out = infer_layout(spec, job.source.missing, source, preview.table)
-        sample = _sample(layout, with_lags(source, layout.lags, layout.cells).preview() if layout.lags else preview)
+        first = source.preview()
+        layout, left_out = infer_layout(spec, job.source.missing, source, first.table)
+        sample = _sample(layout, with_lags(source, layout.lags, layout.cells).preview() if layout.lags else first)
     source = with_lags(source, layout.lags, layout.cells)
     model = LinearModel(make_loss(layout.loss, spec.delta, sample), len(layout.names), spec.intercept)
-    space = Space(layout.names, np.zeros(model.size), model, layout.groups)
+    space = Space(layout.names, model.start(sample), model, layout.groups)
     program = model_program(space, _constraints(job, layout, space), spec.l1, spec.l2)
     described = layout.to_json() | {"delta": model.loss.parameter or None, "left_out": left_out}
     return Prepared(source, layout, sample, space, program, described)
@@ -114,9 +114,9 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
         raise InputError("The problem has samples and the job has a [source]. Remove one.")
     else:
         source = open_source(job.source, job.folder)
-        preview = source.preview()
-        layout = infer_features(spec.features, job.source.missing, source, preview.table)
-        form, sample = SampleForm((len(layout.names),)), _sample(layout, preview)
+        first = source.preview()
+        layout = infer_features(spec.features, job.source.missing, source, first.table)
+        form, sample = SampleForm((len(layout.names),)), _sample(layout, first)
     space = variables(problem)
     program = general_program(problem, form, sample, _constraints(job, layout, space))
-    return Prepared(source, layout, sample[:PREVIEW_ROWS], space, program, None)
+    return Prepared(source, layout, preview(sample), space, program, None)

@@ -20,14 +20,15 @@ from ssqp_stream.jobs.task import Task
 from ssqp_stream.jobs.worker import Worker
 from ssqp_stream.problem.assembly import assemble
 from ssqp_stream.problem.constraints import Constraints
+from ssqp_stream.problem.program import preview
 from ssqp_stream.result import Result, finite
 from ssqp_stream.solvers.learner import stream_method
 
 # Lanes for a loss whose one-pass fit depends on the order of the rows: reading a file at many places at once
 # makes a sorted one look shuffled. Each open lane holds a buffer for each column, so wide tables get fewer.
 _MIXING_LANES, _MIXING_COLUMNS = 16, 512
-# Rows kept in a checkpoint, to give the variables their scales when constraints change.
-_SAVED_ROWS = 256
+# The share of the preview that a checkpoint keeps, to give the variables their scales when constraints change.
+_SAVED_SHARE = 1 / 16
 
 
 def run(
@@ -93,7 +94,7 @@ class StreamTask(Task):
         return partial(Worker, self._prepared.layout, self._prepared.program.objective, with_letters, index, lanes)
 
     def describe(self) -> dict[str, Any]:
-        sample = self._prepared.sample[:_SAVED_ROWS]
+        sample = preview(self._prepared.sample, _SAVED_SHARE)
         return {"model": self.model, "sample": sample, "added": self._added, "removed": self._removed}
 
     def _edited(self, tables: list[dict[str, Any]], without: set[str]) -> Prepared:

@@ -56,12 +56,15 @@ class Curvature:
 
     def __matmul__(self, vector: Array) -> Array:
         if self.shift is None:
-            return np.asarray(self.matrix @ vector)
+            return self._centred_product(vector)
         moved = vector.copy()
         moved[-1] += self.shift @ vector[:-1]
-        product: Array = self.matrix @ moved
+        product = self._centred_product(moved)
         product[:-1] += self.shift * product[-1]
         return product
+
+    def _centred_product(self, vector: Array) -> Array:
+        return np.asarray(self.matrix @ vector)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ A job's keys are the class's fields, except that `rows`, a file, stands for `X` 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from ssqp_stream.problem.blocks import Ball, MeanLoss
 from ssqp_stream.problem.constraints import Affine, Block, Box
 from ssqp_stream.problem.differences import Differences
 from ssqp_stream.problem.functions import Checked, UserBlock
+from ssqp_stream.problem.sketch import WIDE
 from ssqp_stream.problem.space import Space, numbers
 
 
@@ -131,11 +131,9 @@ class Ordered(Constraint):
         places = [j for key in self.features for j in space.indices(key) or [space.size]]
         if len(places) < 2:
             raise InputError("features must name two coefficients or more.")
-        steps = np.zeros((len(places) - 1, space.size + 1))
-        for row, (lesser, greater) in enumerate(pairwise(places)):
-            steps[row, greater] += 1
-            steps[row, lesser] -= 1
-        return Affine(steps[:, :-1], *_ends(0.0, None, len(steps)))
+        picks = sp.eye_array(space.size + 1, space.size, format="csr")[places]
+        steps = picks[1:] - picks[:-1]
+        return Affine(steps if space.size > WIDE else steps.toarray(), *_ends(0.0, None, len(places) - 1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,9 @@
 """The objective of a linear model: the loss of z = w·features + b, with x = (w, b)."""
 
+from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import add
+
 import numpy as np
 
 from ssqp_stream.arrays import Array, row_norms
@@ -10,9 +14,11 @@ from ssqp_stream.problem.curvature import Curvature, Expansion
 from ssqp_stream.problem.losses import LOSSES, Huber, Loss, Squared
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, Sampling, Sweep, Tally
 from ssqp_stream.problem.rows import HUGE, Rows
+from ssqp_stream.problem.sketch import WIDE, Sketch
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
-_GRAM_BLOCK = 512
+_GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
+_MAX_HALVINGS = 100
 # Where leverage is not wanted, the probes still find values that are too large.
 _ANY_PROBES = np.array([[1.0], [-0.5]])
 
@@ -20,7 +26,7 @@ _ANY_PROBES = np.array([[1.0], [-0.5]])
 class LinearModel(Objective):
     def __init__(self, loss: Loss, width: int, intercept: bool) -> None:
         self.loss, self.width, self.intercept = loss, width, intercept
-        self.size = width + intercept
+        self.size, self.wide = width + intercept, width > WIDE
         self.quadratic, self.separable = loss.quadratic, loss.separable
 
     def predictor(self, x: Array, features: Array) -> Array:
@@ -32,16 +38,21 @@ class LinearModel(Objective):
 
     def pointwise(self, x: Array, rows: Rows) -> Array:
         """ℓ, ℓ′ and ℓ″ of each row, as (3, n)."""
+        return self._at(self.predictor(x, rows.features), rows)
+
+    def _at(self, predictor: Array, rows: Rows) -> Array:
         out = np.empty((3, len(rows)))
-        target = np.ascontiguousarray(rows.target)
-        kernels.pointwise(*self._loss(), self.predictor(x, rows.features), target, out)
+        kernels.pointwise(*self._loss(), predictor, np.ascontiguousarray(rows.target), out)
         return out
 
     def value(self, x: Array, rows: Rows) -> float:
         return float(self.pointwise(x, rows)[0] @ rows.weights)
 
     def gradient(self, x: Array, rows: Rows) -> Array:
-        slopes = self.pointwise(x, rows)[1] * rows.weights
+        return self._gradient(self.predictor(x, rows.features), rows)
+
+    def _gradient(self, predictor: Array, rows: Rows) -> Array:
+        slopes = self._at(predictor, rows)[1] * rows.weights
         return np.append(slopes @ rows.features, slopes.sum())[: self.size]
 
     def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> Sweep:
@@ -81,7 +92,7 @@ class LinearModel(Objective):
         """Far from its targets Huber's loss has no curvature to steer by, and least squares is close."""
         return LinearModel(Squared(), self.width, self.intercept) if isinstance(self.loss, Huber) else None
 
-    def with_prior(self, weight: float) -> Objective:
+    def with_prior(self, weight: float) -> "LinearModel":
         return LinearModel(type(self.loss)(weight), self.width, self.intercept) if self.loss.separable else self
 
     def influence(self, x: Array, rows: Rows, root: Array) -> tuple[Array, tuple[float, float]]:
@@ -97,6 +108,29 @@ class LinearModel(Objective):
         kernels.local_steps(*self._loss(), *_contiguous(rows), ends, steps, inverse, y, x)
         return x
 
+    def guarded_step(self, x: Array, y: Array, rows: Rows, length: float, solve: Callable[[Array], Array]) -> Array:
+        """x − length·H⁻¹(∇f(x) − y), shortened until it does not pass the rows' own minimum along the way."""
+        predictor = self.predictor(x, rows.features)
+        direction = solve(self._gradient(predictor, rows) - y)
+        change = self.predictor(direction, rows.features)
+        for _ in range(_MAX_HALVINGS):
+            if (self._at(predictor - length * change, rows)[1] * rows.weights) @ change >= y @ direction:
+                return x - length * direction
+            length /= 2
+        return x
+
+    def start(self, sample: Rows) -> Array:
+        """0, but a wide model's intercept fits these rows: its steps would spread a far offset over every column."""
+        x = np.zeros(self.size)
+        if self.wide and self.intercept and sample.weights.sum():
+            # The prior keeps it finite when the rows are all of one class.
+            model, far = self.with_prior(0.1 / len(sample)), float(np.abs(sample.target).max()) + 30
+            ends = [-far, far]
+            for _ in range(_MAX_HALVINGS):
+                x[-1] = np.mean(ends)
+                ends[int(model._at(np.full(len(sample), x[-1]), sample)[1] @ sample.weights >= 0)] = x[-1]
+        return x
+
     def _loss(self) -> tuple[object, float]:
         return pointer(self.loss.pointwise), self.loss.parameter
 
@@ -109,12 +143,16 @@ class LinearModel(Objective):
         return np.array(np.sort(head, axis=0)[len(head) // 2])
 
     def _gram(self, features: Array, picked: Array, marks: Array, shift: Array) -> Curvature:
-        gram = np.zeros((self.width + 1, self.width + 1))
-        block = np.empty((min(_GRAM_BLOCK, len(marks)), self.width + 1))
-        for start in range(0, len(picked), _GRAM_BLOCK):
-            part = slice(start, start + _GRAM_BLOCK)
-            kernels.gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
-            gram += filled.T @ filled
+        def blocks(count: int) -> Iterator[Array]:
+            block = np.empty((min(count, len(picked)), self.width + 1))
+            for start in range(0, max(len(picked), 1), count):
+                part = slice(start, start + count)
+                kernels.gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
+                yield filled
+
+        if self.wide:
+            return reduce(add, (Sketch.of(block, shift if self.intercept else None) for block in blocks(_SKETCH_BLOCK)))
+        gram = reduce(add, (block.T @ block for block in blocks(_GRAM_BLOCK)))
         return Curvature(gram, shift) if self.intercept else Curvature(gram[:-1, :-1])
 
 

@@ -74,6 +74,7 @@ class Objective(ABC):
 
     size: int
     quadratic: bool = False
+    wide: bool = False  # whether its curvature is only sketched
     separable: bool = False  # whether it can fall towards 0 for ever
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """The paper's problem: minimise f(x) + h(x) subject to constraints."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,15 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints import Constraints
 from ssqp_stream.problem.objective import Objective
+from ssqp_stream.problem.rows import Rows
 
 # The first rows give the variables their scales before any step is taken.
-PREVIEW_ROWS = 4096
+_PREVIEW_ROWS, _PREVIEW_VALUES = 4096, 1 << 23
+
+
+def preview(rows: Rows, share: float = 1.0) -> Rows:
+    width = max(1, math.prod(rows.features.shape[1:]))
+    return rows[: math.ceil(share * min(_PREVIEW_ROWS, _PREVIEW_VALUES / width))]
 
 
 @dataclass(frozen=True)

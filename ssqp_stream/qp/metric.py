@@ -25,10 +25,7 @@ class Metric:
         curvature = curvature.centred()
         self.shift, self.curvature = curvature.shift, curvature
         diagonal = curvature.matrix.diagonal()
-        if not np.isfinite(diagonal).all():
-            raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
-        self.flat: Array = diagonal <= 0
-        self.unit: Array = 1 / np.sqrt(np.where(self.flat, self._fallback(diagonal), diagonal))
+        self.unit: Array = 1 / np.sqrt(self._sizes(diagonal))
         self.hessian: Matrix | None = None
         if sp.issparse(curvature.matrix) and len(diagonal) > DENSE_LIMIT:
             self.root: Matrix = sp.diags_array(self.unit, format="csr")
@@ -38,6 +35,12 @@ class Metric:
         self.root = self.unit[:, None] * self._inverse
         if self.shift is not None:
             self.root[-1] -= self.shift @ self.root[:-1]
+
+    def _sizes(self, diagonal: Array) -> Array:
+        if not np.isfinite(diagonal).all():
+            raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
+        self.flat: Array = diagonal <= 0
+        return np.where(self.flat, self._fallback(diagonal), diagonal)
 
     def _fallback(self, diagonal: Array) -> Array | float:
         """A size for variables with no curvature of their own."""
@@ -50,13 +53,17 @@ class Metric:
     def squared_length(self, step: Array) -> float:
         if self.hessian is not None:
             return abs(float(step / self.unit @ (self.hessian @ (step / self.unit))))
-        centred = step if self.shift is None else np.append(step[:-1], step[-1] + self.shift @ step[:-1])
-        return float(np.sum(np.linalg.solve(self._inverse, centred / self.unit) ** 2))
+        return float(np.sum(np.linalg.solve(self._inverse, self._centred(step) / self.unit) ** 2))
+
+    def _centred(self, step: Array) -> Array:
+        return step if self.shift is None else np.append(step[:-1], step[-1] + self.shift @ step[:-1])
+
+    def _random_steps(self, rng: np.random.Generator) -> Array:
+        return np.asarray(self.root @ rng.standard_normal((len(self.unit), 2)))
 
     def probes(self, rng: np.random.Generator) -> Array:
         """Two random directions v with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of a row's leverage."""
-        size = len(self.unit)
-        probes: Array = self.root @ rng.standard_normal((size, 2)) / np.sqrt(size)
+        probes: Array = self._random_steps(rng) / np.sqrt(len(self.unit))
         # A column that has always been 0 has no scale yet, so any movement at all must be noticed.
         probes[self.flat if self.shift is None else self.flat & np.append(self.shift == 0, False)] *= 1e20
         return probes.T

@@ -16,6 +16,7 @@ from ssqp_stream.problem.rows import HUGE, Rows
 from ssqp_stream.qp.metric import FLOOR
 from ssqp_stream.solvers.learner import Learner
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.spectral import Spectral
 from ssqp_stream.solvers.sqp import Point, Proposal, Smooth, Sqp
 from ssqp_stream.solvers.table import Table
 from ssqp_stream.solvers.varas import Epoch, run_epoch
@@ -44,7 +45,9 @@ class Epochs(Protocol):
 def choose_epochs(program: Program, table: Table, settings: Settings) -> Epochs:
     if settings.method in ("ssqp", "skip"):
         return Streamed(program, table, settings)
-    return Scheduled(program, table, settings) if settings.scheduled else Automatic(program, settings)
+    if settings.scheduled:
+        return Scheduled(program, table, settings)
+    return Spectral(program, settings.seed) if program.objective.wide else Automatic(program, settings)
 
 
 class Automatic:

@@ -10,6 +10,7 @@ from ssqp_stream.errors import SsqpError, StepFailedError
 from ssqp_stream.problem.constraints import Affine, Block, Box, Constraints, Linearisation
 from ssqp_stream.problem.curvature import Curvature, Expansion
 from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.problem.sketch import Sketch
 from ssqp_stream.qp.metric import Metric
 from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
 
@@ -114,7 +115,7 @@ def _least_slack(
 
 def _directions(program: Program, curvature: Curvature, blocks: list[Block]) -> Matrix:
     """Well-scaled directions for x. Along one that no affine row sees, a solver would chase rounding error."""
-    root = Metric(curvature).root
+    root = Metric(Curvature.diagonal(curvature.entries) if isinstance(curvature, Sketch) else curvature).root
     if sp.issparse(root) or not all(block.affine for block in blocks):
         return root
     bounded = [np.flatnonzero(np.isfinite(block.lower) | np.isfinite(block.upper)) for block in blocks]

@@ -8,18 +8,22 @@ from ssqp_stream.problem.curvature import Expansion
 from ssqp_stream.problem.objective import Tally
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.sketch import WIDE
 from ssqp_stream.solvers.pooled import PooledSkip
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.skip import Skip
 from ssqp_stream.solvers.ssqp import Ssqp
 from ssqp_stream.solvers.stream import Progress, Report, StreamMethod
+from ssqp_stream.solvers.wide import WideSkip
 
 
 def stream_method(program: Program, settings: Settings) -> StreamMethod[Any]:
     if settings.method == "varas":
         raise InputError('VARAS passes over its rows many times, so it cannot stream. Solve, or use method "skip".')
     if not settings.scheduled:
-        return PooledSkip(program, settings)
+        return (WideSkip if program.objective.wide else PooledSkip)(program, settings)
+    if program.objective.wide and settings.precondition:
+        raise InputError(f"Past {WIDE:,} variables, L, mu and step_size need precondition = false. Leave them out.")
     if settings.method == "ssqp":
         return Ssqp(program, settings)
     if settings.mu == 0:
@@ -33,9 +37,8 @@ class Learner:
     def __init__(self, program: Program, settings: Settings, earlier: tuple[Expansion, Tally] | None = None) -> None:
         """`earlier` stands for rows that were learnt before: their loss about `program.start`, and their count."""
         self.method = stream_method(program, settings)
-        if earlier and isinstance(self.method, PooledSkip):
-            self.method.state.summary = earlier[0]
-            self.method.state.tally = Tally(earlier[1].used, earlier[1].rejected)
+        if earlier:
+            self.method.take_over(earlier[0], Tally(earlier[1].used, earlier[1].rejected))
         self._settled = True
         self._begin()
 

@@ -24,7 +24,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.curvature import Expansion
-from ssqp_stream.problem.objective import Sampling, Sweep
+from ssqp_stream.problem.objective import Sampling, Sweep, Tally
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.metric import FLOOR, Metric
@@ -59,6 +59,9 @@ class PooledSkip(StreamMethod[PooledState]):
         self.state = PooledState(Point.first(program), Point.first(program))
         size = program.objective.size
         self._capacity = min(max(_LEAST_HELD, _HELD_ROWS * size), max(_MOST_HELD_VALUES // size, 256))
+
+    def take_over(self, expansion: Expansion, tally: Tally) -> None:
+        self.state.summary, self.state.tally = expansion, tally
 
     def plan(self) -> Plan:
         state, t = self.state, self.schedule.steps_to_next_qp(self.state.t)

@@ -12,8 +12,6 @@ from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.objective import Sampling, Sweep
 from ssqp_stream.problem.rows import HUGE, Rows
-from ssqp_stream.qp.metric import FLOOR
-from ssqp_stream.qp.step import StepQp
 from ssqp_stream.solvers.schedules import PAPER_BATCH
 from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
 from ssqp_stream.solvers.stream import Plan, Progress, Report, StreamMethod
@@ -82,13 +80,7 @@ class PrintedMethod(StreamMethod[State]):
         """argmin ⟨gradient, u⟩ + h(u) + (weight/2)·‖centre − u‖²_H + γ·max[g(centre) + ⟨∇g(centre), u − centre⟩]₊"""
         if not (np.abs(centre) < HUGE).all():
             raise SsqpError("The iterates diverged. Raise L, or leave out L, mu and precondition.")
-        constraints, point = self.program.constraints, self.state.point
-        curvature, damping = self._metric() * weight, 0.0
-        if self.settings.precondition:
-            curvature = constraints.add_curvature(curvature, centre, point.multipliers)
-            damping = FLOOR
-        qp = StepQp(self.program, curvature, centre, self.settings.penalty, damping)
-        return point.after(qp.solve(gradient, constraints.linearise(centre), point.multipliers))
+        return self._step(self.state.point, centre, gradient, self._metric() * weight)
 
     def reconstrain(self) -> None:
         super().reconstrain()

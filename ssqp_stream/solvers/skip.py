@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense
+from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.objective import Objective, Sweep
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -37,6 +38,23 @@ class LocalSteps(Plan):
         ends = np.linspace(0, len(rows), self.steps + 1)[1:].round().astype(np.int64)
         y = self.corrections.get(worker, sweep.expansion.mean().gradient)
         return Report(worker, sweep, objective.local_steps(self.x, y, rows, ends, self.step_sizes, self.inverse), y)
+
+
+def averaged(reports: Sequence[Report]) -> tuple[Array, Array]:
+    """x̃ and y: the workers' own, weighted by their rows."""
+    stepped = [report for report in reports if report.x is not None]
+    weights = [report.sweep.tally.weight for report in stepped]
+    x_tilde, y = np.average(np.array([(report.x, report.y) for report in stepped]), axis=0, weights=weights)
+    return x_tilde, y
+
+
+def corrected(reports: Sequence[Report], weighted: Curvature, x_hat: Array) -> dict[int, Array]:
+    """y_i + (p/2η)·H(x̂ − x_i), given (p/η)·H."""
+    return {
+        report.worker: report.y + 0.5 * (weighted @ (x_hat - report.x))
+        for report in reports
+        if report.x is not None and report.y is not None
+    }
 
 
 @dataclass
@@ -69,16 +87,10 @@ class Skip(PrintedMethod[SkipState]):
             state.t -= 1
             self._publish(state.point)
             return
-        shares = np.array([report.sweep.tally.weight for report in reports]) / sweep.tally.weight
-        x_tilde = shares @ np.array([report.x for report in reports])
-        y = shares @ np.array([report.y for report in reports])
+        x_tilde, y = averaged(reports)
         eta = plan.step_sizes[-1]
         p = float(self.schedule.probabilities(np.array([state.t + plan.steps - 1]))[0])
 
         state.point = self._prox(x_tilde, y, p / eta)
-        state.corrections = state.corrections | {
-            report.worker: report.y + p / (2 * eta) * (self._metric() @ (state.point.x - report.x))
-            for report in reports
-            if report.x is not None and report.y is not None
-        }
+        state.corrections = state.corrections | corrected(reports, self._metric() * (p / eta), state.point.x)
         self._publish(state.point)

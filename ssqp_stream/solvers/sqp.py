@@ -15,7 +15,8 @@ from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.metric import FLOOR, Metric
-from ssqp_stream.qp.step import Step, StepQp
+from ssqp_stream.qp.step import Step
+from ssqp_stream.qp.wide import AnyStepQp, step_qp
 
 # Armijo's share of the predicted decrease that a step must achieve.
 _SUFFICIENT = 1e-4
@@ -83,7 +84,7 @@ class Proposal:
     here: Expansion
     rows: Linearisation
     curvature: Curvature  # of the Lagrangian
-    qp: StepQp
+    qp: AnyStepQp
     step: Step
     merit: float = 0.0
     linear: float = 0.0  # the merit that the linear model predicts
@@ -140,9 +141,9 @@ class Sqp:
         wanted = 1.5 * np.abs(step.multipliers[: constraints.count])
         self.prices = np.maximum(wanted, 0.5 * (self.prices + wanted))
         move = step.x - x
-        merit = here.value + regulariser.value(x) + self._penalty(rows.values)
+        merit = here.value + regulariser.value(x) + self.penalty(rows.values)
         linear = here.value + here.gradient @ move + regulariser.value(step.x)
-        linear += self._penalty(values)
+        linear += self.penalty(values)
         self.decrease = merit - linear
         self.noise = _NOISE * (abs(merit) + np.abs(here.gradient) @ np.abs(x) + self.prices @ np.abs(rows.values))
         return replace(proposal, merit=merit, linear=linear)
@@ -182,14 +183,14 @@ class Sqp:
         if self.length < 0.1:
             self.damping = min(max(30 * self.damping, 1e-6), 1e12)
 
-    def _solve(self, curvature: Curvature, gradient: Array, rows: Linearisation) -> tuple[StepQp, Step]:
+    def _solve(self, curvature: Curvature, gradient: Array, rows: Linearisation) -> tuple[AnyStepQp, Step]:
         """The step's QP. More damping makes it better conditioned, so that is the answer to a failure."""
         while True:
             reach = self.program.objective.reach(self.point.x, gradient) if self.smooth.may_be_flat else None
             held = (
                 curvature if reach is None else curvature + Curvature.diagonal(reach * min(_REACH * self.damping, 1e6))
             )
-            qp = StepQp(self.program, held, self.point.x, self.gamma, self.damping)
+            qp = step_qp(self.program, held, self.point.x, self.gamma, self.damping)
             try:
                 return qp, qp.solve(gradient, rows, self.point.multipliers)
             except StepFailedError:
@@ -197,7 +198,7 @@ class Sqp:
                     raise
                 self.damping *= 1000
 
-    def _bend(self, qp: StepQp, gradient: Array, rows: Linearisation, step: Step) -> Array:
+    def _bend(self, qp: AnyStepQp, gradient: Array, rows: Linearisation, step: Step) -> Array:
         self.point = replace(self.point, qp_solves=self.point.qp_solves + 1)
         try:
             return qp.solve(gradient, rows, step.multipliers).x
@@ -207,7 +208,7 @@ class Sqp:
     def _enough(self, merit: float, reached: float) -> bool:
         return reached <= merit - _SUFFICIENT * self.length * self.decrease + self.noise
 
-    def _penalty(self, values: Array) -> float:
+    def penalty(self, values: Array) -> float:
         violation = np.maximum(self.program.constraints.excess(values), 0.0)
         if math.isfinite(self.gamma):
             return min(self.gamma, float(self.prices.sum())) * float(violation.max(initial=0.0))
@@ -218,7 +219,7 @@ class Sqp:
         try:
             with np.errstate(all="ignore"):
                 merit = self.smooth.value(x) + self.program.regulariser.value(x)
-                merit += self._penalty(self.program.constraints.values(x))
+                merit += self.penalty(self.program.constraints.values(x))
         except DomainError as error:
             self._outside = error
             return math.inf

@@ -12,9 +12,12 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.problem.curvature import Curvature, Expansion
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, Sampling, Sweep, Tally, total
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.qp.metric import FLOOR
+from ssqp_stream.qp.wide import step_qp
 from ssqp_stream.solvers.schedules import Schedule
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp import Point
@@ -75,6 +78,17 @@ class StreamMethod(ABC, Generic[State]):
     @abstractmethod
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
         """Take the round's step, and set `point` and `model`."""
+
+    def _step(self, before: Point, centre: Array, gradient: Array, metric: Curvature) -> Point:
+        """The step's QP about `centre`. As printed, it has neither the constraints' curvature nor a floor."""
+        constraints, damping = self.program.constraints, 0.0
+        if self.settings.precondition:
+            metric, damping = constraints.add_curvature(metric, centre, before.multipliers), FLOOR
+        qp = step_qp(self.program, metric, centre, self.settings.penalty, damping)
+        return before.after(qp.solve(gradient, constraints.linearise(centre), before.multipliers))
+
+    def take_over(self, expansion: Expansion, tally: Tally) -> None:
+        """Go on from rows that a solve has learnt, given their summed loss about the start."""
 
     def settle(self) -> None:
         """Spend a little more on the model, because someone will keep it."""

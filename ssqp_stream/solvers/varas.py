@@ -11,7 +11,7 @@ from ssqp_stream.problem.constraints import Linearisation
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.qp.step import StepQp
+from ssqp_stream.qp.wide import step_qp
 from ssqp_stream.solvers.sqp import Point
 
 OMEGA = 0.5
@@ -58,7 +58,7 @@ def run_epoch(
     """Returns x̃_s and the last z. A minibatch's weights make its summed gradient an estimate of the mean."""
     objective, alpha, beta, mu = program.objective, epoch.alpha, epoch.beta, epoch.mu
     x, average, growth = x_tilde, np.zeros(len(x_tilde)), 1 + mu * beta
-    qp = StepQp(program, metric * (growth / beta), x_tilde, gamma, damping)
+    qp = step_qp(program, metric * (growth / beta), x_tilde, gamma, damping)
     for theta, batch in zip(epoch.weights(), batches, strict=False):
         y = (growth * ((1 - alpha - OMEGA) * x + OMEGA * x_tilde) + alpha * z.x) / (1 + mu * beta * (1 - alpha))
         z_plus = (z.x + mu * beta * y) / growth

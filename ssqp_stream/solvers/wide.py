@@ -1,0 +1,150 @@
+"""SSQP-Skip with automatic steps for a model too wide to pool its rows.
+
+A sketch cannot stand for the rows so far, so this takes Algorithm 2's local steps in the sketch's metric, with
+the slowly falling step of the convex schedule, and publishes their weighted average. Averaging, unlike a step of
+1/t, needs no knowledge of the weakest curvature.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.curvature import Curvature, Expansion
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.objective import Objective, Sampling, Sweep, Tally
+from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.sketch import RANK, Sketch
+from ssqp_stream.qp.wide import WideMetric
+from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.skip import averaged, corrected
+from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
+from ssqp_stream.solvers.stream import Plan, Progress, Report, StreamMethod
+
+# A worker holds its round's rows, so a round has at most this many values for each.
+_ROUND_VALUES, _BATCH = 1 << 23, 32
+# The sum of a round's steps, which is the paper's η/p. In longer rounds y would learn the constraints too slowly.
+_ROUND_STEPS = 0.125
+# A row's step is this over the number of variables: about half of what would fit that row exactly.
+_STEP, _MOST_BOOST = 0.5, 16
+# The step falls as 1/√rows once there are this many rows a variable.
+_STEADY_ROWS = 4
+# The average looks back over this share of the rows so far.
+_LOOK_BACK = 0.25
+_LEAST_RATE = 1 / 32
+
+
+def _metric(curvature: Curvature, rows: float) -> Sketch:
+    """The sketch's few directions and the intercept can take far longer steps, at little cost in noise."""
+    assert isinstance(curvature, Sketch)
+    boost = min(len(curvature.rest) / (2 * RANK), _MOST_BOOST)
+    # A sketch of few rows takes their noise for structure.
+    rest = curvature.rest + min(1.0, RANK / rows) * (curvature.entries - curvature.rest)
+    if curvature.shift is not None:
+        rest[-1] /= boost
+    return replace(curvature, matrix=curvature.matrix / math.sqrt(boost), rest=rest)
+
+
+def _blended(earlier: Curvature | None, weight: float, sweep: Sweep) -> Curvature:
+    own = sweep.expansion
+    return (own.curvature if earlier is None else earlier * weight + own.curvature) * (1 / (weight + own.weight))
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideSteps(Plan):
+    """`x` is the published model, which the rows test. The steps begin at `start`."""
+
+    start: Array
+    row_step: float
+    corrections: dict[int, Array]
+    curvature: Curvature | None
+    weight: float  # of the rows behind `curvature`
+    seen: int
+
+    divisible = False
+
+    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
+        assert isinstance(objective, LinearModel)
+        given = Rows.join(list(blocks))
+        x, sweep = self.start, objective.sweep(self.x, given, self.sampling)
+        if sweep.tally.weight == 0:
+            return Report(worker, sweep)
+        rows = objective.sound(given) if sweep.tally.rejected else given
+        # The metric has seen these rows, so a rare or waking column cannot throw the step.
+        metric = WideMetric(_metric(_blended(self.curvature, self.weight, sweep), self.seen + len(rows)))
+        y = self.corrections.get(worker, np.zeros(len(x)))
+        for start in range(0, len(rows), _BATCH):
+            batch = rows[start : start + _BATCH].reweighted(len(rows) / sweep.tally.weight)
+            x = objective.guarded_step(x, y * len(batch), batch, self.row_step, metric.solve)
+        return Report(worker, sweep, x, y)
+
+
+@dataclass
+class WideState(Progress):
+    curvature: Curvature | None = None
+    weight: float = 0.0
+    corrections: dict[int, Array] = field(default_factory=dict)
+    average: Array | None = None  # (2, size): the iterate, and the gradient that the QP's forces balance there
+
+
+class WideSkip(StreamMethod[WideState]):
+    def __init__(self, program: Program, settings: Settings) -> None:
+        super().__init__(program, settings)
+        self.state = WideState(Point.first(program), Point.first(program))
+
+    def take_over(self, expansion: Expansion, tally: Tally) -> None:
+        state, mean = self.state, expansion.mean()
+        state.curvature, state.weight, state.tally = mean.curvature, expansion.weight, tally
+        state.average, state.corrections = np.array([state.point.x, mean.gradient]), {0: mean.gradient}
+
+    @property
+    def _horizon(self) -> float:
+        return min(self.state.tally.used, self.settings.memory or math.inf)
+
+    def plan(self) -> Plan:
+        state, size = self.state, self.program.objective.size
+        step = _STEP / size / math.sqrt(1 + self._horizon / (_STEADY_ROWS * size))
+        rows = math.ceil(min(_ROUND_STEPS / step, _ROUND_VALUES / size)) * max(1, len(state.corrections))
+        sampling, rate = Sampling(), max(_LEAST_RATE, size / max(self._horizon, size))
+        if state.curvature is not None and rate < 1:
+            rng = np.random.default_rng([self.settings.seed, state.rounds, 1])
+            sampling = Sampling(rate, rng.random(), probes=WideMetric(state.curvature).probes(rng))
+        return WideSteps(
+            state.model.x, 1, self.settings.batch_size or rows, sampling, start=state.point.x,
+            row_step=step,
+            corrections=state.corrections, curvature=state.curvature, weight=state.weight, seen=state.tally.used,
+        )  # fmt: skip
+
+    def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:
+        assert isinstance(plan, WideSteps)
+        state, tally = self.state, sweep.tally
+        state.curvature = _blended(state.curvature, state.weight, sweep)
+        metric = _metric(state.curvature, state.tally.used + tally.used)
+        # The paper's p/η: one over the sum of the round's steps.
+        steps = sum(report.sweep.tally.used * report.sweep.tally.weight for report in reports) / tally.weight
+        metric *= 1 / (plan.row_step * steps)
+        x_tilde, y = averaged(reports)
+
+        state.point = self._step(state.point, x_tilde, y, metric)
+        state.corrections = state.corrections | corrected(reports, metric, state.point.x)
+        newest = np.array([state.point.x, y + metric @ (state.point.x - x_tilde)])
+        share = tally.weight / (tally.weight + _LOOK_BACK * state.weight)
+        state.average = newest if state.average is None else state.average + share * (newest - state.average)
+        state.weight = state.weight * math.exp(-tally.used / (self.settings.memory or math.inf)) + tally.weight
+        self.settle()
+
+    def settle(self) -> None:
+        """An average only nears a bound or a zero. One more step, along the average gradient, lands on them."""
+        state = self.state
+        if state.average is not None and state.curvature is not None:
+            (x, gradient), metric = state.average, _metric(state.curvature, max(state.tally.used, 1))
+            smooth = Smooth.quadratic(Expansion(1.0, 0.0, gradient, metric), x, may_be_flat=False)
+            solves = max(state.point.qp_solves, state.model.qp_solves)
+            start = Point(self.program.constraints.clip(x), state.model.multipliers, solves)
+            state.model = restore(
+                self.program, metric, Sqp(self.program, smooth, start, self.settings.penalty).improve()
+            )
+            state.point = replace(state.point, qp_solves=state.model.qp_solves)
