@@ -3,12 +3,13 @@
 import re
 import sys
 import tempfile
+import time
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.harness import DOCS
 from ssqp_stream.arrays import one_thread
 
-DOCS = Path(__file__).parents[1] / "docs"
 BLOCK = re.compile(r"(<!-- bench (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 wanted = sys.argv[1:]
@@ -18,13 +19,14 @@ for page in sorted(DOCS.glob("*.md")):
         if wanted and name not in wanted and module not in wanted:
             continue
         print(f"\n{name}", flush=True)
+        started = time.monotonic()
         try:
             with tempfile.TemporaryDirectory() as folder, one_thread():
                 table = getattr(import_module(f"benchmarks.{module}"), function)(Path(folder))
         except (FileNotFoundError, PermissionError) as error:
             print(f"skipped: {error}")
             continue
-        print(table, flush=True)
+        print(f"{table}\n({time.monotonic() - started:.0f} s)", flush=True)
         text = page.read_text()
         match = next(match for match in BLOCK.finditer(text) if match[2] == name)
         page.write_text(f"{text[: match.end(1)]}{table}\n{text[match.start(3) :]}")

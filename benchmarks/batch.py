@@ -6,7 +6,6 @@ import sys
 import time
 
 import cvxpy as cp
-import daqp
 import numpy as np
 from scipy import optimize, special
 
@@ -14,6 +13,7 @@ import ssqp_stream as ssqp
 from benchmarks.harness import (
     ONE_THREAD,
     critical_rows,
+    gram_then_qp,
     markdown,
     race,
     regression,
@@ -116,14 +116,8 @@ def least_squares(folder):
         model = ssqp.ConstrainedRegressor([ssqp.ResidualBound(rows, target, bound)]).fit(X, y)
         return np.append(model.coef_, model.intercept_)
 
-    def expert():
-        sums = X.sum(axis=0)
-        gram = np.block([[X.T @ X, sums[:, None]], [sums, len(y)]]) / len(y)
-        design = np.column_stack([rows, np.ones(len(rows))])
-        return daqp.solve(gram, -np.append(y @ X, y.sum()) / len(y), design, target + bound, target - bound)[0]
-
     return compared(
-        race({"`fit`": ours, "Gram matrix, then one QP": expert}, 5),
+        race({"`fit`": ours, "Gram matrix, then one QP": lambda: gram_then_qp(X, y, rows, target, bound)}, 5),
         lambda x: np.mean((X @ x[:-1] + x[-1] - y) ** 2),
         lambda x: max(0.0, np.abs(rows @ x[:-1] + x[-1] - target).max() - bound),
     )

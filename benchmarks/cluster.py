@@ -1,18 +1,17 @@
 """Several workers: their speed-up, a slow network, and what a round costs."""
 
 import json
-import os
 import pickle
 import sys
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import psutil
 
 import ssqp_stream as ssqp
-from benchmarks.harness import ONE_THREAD, markdown, regression_job, shards
+from benchmarks.harness import ONE_THREAD, figure, markdown, one_core, regression_job, shards
 from ssqp_actors.cluster import connection
+from ssqp_stream.jobs.intake import ROUND_VALUES
 from ssqp_stream.jobs.local import LocalPool
 from tests.network import Cluster, obstacle
 from tests.support import actors, job, read_log, write_job
@@ -38,16 +37,6 @@ def streamed(tables, **run):
     iterates = []
     ssqp.run(tables | {"run": run}, callback=iterates.append)
     return iterates
-
-
-@contextmanager
-def one_core():
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(cores)})
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 def two_workers(folder):
@@ -116,15 +105,20 @@ def solver_time(tables, workers):
 
 def cost_model(folder):
     tables, counts = regression_job(folder, shards(folder, 32, 500_000)), [1, 2, 4, 8, 16]
-    worker_rate = rate(streamed(tables))
     # Short rounds, so that there are enough of them to time.
     brief = regression_job(folder, shards(folder / "few", 16, 100_000), solver={"batch_size": 512})
     with connection(None):
-        runs = [(*traffic(tables, count), solver_time(brief, count)) for count in counts]
-    lines = [
-        [count, "measured", rounds, size / 1024, 1000 * seconds]
-        for count, (rounds, size, seconds) in zip(counts, runs, strict=True)
+        runs = np.array([(*traffic(tables, count), solver_time(brief, count)) for count in counts])
+    size, seconds = (np.polynomial.Polynomial.fit(counts, runs[:, k], 1).convert() for k in (1, 2))
+    speed, rows = rate(streamed(tables)), ROUND_VALUES // (90 + 8)
+    lines = [[count, int(run[0]), run[1] / 1024, 1000 * run[2], ""] for count, run in zip(counts, runs, strict=True)]
+    lines += [
+        [f"*{n:,}, predicted*", "", size(n) / 1024, 1000 * seconds(n), n * rows / (rows / speed + seconds(n))]
+        for n in (100, 1000)
     ]
-    size, seconds = (np.polynomial.Polynomial.fit(counts, [run[k] for run in runs], 1).convert() for k in (1, 2))
-    lines += [[count, "*predicted*", "", size(count) / 1024, 1000 * seconds(count)] for count in (100, 1000)]
-    return worker_rate, lines, size, seconds
+    headers = ["Workers, W", "Rounds for 16 million rows", "KiB a round", "Solver's ms a round", "Rows a second"]
+    fit = (
+        f"Fitted: a round moves {size.coef[1] / 1024:.0f}·W KiB and takes the solver {1000 * seconds.coef[0]:.1f} +"
+        f" {1000 * seconds.coef[1]:.2f}·W ms. A worker reads {figure(speed)} rows a second, and {rows:,} a round."
+    )
+    return f"{markdown(headers, lines)}\n\n{fit}"

@@ -5,13 +5,17 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
+import daqp
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import tomli_w
+from matplotlib.figure import Figure
 
+DOCS = Path(__file__).parents[1] / "docs"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 
@@ -31,6 +35,16 @@ def race(entrants, repeats=3):
     return best
 
 
+@contextmanager
+def one_core():
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def regression(rows, columns=90, seed=0):
     """A generated table of the Year Prediction table's kind: standardised, correlated, and mostly noise."""
     fixed = np.random.default_rng(0)
@@ -46,6 +60,14 @@ def regression(rows, columns=90, seed=0):
 def critical_rows(count=500, columns=90):
     """Rows, and a residual bound that about twenty of the usual 500 reach."""
     return *regression(count, columns, seed=10_000), 1.8
+
+
+def gram_then_qp(X, y, rows, target, bound):
+    """The exact constrained fit, as an expert would write it. The intercept comes last."""
+    sums = X.sum(axis=0)
+    gram = np.block([[X.T @ X, sums[:, None]], [sums, len(y)]]) / len(y)
+    design = np.column_stack([rows, np.ones(len(rows))])
+    return daqp.solve(gram, -np.append(y @ X, y.sum()) / len(y), design, target + bound, target - bound)[0]
 
 
 def as_table(X, y):
@@ -95,9 +117,34 @@ def run_command(folder, tables, verb="run"):
     return seconds, int(peak) / 1024, json.loads(result)
 
 
+class Curves:
+    """Log-log panels, each given as its two axes' names. A method has one colour throughout."""
+
+    def __init__(self, panels, columns=None):
+        columns = columns or len(panels)
+        self._figure = Figure(figsize=(4 * columns + 2.5, 3.4 * len(panels) // columns + 0.4), layout="constrained")
+        self._panels, self._lines = self._figure.subplots(len(panels) // columns, columns).ravel(), {}
+        for axes, (across, up) in zip(self._panels, panels, strict=True):
+            axes.set(xlabel=across, ylabel=up, xscale="log", yscale="log")
+            axes.grid(alpha=0.25)
+
+    def add(self, panel, name, across, up):
+        colour = self._lines[name].get_color() if name in self._lines else f"C{len(self._lines)}"
+        style = {"color": colour, "linewidth": 2.5 if name == "Default" else 1.1}
+        (self._lines[name],) = self._panels[panel].plot(across, np.clip(up, 1e-10, 1e2), **style)
+
+    def save(self, name):
+        """Returns the picture's Markdown."""
+        self._figure.legend(self._lines.values(), self._lines, loc="outside right center", frameon=False)
+        self._figure.savefig(DOCS / f"{name}.png", dpi=80)
+        return f"![Each method's progress]({name}.png)"
+
+
 def figure(value):
     if isinstance(value, str):
         return value
+    if not np.isfinite(value):
+        return "diverged"
     if isinstance(value, int | np.integer) or abs(value) >= 999.5:
         return f"{float(f'{value:.3g}') if isinstance(value, float) else value:,.0f}"
     return f"{value:.3g}" if abs(value) >= 0.01 or value == 0 else f"{value:.1e}"

@@ -1,60 +1,151 @@
 """One pass over a stream: speed, memory and accuracy."""
 
+from functools import partial
+
 import numpy as np
-from river import linear_model
+import pandas as pd
+import pyarrow.parquet as pq
+import vowpalwabbit
+from river import linear_model, optim
 from sklearn.linear_model import SGDRegressor
 
 import ssqp_stream as ssqp
-from benchmarks.harness import critical_rows, markdown, race, regression, regression_job, run_command, write_parquet
+from benchmarks.harness import (
+    critical_rows,
+    gram_then_qp,
+    markdown,
+    one_core,
+    race,
+    regression,
+    regression_job,
+    run_command,
+    shards,
+)
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Squared
+from ssqp_stream.problem.objective import NO_ROW
+from ssqp_stream.problem.rows import Rows
 from tests.support import critical_set, exact_fit, squared_loss, table
+
+# Where Vowpal Wabbit keeps its intercept.
+_CONSTANT = 116060
+
+
+def _best(learn, settings, X, y):
+    """`learn` with the setting that fits best."""
+    return partial(learn, min(settings, key=lambda setting: squared_loss(X, y, *learn(setting)[1:])))
+
+
+def _river(X, y, many):
+    """Its input is made beforehand."""
+    if many:
+        calls = [(pd.DataFrame(X[k : k + 5000]), pd.Series(y[k : k + 5000])) for k in range(0, len(y), 5000)]
+    else:
+        calls = [(dict(enumerate(row)), target) for row, target in zip(X.tolist(), y.tolist(), strict=True)]
+
+    def learn(rate):
+        model = linear_model.LinearRegression(optim.SGD(rate), intercept_lr=rate)
+        for arguments in calls:
+            (model.learn_many if many else model.learn_one)(*arguments)
+        return len(y), np.array([model.weights[j] for j in range(X.shape[1])]), model.intercept
+
+    return _best(learn, [0.03, 0.1, 0.2] if many else [3e-5, 1e-4, 3e-4], X, y)
+
+
+def _wabbit(folder, X, y):
+    """From its own binary cache, which is its fastest input."""
+    line = "%.6f |" + "".join(f" {j}:%.6f" for j in range(X.shape[1]))
+    np.savetxt(folder / "rows.vw", np.column_stack([y, X]), fmt=line)
+
+    def learn(options):
+        model = vowpalwabbit.Workspace(f"--quiet --data {folder}/rows.vw --cache {options}")
+        weights, intercept = np.array([model.get_weight(j) for j in range(X.shape[1])]), model.get_weight(_CONSTANT)
+        model.finish()
+        return len(y), weights, intercept
+
+    return _best(learn, [f"--sgd --learning_rate {rate}" for rate in (0.003, 0.01, 0.03)], X, y)
 
 
 def in_memory(folder):
     X, y = regression(4_000_000)
-    rows, target, bound = critical_rows()
-    records = [dict(enumerate(row)) for row in X[:20_000].tolist()]
+    rows, target, bound = critical = critical_rows()
 
     def chunked(model, size):
         for start in range(0, len(X), size):
             model.partial_fit(X[start : start + size], y[start : start + size])
         return len(X), model.coef_, np.sum(model.intercept_)
 
-    def learn_one():
-        model = linear_model.LinearRegression()
-        for record, value in zip(records, y.tolist()[: len(records)], strict=True):
-            model.learn_one(record, value)
-        return len(records), np.array([model.weights[j] for j in range(90)]), model.intercept
-
     def ours():
-        return ssqp.ConstrainedRegressor([ssqp.ResidualBound(rows, target, bound)])
+        return ssqp.ConstrainedRegressor([ssqp.ResidualBound(*critical)])
+
+    def sgd(**options):
+        return SGDRegressor(shuffle=False, penalty=None, **options)
+
+    def exact():
+        x = gram_then_qp(X, y, *critical)
+        return len(X), x[:-1], x[-1]
 
     entrants = {
         "`partial_fit`, one call": lambda: chunked(ours(), len(X)),
         "`partial_fit`, 10,000 rows a call": lambda: chunked(ours(), 10_000),
-        "scikit-learn `SGDRegressor`, one call": lambda: chunked(SGDRegressor(shuffle=False, penalty=None), len(X)),
-        "scikit-learn, 10,000 rows a call": lambda: chunked(SGDRegressor(shuffle=False, penalty=None), 10_000),
-        "River `learn_one`, first 20,000 rows": learn_one,
+        "The exact fit: Gram matrix, then one QP": exact,
+        "scikit-learn `SGDRegressor`, one call": lambda: chunked(sgd(), len(X)),
+        "scikit-learn, 10,000 rows a call": lambda: chunked(sgd(), 10_000),
+        "scikit-learn, averaged": lambda: chunked(sgd(average=True), len(X)),
+        "Vowpal Wabbit, first 200,000 rows": _wabbit(folder, X[:200_000], y[:200_000]),
+        "River `learn_many`, first 500,000 rows": _river(X[:500_000], y[:500_000], many=True),
+        "River `learn_one`, first 50,000 rows": _river(X[:50_000], y[:50_000], many=False),
     }
-    results = race(entrants)
-    rates = {name: count / seconds for name, (seconds, (count, _, _)) in results.items()}
-    lines = [
-        [
-            name,
-            rates[name],
-            next(iter(rates.values())) / rates[name],
-            max(0.0, np.abs(rows @ w + b - target).max() - bound),
-        ]
-        for name, (_, (_, w, b)) in results.items()
+    results, lines = race(entrants), []
+    # Each is judged against the exact answer to its own problem, on all the rows.
+    free = gram_then_qp(X, y, rows, target, 1e9)
+    least = [
+        squared_loss(X, y, *results["The exact fit: Gram matrix, then one QP"][1][1:]),
+        squared_loss(X, y, free[:-1], free[-1]),
     ]
-    return markdown(["", "Rows a second", "First row's ratio", "Violation"], lines)
+    for place, (name, (seconds, (count, w, b))) in enumerate(results.items()):
+        violation = max(0.0, np.abs(rows @ w + b - target).max() - bound)
+        ratio = (lines[0][1] if lines else count / seconds) / (count / seconds)
+        lines.append([name, count / seconds, ratio, squared_loss(X, y, w, b) / least[place > 2] - 1, violation])
+    return markdown(["", "Rows a second", "First row's ratio", "Relative gap", "Violation"], lines)
 
 
-def peak_memory(folder):
-    lines = []
-    for rows in (400_000, 4_000_000):
-        job = regression_job(folder, write_parquet(folder / "data.parquet", rows))
-        lines.append([rows, *run_command(folder, job)[:2]])
-    return markdown(["Rows", "Seconds", "Peak MiB"], lines)
+def one_pass(folder):
+    X, y = regression(4_000_000)
+    model, rows, x = LinearModel(Squared(), 90, True), Rows.of(X, y), np.ones(91)
+    entrants = {
+        "One read: `X.max()`": X.max,
+        "One read: `X @ w`": lambda: X @ x[:-1],
+        "A full-gradient pass": lambda: model.sweep(x, rows, NO_ROW),
+    }
+    times = {name: seconds for name, (seconds, _) in race(entrants, 9).items()}
+    lines = [
+        [name, seconds, X.nbytes / seconds / 1e9, seconds / min(times.values())] for name, seconds in times.items()
+    ]
+    return markdown(["", "Seconds", "GB a second", "Times the fastest"], lines)
+
+
+def parquet(folder):
+    tables = regression_job(folder, place := shards(folder, 50, 500_000))
+
+    def bare(rows, **options):
+        return sum(
+            len(batch)
+            for path in place.iterdir()
+            for batch in pq.ParquetFile(path, **options).iter_batches(rows, use_threads=False)
+        )
+
+    entrants = {
+        "`ssqp run`, start-up included": lambda: run_command(folder, tables)[2]["rows"]["used"],
+        "pyarrow's decoding alone, on its defaults": lambda: bare(65_536),
+        "The same, mapped, in batches of 16,384": lambda: bare(16_384, memory_map=True, pre_buffer=False),
+    }
+    with one_core():
+        rates = {name: count / seconds for name, (seconds, count) in race(entrants, 2).items()}
+    ours = next(iter(rates.values()))
+    return markdown(
+        ["", "Rows a second", "Our share of it"], [[name, rate, ours / rate] for name, rate in rates.items()]
+    )
 
 
 def accuracy(folder):

@@ -11,7 +11,7 @@ from ssqp_stream.jobs.worker import Order, Receipt
 from ssqp_stream.result import Result
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
-_ROUND_VALUES = 1 << 26
+ROUND_VALUES = 1 << 26
 _JUDGED_ROWS = 10_000
 
 
@@ -40,7 +40,7 @@ class Intake:
         self.pool, self.ledger, self.max_delay = pool, ledger, max_delay
         self.sizes = [1.0 if None in sizes or size is None else max(size, 1e-9) for size in sizes]
         self.backlog = self._moved = False
-        self._most_rows = _ROUND_VALUES // (width + 8)
+        self._most_rows = ROUND_VALUES // (width + 8)
         self._not_before = 0.0
         self._letters: list[dict[str, Any]] = []
         self._lags: dict[int, int | None] = {}

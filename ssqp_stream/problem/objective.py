@@ -24,7 +24,7 @@ class Sampling:
     draw: bool = False  # also return the rows picked for the curvature, weighted to stand for all
 
 
-EVERY_ROW = Sampling()
+EVERY_ROW, NO_ROW = Sampling(), Sampling(rate=0.0)
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ class SampledObjective(Objective):
         if sampling.cutoff == 0:
             return Sweep(nothing, (Rows.join([rows]),), Tally(len(rows), given - len(rows), weight, value))
         picked = _evenly(rows, round(sampling.rate * len(rows)), sampling.phase)
-        matrix, probes = self._hessian(x, picked)
+        matrix, probes = self._hessian(x, picked) if sampling.rate else (nothing.curvature.matrix, 0)
         expansion = Expansion(weight, value, self.gradient(x, rows), Curvature(matrix))
         tally = Tally(len(rows), given - len(rows), weight, value, probes)
         return Sweep(expansion, (), tally, (picked,) if sampling.draw else ())

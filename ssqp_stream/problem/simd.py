@@ -89,17 +89,20 @@ class _Loop:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def products(typing: Any, table: Any, rows: Any, vectors: Any, out: Any) -> Any:
-    """out[r, k] = table[rows[r]]·vectors[k], for three vectors that may be longer than the rows."""
+    """out[r, k] = table[rows[r]]·vectors[k], for one vector or a table of three. They may be longer than the rows."""
+    count = 1 if vectors.ndim == 1 else 3
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         loop = _Loop(context, builder, signature, arguments)
         table, rows, vectors, out = loop.arrays
         starts = loop.rows(table, loop.entries(rows))
-        others = loop.rows(vectors, [_INDEX(k) for k in range(3)])
-        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in range(3 * GROUP)]
+        others = [vectors.data] if count == 1 else loop.rows(vectors, [_INDEX(k) for k in range(count)])
+        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in range(count * GROUP)]
 
         def step() -> None:
-            loop.prefetch(starts[0])
+            if count > 1:
+                # Only a sweep's rows come from beyond the cache.
+                loop.prefetch(starts[0])
             pairs = product(list(map(loop.load, starts)), list(map(loop.load, others)))
             for pair, into in zip(pairs, sums, strict=True):
                 builder.store(loop.multiply_add(*pair, builder.load(into)), into)

@@ -32,7 +32,7 @@ class Metric:
             self.hessian = self.root @ curvature.matrix @ self.root + damping * sp.eye_array(len(diagonal))
             return
         self._inverse = _inverse_root(dense(curvature.matrix) * self.unit * self.unit[:, None], damping)
-        self.root = self.unit[:, None] * self._inverse
+        self.root = np.multiply(self.unit[:, None], self._inverse, order="C")
         if self.shift is not None:
             self.root[-1] -= self.shift @ self.root[:-1]
 

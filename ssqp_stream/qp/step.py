@@ -12,12 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ssqp_stream.arrays import Array, Matrix, beside, dense, largest, row_norms, scale_rows, stack
+from ssqp_stream.arrays import DENSE_LIMIT, Array, Matrix, beside, dense, largest, row_norms, scale_rows, stack
 from ssqp_stream.errors import StepFailedError
 from ssqp_stream.problem.constraints import Linearisation
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.program import Program
 from ssqp_stream.qp import backends
+from ssqp_stream.qp.guess import mend
 from ssqp_stream.qp.metric import FLOOR, Metric
 
 # With an automatic γ, the price of slack in a scaled QP whose hard form has no answer: far above any multiplier.
@@ -81,11 +82,11 @@ class StepQp:
             answer, slack = self._soft(linear, rows.jacobian, lower, upper)
         step, multipliers = answer
         # Bounds hold exactly, not merely to the solver's tolerance.
-        at = multipliers[count:]
-        x = np.where(at > 0, high, np.where(at < 0, low, self.centre + step))
-        x = np.where(np.abs(x - self.centre - step) <= 1e-6 * (self.metric.unit * largest(linear) + np.abs(step)), x,
-                     self.centre + step)  # fmt: skip
-        return Step(np.clip(x, low, high), multipliers, slack)
+        at, x = multipliers[count:], self.centre + step
+        if at.any():
+            ends = np.where(at > 0, high, np.where(at < 0, low, x))
+            x = np.where(np.abs(ends - x) <= 1e-6 * (self.metric.unit * largest(linear) + np.abs(step)), ends, x)
+        return Step(np.minimum(np.maximum(x, low), high), multipliers, slack)
 
     def _scaled_rows(self, jacobian: Matrix, chosen: Array) -> tuple[Matrix, Array]:
         """The chosen rows, of the Jacobian and then of the bounds, in the metric at unit length; and their lengths."""
@@ -102,6 +103,14 @@ class StepQp:
     ) -> tuple[Array, Array] | None:
         """Solve on a working set of rows, and widen it until the answer violates no other."""
         hessian, root = self.metric.hessian, self.metric.root
+        if hessian is None and isinstance(jacobian, np.ndarray) and len(linear) <= DENSE_LIMIT:
+            step, multipliers, table = (
+                np.empty(len(linear)),
+                np.empty(len(lower)),
+                np.ascontiguousarray(jacobian, float),
+            )
+            if mend(table, root, linear, lower, upper, warm, step, multipliers):
+                return step, multipliers
         bounded = np.isfinite(lower) | np.isfinite(upper)
         working = bounded if hessian is not None else bounded & ((warm != 0) | (lower == upper))
         while True:

@@ -142,10 +142,11 @@ class Scheduled:
         epoch = Epoch.scheduled(self._s, math.ceil(used / size), self._smoothness, settings.mu or 0.0)
         metric = proposal.curvature if settings.precondition else Curvature.diagonal(np.ones(len(sqp.point.x)))
         z = replace(self._z or sqp.point, qp_solves=sqp.point.qp_solves)
-        average, self._z = run_epoch(
-            self.program, epoch, sqp.point.x, proposal.here.gradient, z, self._batches(epoch.steps, size, sweep),
-            metric, settings.penalty, FLOOR if settings.precondition else 0.0,
-        )  # fmt: skip
+        with np.errstate(over="ignore", invalid="ignore"):
+            average, self._z = run_epoch(
+                self.program, epoch, sqp.point.x, proposal.here.gradient, z, self._batches(epoch.steps, size, sweep),
+                metric, settings.penalty, FLOOR if settings.precondition else 0.0,
+            )  # fmt: skip
         if not (np.abs(average) < HUGE).all() and not self.guarded:
             raise SsqpError("The iterates diverged. Raise L, or leave out L, mu and precondition.")
         return replace(sqp.point, x=self.program.constraints.clip(average), qp_solves=self._z.qp_solves)

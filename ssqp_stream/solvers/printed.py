@@ -10,7 +10,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.curvature import Curvature
-from ssqp_stream.problem.objective import Sampling, Sweep
+from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, Sampling, Sweep
 from ssqp_stream.problem.rows import HUGE, Rows
 from ssqp_stream.solvers.schedules import PAPER_BATCH
 from ssqp_stream.solvers.sqp import Point, Smooth, Sqp, restore
@@ -47,7 +47,7 @@ class PrintedMethod(StreamMethod[State]):
 
     def plan(self) -> Plan:
         if not self._piloting:
-            return self._next_steps()
+            return replace(self._next_steps(), sampling=EVERY_ROW if self.settings.precondition else NO_ROW)
         return Plan(self.state.point.x, 1, self._pilot_rows - self.state.tally.used, Sampling(cutoff=0.0))
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: Sweep) -> None:

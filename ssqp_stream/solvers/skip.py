@@ -31,7 +31,7 @@ class LocalSteps(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         given = Rows.join(list(blocks))
-        sweep, rows = objective.sweep(self.x, given), objective.sound(given)
+        sweep, rows = objective.sweep(self.x, given, self.sampling), objective.sound(given)
         if sweep.tally.weight == 0:
             return Report(worker, sweep)
         # However many rows a worker has, it splits them into the round's minibatches.

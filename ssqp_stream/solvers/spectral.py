@@ -7,8 +7,10 @@ still the answer of a QP.
 
 from dataclasses import replace
 
+import numpy as np
+
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.objective import Sampling, Sweep
+from ssqp_stream.problem.objective import NO_ROW, Sampling, Sweep
 from ssqp_stream.problem.program import Program
 from ssqp_stream.qp.wide import step_qp
 from ssqp_stream.solvers.sqp import Point, Proposal, Sqp
@@ -36,7 +38,7 @@ class Spectral:
         """A sketch costs many passes' time, so it is made again only at epochs 1, 2, 4, …"""
         self._epoch += 1
         if self._program.objective.quadratic or self._epoch.bit_count() > 1:
-            return Sampling(rate=0.0)
+            return NO_ROW
         rate = min(1.0, self._program.objective.size / sweep.tally.used)
         return Sampling(rate, self._rng.random(), probes=proposal.qp.metric.probes(self._rng))
 

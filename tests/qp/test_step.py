@@ -67,7 +67,13 @@ def test_a_large_sparse_step_needs_only_osqp(gamma, monkeypatch):
 @pytest.mark.parametrize(("broken", "problem"), [("active_set", dense_problem(0)), ("splitting", sparse_problem())])
 def test_a_wrong_answer_falls_back_to_the_other_back_end(broken, problem, monkeypatch):
     monkeypatch.setattr(backends, broken, wrong)
+    monkeypatch.setattr("ssqp_stream.qp.step.mend", lambda *arguments: False)
     compare(*problem, 0, tolerance=1e-5)
+
+
+def test_a_step_with_few_active_rows_needs_no_back_end(monkeypatch):
+    monkeypatch.setattr(backends, "solve", None)
+    compare(*dense_problem(0, size=30, count=12), 0)
 
 
 def test_repeated_rows():

@@ -117,10 +117,10 @@ def test_l1_and_a_norm_bound_with_fewer_rows_than_columns(narrow_limit):
     model = ssqp.ConstrainedRegressor([ssqp.NormBound(0.4)], l1=0.03).fit(Z, y)
     assert (model.result_.status, model.result_.objective) == ("optimal", pytest.approx(best, rel=1e-6))
     assert np.array_equal(model.coef_ == 0, np.abs(w.value) < 1e-5)
-    before = model.coef_
     afresh = clone(model).partial_fit(*columns(10, seed=1))
     model.partial_fit(*columns(10, seed=1))
-    assert 0 < np.linalg.norm(model.coef_ - before) < 0.5 * np.linalg.norm(afresh.coef_ - before)
+    assert model.result_.rows["used"] == 90
+    assert np.mean((model.predict(Z) - y) ** 2) < 0.5 * np.mean((afresh.predict(Z) - y) ** 2)
     assert 10 < np.count_nonzero(model.coef_) < WIDTH - 10
 
 
