@@ -1,8 +1,10 @@
 """A live job: tracking, latency, Kafka's rate, idling and a soak."""
 
+import gc
 import json
 import os
 import selectors
+import shutil
 import socket
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import tempfile
 import threading
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import confluent_kafka as kafka
@@ -140,44 +143,46 @@ def latency(folder):
 
 
 def kafka_rate(folder):
-    """The topics stay under 100 MB, since noida-db answers a fetch with all that a partition holds."""
+    """The topics stay under 100 MB, since noida-db answers a fetch with all that they hold."""
     broker, lines = Broker(folder).start(), []
     frame = as_table(*regression(4000, 10)).to_pandas().round(6)
     encodings = {
         "JSON, a row a message": ([json.dumps(row) for row in frame.to_dict("records")], 100),
         "Arrow, 4,000 rows a message": ([as_arrow(frame)], 250),
     }
+
+    def bare(topic, left):
+        settings = {
+            "group.id": "bare",
+            "enable.auto.commit": False,
+            "fetch.wait.max.ms": 20,
+            "fetch.queue.backoff.ms": 10,
+        }
+        consumer, size = kafka.Consumer({"bootstrap.servers": broker.servers} | settings), max(10, left // 100)
+        consumer.assign([kafka.TopicPartition(topic, 0, 0)])
+        gc.disable()
+        while left:
+            left -= len([message.value() for message in consumer.consume(min(left, size), 1.0)])
+        gc.enable()
+        consumer.close()
+
+    def resumed(tables, state):
+        return ssqp.run(tables, {"run.state": shutil.copytree(state, tempfile.mkdtemp(dir=folder), dirs_exist_ok=True)})
+
     try:
         for name, (values, repeats) in encodings.items():
-            topic = broker.topic()
+            topic, rows = broker.topic(), len(frame) * repeats
+            tables, state = job(broker.uri(topic), {"kind": "norm", "bound": 0.3}), str(folder / f"state-{topic}")
+            broker.send(topic, values)
+            ssqp.run(tables, {"run.state": state})
             broker.send(topic, values * repeats)
-
-            count = len(values) * repeats
-
-            def bare(topic=topic, left=count):
-                settings = {
-                    "group.id": "bare",
-                    "enable.auto.commit": False,
-                    "fetch.wait.max.ms": 20,
-                    "fetch.queue.backoff.ms": 10,
-                }
-                consumer, size = kafka.Consumer({"bootstrap.servers": broker.servers} | settings), max(10, left // 100)
-                consumer.assign([kafka.TopicPartition(topic, 0, 0)])
-                while left:
-                    left -= len([message.value() for message in consumer.consume(min(left, size), 1.0)])
-                consumer.close()
-
-            times = race(
-                {
-                    "bare": bare,
-                    "ours": lambda topic=topic: ssqp.run(job(broker.uri(topic), {"kind": "norm", "bound": 0.3})),
-                }
-            )
-            rows = len(frame) * repeats
-            lines.append([name, rows / times["ours"][0], rows / times["bare"][0], times["bare"][0] / times["ours"][0]])
+            entrants = {"resumed": partial(resumed, tables, state), "new": partial(ssqp.run, tables)}
+            times = race({"bare": partial(bare, topic, len(values) * repeats)} | entrants, 5)
+            least = times["bare"][0]
+            lines.append([name, rows / least, rows / times["resumed"][0], *(least / times[key][0] for key in entrants)])
     finally:
         broker.stop()
-    return markdown(["Encoding", "Ours, rows a second", "A consumer that only reads", "Ratio"], lines)
+    return markdown(["Encoding", "Only reading, rows a second", "A resumed job", "Ratio", "A new job's ratio"], lines)
 
 
 def family(process):
@@ -218,7 +223,9 @@ def soak(folder, minutes=20, rate=100_000):
                     sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
                     for place in (folder, home)
                 ]
-                memory = sum(p.memory_full_info().pss for p in family(process)) / 2**20
+                memory = (
+                    sum(info.rss - info.shared for info in map(psutil.Process.memory_info, family(process))) / 2**20
+                )
                 lines.append(
                     [round((time.monotonic() - start) / 60), request(port, "/model")[1]["rows"]["used"], memory, *disks]
                 )

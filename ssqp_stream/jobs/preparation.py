@@ -65,7 +65,8 @@ def examined(prepared: Prepared) -> Prepared:
 
 def _sample(layout: Layout, first: Chunk) -> Rows:
     converted = layout.convert(first)
-    return preview(converted.rows[np.delete(np.arange(len(converted.rows)), list(converted.rejects))])
+    sound = np.delete(np.arange(len(converted.rows)), list(converted.rejects))
+    return converted.rows[sound[: len(preview(converted.rows))]]
 
 
 def _constraints(job: Job, layout: Layout, space: Space) -> list[list[Constraint]]:

@@ -15,6 +15,7 @@ from ssqp_stream.jobs.records import conform, from_objects
 from ssqp_stream.problem.space import fold
 
 DEEPEST = 64
+_THREAD_BYTES = 1 << 18
 
 
 class JsonLines:
@@ -48,13 +49,16 @@ def _too_deep(block: bytes) -> bool:
         return False
     # Clearing one bit turns braces into square brackets.
     codes = np.frombuffer(block, np.uint8) & 0xDF
-    brackets = codes[(codes == ord("[")) | (codes == ord("]"))]
+    brackets = codes[np.flatnonzero((codes == ord("[")) | (codes == ord("]")))]
     return bool(np.cumsum(ord("\\") - brackets.astype(np.int32)).max(initial=0) > DEEPEST)
 
 
-def parse_block(block: bytes, columns: Sequence[str] | None) -> pa.Table | None:
-    """The fast way, if every line is sound and each key keeps its type and its spelling."""
-    options = pa.json.ReadOptions(use_threads=False, block_size=len(block) + 1)
+def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = False) -> pa.Table | None:
+    """The fast way, if every line is sound and each key keeps its type and its spelling.
+
+    With `threads` it uses every core, and lines must be short.
+    """
+    options = pa.json.ReadOptions(use_threads=threads, block_size=_THREAD_BYTES if threads else len(block) + 1)
     # Arrow 26 crashes on a block that begins with anything but an object, and on deep nesting.
     if not block.lstrip().startswith(b"{") or _too_deep(block):
         return None

@@ -16,6 +16,7 @@ from ssqp_stream.jobs.protocols import Chunk, Cursor, Fault
 from ssqp_stream.jobs.records import conform
 
 LARGEST_MESSAGE = 1 << 24
+_SHORT = 1 << 16
 _ARROW = (b"\xff\xff\xff\xff", b"ARROW1")
 # For each partition: the next offset, and the rows of that message that have been read.
 Offsets = dict[int, list[int]]
@@ -49,9 +50,13 @@ def _already(offsets: Offsets, message: Any) -> int:
 
 def batches(messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | None) -> Iterator[Batch]:
     values = list(map(kafka.Message.value, messages))
-    if all(values) and max(map(len, values)) <= LARGEST_MESSAGE and not any(rows for _, rows in offsets.values()):
+    if (
+        all(values)
+        and (longest := max(map(len, values))) <= LARGEST_MESSAGE
+        and not any(rows for _, rows in offsets.values())
+    ):
         # The usual case: each message is one sound JSON row.
-        table = parse_block(b"\n".join(values), columns) if values[0].startswith(b"{") else None
+        table = parse_block(b"\n".join(values), columns, longest < _SHORT) if values[0].startswith(b"{") else None
         if table is not None and len(table) == len(values):
             yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
             return

@@ -1,5 +1,6 @@
 """A topic as a source. Partition p belongs to lane p mod the number of lanes."""
 
+import gc
 import logging
 import time
 from collections.abc import Iterator, Sequence
@@ -17,7 +18,7 @@ from ssqp_stream.jobs.spec import SourceSpec
 
 # Seconds between looks for new partitions, for one request, and for a broker to answer at the start.
 _LOOK_EVERY, _REQUEST, _FIRST_CONTACT = 2.0, 2.0, 10.0
-_CHUNK_BYTES, _MOST_MESSAGES = 1 << 22, 16_384
+_CHUNK_BYTES, _MOST_MESSAGES = 1 << 22, 8192
 _PREVIEW_MESSAGES = 1000
 _LOST = (kafka.KafkaError._AUTO_OFFSET_RESET, kafka.KafkaError.OFFSET_OUT_OF_RANGE)
 log = logging.getLogger("ssqp")
@@ -90,13 +91,22 @@ class _Consumer(Reader):
             first = self._client.poll(max(0.0, min(deadline, self._next_look) - time.monotonic()))
             if first is None and time.monotonic() >= deadline:
                 return None
-            if first is not None and (messages := self._records([first, *self._client.consume(self._wanted, 0)])):
-                size = max(len(messages[0]), len(messages[-1]), 1)
-                self._wanted = min(_MOST_MESSAGES, 4 * self._wanted, _CHUNK_BYTES // size + 1)
+            if first is not None and (messages := self._records([first, *self._more(len(first))])):
+                self._wanted = min(_MOST_MESSAGES, 4 * self._wanted)
                 self._pending = batches(messages, self._offsets, self._columns)
         self._offsets = batch.end
         self.lag = sum(map(self._behind, self._assigned))
         return batch
+
+    def _more(self, size: int) -> list[Any]:
+        """Thousands of new objects would set off the cycle collector again and again, and messages form no cycle."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return list(self._client.consume(min(self._wanted, _CHUNK_BYTES // max(size, 1) + 1), 0))
+        finally:
+            if collecting:
+                gc.enable()
 
     def _behind(self, partition: int) -> int:
         low, high = self._client.get_watermark_offsets(kafka.TopicPartition(self._topic.name, partition), cached=True)
