@@ -8,7 +8,6 @@ import os
 import secrets
 import shutil
 import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -16,9 +15,8 @@ from pathlib import Path
 
 import psutil
 
-from tests.support import eventually
+from tests.support import BIN, eventually
 
-BIN = Path(sys.executable).parent
 _NAMESPACES = ["--net", "--uts", "--mount", "--pid"]
 
 

@@ -25,6 +25,7 @@ import tomli_w
 import ssqp_stream as ssqp
 
 ROOT = Path(__file__).resolve().parents[1]
+BIN = Path(sys.executable).parent
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data sets are not at ../shared/data")
 

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -77,3 +78,9 @@ def test_solve_exits_4_with_its_best_point_when_passes_run_out(data, tmp_path):
     done = command("solve", path, "--json", "--plot", tmp_path / "p.svg")
     assert (done.returncode, json.loads(done.stdout)["kkt_residual"] <= 1e-6) == (0, True)
     assert "passes" in (tmp_path / "p.svg").read_text()
+
+
+def test_only_the_first_run_says_that_it_is_compiling(data, tmp_path):
+    path, fresh = write_job(tmp_path / "job.toml", job("data.csv")), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    runs = [command("run", path, "--json", env=os.environ | fresh) for _ in range(2)]
+    assert [(done.returncode, done.stderr.count("Compiling")) for done in runs] == [(0, 1), (0, 0)]

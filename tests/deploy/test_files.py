@@ -3,8 +3,6 @@
 import re
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import kubernetes_validate
 import pytest
@@ -14,13 +12,13 @@ from ssqp_stream.jobs.board import Board
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.server.metrics import exposition
 from tests.conftest import unavailable
-from tests.support import ROOT
+from tests.support import BIN, ROOT
 
 DEPLOY = ROOT / "deploy"
 
 
 def check(tool, *arguments, **options):
-    if not (found := shutil.which(tool) or shutil.which(tool, path=Path(sys.executable).parent)):
+    if not (found := shutil.which(tool) or shutil.which(tool, path=BIN)):
         unavailable(f"{tool} is not installed")
     done = subprocess.run([found, *arguments], capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -74,7 +72,7 @@ def test_kubernetes_objects(name):
 
 
 def test_systemd_unit(tmp_path):
-    unit = (DEPLOY / "ssqp@.service").read_text().replace("/opt/ssqp/bin", str(Path(sys.executable).parent))
+    unit = (DEPLOY / "ssqp@.service").read_text().replace("/opt/ssqp/bin", str(BIN))
     (tmp_path / "ssqp@plant.service").write_text(unit)
     assert "ssqp@" not in check("systemd-analyze", "verify", tmp_path / "ssqp@plant.service")
 

@@ -1,7 +1,12 @@
 import numpy as np
+import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import optimize, special
 
+from ssqp_stream.jobs.features import Feature, Layout
+from ssqp_stream.jobs.protocols import Chunk
 from ssqp_stream.problem.curvature import Curvature
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import LOSSES, Huber, Squared
@@ -66,3 +71,19 @@ def test_a_change_of_shift_keeps_the_matrix():
     curvature, vector = Curvature(root.T @ root, rng.standard_normal(3)), rng.standard_normal(4)
     np.testing.assert_allclose(curvature.about(rng.standard_normal(3)) @ vector, curvature @ vector)
     np.testing.assert_allclose(curvature.centred().matrix[-1, :-1], 0, atol=1e-12)
+
+
+@given(st.integers(0, 40), st.integers(1, 27), st.integers(0, 1000))
+def test_vector_loops_handle_every_remainder_and_bad_row(count, width, seed):
+    rng = np.random.default_rng(seed)
+    X, y, x = rng.standard_normal((count, width)), rng.standard_normal(count), rng.standard_normal(width + 1)
+    bad = rng.random(count) < 0.2 * (seed % 2)
+    X[bad, rng.integers(width)] = rng.choice([np.nan, np.inf, 1e200])
+    table = pa.table({f"x{j}": X[:, j] for j in range(width)} | {"y": y}).slice(start := min(count, seed % 3))
+    converted = Layout([Feature(f"x{j}") for j in range(width)], "y").convert(Chunk(table, 0, 1, str))
+    np.testing.assert_array_equal(converted.rows.features, X[start:])
+    assert sorted(converted.rejects) == np.flatnonzero(bad[start:]).tolist()
+
+    sweep, A = LinearModel(Squared(), width, True).sweep(x, Rows.of(X, y)), np.column_stack([X, np.ones(count)])[~bad]
+    assert sweep.tally.rejected == bad.sum()
+    np.testing.assert_allclose(sweep.expansion.gradient, (A @ x - y[~bad]) @ A, atol=1e-10)
