@@ -105,7 +105,7 @@ class Cluster:
         """Start these nodes afresh, the head first."""
         starting = []
         for number in numbers:
-            node = self._plug(number)
+            node = self.plug(number)
             role = ["--head", "--num-cpus=0", f"--include-dashboard={dashboard}"]
             role = [f"--address={self.HEAD}", "--num-cpus=1"] if number else role
             common = [f"--node-ip-address=10.77.0.{number + 1}", "--object-store-memory=100000000"]
@@ -115,7 +115,7 @@ class Cluster:
         for process in starting:
             output(process)
 
-    def _plug(self, number):
+    def plug(self, number):
         if number in self.nodes:
             self.nodes[number].kill()
         # Without this file, a head would look for cloud metadata services.

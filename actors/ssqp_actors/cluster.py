@@ -92,7 +92,9 @@ def _reach(address: str) -> None:
         socket.create_connection((host.strip("[]"), int(port)), _FIRST_CONTACT).close()
     except OSError as error:
         raise SsqpError(f"No Ray head answers at [run] address {address} ({error}). Start it first.") from None
-    if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
+    # A container that shares a node's folder does not see its processes.
+    sockets = Path(os.environ.get("RAY_TMPDIR", tempfile.gettempdir())).glob("ray/session_latest/sockets/raylet*")
+    if not any(sockets) and not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
         raise InputError(f"This machine is not a node of the Ray cluster at {address}. {_BE_A_NODE}")
 
 

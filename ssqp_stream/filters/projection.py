@@ -7,20 +7,18 @@ active-set method on the rows' Gram matrix. A complex error's disc enters as tan
 has when its row joins.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.compiled import helper
+from ssqp_stream.qp.cholesky import RIDGE, extend, remove, solve
 
 # A row may exceed its end by this share of the largest error in sight.
 _TOLERANCE = 1e-11
 # Tangents only approach a disc, so a complex error may exceed the bound by this share.
 _TANGENT_TOLERANCE = 0.02
-# The least ε, as a share of a row's energy: it keeps dependent rows apart.
-_RIDGE = 1e-13
 
 
 @helper
@@ -39,46 +37,6 @@ def _gram_row(rows: Array, gram: Array, born: Array, fresh: Array, k: int, now: 
         if born[j] > fresh[k] or born[k] > fresh[k]:
             gram[k, j] = dot(rows[j], conjugate)
     fresh[k] = now
-
-
-@helper
-def _extend(factor: Array, count: int, column: Array, diagonal: float) -> None:
-    """Add a row to a Cholesky factor."""
-    rest = diagonal
-    for a in range(count):
-        entry = column[a]
-        for b in range(a):
-            entry -= factor[a, b] * factor[count, b]
-        factor[count, a] = entry / factor[a, a]
-        rest -= factor[count, a] ** 2
-    factor[count, count] = math.sqrt(max(rest, _RIDGE * diagonal))
-
-
-@helper
-def _remove(factor: Array, count: int, gone: int) -> None:
-    """Take a row out of a Cholesky factor, by Givens rotations."""
-    for a in range(gone, count - 1):
-        for b in range(a + 2):
-            factor[a, b] = factor[a + 1, b]
-    for a in range(gone, count - 1):
-        length = math.hypot(factor[a, a], factor[a, a + 1])
-        cosine, sine = factor[a, a] / length, factor[a, a + 1] / length
-        for b in range(a, count - 1):
-            left, right = factor[b, a], factor[b, a + 1]
-            factor[b, a], factor[b, a + 1] = cosine * left + sine * right, cosine * right - sine * left
-
-
-@helper
-def _solve(factor: Array, count: int, right: Array, out: Array) -> None:
-    for a in range(count):
-        entry = right[a]
-        for b in range(a):
-            entry -= factor[a, b] * out[b]
-        out[a] = entry / factor[a, a]
-    for a in range(count - 1, -1, -1):
-        out[a] /= factor[a, a]
-        for b in range(a):
-            out[b] -= factor[a, b] * out[a]
 
 
 @helper
@@ -122,13 +80,13 @@ def project(
         for a in range(count):
             trial[a] = (np.conj(phases[a]) * phases[count] * gram[worst, active[a]]).real
         own = gram[worst, worst].real
-        _extend(factor, count, trial, own + max(epsilon if worst < window else 0.0, _RIDGE * own))
+        extend(factor, count, trial, own + max(epsilon if worst < window else 0.0, RIDGE * own))
         active[count], multipliers[count] = worst, 0.0
         right[count] = (np.conj(phases[count]) * start[worst]).real - end
         count += 1
         # Go towards the minimum on the active rows, and drop each whose multiplier reaches 0 on the way.
         while count:
-            _solve(factor, count, right, trial)
+            solve(factor, count, right, trial)
             share, gone = 1.0, -1
             for a in range(count):
                 if trial[a] < 0 and multipliers[a] < share * (multipliers[a] - trial[a]):
@@ -137,7 +95,7 @@ def project(
                 multipliers[a] += share * (trial[a] - multipliers[a])
             if gone < 0:
                 break
-            _remove(factor, count, gone)
+            remove(factor, count, gone)
             count -= 1
             for a in range(gone, count):
                 active[a], phases[a], multipliers[a], right[a] = (

@@ -12,6 +12,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.compiled import OUT_VECTOR, TABLE, VECTOR, helper, kernel
 from ssqp_stream.problem.simd import GROUP, add_rows, products
 from ssqp_stream.qp.backends import ACCURATE
+from ssqp_stream.qp.cholesky import extend, remove, solve
 
 # After each look at every row, those with this share of the worst violation join.
 _LOOKS, _JOINING_SHARE, _MOST_ACTIVE = 12, 0.3, 96
@@ -42,29 +43,6 @@ def _combine(factors: Array, count: int, table: Array, out: Array) -> None:
         add_rows(table, group, own, out)
 
 
-@helper
-def _solve(gram: Array, factor: Array, known: int, count: int, ends: Array, out: Array) -> bool:
-    """gram·out = ends, by Cholesky's factor, whose first `known` rows still hold. False if the rows are dependent."""
-    for i in range(known, count):
-        for j in range(i + 1):
-            rest = gram[i, j]
-            for m in range(j):
-                rest -= factor[i, m] * factor[j, m]
-            if i == j and not rest > _DEPENDENT:
-                return False
-            factor[i, j] = math.sqrt(rest) if i == j else rest / factor[j, j]
-    for i in range(count):
-        rest = ends[i]
-        for m in range(i):
-            rest -= factor[i, m] * out[m]
-        out[i] = rest / factor[i, i]
-    for i in range(count - 1, -1, -1):
-        out[i] /= factor[i, i]
-        for m in range(i):
-            out[m] -= factor[i, m] * out[i]
-    return True
-
-
 @kernel(TABLE, TABLE, VECTOR, VECTOR, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)
 def mend(
     jacobian: Array, root: Array, linear: Array, lower: Array, upper: Array, warm: Array, step: Array, prices: Array
@@ -72,11 +50,11 @@ def mend(
     """Minimise ½‖z‖² + linear·z, with step = root·z and lower ≤ (jacobian·step, step) ≤ upper. True if it has."""
     count, size = jacobian.shape
     most = min(size, _MOST_ACTIVE)
-    # The active rows in the metric, at unit length and turned so that each is an upper end; their Gram matrix.
-    rows, gram, factor = np.empty((most, size)), np.empty((most, most)), np.empty((most, most))
+    # The active rows in the metric, at unit length and turned so that each is an upper end.
+    rows, factor = np.empty((most, size)), np.empty((most, most))
     index, scales, ends, dual = np.empty(most, np.int64), np.empty(most), np.empty(most), np.empty(most)
     # How far each row is past an end, signed as its multiplier would be. The last multipliers make the first guess.
-    past, z, active, known = warm.copy(), np.empty(size), 0, 0
+    past, z, active = warm.copy(), np.empty(size), 0
     for look in range(_LOOKS):
         least = 0.0
         for k in range(count + size if look else 0):
@@ -97,24 +75,25 @@ def mend(
             index[active], scales[active], ends[active] = k, scale, -scale * (end + along)
             for j in range(size):
                 row[j] *= scale
-            _times(rows, active + 1, row, gram[active])
+            _times(rows, active, row, z)
+            extend(factor, active, z, 1.0)
+            if not (square > 0 and factor[active, active] ** 2 > _DEPENDENT):
+                return False
             active += 1
         while True:
-            if not _solve(gram, factor, known, active, ends, dual):
-                return False
-            known, least = active, 0.0
+            solve(factor, active, ends, dual)
+            leaving, least = -1, 0.0
             for i in range(active):
                 if dual[i] < least and lower[index[i]] < upper[index[i]]:
-                    known, least = i, dual[i]
-            if known == active:
+                    leaving, least = i, dual[i]
+            if leaving < 0:
                 break
+            remove(factor, active, leaving)
             active -= 1
-            for i in range(known, active):
+            for i in range(leaving, active):
                 index[i], scales[i], ends[i] = index[i + 1], scales[i + 1], ends[i + 1]
                 for j in range(size):
                     rows[i, j] = rows[i + 1, j]
-                for j in range(i + 1):
-                    gram[i, j] = gram[i + 1, j + (j >= known)]
         _combine(dual, active, rows, z)
         square = 0.0
         for j in range(size):

@@ -107,6 +107,8 @@ def test_faults_in_joining_are_named(cluster, tmp_path, data):
         head.start("ssqp", "run", write_job(tmp_path / f"{number}.toml", tables), env=cluster.environment | variables)
         for number, (tables, variables, _, _) in enumerate(cases)
     ]
+    cases.append((job(data, run=ON_CLUSTER), {}, 2, "not a node of the Ray cluster"))
+    drivers.append(cluster.plug(3).start("ssqp", "run", write_job(tmp_path / "outside.toml", cases[-1][0])))
     for driver, (_, _, code, message) in zip(drivers, cases, strict=True):
         errors = driver.communicate(timeout=120)[1]
         assert (driver.returncode, message in errors, "Traceback" in errors) == (code, True, False), errors
@@ -116,7 +118,7 @@ def test_worker_node_is_lost_or_cut_off(cluster, tmp_path):
     slow, nodes = Slow(tmp_path), cluster.nodes
     driver = nodes[0].start("ssqp", "run", slow.path, "--json")
     slow.moves()
-    assert [len(node.processes("ray::SfoWorker")) for node in nodes.values()] == [0, 1, 1]
+    assert [len(node.processes("ray::SfoWorker")) for node in (nodes[0], nodes[1], nodes[2])] == [0, 1, 1]
 
     # Too briefly for Ray to give it up.
     cluster.cut(1)

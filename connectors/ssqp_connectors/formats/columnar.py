@@ -64,8 +64,7 @@ class ParquetFile:
         with readable(file.name, "Parquet"):
             # A page at a time keeps memory small. From an object store that would be a request a page, so there a
             # row group is fetched whole.
-            buffers = {"pre_buffer": True} if file.remote else {"pre_buffer": False, "buffer_size": 1 << 16}
-            self._file = pq.ParquetFile(file.handle, **buffers)
+            self._file = pq.ParquetFile(file.handle, pre_buffer=file.remote, buffer_size=0 if file.remote else 1 << 13)
         groups = range(self._file.num_row_groups)
         self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
 
