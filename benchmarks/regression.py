@@ -25,6 +25,7 @@ from tests.support import critical_set, table
 
 BATCH, THRESHOLDS, MOST_SAMPLES = 256, (0.005, 0.001, 0.0008), 1 << 21
 PRINTED = {"precondition": False, "batch_size": BATCH}
+ASKED = "Default, when asked"
 OURS = {
     "Default": {},
     "SSQP-Skip, the paper's settings": PRINTED | {"L": 0.8, "mu": 0.4, "gamma": 1e6, "kickstart": 100},
@@ -120,13 +121,27 @@ def ours(problem, X, y, seed, **settings):
         yield min(fed, len(y)), model.qp_solves, model.x
 
 
+def twentieths(count):
+    fed = 0
+    while fed < count:
+        yield slice(fed, fed := fed + max(BATCH, fed // 20))
+
+
 def exact(problem, X, y):
-    """The constrained fit of the rows so far, after each further twentieth."""
-    gram, moment, fed, solves = 1e-9 * np.eye(X.shape[1]), 0.0, 0, 0
-    while fed < len(y):
-        part = slice(fed, fed := fed + max(BATCH, fed // 20))
-        gram, moment, solves = gram + X[part].T @ X[part], moment + y[part] @ X[part], solves + 1
-        yield fed, solves, problem.fit(gram, moment)
+    """The constrained fit of the rows so far."""
+    gram, moment = 1e-9 * np.eye(X.shape[1]), 0.0
+    for solves, part in enumerate(twentieths(len(y)), 1):
+        gram, moment = gram + X[part].T @ X[part], moment + y[part] @ X[part]
+        yield part.stop, solves, problem.fit(gram, moment)
+
+
+def on_demand(problem, X, y):
+    """The default, asked for its model as `coef_` asks."""
+    learner = Learner(problem.program, Settings())
+    for part in twentieths(len(y)):
+        learner.feed(Rows.of(X[part], y[part]))
+        model = learner.progress().model
+        yield part.stop, model.qp_solves, model.x
 
 
 def theirs(problem, X, y, name, setting):
@@ -160,7 +175,7 @@ def contest(problem, seeds, most=MOST_SAMPLES):
     traces = {}
     for seed in range(seeds):
         X, y = problem.draws(seed, most)
-        runs = {"Exact fit": exact(problem, X, y)} | {
+        runs = {"Exact fit": exact(problem, X, y), ASKED: on_demand(problem, X, y)} | {
             name: ours(problem, X, y, seed, **own) for name, own in OURS.items()
         }
         for name, run in (runs | {name: theirs(problem, X, y, name, own) for name, own in settings.items()}).items():
@@ -182,7 +197,7 @@ def thresholds(folder):
         means = [reached(own, threshold) for threshold in THRESHOLDS]
         cells = ["not reached" if m is None else f"{m[0]:,.0f} / {m[1]:,.0f} / {1000 * m[2]:,.0f}" for m in means]
         lines.append([name, *cells, str(settings.get(name, ""))])
-        for panel in (0, 1) if own[0][-1, 1] and name != "Exact fit" else (0,):
+        for panel in () if name == ASKED else (0, 1) if own[0][-1, 1] and name != "Exact fit" else (0,):
             curves.add(panel, name, own[0][:, panel], own[0][:, 3])
     return f"{markdown([f'{label} table', *map(str, THRESHOLDS), 'Tuned to'], lines)}\n\n{curves.save('regression')}"
 
@@ -196,9 +211,13 @@ def real_tables(folder):
         shown = {method: "not reached" if mean is None else mean[0] for method, mean in means.items()}
         best = min(METHODS, key=lambda method: np.inf if means[method] is None else means[method][0])
         lines.append(
-            [name, *(shown[method] for method in ("Exact fit", *OURS, best)), "" if means[best] is None else best]
+            [
+                name,
+                *(shown[method] for method in ("Exact fit", ASKED, *OURS, best)),
+                "" if means[best] is None else best,
+            ]
         )
-    return markdown(["Table", "Exact fit", *OURS, "Best baseline", "Which"], lines)
+    return markdown(["Table", "Exact fit", ASKED, *OURS, "Best baseline", "Which"], lines)
 
 
 def qp_counts(folder):

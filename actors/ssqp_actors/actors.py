@@ -27,6 +27,8 @@ _RETRIES = 8
 # would let it land on a head or a driver's node that has asked for no work.
 _CLAIM = 0.01
 _SLOW_START = 30.0
+# Ray would keep a record of each of its last 100,000 calls, which takes hundreds of MiB.
+UNTRACED = {"enable_task_events": False}
 
 
 class Host:
@@ -121,7 +123,7 @@ class Crew:
         claim = _CLAIM if joined or "CPU" in ray.cluster_resources() else 0
         # Calls to workers say all that they depend on, so Ray may restart one and repeat the call.
         worker = ray.remote(SfoWorker).options(
-            num_cpus=claim, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
+            **UNTRACED, num_cpus=claim, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
         )
         self._workers: list[Any] = [worker.remote(_recipe(make, folder)) for make in workers]
         self._folder = folder
@@ -134,7 +136,9 @@ class Crew:
             return
         # Beside the driver, whose loss ends the job in any case: one node fewer that matters.
         here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        self._solver = ray.remote(SolverActor).options(num_cpus=0, scheduling_strategy=here).remote(*arguments)
+        self._solver = (
+            ray.remote(SolverActor).options(**UNTRACED, num_cpus=0, scheduling_strategy=here).remote(*arguments)
+        )
 
     def check(self, probe: Callable[[], None] | None) -> None:
         checks = [worker.check.remote(version("ssqp-stream"), probe) for worker in self._workers]

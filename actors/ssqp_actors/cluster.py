@@ -26,6 +26,8 @@ _QUIET = {
 }
 # By default each of Ray's logs may grow to gigabytes, and its actors yield the processor to every other program.
 _DAEMONS = {"RAY_ROTATION_MAX_BYTES": str(1 << 22), "RAY_ROTATION_BACKUP_COUNT": "1", "RAY_worker_niceness": "0"}
+# Each of its processes would also log its statistics every minute.
+_DAEMONS |= {"RAY_event_stats": "0"}
 # Rows never pass through the object store, so it can be small.
 _OBJECT_STORE_BYTES = 1 << 29
 _FIRST_CONTACT = 10.0

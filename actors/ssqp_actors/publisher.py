@@ -8,6 +8,7 @@ from typing import Any
 
 import ray
 
+from ssqp_actors.actors import UNTRACED
 from ssqp_stream.errors import InputError
 from ssqp_stream.result import Result
 
@@ -41,7 +42,7 @@ class Publisher:
 def publishing(name: str) -> Iterator[Callable[[Result], None]]:
     options = {"name": name, "namespace": NAMESPACE, "num_cpus": 0, "max_restarts": -1, "max_concurrency": 10_000}
     try:
-        actor: Any = ray.remote(Publisher).options(**options).remote()
+        actor: Any = ray.remote(Publisher).options(**UNTRACED, **options).remote()
     except ValueError:
         raise InputError(f"Another job on this cluster has the name {name!r}. Choose another [run] name.") from None
     sent: list[Any] = []

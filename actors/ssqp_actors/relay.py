@@ -10,7 +10,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from ssqp_actors.actors import get
+from ssqp_actors.actors import UNTRACED, get
 from ssqp_stream.jobs.protocols import Chunk, Cursor, Lane, Position, Reader
 
 # Chunks that may wait unread. Past that the driver stops reading, which holds the producer back.
@@ -85,7 +85,7 @@ def _number(position: Position) -> int:
 @contextmanager
 def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-    relay: Any = ray.remote(Relay).options(num_cpus=0, max_concurrency=8, scheduling_strategy=here).remote()
+    relay: Any = ray.remote(Relay).options(**UNTRACED, num_cpus=0, max_concurrency=8, scheduling_strategy=here).remote()
     done = threading.Event()
 
     def pump() -> None:
