@@ -18,8 +18,6 @@ from ssqp_stream.solvers.table import Table
 
 # An iterate this many times its starting size, with the objective still falling, is running away.
 _RUNAWAY = 1e14
-# Epochs that may pass without a better objective or residual, before rounding error is blamed.
-_PATIENCE = 12
 _GUESS_ROWS = 4096
 
 MESSAGES = {
@@ -87,8 +85,8 @@ class BatchSolve:
         if sweep.tally.weight <= 0:
             raise InputError("Every row has a NaN, an inf or a sample weight of zero, so there is nothing to fit.")
         if self._sampling.rate == 0:
-            # A quadratic's curvature does not change.
-            sweep = replace(sweep, expansion=replace(sweep.expansion, curvature=self._swept[0][1].expansion.curvature))
+            # The last curvature stands, as a quadratic's always can.
+            sweep = replace(sweep, expansion=replace(sweep.expansion, curvature=self._swept[-1][1].expansion.curvature))
         self.tally, self.gradients = sweep.tally, self.gradients + sweep.tally.used + sweep.tally.probes
         self._swept = [*(known for known in self._swept if np.array_equal(known[0], self._sqp.point.x)), (x, sweep)]
         return sweep
@@ -156,7 +154,7 @@ class BatchSolve:
             self.give_up("passes")
         except StepFailedError:
             self.give_up("stalled")
-        if not self.reason and epochs.guarded and self._idle > _PATIENCE:
+        if not self.reason and self._idle > epochs.patience:
             self.give_up("stalled")
 
     def _guess(self) -> Point | None:

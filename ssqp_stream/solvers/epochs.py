@@ -25,12 +25,14 @@ from ssqp_stream.solvers.varas import Epoch, run_epoch
 _BULK = 1 << 16
 # An automatic epoch draws this many rows a variable, which leaves about a tenth of the error each pass.
 _ROWS_A_VARIABLE, _LEAST_DRAW = 200, 8192
-_INNER_STEPS = 4
+_INNER_STEPS, _PATIENCE = 4, 12.0
 
 
 class Epochs(Protocol):
     # Whether an offer must lower the merit. If it does not, the solve falls back on a line search.
     guarded: bool
+    # Epochs that may pass without a better objective or residual, before rounding error is blamed.
+    patience: float
     # Sample gradients taken outside the full passes.
     gradients: int
 
@@ -60,7 +62,7 @@ class Automatic:
     a pass costs no more than a draw, and an epoch is the one step that the pass gives.
     """
 
-    guarded = True
+    guarded, patience = True, _PATIENCE
 
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self.settings, self.gradients = program, settings, 0
@@ -129,6 +131,7 @@ class Scheduled:
     def __init__(self, program: Program, table: Table, settings: Settings) -> None:
         self.program, self.table, self.settings = program, table, settings
         self.guarded, self.gradients = settings.precondition, 0
+        self.patience = _PATIENCE if self.guarded else math.inf
         self._s, self._smoothness = 0, settings.L or 1 / (3 * (settings.step_size or 1 / 3))
         self._z: Point | None = None
 
@@ -168,7 +171,7 @@ class Scheduled:
 class Streamed:
     """SSQP or SSQP-Skip on random draws. Their error falls only as 1/T, so each epoch doubles the draws."""
 
-    guarded = False
+    guarded, patience = False, math.inf
 
     def __init__(self, program: Program, table: Table, settings: Settings) -> None:
         self.table, self.settings, self.gradients = table, settings, 0

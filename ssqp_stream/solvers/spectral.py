@@ -23,7 +23,7 @@ _MAX_SHORTENINGS = 30
 
 
 class Spectral:
-    guarded = False
+    guarded, patience = False, 10.0 * _TOLERATED
 
     def __init__(self, program: Program, seed: int) -> None:
         # The l2 term is scaled along with the loss, so it moves from the regulariser into the gradient.

@@ -35,6 +35,8 @@ _STEADY_ROWS = 4
 # The average looks back over this share of the rows so far.
 _LOOK_BACK = 0.25
 _LEAST_RATE = 1 / 32
+# A round dominates a column if it brings this many times the curvature of all the rows before it.
+_DOMINANT = 100
 
 
 def _metric(curvature: Curvature, rows: float) -> Sketch:
@@ -75,11 +77,29 @@ class WideSteps(Plan):
         rows = objective.sound(given) if sweep.tally.rejected else given
         # The metric has seen these rows, so a rare or waking column cannot throw the step.
         metric = WideMetric(_metric(_blended(self.curvature, self.weight, sweep), self.seen + len(rows)))
-        y = self.corrections.get(worker, np.zeros(len(x)))
+        y, x = self.corrections.get(worker, np.zeros(len(x))), self._past_wild_values(objective, x, rows, sweep)
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH].reweighted(len(rows) / sweep.tally.weight)
             x = objective.guarded_step(x, y * len(batch), batch, self.row_step, metric.solve)
         return Report(worker, sweep, x, y)
+
+    def _past_wild_values(self, objective: LinearModel, x: Array, rows: Rows, sweep: Sweep) -> Array:
+        """Fit first each column that these rows dominate. Otherwise one huge residual would throw every coefficient."""
+        past, own = self.curvature, sweep.expansion.curvature
+        if not isinstance(past, Sketch) or not isinstance(own, Sketch):
+            return x
+        before, squares, typical = past.entries * self.weight, own.entries, np.zeros(len(x))
+        if past.shift is not None and own.shift is not None:
+            typical[:-1] = past.shift
+            squares[:-1] += own.rest[-1] * (own.shift - past.shift) ** 2
+        wild = (before > 0) & (squares > _DOMINANT * before)
+
+        def solve(gradient: Array) -> Array:
+            step = np.where(wild, gradient - typical * gradient[-1], 0.0) / np.where(wild, before + squares, 1.0)
+            step[-1] -= typical @ step
+            return step
+
+        return objective.guarded_step(x, 0 * x, rows, 1 - 1e-9, solve) if wild.any() else x
 
 
 @dataclass
@@ -113,8 +133,7 @@ class WideSkip(StreamMethod[WideState]):
             rng = np.random.default_rng([self.settings.seed, state.rounds, 1])
             sampling = Sampling(rate, rng.random(), probes=WideMetric(state.curvature).probes(rng))
         return WideSteps(
-            state.model.x, 1, self.settings.batch_size or rows, sampling, start=state.point.x,
-            row_step=step,
+            state.model.x, 1, self.settings.batch_size or rows, sampling, start=state.point.x, row_step=step,
             corrections=state.corrections, curvature=state.curvature, weight=state.weight, seen=state.tally.used,
         )  # fmt: skip
 

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 import ssqp_stream as ssqp
 from ssqp_stream.problem import linear_model
@@ -161,3 +162,16 @@ def test_ten_thousand_columns_need_no_square_matrix():
     assert (streamed.feasible, solved.status, streamed.x.min()) == (True, "optimal", 0)
     assert np.abs(Z[:50] @ streamed.x + streamed.intercept - y[:50]).max() < 0.05 * (1 + 1e-6)
     assert peak < 8 * 10_000**2 / 3
+
+
+def test_one_wild_value_does_not_throw_the_stream(narrow_limit):
+    Z, signal = columns(2500)
+    X, y = Z + 5, signal + 0.3 * np.random.default_rng(1).standard_normal(len(Z))
+    X[2200, 3] = 1e6
+    assert np.mean((ssqp.ConstrainedRegressor().partial_fit(X, y).predict(Z + 5) - signal) ** 2) < 0.03
+
+
+def test_separable_classes_are_unbounded(narrow_limit):
+    Z, signal = columns(60)
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        assert ssqp.ConstrainedClassifier().fit(Z, signal > 0).result_.status == "unbounded"
