@@ -13,7 +13,7 @@ demo: .venv/installed-demo
 	$(BIN)/python examples/diamonds/demo.py
 
 test: .venv/installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
