@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -84,6 +87,17 @@ def constraints(folder):
 
 
 def workers(folder):
+    """Ray's processes are not the command's to wait for, so their memory is sampled from outside."""
     tables = regression_job(folder, shards(folder, 20, 200_000))
-    lines = [[count, *both(folder, tables | {"run": {"workers": count, "engine": "ray"}})] for count in (1, 2, 10)]
+
+    def measured(verb, count):
+        with ThreadPoolExecutor() as pool:
+            run, peak = pool.submit(run_command, folder, tables | {"run": {"workers": count, "engine": "ray"}}, verb), 0
+            while not wait([run], 0.5).done:
+                with suppress(psutil.Error):
+                    sizes = [process.memory_info() for process in psutil.Process().children(recursive=True)]
+                    peak = max(peak, sum(size.rss - size.shared for size in sizes))
+        return run.result()[0], peak / 2**20
+
+    lines = [[count, *measured("run", count), *measured("solve", count)] for count in (1, 10)]
     return markdown(["Ray workers", *HEADERS], lines)

@@ -27,7 +27,7 @@ class Voyage:
         self.given, self.batch, self.start, self.limit = given, batch, given.x0, given.constraints[0].upper
         form, self.rows = sample_rows(given)
         self.program, self.least = (
-            general_program(given, form, self.rows, ssqp.CoefficientBounds(0, 200)),
+            general_program(given, form, self.rows),
             ssqp.solve(given, tolerance=1e-9).objective,
         )
         path, self._aim = cp.Variable((len(self.start) // 2, 2)), cp.Parameter((len(self.start) // 2, 2))

@@ -115,6 +115,8 @@ class Layout:
     def convert(self, chunk: Chunk) -> Converted:
         table, count = chunk.table, chunk.table.num_rows
         found = find_columns(self.columns, table.column_names)
+        if (clean := self._clean(table.select(found))) and not chunk.faults:
+            return Converted(clean, {})
         columns = {name: whole(table.column(own)) for name, own in zip(self.columns, found, strict=True)}
         parts = [feature.values(columns[feature.column], self.cells) for feature in self.features]
         features, good = _side_by_side(parts, count)
@@ -122,6 +124,23 @@ class Layout:
         bad = np.flatnonzero(~(good & (np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target)))
         rejects = self._reasons(columns, features[bad], target[bad], bad) if len(bad) else {}
         return Converted(Rows.of(features, target), rejects | {i: fault.reason for i, fault in chunk.faults.items()})
+
+    @cached_property
+    def _plain(self) -> bool:
+        simple = all(feature.size is None and feature.levels is None for feature in self.features)
+        return simple and len(self.columns) - 1 == len(self.features) >= LANES and not self.cells.sentinels
+
+    def _clean(self, table: pa.Table) -> Rows | None:
+        """The usual case of whole columns of finite floats, with as little Python as can be for each."""
+        if not self._plain or len(table) < LANES or len(batches := table.to_batches()) != 1:
+            return None
+        *columns, last = batches[0].columns
+        if set(table.schema.types[:-1]) != {pa.float64()} or any(column.null_count for column in columns):
+            return None
+        addresses = np.array([column.buffers()[1].address + 8 * column.offset for column in columns])
+        features, target = np.empty((len(table), len(columns))), self._target(whole(last))
+        sound = (np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target)
+        return Rows.of(features, target) if sound.all() and interleave(addresses, features) < HUGE**2 else None
 
     def _target(self, column: pa.Array) -> Array:
         if self.classes:
