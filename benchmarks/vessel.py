@@ -146,7 +146,7 @@ def settings(folder):
         for label, method in ({"SSQP, tuned": tunable_ssqp} | METHODS).items():
             # A method with a QP or a cone program in each step is tuned on 200 steps, and from one start.
             slow = method is tunable_ssqp or label == "RECOO"
-            stream = problem.draws(0)[: 200 if slow else None]
+            stream = problem.draws(1)[: 200 if slow else None]
             setting = tune(method, problem, lambda s=stream: s, lambda x, p=problem: max(p.errors(x)), 3e-3, not slow)
             runs[label] = stepped(problem, setting.iterates(method, problem, problem.draws(0))), str(setting)
         for label, (trace, tuned) in runs.items():

@@ -138,7 +138,9 @@ class Delimited:
             # Arrow decodes a bad row's text for the handler, and cannot if it is not UTF-8.
             pa.BufferReader(legacy_to_utf8(block)),
             pa.csv.ReadOptions(column_names=dialect.names, use_threads=False, block_size=4 * len(block) + 1),
-            pa.csv.ParseOptions(delimiter=dialect.delimiter, invalid_row_handler=skip, newlines_in_values=True),
+            pa.csv.ParseOptions(
+                delimiter=dialect.delimiter, invalid_row_handler=skip, newlines_in_values=b'"' in block
+            ),
             pa.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
