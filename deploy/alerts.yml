@@ -42,7 +42,14 @@ groups:
         for: 5m
         labels: {severity: ticket}
         annotations:
-          summary: The source, the storage or a worker is out of reach. GET /health gives the reason.
+          summary: The source, a sink, the state or a worker is in trouble. GET /health names the part.
+
+      # Raise this for a source that is often quiet for longer.
+      - alert: SsqpNoGoodRows
+        expr: ssqp_last_good_row_age_seconds > 900
+        labels: {severity: ticket}
+        annotations:
+          summary: Nothing has been learnt for 15 minutes. The source is silent, or its rows are rejected or filtered out.
 
       - alert: SsqpRejectingRows
         expr: rate(ssqp_rejected_rows_total[10m]) > 0.1 * rate(ssqp_rows_total[10m])

@@ -56,8 +56,8 @@ def run_job(job: Job, callback: Callable[[Result], object] | None, problem: Prob
     if isinstance(job.subject, FilterSpec):
         from ssqp_stream.runtime.tasks.filter import FilterTask
 
-        return drive(job, partial(FilterTask, job), callback, _serve, resumable=True)
-    return drive(job, partial(StreamTask, job, problem=problem), callback, _serve, resumable=True)
+        return drive(job, partial(FilterTask, job), callback, _serve, solving=False)
+    return drive(job, partial(StreamTask, job, problem=problem), callback, _serve, solving=False)
 
 
 def solve(
@@ -100,7 +100,7 @@ def solve(
 
 
 def solve_job(job: Job, callback: Callable[[Result], object] | None, problem: Problem | None = None) -> Result:
-    return drive(job, lambda saved: SolveTask(job, problem), callback, _serve, resumable=False)
+    return drive(job, lambda saved: SolveTask(job, problem), callback, _serve, solving=True)
 
 
 def _serve(address: str, status: JobStatus) -> AbstractContextManager[None]:

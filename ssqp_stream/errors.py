@@ -47,6 +47,10 @@ class InputError(SsqpError, ValueError):
     exit_code = 2
 
 
+class MissingColumnError(InputError):
+    """A table lacks a column that the job names."""
+
+
 class FunctionError(InputError):
     """A user's function raised, or returned something unusable."""
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
-from ray.exceptions import ObjectLostError, RayActorError, RayTaskError
+from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError, WorkerCrashedError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from ssqp_actors.cluster import REAL_HOME
@@ -29,6 +29,8 @@ _CLAIM = 0.01
 _SLOW_START = 30.0
 # Ray would keep a record of each of its last 100,000 calls, which takes hundreds of MiB.
 UNTRACED = {"enable_task_events": False}
+# The errors by which Ray says that a process is gone. Its memory monitor's is not a RayActorError.
+LOST = (RayActorError, ObjectLostError, OutOfMemoryError, WorkerCrashedError)
 
 
 class Host:
@@ -157,7 +159,7 @@ class ActorGroup:
     def call(self, method: str, *arguments: Any) -> Any:
         try:
             return get(self._solver.call.remote(method, *arguments))
-        except (RayActorError, ObjectLostError) as error:
+        except LOST as error:
             ray.kill(self._solver)
             self._solver = None
             raise SolverLostError(str(error)) from None

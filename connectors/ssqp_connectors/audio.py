@@ -1,22 +1,14 @@
-"""Sound: two files side by side as a source, and a WAV sink for a filter's error."""
+"""Two sound files side by side as a source."""
 
 import logging
-import os
-import struct
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
 from ssqp_connectors.formats.columnar import RowPlace
 from ssqp_connectors.formats.sound import BLOCK, channels, opened
-from ssqp_stream.errors import InputError, SsqpError
-from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Sink, Source
+from ssqp_stream.errors import InputError
+from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.spec import SourceSpec
-from ssqp_stream.result import Result
-
-_DEFAULT_RATE = 16_000
-_HEADER = struct.Struct("<4sI4s4sIHHIIHH4sI")
 
 
 class SoundPair(Source, Lane, Reader):
@@ -60,45 +52,3 @@ class SoundPair(Source, Lane, Reader):
         return Chunk(
             inputs.append_column("desired_1", desired[0]), start, self._at, RowPlace(self._paths["input"], start)
         )
-
-
-class WavSink(Sink):
-    """32-bit floats, so nothing clips; a complex error is two channels. Its mark is the file's length.
-
-    The header is written here, because libsndfile cannot reopen a file that a crash left unfinished.
-    """
-
-    def __init__(self, path: Path, mark: int | None) -> None:
-        self._file = path.open("r+b" if mark and path.exists() else "w+b")
-        self._file.truncate(min(mark or 0, self._file.seek(0, 2)))
-        self._describe()
-
-    def write(self, records: Sequence[Result]) -> None:
-        for record in records:
-            samples = np.column_stack([record[key] for key in ("error", "error_imag") if key in record]).astype("<f4")
-            if not self._file.seek(0, 2):
-                width, rate = samples.shape[1], record["rate"] or _DEFAULT_RATE
-                form = (3, width, rate, 4 * width * rate, 4 * width, 32)
-                self._file.write(_HEADER.pack(b"RIFF", 0, b"WAVE", b"fmt ", 16, *form, b"data", 0))
-            if self._file.tell() + samples.nbytes >= 1 << 32:
-                raise SsqpError(
-                    f"{self._file.name} has reached the 4 GiB that WAV allows. Move it away, and run again."
-                )
-            self._file.write(samples.tobytes())
-
-    def _describe(self) -> int:
-        if length := self._file.seek(0, 2):
-            for offset in (4, _HEADER.size - 4):
-                self._file.seek(offset)
-                self._file.write((length - offset - 4).to_bytes(4, "little"))
-        self._file.flush()
-        return length
-
-    def flush(self) -> int:
-        length = self._describe()
-        os.fsync(self._file.fileno())
-        return length
-
-    def close(self) -> None:
-        self._describe()
-        self._file.close()

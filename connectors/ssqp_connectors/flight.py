@@ -19,7 +19,7 @@ from ssqp_connectors.formats.columnar import numbered
 from ssqp_connectors.push_queue import ChunkQueue, PushSource
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Source
-from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback, listener_token, with_secrets
 from ssqp_stream.validation import Config
@@ -98,7 +98,7 @@ class _Endpoints(Lane):
                 names = (
                     stream.schema.names
                     if columns is None
-                    else find_columns(columns, stream.schema.names, self.address.uri)
+                    else root_columns(columns, stream.schema.names, self.address.uri)
                 )
                 # A followed stream is a live feed: it goes on from wherever the server now is.
                 batches = (part.data.select(names) for part in stream if part.data is not None)

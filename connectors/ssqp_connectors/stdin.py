@@ -62,8 +62,10 @@ class StdinSource(PushSource):
     def _chunks(self) -> Iterator[Chunk]:
         head = _burst(_FIRST_PAUSE)
         kind = recognise(head, self._spec)
-        if kind == "parquet" or head.startswith(b"ARROW1"):
-            raise InputError("Parquet and Feather files cannot be read from a pipe. Give the file's path as the uri.")
+        if kind in ("parquet", "avro") or head.startswith(b"ARROW1"):
+            raise InputError(
+                "Parquet, Avro and Feather files cannot be read from a pipe. Give the file's path as the uri."
+            )
         if kind == "arrow":
             with readable(_NAME, "Arrow IPC"):
                 yield from numbered(pa.ipc.open_stream(io.BufferedReader(_Replayed(head))), _NAME, 0, 0, None)

@@ -21,7 +21,7 @@ def fit(
     method: Method, path: Path, overrides: list[str], as_json: bool, output: Path | None, plot: Path | None
 ) -> Result:
     job = Job.load(path, parse_overrides(overrides))
-    job.check_outputs([str(output.absolute())] if output else [])
+    job.check_outputs(*(str(file.absolute()) for file in (output, plot) if file))
     for file in filter(None, (output, plot)):
         check_writable(file)
     trace = Trace(plot) if plot else None

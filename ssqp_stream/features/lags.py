@@ -10,6 +10,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.features.parsing import Cells, as_array
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.columns import find_column
+from ssqp_stream.io.nested import with_fields
 from ssqp_stream.result import finite
 
 Lags = Mapping[str, Sequence[int]]
@@ -37,9 +38,9 @@ class _LaggedChunk(Chunk):
 def _lagged(
     chunk: Chunk, skip: int, tails: Mapping[str, Sequence[float | None]], lags: Lags, cells: Cells
 ) -> _LaggedChunk:
-    table, series = chunk.table.slice(skip), {}
+    table, series = with_fields(chunk.table.slice(skip), lags), {}
     for name, own in lags.items():
-        values = cells.numbers(as_array(table[find_column(name, table.column_names)]))
+        values = cells.numbers(as_array(table[find_column(name, table.column_names)])) if len(table) else np.empty(0)
         series[name] = np.concatenate([np.array(tails.get(name) or [None] * max(own), dtype=float), values])
         for lag in own:
             table = table.append_column(lag_name(name, lag), pa.array(series[name][max(own) - lag : -lag]))
@@ -59,9 +60,11 @@ class _LaggedReader(Reader):
         self.lag, self.trouble = self._inner.lag, self._inner.trouble
         if chunk is None:
             return None
-        skip = min(self._skip, len(chunk.table))
+        skip, self._skip = chunk.skipping(self._skip)
+        if self._skip:
+            return self.read(timeout)
         lagged = _lagged(chunk, skip, self._tails, self._lags, self._cells)
-        self._skip, self._tails = self._skip - skip, lagged.cursor(len(lagged.table)).position["tails"]
+        self._tails = lagged.cursor(len(lagged.table)).position["tails"]
         return lagged
 
     def close(self) -> None:

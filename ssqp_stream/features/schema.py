@@ -18,6 +18,7 @@ from ssqp_stream.features.transforms import Category, Feature, Number, feature_f
 from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabulary
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.nested import with_fields
 from ssqp_stream.problem.constraints.builtin import Constraint
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import LOSSES, Loss
@@ -158,6 +159,7 @@ class FeatureSchema:
         )
 
     def _read(self, table: pa.Table) -> dict[str, pa.Array]:
+        table = with_fields(table, self.columns)
         found = find_columns(self.columns, table.column_names)
         return {name: as_array(table.column(own)) for name, own in zip(self.columns, found, strict=True)}
 

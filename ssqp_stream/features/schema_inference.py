@@ -90,9 +90,17 @@ def _is_numeric(table: pa.Table, name: str, cells: Cells) -> bool:
 
 
 def infer_schema(
-    model: ModelSpec, missing: Sequence[str | float], source: Source, table: pa.Table, time: Column | None = None
+    model: ModelSpec,
+    missing: Sequence[str | float],
+    source: Source,
+    table: pa.Table,
+    time: Column | None = None,
+    beside_target: Sequence[str] = (),
 ) -> tuple[FeatureSchema, list[str]]:
-    """`table` is the source's first rows. Also returns the columns that were left out."""
+    """`table` is the source's first rows. Also returns the columns that were left out.
+
+    A nested target's features are by default the fields `beside_target`, and not the envelope about them.
+    """
     if model.loss not in LOSSES:
         raise InputError(f"[model] has no loss {model.loss!r}. {suggest(model.loss, LOSSES)}")
     cells, names = Cells(missing), table.column_names
@@ -101,6 +109,7 @@ def infer_schema(
     classed = {target} if model.loss == "logistic" and not binary else set()
     key = None if model.key is None else _key(model, table, target)
     reserved = {own for own in (key, None if time is None else find_column(time, names)) if own is not None}
+    reserved |= set(names).difference(beside_target or names)
     features, terms, left_out, summaries = _features(model, cells, source, table, target, classed, reserved)
     lags = {
         find_column(n, names): sorted(set(k)) if isinstance(k, list) else list(range(1, k + 1))

@@ -1,5 +1,6 @@
 """Feature transforms: each turns one of a source's columns into some of a model's. A new one joins `TRANSFORMS`."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
@@ -10,6 +11,8 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array, Matrix, csr
 from ssqp_stream.features.parsing import Cells, as_numpy
+
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)Z?")
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,9 @@ def feature_from_json(saved: Mapping[str, Any]) -> Feature:
 
 
 def level_key(label: str) -> str:
-    """Labels that differ only in case or in a final full stop are the same."""
+    """Labels that differ only in case, in a final full stop or in how a time is spelt are the same."""
+    if len(label) > 18 and (moment := _MOMENT.fullmatch(label)):
+        return f"{moment[1]} {moment[2]}".removesuffix(" 00:00:00")
     return label.lower().removesuffix(".")
 
 

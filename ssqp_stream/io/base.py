@@ -39,6 +39,12 @@ class Chunk:
     place: Callable[[int], str]  # a row's index → where a person would find it
     faults: dict[int, Fault] = field(default_factory=dict)
     detected: Mapping[str, Any] = field(default_factory=dict, kw_only=True)  # guesses about the format, to show
+    # Values that every record has by its place, such as a partition's. Each is a column only for a job that names it.
+    constants: Mapping[str, str | None] = field(default_factory=dict, kw_only=True)
+
+    def skipping(self, records: int) -> tuple[int, int]:
+        """The rows that a cursor's `skip` passes over here, and what is then left of it."""
+        return min(records, len(self.table)), max(0, records - len(self.table))
 
     def cursor(self, taken: int) -> Cursor:
         """Where reading goes on after this many of the chunk's records."""
@@ -106,7 +112,10 @@ class Source(ABC):
 
 
 class Sink(ABC):
-    """Made as `Sink(spec, folder, mark)` from a [[sink]] table. On resuming, `mark` is what `flush` last returned."""
+    """Made as `Sink(spec, folder, mark)` from a [[sink]] table. On resuming, `mark` is what `flush` last returned.
+
+    An OSError is an outage, and the call is made again later. So a `write` that raises one must have written nothing.
+    """
 
     @abstractmethod
     def write(self, records: Sequence[Result]) -> None: ...

@@ -8,6 +8,8 @@ from pydantic import Field
 from ssqp_stream.io.columns import Column
 from ssqp_stream.validation import Config
 
+_ROTATE = 256.0  # MiB
+
 
 class SourceSpec(Config):
     """A job's [source] table."""
@@ -20,6 +22,8 @@ class SourceSpec(Config):
     start: str | datetime = "earliest"
     skip_lost: bool = False
     dead_letter: str | None = None
+    dead_letter_rotate: float = Field(default=_ROTATE, gt=0)
+    where: str | None = None
     format: str | None = None
     delimiter: str | None = Field(default=None, pattern=r"^[\t -!#-~]$")
     decimal: Literal[".", ","] | None = None
@@ -37,8 +41,13 @@ class SinkSpec(Config):
     format: Literal["jsonl", "parquet"] | None = None
     records: Literal["iterates", "error"] = "iterates"
     every: float = Field(default=0.0, ge=0)
+    rotate: float = Field(default=_ROTATE, gt=0)
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
     @property
     def holds_errors(self) -> bool:
         return self.records == "error" or self.uri.lower().endswith(".wav")
+
+
+class SolveSinkSpec(SinkSpec):
+    """The table as a solve gives it to a sink, which must leave alone what a run of the same job wrote."""

@@ -1,5 +1,6 @@
 """Paths, URIs and addresses in a job."""
 
+import errno
 import ipaddress
 import os
 import re
@@ -21,6 +22,13 @@ def scheme(uri: str) -> str:
 
 def local_path(uri: str, folder: Path) -> Path:
     return folder / Path(uri.removeprefix("file://")).expanduser()
+
+
+def canonical(uri: str, folder: Path) -> str:
+    """The same for every spelling of a path."""
+    if scheme(uri) != "file":
+        return public(uri)
+    return os.path.relpath(local_path(uri, folder).resolve(), folder.resolve())
 
 
 def public(uri: str) -> str:
@@ -49,9 +57,17 @@ def _store_failed(error: Exception) -> bool:
     return isinstance(error, OSError) and bool(re.search(f"(AWS Error|google::cloud).*({signs})", str(error)))
 
 
-def storage_error(error: Exception, message: str, if_not_outage: str | None = None) -> SsqpError:
+def storage_error(error: Exception, message: str) -> SsqpError:
     """The error to raise for one of pyarrow's: an outage may pass, and anything else is the job's fault."""
-    return StorageError(message) if _store_failed(error) else InputError(if_not_outage or message)
+    return StorageError(message) if _store_failed(error) else InputError(message)
+
+
+def reading_error(error: Exception, name: str, if_contents: str) -> SsqpError:
+    """For an error in a file that has been found. Whatever its store or its disk says is not the file's fault."""
+    ours = getattr(error, "errno", None) in (errno.EIO, errno.ESTALE, errno.EMFILE, errno.ENFILE, errno.ENOTCONN)
+    if ours or (isinstance(error, OSError) and re.search("AWS Error|google::cloud", str(error))):
+        return StorageError(f"Cannot read {name}: {error}")
+    return InputError(if_contents)
 
 
 def host_and_port(address: str) -> tuple[str, int] | None:

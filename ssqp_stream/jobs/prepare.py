@@ -1,7 +1,7 @@
 """Everything about a job that can be checked before an engine starts."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,11 @@ from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
 from ssqp_stream.io.base import Chunk, Source, chunks
 from ssqp_stream.io.columns import find_column
-from ssqp_stream.io.registry import open_source
+from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.factories import load_factory
-from ssqp_stream.jobs.spec import Job, ProblemSpec
+from ssqp_stream.jobs.revision import revised
+from ssqp_stream.jobs.spec import LAYOUT_KEYS, Job, ProblemSpec
 from ssqp_stream.problem.constraints.build import as_constraints, model_program, named
 from ssqp_stream.problem.constraints.builtin import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
@@ -31,6 +32,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.online.rearranging import ColumnChange
 from ssqp_stream.solvers.reporting import conflict_result
 
 
@@ -64,6 +66,8 @@ class Prepared:
     model: dict[str, Any] | None  # what a saved linear model needs besides its coefficients
     infeasible: Result | None = None
     recipe: "Recipe | None" = None
+    definitions: Mapping[str, str] = field(default_factory=dict)  # of the job's constraints, by name
+    change: ColumnChange | None = None  # from the checkpoint's columns
 
     @property
     def names(self) -> Sequence[str]:
@@ -120,14 +124,20 @@ def _constraints(job: Job, schema: FeatureSchema, names: Sequence[str]) -> list[
 
 def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, streaming: bool) -> Prepared:
     assert job.source is not None
-    source = open_source(job.source, job.folder)
+    source: Source = (selected := job.open_source())
+    change = None
     if saved:
         schema, left_out, sample = FeatureSchema.from_json(saved["model"]), saved["model"]["left_out"], saved["sample"]
         schema = replace(schema, missing=job.source.missing).with_vocabulary(saved.get("vocabulary"))
         schema = replace(schema, unknown="learn") if saved.get("learning") else schema
+        if any(saved["job"].get(key, own) != own for key, own in spec.model_dump(include={*LAYOUT_KEYS}).items()):
+            schema, sample, change = revised(schema, sample, spec, saved["job"], selected, saved["cursors"])
+            left_out = [name for name in left_out if name not in schema.columns]
     else:
         first = source.preview()
-        schema, left_out = infer_schema(spec, job.source.missing, source, first.table, job.source.time)
+        schema, left_out = infer_schema(
+            spec, job.source.missing, source, first.table, job.source.time, selected.beside_target
+        )
         schema = replace(schema, unknown="learn") if schema.terms or (streaming and not is_scanned(source)) else schema
         first = with_lags(source, schema.lags, schema.cells).preview() if schema.lags else first
         schema.keep_examples(first.table)
@@ -143,14 +153,25 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         for chunk in chunks(source, schema.columns):
             schema.convert(chunk)
         schema.vocabulary.declare()
-    constraints = named(as_constraints(_constraints(job, schema, schema.names)))
+    constraints = named(as_constraints(built := _constraints(job, schema, schema.names)))
     level = schema.model(loss, spec.intercept).start(sample)[-1] if spec.intercept else 0.0
     recipe = Recipe(loss, spec, constraints, level)
     variables, program = recipe.program(schema)
     described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": left_out}
     described |= {} if schema.time is None else {"time": schema.time}
     schema = schema if streaming else replace(schema, unknown="reject")
-    return Prepared(source, schema, sample, variables, program, described, recipe=recipe)
+    return Prepared(
+        source,
+        schema,
+        sample,
+        variables,
+        program,
+        described,
+        None,
+        recipe,
+        definitions(job.constraints, built, constraints),
+        change,
+    )
 
 
 def _from_factory(reference: str, folder: Path) -> Problem:
@@ -175,10 +196,11 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
     elif problem.samples is not None:
         raise InputError("The problem has samples and the job has a [source]. Remove one.")
     else:
-        source = open_source(job.source, job.folder)
+        source = job.open_source()
         first = source.preview()
         schema = infer_features(spec.features, job.source.missing, source, first.table)
         form, sample = SampleForm((len(schema.names),)), _sample(schema, first)
     variables = problem_variables(problem)
-    program = general_program(problem, form, sample, _constraints(job, schema, variables.names))
-    return Prepared(source, schema, preview(sample), variables, program, None)
+    program = general_program(problem, form, sample, built := _constraints(job, schema, variables.names))
+    own = definitions(job.constraints, built, program.constraints.members[len(as_constraints(problem.constraints)) :])
+    return Prepared(source, schema, preview(sample), variables, program, None, definitions=own)

@@ -13,9 +13,9 @@ from ssqp_stream.arrays import Array, dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.lags import with_lags
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.vocabulary import TermColumns
 from ssqp_stream.io.base import Chunk, chunks
-from ssqp_stream.io.registry import open_source
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import Rows
@@ -119,5 +119,8 @@ class SavedModel:
         self.schema = replace(self.schema, missing=[*self.schema.missing, *spec.missing])
         return map(
             self.apply,
-            chunks(with_lags(open_source(spec, Path.cwd()), self.schema.lags, self.schema.cells), self.schema.columns),
+            chunks(
+                with_lags(SelectedSource(spec, Path.cwd(), []), self.schema.lags, self.schema.cells),
+                self.schema.columns,
+            ),
         )

@@ -1,5 +1,6 @@
 """The job file: its tables and keys."""
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 from pydantic import Field
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.features.selection.source import SelectedSource, mentioned
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.io.columns import Column
 from ssqp_stream.io.spec import SinkSpec, SourceSpec
@@ -44,6 +46,8 @@ class RunSpec(Config):
 __all__ = ["Job", "ProblemSpec", "RunSpec", "SinkSpec", "SourceSpec", "parse_overrides"]
 
 _SUBJECTS: dict[str, type[Config]] = {"model": ModelSpec, "problem": ProblemSpec, "filter": FilterSpec}
+# The keys of [model] that may change between the runs of a stream, which then carries its state over.
+LAYOUT_KEYS = ("features", "categorical", "levels")
 
 
 class Job:
@@ -78,14 +82,15 @@ class Job:
         for sink in self.sinks:
             if sink.holds_errors and not isinstance(self.subject, FilterSpec):
                 raise InputError(f"[[sink]] {public(sink.uri)} takes a filter's error, and this job has no [filter].")
-        self.check_outputs([*(sink.uri for sink in self.sinks), self.source.dead_letter if self.source else None])
+        self.check_outputs()
 
-    def check_outputs(self, uris: Sequence[str | None]) -> None:
-        """An output must not overwrite the source, or be read back as part of it."""
+    def check_outputs(self, *others: str) -> None:
+        """An output, the job's own or one of these, must not overwrite another or the source, or be read as data."""
+        uris = [*(sink.uri for sink in self.sinks), self.source and self.source.dead_letter, *others]
         paths = [local_path(uri, self.folder).resolve() for uri in uris if uri and scheme(uri) == "file"]
         if self.source and self.source.uri == "sound://":
             paths += {(self.folder / str(name)).resolve() for name in self.source.options.values()}
-        if len(set(paths)) < len(paths):
+        if len({(own.stat().st_dev, own.stat().st_ino) if own.is_file() else own for own in paths}) < len(paths):
             raise InputError("One of the job's outputs is the same file as another, or as an input. Give each its own.")
         if self.source and scheme(self.source.uri) == "file":
             source = local_path(self.source.uri, self.folder).resolve()
@@ -94,10 +99,19 @@ class Job:
                     raise InputError(f"The output {path} is within [source] uri {self.source.uri}. Put it elsewhere.")
 
     @property
-    def dead_letter_options(self) -> dict[str, Any]:
+    def dead_letter(self) -> SinkSpec | None:
         """A dead-letter topic shares the source's security settings."""
-        source = self.source
-        return dict(source.options) if source and scheme(source.dead_letter or "") == scheme(source.uri) else {}
+        if not (source := self.source) or not source.dead_letter:
+            return None
+        options = dict(source.options) if scheme(source.dead_letter) == scheme(source.uri) else {}
+        return SinkSpec(uri=source.dead_letter, format="jsonl", rotate=source.dead_letter_rotate, options=options)
+
+    def open_source(self) -> SelectedSource:
+        assert self.source is not None
+        subject = self.subject.model_dump(exclude={"loss", "positive", "factory"})
+        names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), self.source.time])]
+        target = subject.get("target")
+        return SelectedSource(self.source, self.folder, names, target if isinstance(target, str) else None)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
@@ -115,7 +129,13 @@ class Job:
         # A checkpoint that is older than these keys had none of them.
         earlier = {"text": [], "interactions": [], "hash": None, "key": None, **earlier}
         for key, value in self.identity().items():
-            if key in earlier and earlier[key] != value:
+            if key == "uri" and value and earlier[key] and os.path.normpath(value) == os.path.normpath(earlier[key]):
+                continue
+            if (
+                key in earlier
+                and earlier[key] != value
+                and not (key in LAYOUT_KEYS and isinstance(self.subject, ModelSpec))
+            ):
                 state = public(self.run.state or "")
                 raise InputError(
                     f"[run] state {state} is from a job whose {key} was {earlier[key]!r}, and now it is"

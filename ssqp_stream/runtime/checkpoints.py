@@ -35,10 +35,12 @@ log = logging.getLogger("ssqp")
 class Checkpoints:
     """A job's state folder, on a disk or in an object store."""
 
-    def __init__(self, uri: str, folder: Path) -> None:
+    def __init__(self, uri: str, folder: Path, subfolder: str = "") -> None:
         self.uri = public(uri)
-        self._system, self._path = file_system(uri, folder)
+        self._system, path = file_system(uri, folder)
+        self._path = f"{path.rstrip('/')}/{subfolder}" if subfolder else path
         self._local = isinstance(self._system, fs.LocalFileSystem)
+        self._counters = f"{self._path.rstrip('/')}/counters.json"
         self._lock: IO[bytes] | None = None
         self._good: int | None = None
         try:
@@ -88,32 +90,51 @@ class Checkpoints:
             raise InputError(f"{self.uri} has format {header['format']}, from a later release. Upgrade ssqp-stream.")
         return body if intact else None
 
-    def save(self, state: dict[str, Any]) -> None:
+    def save(self, state: dict[str, Any], twice: bool = False) -> None:
+        """With `twice` no earlier state is left to fall back on, so damage to one file cannot undo this one."""
         try:
-            self._save(encode(state))
+            self._save(body := encode(state), keep_earlier=not twice)
         except OSError as error:
             raise StorageError(f"Cannot write a checkpoint to {self.uri}: {error}.") from None
+        if twice:
+            with suppress(OSError):
+                self._save(body, keep_earlier=True)
 
-    def _save(self, body: bytes) -> None:
+    def clear(self) -> None:
+        with suppress(OSError):
+            for number in self._numbers():
+                self._system.delete_file(self._file(number))
+
+    def load_counters(self) -> dict[str, int]:
+        """The highest counts that /metrics has shown, or none."""
+        with suppress(OSError, ValueError, TypeError), self._system.open_input_stream(self._counters) as stream:
+            return {name: int(count) for name, count in dict(json.loads(stream.read())).items()}
+        return {}
+
+    def save_counters(self, counters: dict[str, int]) -> None:
+        with suppress(OSError):
+            self._write(self._counters, json.dumps(counters).encode(), "counters.partial")
+
+    def _save(self, body: bytes, keep_earlier: bool) -> None:
         numbers = self._numbers()
         if max(numbers, default=0) > self._newest:
             raise SsqpError(f"A later job has taken over {self.uri}. This one stops, so that no row counts twice.")
         self._newest += 1
         header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()})
-        self._write(self._file(self._newest), f"{header}\n".encode() + body)
+        self._write(self._file(self._newest), f"{header}\n".encode() + body, "partial")
         before, self._good = self._good, self._newest
         for number in numbers:
-            if number != before:
-                with suppress(FileNotFoundError):
+            if number != before or not keep_earlier:
+                with suppress(OSError):
                     self._system.delete_file(self._file(number))
 
-    def _write(self, path: str, data: bytes) -> None:
+    def _write(self, path: str, data: bytes, scratch: str) -> None:
         if not self._local:
             with self._system.open_output_stream(path) as stream:
                 stream.write(data)
             return
         # Like an object store's upload, the file appears whole or not at all: a torn first one would look like damage.
-        partial = Path(self._path, "partial")
+        partial = Path(self._path, scratch)
         with partial.open("wb") as file:
             file.write(data)
             file.flush()

@@ -3,14 +3,18 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, closing
+from contextlib import AbstractContextManager, ExitStack, closing, suppress
+from copy import copy
+from functools import partial
 from typing import Any
 
-from ssqp_stream.errors import SolverLostError, SsqpError, StorageError
+from ssqp_stream.errors import InputError, SolverLostError, SsqpError, StorageError
 from ssqp_stream.io.changes import whole
+from ssqp_stream.io.waiting import listening
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.counters import Counters
 from ssqp_stream.runtime.engine import Engine, Update, choose_engine
 from ssqp_stream.runtime.outputs import Outputs
 from ssqp_stream.runtime.shutdown import Stop
@@ -23,6 +27,8 @@ _SLICE = 0.25
 _HOLDING_SECONDS = 1.0
 # A solver that is lost this often without getting further will always be lost.
 _MOST_LOSSES = 8
+# How long a job that has reached its end waits for its sinks and its storage.
+_LAST_COMMIT_SECONDS = 60.0
 log = logging.getLogger("ssqp")
 
 Callback = Callable[[Result], object]
@@ -31,30 +37,57 @@ Server = Callable[[str, JobStatus], AbstractContextManager[None]]
 
 
 def drive(
-    job: Job, make: Callable[[dict[str, Any] | None], Task], callback: Callback | None, serve: Server, resumable: bool
+    job: Job, make: Callable[[dict[str, Any] | None], Task], callback: Callback | None, serve: Server, solving: bool
 ) -> Result:
     """`make` builds the task, from the checkpoint if there is one."""
     engine, status = choose_engine(job), JobStatus(listeners=[callback] if callback else [])
     with ExitStack() as stack:
-        store = None
-        if resumable and job.run.state:
-            store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder)))
-        saved = store.load() if store else None
-        if saved:
-            job.check_resumes(saved["job"])
+        stop = stack.enter_context(Stop())
+        store, saved = (_solve_state if solving else _stream_state)(job, status, stack)
         if job.run.listen:
             stack.enter_context(serve(job.run.listen, status))
-        status.task = task = make(saved)
+        with listening(partial(status.report, "source")):
+            status.task = task = make(saved)
         stack.callback(task.source.close)
-        outputs = Outputs(job, saved and saved["outputs"], stack)
+        outputs = Outputs(job, saved and saved["outputs"], stack, solving)
         if task.infeasible:
             conflict = whole(task.infeasible)
             status.show(outputs.publish([conflict], last=True) or conflict)
+            outputs.flush()
             return conflict
-        stop = stack.enter_context(Stop())
+        stop.running = True
         stack.enter_context(engine)
         stop.claim()
-        return Driver(job, task, engine, status, outputs, store, saved and saved["solver"]).run(stop)
+        result = Driver(job, task, engine, status, outputs, store, saved).run(stop)
+        if solving and store and not stop.requested:
+            store.clear()
+        return result
+
+
+def _stream_state(job: Job, status: JobStatus, stack: ExitStack) -> tuple[Checkpoints | None, dict[str, Any] | None]:
+    if not job.run.state:
+        return None, None
+    store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder)))
+    if saved := store.load():
+        job.check_resumes(saved["job"])
+    elif store.load_counters():
+        store.save_counters({})
+    status.counters = Counters(store.load_counters(), store.save_counters)
+    return store, saved
+
+
+def _solve_state(job: Job, status: JobStatus, stack: ExitStack) -> tuple[Checkpoints | None, dict[str, Any] | None]:
+    """A solve keeps clear of the job's runs. Its checkpoints only save time, so it can do without them."""
+    if job.run.state:
+        try:
+            store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder, "solve")))
+        except SsqpError as error:
+            log.warning("%s The solve goes on without checkpoints.", error)
+            return None, None
+        with suppress(InputError):
+            return store, store.load()
+        return store, None
+    return None, None
 
 
 class Driver:
@@ -68,22 +101,26 @@ class Driver:
         status: JobStatus,
         outputs: Outputs,
         store: Checkpoints | None,
-        snapshot: Any,
+        saved: dict[str, Any] | None,
     ) -> None:
         self.job, self.task, self.engine = job, task, engine
         self.status, self.outputs, self.store = status, outputs, store
-        self._snapshot, self._taken, self._dirty, self._losses = snapshot, time.monotonic(), True, 0
+        self._snapshot = saved and saved["solver"]
+        # The last checkpoint, or what it would be: the task may have adapted the solver's state to a changed job.
+        self._saved = saved and saved | {"job": job.identity(), "task": task.describe()}
+        self._taken, self._dirty, self._losses = time.monotonic(), True, 0
         lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
         count = task.workers or min(job.run.workers, len(lanes))
         engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
-        engine.install(task.solver(snapshot))
+        engine.install(task.solver(self._snapshot))
         engine.check(task.source)
         status.listeners.append(engine.publish)
 
     def run(self, stop: Stop) -> Result:
         # Where the source starts is saved before any row is read: "latest" would mean something else next time.
-        self._snapshot = self._call_with_retry("snapshot")
-        self._commit()
+        self._take(self._call_with_retry("snapshot"))
+        if not self._try_to_commit() and not self._saved:
+            self._commit()
         while True:
             if stop.requested and self.task.source.local:
                 # Rows already taken from a producer exist nowhere else, so stop taking them and learn the rest.
@@ -91,7 +128,9 @@ class Driver:
             elif stop.requested:
                 break
             try:
-                if self._visit().ended:
+                if self.outputs.full and not stop.requested:
+                    self._wait_for_sinks()
+                elif self._visit().ended:
                     break
             except SolverLostError:
                 self._replace_solver()
@@ -101,42 +140,63 @@ class Driver:
         run, status = self.job.run, self.status
         seconds = min(_SLICE, run.checkpoint_every)
         update: Update = self.engine.call("advance", seconds, self.outputs.wants_every_iterate)
-        if update.trouble != status.trouble:
-            log.warning(update.trouble or "The source is back.")
-        status.trouble, status.heard = update.trouble, time.monotonic()
+        status.report("source", update.trouble)
+        status.heard = time.monotonic()
+        if update.reading:
+            status.counters.record(update.reading)
         self._publish(update.iterates)
         self.outputs.hold(update)
         self._dirty |= update.moved
-        holding = self.task.source.local or self.outputs.held
+        holding = self.task.source.local or self.outputs.held or status.troubles.keys() & {"sink", "state"}
         if self._dirty and time.monotonic() - self._taken >= min(
             run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9
         ):
-            self._snapshot = self.engine.call("snapshot")
+            self._take(self.engine.call("snapshot"))
             self._try_to_commit()
         elif not self._dirty and status.checkpointed is not None:
             # Nothing has happened since the checkpoint, so it is as good as new.
             status.checkpointed = status.heard
-        while not status.changes.empty():
-            self._change(*status.changes.get())
+        self._answer_requests()
         return update
+
+    def _wait_for_sinks(self) -> None:
+        time.sleep(_SLICE)
+        self.status.heard = time.monotonic()
+        self._try_to_commit()
+        self._answer_requests()
+
+    def _answer_requests(self) -> None:
+        while not self.status.changes.empty():
+            self._change(*self.status.changes.get())
 
     def _publish(self, iterates: list[Result], last: bool = False) -> None:
         if newest := self.outputs.publish(iterates, last):
-            self._losses = 0
+            self._losses, self._dirty = 0, True
             self.status.show(newest)
+        self.status.report("sink", self.outputs.trouble)
 
-    def _try_to_commit(self) -> None:
-        """Storage that is away for a while costs only work to redo, so the job goes on and says so."""
+    def _take(self, snapshot: Any) -> None:
+        """Make this the point from which a lost solver goes on."""
+        self._snapshot, self._taken = snapshot, time.monotonic()
+        self.outputs.release()
+        if snapshot and "ledger" in snapshot:
+            self.engine.release(snapshot["ledger"].cursors)
+
+    def _try_to_commit(self) -> bool:
+        """A sink or a store that is away for a while costs only work to redo, so the job goes on and says so."""
         try:
             self._commit()
         except StorageError as error:
-            if not self.status.unsaved:
-                log.warning("%s Retrying.", error)
-            self.status.unsaved = str(error)
+            if not self.outputs.trouble:
+                self.status.report("state", str(error))
+            return False
+        finally:
+            self.status.report("sink", self.outputs.trouble)
+        self.status.report("state", None)
+        return True
 
     def _commit(self) -> None:
-        """Make the snapshot the point that any recovery goes back to. The order matters."""
-        self._taken = time.monotonic()
+        """Make the snapshot the point from which a new driver goes on. The order matters."""
         # 1. Sinks first: a checkpoint must never be ahead of them, or what lies between would be lost.
         outputs = self.outputs.flush()
         # 2. Solver state and source positions in one file, so that they cannot disagree.
@@ -148,27 +208,32 @@ class Driver:
                 "outputs": outputs,
             }
             self.store.save(state)
-            self.status.checkpointed, self.status.unsaved = self._taken, None
+            self._saved, self.status.checkpointed = state, self._taken
         self._dirty = False
         # 3. Only now may the source forget those rows, or tell lag monitors that they are done.
-        if self._snapshot:
-            self.engine.release(self._snapshot["ledger"].cursors)
+        if self._snapshot and "ledger" in self._snapshot:
             self.task.source.commit(self._snapshot["ledger"].cursors)
 
     def _change(self, change: Callable[[Task], None], answer: Any) -> None:
-        self._snapshot = self._call_with_retry("snapshot")
+        """A change is saved before it takes effect, so one that cannot be saved changes nothing."""
+        self._take(self._call_with_retry("snapshot"))
         self.task.catch_up(self._snapshot)
+        self._try_to_commit()
         try:
-            change(self.task)
+            change(changed := copy(self.task))
+            if self.store and self._saved:
+                # On the last checkpoint, which a sink's outage may have left behind the snapshot.
+                self.store.save(self._saved | {"task": changed.describe()}, twice=True)
         except Exception as error:
-            # The task is as it was, and no request may end the job.
-            self._commit()
+            # No request may end the job.
             answer.set_exception(error)
             return
-        self.engine.install(self.task.solver(self._snapshot))
-        self._publish(self._call_with_retry("advance", 0.0, False).iterates)
-        self._snapshot = self._call_with_retry("snapshot")
-        self._commit()
+        self.status.task = self.task = changed
+        self._snapshot = changed.after_change(self._snapshot)
+        self.engine.install(changed.solver(self._snapshot))
+        self._publish(self._call_with_retry("advance", 0.0, False).iterates, last=True)
+        self._take(self._call_with_retry("snapshot"))
+        self._try_to_commit()
         answer.set_result(self.status.iterate)
 
     def _call_with_retry(self, method: str, *arguments: Any) -> Any:
@@ -200,6 +265,11 @@ class Driver:
             result["model"] = self.task.model
         result = whole(result)
         self._publish([result], last=True)
-        self._snapshot = snapshot
-        self._commit()
+        self._take(snapshot)
+        deadline = time.monotonic() + _LAST_COMMIT_SECONDS
+        while not self._try_to_commit():
+            if stop.requested or time.monotonic() > deadline:
+                self._commit()
+                break
+            time.sleep(_SLICE)
         return Result(result)

@@ -8,6 +8,7 @@ from ssqp_stream.io.base import Cursor, Lane, Source
 from ssqp_stream.io.registry import plugin
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
+from ssqp_stream.runtime.counters import Reading
 
 
 class Pool(Protocol):
@@ -32,6 +33,7 @@ class Update:
     dead_letters: Sequence[dict[str, Any]] = ()
     trouble: str | None = None
     signals: Sequence[dict[str, Any]] = ()  # blocks of a filter's error
+    reading: Reading | None = None
 
 
 class Engine(Protocol):

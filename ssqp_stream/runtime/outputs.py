@@ -6,41 +6,50 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 from ssqp_stream.io.base import Sink
-from ssqp_stream.io.changes import ChangeEncoder, is_large
 from ssqp_stream.io.registry import open_sink
-from ssqp_stream.io.spec import SinkSpec
-from ssqp_stream.io.uri import public
+from ssqp_stream.io.spec import SinkSpec, SolveSinkSpec
+from ssqp_stream.io.uri import canonical
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import FORMAT, Result
 from ssqp_stream.runtime.engine import Update
+from ssqp_stream.runtime.outbox import IterateOutbox, Outbox
+
+# Dead letters, or samples of a filter's error in hundreds, that may wait for a sink. Past that the job stops reading.
+_MOST_WAITING = 100_000
 
 
 class Outputs:
     """It numbers the iterates, so that versions go on rising when the solver is replaced or the job resumes."""
 
-    def __init__(self, job: Job, saved: dict[str, Any] | None, stack: ExitStack) -> None:
+    def __init__(self, job: Job, saved: dict[str, Any] | None, stack: ExitStack, solving: bool) -> None:
         saved = saved or {"marks": {}, "version": 0, "offset": 0, "rows": 0}
         self._version, self._offset, self._rows = saved["version"], saved["offset"], saved["rows"]
         self._started, self._replaying = time.monotonic(), False
-        self._sinks: dict[str, Sink] = {}
+        marks = {canonical(uri, job.folder): mark for uri, mark in saved["marks"].items()}
 
-        def opened(spec: SinkSpec) -> Sink:
-            sink = open_sink(spec, job.folder, saved["marks"].get(public(spec.uri)))
-            self._sinks[public(spec.uri)] = stack.enter_context(closing(sink))
-            return sink
+        def opened(spec: SinkSpec) -> tuple[str, Sink]:
+            uri, own = canonical(spec.uri, job.folder), SolveSinkSpec(**dict(spec)) if solving else spec
+            return uri, stack.enter_context(closing(open_sink(own, job.folder, marks.get(uri))))
 
-        self._logs = [(opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
-        self._error_sinks = [opened(spec) for spec in job.sinks if spec.holds_errors]
-        self._due, self._encoders = [0.0] * len(self._logs), [ChangeEncoder() for _ in self._logs]
-        dead_letter = job.source and job.source.dead_letter
-        self._dead = (
-            opened(SinkSpec(uri=dead_letter, format="jsonl", options=job.dead_letter_options)) if dead_letter else None
-        )
-        self.held: list[tuple[Sink, list[Result]]] = []
+        self._logs = [IterateOutbox(*opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
+        self._errors = [Outbox(*opened(spec)) for spec in job.sinks if spec.holds_errors]
+        self._dead = [Outbox(*opened(job.dead_letter))] if job.dead_letter and not solving else []
+        self._outboxes = [*self._logs, *self._errors, *self._dead]
+        self.held: list[tuple[Outbox, list[Result]]] = []
 
     @property
     def wants_every_iterate(self) -> bool:
-        return any(every == 0 and not own.pause for (_, every), own in zip(self._logs, self._encoders, strict=True))
+        return any(log.wants_every_iterate for log in self._logs)
+
+    @property
+    def trouble(self) -> str | None:
+        return next(filter(None, (outbox.trouble for outbox in self._outboxes)), None)
+
+    @property
+    def full(self) -> bool:
+        """Whether so much waits for a sink, none of which may be dropped, that no more should be read."""
+        signals = sum(1 + len(record["error"]) // 100 for outbox in self._errors for record in outbox.waiting)
+        return signals + sum(len(outbox.waiting) for outbox in self._dead) > _MOST_WAITING
 
     def rewind(self) -> None:
         """The solver goes back to its snapshot, so what it published since will come again."""
@@ -59,27 +68,22 @@ class Outputs:
             self._replaying, self._rows, self._version = False, rows, iterate["version"] + self._offset
             iterate.update(version=self._version, seconds=now - self._started)
             fresh.append(iterate)
-        for index, (sink, every) in enumerate(self._logs):
-            if fresh and (last or now >= self._due[index]):
-                encoder = self._encoders[index]
-                sink.write(
-                    [encoder.encode(iterate) for iterate in (fresh[-1:] if every or is_large(fresh[-1]) else fresh)]
-                )
-                self._due[index] = now + max(every, encoder.pause)
+        for log in self._logs if fresh else ():
+            log.offer(fresh, last)
         return fresh[-1] if fresh else None
 
     def hold(self, update: Update) -> None:
         """Dead letters and error signals wait for the next snapshot, so that a replaced solver does not repeat them."""
-        for sinks, records in (
-            ([self._dead] if self._dead else [], update.dead_letters),
-            (self._error_sinks, update.signals),
-        ):
-            self.held += [(sink, [Result(format=FORMAT, **record) for record in records]) for sink in sinks if records]
+        for outboxes, records in ((self._dead, update.dead_letters), (self._errors, update.signals)):
+            self.held += [(own, [Result(format=FORMAT, **record) for record in records]) for own in outboxes if records]
+
+    def release(self) -> None:
+        """A snapshot has been taken, which covers what was held."""
+        for outbox, records in self.held:
+            outbox.put(records)
+        self.held = []
 
     def flush(self) -> dict[str, Any]:
         """Make all that was written durable, and return what a checkpoint must hold of it."""
-        for sink, records in self.held:
-            sink.write(records)
-        self.held = []
-        marks = {uri: sink.flush() for uri, sink in self._sinks.items()}
+        marks = {outbox.uri: outbox.flush() for outbox in self._outboxes}
         return {"marks": marks, "version": self._version, "offset": self._offset, "rows": self._rows}

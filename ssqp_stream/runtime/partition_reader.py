@@ -14,6 +14,8 @@ from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.problem.rows import Rows
 
 _DEAD_LETTER_LENGTH = 1 << 16
+# Chunks in a row with no rows, after which a round ends, so that the driver hears of it.
+_MOST_EMPTY = 64
 
 
 class PartitionReader:
@@ -62,16 +64,21 @@ class PartitionReader:
         return True
 
     def _load(self, chunk: Chunk) -> None:
-        self._taken = min(self._skip, chunk.table.num_rows)
-        self._skip -= self._taken
+        """A chunk with no rows is kept too, since it moves the cursor."""
+        self._taken, self._skip = chunk.skipping(self._skip)
+        self._chunk = None if self._skip else chunk
         if self._taken < chunk.table.num_rows:
-            self._chunk, self._converted = chunk, self.schema.convert(chunk)
+            self._converted = self.schema.convert(chunk)
             self._rejected = sorted(self._converted.rejects)
 
     def take(self, count: int, patience: float, deadline: float = np.inf) -> Iterator[Rows]:
         """The finite rows among the next `count` records, waiting up to `patience` for each chunk."""
-        while count > 0 and self.ready(patience) and self._chunk is not None:
+        empty = 0
+        while count > 0 and empty < _MOST_EMPTY and self.ready(patience) and self._chunk is not None:
             chunk, start = self._chunk, self._taken
+            if empty := (empty + 1) * (start == chunk.table.num_rows):
+                self.cursor, self._chunk = chunk.cursor(start), None
+                continue
             self._taken = min(start + count, chunk.table.num_rows)
             count -= self._taken - start
             rows = self._converted.rows[start : self._taken]

@@ -8,12 +8,13 @@ from typing import Any
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.result import Result
+from ssqp_stream.runtime.counters import Reading
 from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.worker import ReadReport, ReadRequest
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
 ROUND_VALUES = 1 << 26
-_JUDGED_ROWS = 10_000
+_JUDGED_ROWS, _PROVING_ROWS = 10_000, 100
 
 
 @dataclass(frozen=True)
@@ -57,22 +58,28 @@ class ReadScheduler:
     def ended(self) -> bool:
         return not self._open
 
-    def update(self, iterates: list[Result]) -> Update:
-        """For the driver: these iterates, and what has happened since the last update."""
-        update = Update(
-            iterates, self.ended, self._moved, self._dead_letters, next(filter(None, self._troubles.values()), None)
-        )
+    @property
+    def _lag(self) -> int | None:
+        known = [lag for lag in self._lags.values() if lag is not None]
+        return sum(known) if known else None
+
+    def update(self, iterates: list[Result], used: int, rejected: int) -> Update:
+        """For the driver: these iterates, the rows that the method has used and rejected, and what else is new."""
+        rejects, trouble = self.ledger.rejects, next(filter(None, self._troubles.values()), None)
+        reading = Reading(used, rejected + rejects.count, self._lag, rejects.reasons)
+        update = Update(iterates, self.ended, self._moved, self._dead_letters, trouble, reading=reading)
         self._moved, self._dead_letters = False, []
         return update
 
     def added_to(self, result: Result) -> Result:
-        known = [lag for lag in self._lags.values() if lag is not None]
-        result["lag"] = sum(known) if known else None
+        result["lag"] = self._lag
         return self.ledger.rejects.added_to(result)
 
     def check_rejects(self, used: int, final: bool) -> None:
-        """A source that is mostly unreadable is misread. On one that never ends, only its start is judged so."""
+        """A source that is mostly unreadable is misread. A live one is judged so only until it has shown good rows."""
         rejected = self.ledger.rejects.count
+        if self.max_delay is not None and used >= _PROVING_ROWS and not final:
+            return
         if (rejected > used or not used) and (final or (used < _JUDGED_ROWS < rejected + used and rejected > 9 * used)):
             raise self.ledger.rejects.refuse(used)
 

@@ -31,6 +31,7 @@ class RoundSolver(Solver):
 
     def __init__(self, scheduler: ReadScheduler) -> None:
         self.scheduler = scheduler
+        self._shown_rejects = scheduler.ledger.rejects.count
 
     @abstractmethod
     def _round(self, timeout: float) -> bool:
@@ -38,6 +39,10 @@ class RoundSolver(Solver):
 
     @abstractmethod
     def _result(self, status: str) -> Result: ...
+
+    @abstractmethod
+    def _counts(self) -> tuple[int, int]:
+        """The rows that the method has used, and those that it has rejected itself."""
 
     def advance(self, seconds: float, every: bool) -> Update:
         max_delay, iterates, changed, due = self.scheduler.max_delay, [], False, math.inf
@@ -50,9 +55,14 @@ class RoundSolver(Solver):
                     due = min(due, time.monotonic() + (0.25 * max_delay if self.scheduler.backlog else 0.0))
             if time.monotonic() >= due:
                 break
-        if changed and not every:
+        (used, rejected), rejects = self._counts(), self.scheduler.ledger.rejects.count
+        # The iterate gives the reasons for rejected rows, so a live source has a new one even if all were.
+        only_rejects = max_delay is not None and used and rejects > self._shown_rejects
+        if not iterates and (changed or only_rejects):
             iterates.append(self._result("running"))
-        return self.scheduler.update(iterates)
+        if iterates:
+            self._shown_rejects = sum(iterates[-1]["rejections"]["reasons"].values())
+        return self.scheduler.update(iterates, used, rejected)
 
     def finish(self) -> Result:
         return self._result("finished" if self.scheduler.ended else "stopped")

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from ssqp_stream.result import Result
+from ssqp_stream.runtime.counters import Counters
 from ssqp_stream.runtime.task import Task
 
 # A solver that has not answered for this long is waiting on a lost process, or on a very long pass.
@@ -20,8 +21,8 @@ class JobStatus:
 
     task: Task | None = None
     iterate: Result | None = None
-    trouble: str | None = None
-    unsaved: str | None = None  # why the last checkpoint could not be written
+    troubles: dict[str, str] = field(default_factory=dict)  # by part: source, sink or state
+    counters: Counters = field(default_factory=Counters)
     replacements: int = 0
     checkpointed: float | None = None  # on the monotonic clock, like `heard`
     heard: float | None = None
@@ -43,9 +44,20 @@ class JobStatus:
         self.changes.put((change, answer))
         return answer
 
-    def problem(self, restartable: bool = False) -> str | None:
-        """With `restartable`, only trouble that a restart might end."""
-        if self.heard is not None and (silence := time.monotonic() - self.heard) > _SILENT_SECONDS:
-            return f"The solver has not answered for {silence:.0f} s."
-        suspect = self.iterate["warning"] if self.iterate and self.iterate.get("suspect") and not restartable else None
-        return self.trouble or self.unsaved or suspect
+    def report(self, part: str, trouble: str | None) -> None:
+        """Logs the start and the end of an outage."""
+        if (trouble is None) == (part in self.troubles):
+            logging.getLogger("ssqp").warning(trouble or f"The {part} is back.")
+        others = {name: own for name, own in self.troubles.items() if name != part}
+        self.troubles = others if trouble is None else others | {part: trouble}
+
+    def problems(self) -> dict[str, str]:
+        """The reason for each part that is in trouble."""
+        silence = 0.0 if self.heard is None else time.monotonic() - self.heard
+        found = {
+            "solver": f"The solver has not answered for {silence:.0f} s." if silence > _SILENT_SECONDS else None,
+            **self.troubles,
+            "rows": self.counters.trouble,
+            "model": self.iterate["warning"] if self.iterate and self.iterate.get("suspect") else None,
+        }
+        return {part: reason for part, reason in found.items() if reason}

@@ -12,7 +12,10 @@ from ssqp_stream.runtime.solver import Solver
 
 
 class Task(ABC):
-    """A kind of job. It says how to make the solver and the workers, which an engine then hosts."""
+    """A kind of job. It says how to make the solver and the workers, which an engine then hosts.
+
+    A change is tried on a shallow copy, so it replaces attributes and alters none in place.
+    """
 
     source: Source
     columns: Sequence[str]
@@ -35,6 +38,13 @@ class Task(ABC):
 
     def catch_up(self, snapshot: Any) -> None:  # noqa: B027
         """Take in what the solver has learnt that a change may refer to."""
+
+    def after_change(self, snapshot: Any) -> Any:
+        """The snapshot from which to go on under constraints that have just changed."""
+        return snapshot
+
+    def replace_constraint(self, name: str, table: Any) -> None:
+        raise InputError("This job's constraints cannot change while it runs.")
 
     def add_constraint(self, table: Any) -> None:
         raise InputError("This job's constraints cannot change while it runs.")

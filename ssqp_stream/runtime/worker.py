@@ -53,13 +53,17 @@ class BaseWorker:
         self.schema = schema
         self.readers = {number: PartitionReader(lane, schema, keep_dead_letters) for number, lane in lanes.items()}
         self._troubles: dict[int, str | None] = dict.fromkeys(lanes)
+        self._lags: dict[int, int | None] = dict.fromkeys(lanes)
 
     def wait(self, cursors: Mapping[int, Cursor], timeout: float) -> bool:
         """Whether any of these lanes has something to report, within `timeout`."""
         deadline, readers = time.monotonic() + timeout, self._seek(cursors)
         while not any(reader.ready(timeout if len(readers) == 1 else 0.0) for reader in readers):
             if time.monotonic() >= deadline:
-                return any(self.readers[number].trouble != self._troubles[number] for number in cursors)
+                return any(
+                    (self.readers[k].trouble, self.readers[k].lag) != (self._troubles[k], self._lags[k])
+                    for k in cursors
+                )
             time.sleep(_POLL)
         return True
 
@@ -91,13 +95,14 @@ class BaseWorker:
         )
         drained = [reader.drain() for reader in readers.values()]
         self._troubles |= {number: reader.trouble for number, reader in readers.items()}
+        self._lags |= {number: reader.lag for number, reader in readers.items()}
         return ReadReport(
             cursors={number: reader.cursor for number, reader in readers.items()},
             ended=[number for number, reader in readers.items() if reader.ended],
             rejects=sum((rejects for rejects, _ in drained), Rejects()),
             dead_letters=[letter for _, letters in drained for letter in letters],
             backlog=backlog,
-            lags={number: reader.lag for number, reader in readers.items()},
+            lags=self._lags,
             troubles=self._troubles,
         )
 

@@ -1,4 +1,4 @@
-"""Prometheus metrics, read off the newest iterate at each scrape."""
+"""Prometheus metrics, read off the job's status at each scrape."""
 
 import time
 from collections.abc import Iterator
@@ -7,7 +7,16 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from ssqp_stream.runtime.counters import Reading
 from ssqp_stream.runtime.status import JobStatus
+
+_COUNTERS = {
+    "rows": "Rows in the model.",
+    "rejected_rows": "Rows that could not be used.",
+    "qp_solves": "QPs solved.",
+    "sample_gradients": "Sample gradients, with those spent on curvature.",
+    "solver_replacements": "Times that the solver was lost and replaced.",
+}
 
 
 class _Snapshot:
@@ -19,20 +28,21 @@ class _Snapshot:
     def collect(self) -> Iterator[Metric]:
         status = self._status
         iterate: dict[str, Any] = status.iterate or {}
-        rows, age = iterate.get("rows", {}), status.checkpointed and time.monotonic() - status.checkpointed
-        drift = iterate.get("drift", {})
-        counters = {
-            "rows": ("Rows in the model.", rows.get("used", 0)),
-            "rejected_rows": ("Rows that could not be used.", rows.get("rejected", 0)),
-            "qp_solves": ("QPs solved.", iterate.get("qp_solves", 0)),
-            "sample_gradients": ("Sample gradients, with those spent on curvature.", iterate.get("sfo_calls", 0)),
-            "solver_replacements": ("Times that the solver was lost and replaced.", status.replacements),
-        }
+        age, drift = status.checkpointed and time.monotonic() - status.checkpointed, iterate.get("drift", {})
+        reading = status.counters.reading
+        if reading is None and "rows" in iterate:
+            reading = Reading(iterate["rows"]["used"], iterate["rows"]["rejected"])
+        # Until a total is known it is left out, since a 0 would look like a reset.
+        totals = {"rows": reading.used, "rejected_rows": reading.rejected} if reading else {}
+        if reading and (iterate or not reading.used):
+            totals |= {"qp_solves": iterate.get("qp_solves", 0), "sample_gradients": iterate.get("sfo_calls", 0)}
+        totals = status.counters.show(totals) | {"solver_replacements": status.replacements}
         gauges = {
-            "healthy": ("0 while the source or the solver is in trouble.", status.problem(restartable=True) is None),
+            "healthy": ("0 while any part but the model is in trouble.", status.problems().keys() <= {"model"}),
+            "last_good_row_age_seconds": ("Time since a row was learnt.", status.counters.seconds_since_good_row),
             "subscribers": ("Open event streams.", self._subscribers),
             "version": ("The newest iterate's version.", iterate.get("version")),
-            "lag_records": ("Records that the source has and the model has not.", iterate.get("lag")),
+            "lag_records": ("Records that the source has and the model has not.", reading and reading.lag),
             "feasible": ("1 if the model satisfies its constraints.", iterate.get("feasible")),
             "max_violation": ("The largest violation, in the constraint's units.", iterate.get("max_violation")),
             "recent_loss": ("Loss on recent rows before they were learnt.", iterate.get("recent_loss")),
@@ -43,7 +53,7 @@ class _Snapshot:
             "skipped_share": ("The share of steps that skipped the QP.", iterate.get("skipped_share")),
             "checkpoint_age_seconds": ("Time for which work has gone unsaved.", age),
         }
-        yield from (CounterMetricFamily(f"ssqp_{name}", text, value) for name, (text, value) in counters.items())
+        yield from (CounterMetricFamily(f"ssqp_{name}", _COUNTERS[name], total) for name, total in totals.items())
         yield from (
             GaugeMetricFamily(f"ssqp_{name}", text, float(v)) for name, (text, v) in gauges.items() if v is not None
         )

@@ -15,7 +15,7 @@ from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ssqp_stream.errors import InfeasibleError, SsqpError
+from ssqp_stream.errors import InfeasibleError, SsqpError, StorageError
 from ssqp_stream.io.changes import summarised, whole
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.status import JobStatus
@@ -94,16 +94,21 @@ class _Api:
         return Response(self.hub.history(), media_type="application/json")
 
     async def health(self, request: Request) -> Response:
-        if (problem := self.status.problem("live" in request.query_params)) is None:
+        # A restart mends neither bad rows nor a suspect model, and would lose what waits for a sink or a disk.
+        ignored = ("rows", "model", "sink", "state") if "live" in request.query_params else ()
+        if not (problems := {part: why for part, why in self.status.problems().items() if part not in ignored}):
             return _json({"status": "ok"})
-        return _json({"status": "degraded"} | ({"reason": problem} if request.scope["trusted"] else {}), 503)
+        reasons = {"reason": " ".join(problems.values())} if request.scope["trusted"] else {}
+        return _json({"status": "degraded", "parts": list(problems)} | reasons, 503)
 
     async def ready(self, request: Request) -> Response:
         self._ready()
         return _json({"status": "ready"})
 
     async def metrics(self, request: Request) -> Response:
-        return Response(exposition(self.status, self.hub.subscribers), media_type=CONTENT_TYPE_LATEST)
+        return Response(
+            await run_in_threadpool(exposition, self.status, self.hub.subscribers), media_type=CONTENT_TYPE_LATEST
+        )
 
     async def constraints(self, request: Request) -> Response:
         return _json(self._ready()[1]["constraints"])
@@ -111,6 +116,10 @@ class _Api:
     async def add(self, request: Request) -> Response:
         table = await _body(request)
         return await self._change(lambda task: task.add_constraint(table), 201)
+
+    async def replace(self, request: Request) -> Response:
+        table = await _body(request)
+        return await self._change(lambda task: task.replace_constraint(request.path_params["name"], table), 200)
 
     async def remove(self, request: Request) -> Response:
         return await self._change(lambda task: task.remove_constraint(request.path_params["name"]), 200)
@@ -130,7 +139,7 @@ def _refuse(request: Request, error: Exception) -> Response:
         return JSONResponse({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, InfeasibleError):
         return _json({"error": str(error), **{key: error.result[key] for key in ("conflict", "max_violation")}}, 409)
-    return _json({"error": str(error)}, 400)
+    return _json({"error": str(error)}, 503 if isinstance(error, StorageError) else 400)
 
 
 def application(status: JobStatus, hub: Hub, token: str | None) -> ASGIApp:
@@ -141,6 +150,7 @@ def application(status: JobStatus, hub: Hub, token: str | None) -> ASGIApp:
         *(Route(f"/{endpoint.__name__}", endpoint) for endpoint in reads),
         Route("/predict", api.predict, methods=["POST"]),
         Route("/constraints", api.add, methods=["POST"]),
+        Route("/constraints/{name:path}", api.replace, methods=["PUT"]),
         Route("/constraints/{name:path}", api.remove, methods=["DELETE"]),
     ]
     return Authorisation(

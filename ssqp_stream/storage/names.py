@@ -27,6 +27,7 @@ STATE_CLASSES = {
     "Sampling": "problem.objective:Sampling",
     "Sketch": "problem.low_rank:LowRankHessian",
     "SkipState": "solvers.paper.ssqp_skip:SkipState",
+    "SolveState": "solvers.batch.loop:SolveState",
     "SparseSkipState": "solvers.paper.sparse_skip:SparseSkipState",
     "SsqpState": "solvers.paper.ssqp:SsqpState",
     "Sweep": "problem.objective:PassResult",

@@ -1,22 +1,26 @@
-"""Files, globs and folders as a source."""
+"""Files, globs, folders and Delta tables as a source."""
 
-import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+from ssqp_connectors.files.delta import DeltaLocation, DeltaTail
+from ssqp_connectors.files.location import Location
+from ssqp_connectors.files.reader import FileReader, file_chunks
 from ssqp_connectors.files.splits import assign_splits, empty_lane, reassign_splits
-from ssqp_connectors.files.storage import File, Location
-from ssqp_connectors.files.tail import Piece, Tail
-from ssqp_connectors.formats import SUFFIXES, open_format
-from ssqp_stream.errors import InputError
+from ssqp_connectors.files.storage import File
+from ssqp_connectors.files.tail import Known, Tail
+from ssqp_stream.errors import InputError, StorageError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.spec import SourceSpec
+from ssqp_stream.io.uri import public
+from ssqp_stream.io.waiting import Wait
 
-# Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
-_POLL, _IDLE_SHARE = 0.02, 0.01
+# Table formats, by what marks their folders. Without its log, a table's files would give rows that it has dropped.
+_TABLES: dict[str, tuple[type[Location], type[Tail]]] = {"_delta_log": (DeltaLocation, DeltaTail)}
+_UNREAD_TABLES = {".hoodie": "a Hudi", "metadata": "an Iceberg"}
 
 
 @dataclass
@@ -25,87 +29,95 @@ class FileLane(Lane):
     every file that the source has seen. That lane reads whatever is added later."""
 
     location: Location
-    spec: SourceSpec
+    tail: type[Tail]
     origin: Cursor
     size: float | None
 
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
-        return FileReader(self, position, columns)
-
-
-class FileReader(Reader):
-    """Reads a lane's pieces of files in order, and then looks for new ones."""
-
-    def __init__(self, lane: FileLane, position: Position, columns: Sequence[str]) -> None:
-        self._spec, self._columns, self._position = lane.spec, columns, position
-        self._tail = Tail(lane.location, lane.spec)
-        self._chunks, self._next_look = self._read(), 0.0
-
-    def _read(self) -> Iterator[Chunk]:
-        while pieces := self._position["pieces"]:
-            piece, before = Piece(*pieces[0]), self._position
-            if file := self._tail.find(piece):
-                for chunk in open_format(file, self._spec).read(
-                    max(piece.start, before["offset"]), piece.stop, self._columns
-                ):
-                    yield replace(chunk, start=before | {"offset": chunk.start}, end=before | {"offset": chunk.end})
-            self._position = before | {"pieces": pieces[1:], "offset": 0}
-
-    def read(self, timeout: float) -> Chunk | None:
-        deadline = time.monotonic() + timeout
-        while (chunk := next(self._chunks, None)) is None:
-            if "known" not in self._position or (self._next_look and not self._spec.follow):
-                raise EOFError
-            time.sleep(max(0.0, min(self._next_look, deadline) - time.monotonic()))
-            if time.monotonic() < self._next_look:
-                return None
-            started = time.thread_time()
-            known, pieces = self._tail.changes(self._position["known"])
-            self._next_look = time.monotonic() + max(
-                _POLL, 0.0 if pieces else (time.thread_time() - started) / _IDLE_SHARE
-            )
-            self._position = self._position | {"known": known, "pieces": [list(piece) for piece in pieces]}
-            self._chunks = self._read()
-        return chunk
+        return FileReader(self.location, self.tail(self.location), position, columns)
 
 
 class FileSource(Source):
     """Files on a disk or in an object store, which may be followed as they grow."""
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
-        self._spec, self._location = spec, Location(spec.uri, folder, SUFFIXES)
+        self._spec, self._folder = spec, folder
         self.live, self.finite = spec.follow, not spec.follow
 
     @cached_property
+    def _kind(self) -> tuple[Location, type[Tail]]:
+        plain, wait = Location(self._spec, self._folder), Wait(public(self._spec.uri))
+        while True:
+            try:
+                return self._recognised(plain)
+            except StorageError as error:
+                if not self.live:
+                    raise
+                wait.report(str(error))
+                time.sleep(1.0)
+
+    def _recognised(self, plain: Location) -> tuple[Location, type[Tail]]:
+        if plain.is_folder():
+            for marker, (location, tail) in _TABLES.items():
+                if plain.children(marker):
+                    return location(self._spec, self._folder), tail
+            for marker, name in _UNREAD_TABLES.items():
+                if any(own.endswith((".metadata.json", "hoodie.properties")) for own in plain.children(marker)):
+                    raise InputError(f"{plain.uri} is {name} table, which is not read here. Export it to Parquet.")
+        return plain, Tail
+
+    @cached_property
     def _files(self) -> list[File]:
-        if not (listed := self._location.files()):
-            raise self._location.not_found()
+        if not (listed := self._kind[0].files()):
+            raise self._kind[0].not_found()
         return [file for file in listed if file.size]
 
+    def _first_rows(self, file: File) -> Chunk | None:
+        return next((own for own in file_chunks(self._kind[0], file, 0, None, None) if len(own.table)), None)
+
     def preview(self) -> Chunk:
-        tail, waiting = Tail(self._location, self._spec), False
+        if self.live:
+            return self._awaited()
+        # The newest file of a table has all of its columns.
+        for file in self._files[:: -1 if self._kind[0].evolves else 1]:
+            if chunk := self._first_rows(replace(file)):
+                return chunk
+        raise InputError(f"{self._kind[0].uri} holds no rows. Check [source] uri.")
+
+    def _awaited(self) -> Chunk:
+        wait, known = Wait(self._kind[0].uri), Known()
+        tail, fault = self._kind[1](self._kind[0]), None
         while True:
-            pieces = tail.changes({})[1] if self.live else []
-            for file in filter(None, map(tail.find, pieces)) if self.live else map(replace, self._files):
-                for chunk in open_format(file, self._spec).read(0, None, None):
-                    if chunk.table.num_rows:
+            try:
+                after, pieces = tail.changes(known)
+                for piece in pieces:
+                    try:
+                        chunk = (file := tail.find(piece)) and self._first_rows(file)
+                    except InputError as error:
+                        chunk, fault = None, str(error)
+                    if chunk and len(chunk.table) > len(chunk.faults):
                         return chunk
-            if not self.live:
-                raise InputError(f"{self._location.uri} holds no rows. Check [source] uri.")
-            if not waiting:
-                logging.getLogger("ssqp").warning("Waiting for the first rows in %s.", self._location.uri)
-            waiting = True
+                    fault = f"{chunk.place(0)}: {chunk.faults[0].reason}." if chunk else fault
+                known = after
+                wait.report(fault or next(iter(tail.obstacles.values()), None))
+            except StorageError as error:
+                wait.report(str(error))
             time.sleep(0.1)
+            if not known and self._kind[1] is Tail and not tail.obstacles:
+                # A table may be made where there was nothing.
+                del self._kind
+                tail = self._kind[1](self._kind[0])
 
     def probe(self) -> Callable[[], None] | None:
         # Followed files come and go.
-        return self._location.probe(every=not self.live)
+        return self._kind[0].probe(every=not self.live)
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[FileLane]:
+        location, tail = self._kind
         if self.live:
             cursors = cursors or [Cursor(empty_lane() | {"size": 1.0, "known": {}})]
         elif cursors is None:
-            cursors = assign_splits(self._files, self._spec, count)
+            cursors = assign_splits(self._files, tail(location), self._spec, count)
         else:
-            cursors = reassign_splits(cursors, Tail(self._location, self._spec), self._spec, count)
-        return [FileLane(self._location, self._spec, cursor, cursor.position["size"]) for cursor in cursors]
+            cursors = reassign_splits(cursors, tail(location), self._spec, count)
+        return [FileLane(location, tail, cursor, cursor.position["size"]) for cursor in cursors]

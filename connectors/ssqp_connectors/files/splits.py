@@ -21,7 +21,7 @@ def empty_lane() -> Position:
     return {"pieces": [], "offset": 0, "size": 0.0}
 
 
-def assign_splits(files: Sequence[File], spec: SourceSpec, asked: int) -> list[Cursor]:
+def assign_splits(files: Sequence[File], tail: Tail, spec: SourceSpec, asked: int) -> list[Cursor]:
     """Lay the files end to end, and cut that into equal lengths."""
     whole = sum(file.size for file in files)
     count = max(1, min(asked, whole // _LEAST_BYTES))
@@ -33,10 +33,10 @@ def assign_splits(files: Sequence[File], spec: SourceSpec, asked: int) -> list[C
             lane = lanes[int((before + 0.5 * (low + high) * file.size) / whole * count)]
             lane["pieces"].append(list(piece))
             lane["size"] += (high - low) * file.size
-            known[file.name] = [piece.size, piece.fingerprint]
+            known[file.name] = [piece.size, piece.fingerprint, file.opening(file.size)]
         before += file.size
     lanes = [lane for lane in lanes if lane["pieces"]] or lanes[:1]
-    return [Cursor(lanes[0] | {"known": known, "asked": asked}), *map(Cursor, lanes[1:])]
+    return [Cursor(lanes[0] | {"known": tail.baseline(known), "asked": asked}), *map(Cursor, lanes[1:])]
 
 
 def _pieces(file: File, spec: SourceSpec, shares: list[float]) -> Iterator[tuple[Piece, float, float]]:

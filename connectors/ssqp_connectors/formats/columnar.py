@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
-from ssqp_stream.io.uri import storage_error
+from ssqp_stream.io.uri import reading_error
 
 # Values in a chunk: enough to amortise Python's cost for each column, few enough to stay in the processor's cache.
 _CHUNK_VALUES = 3 << 19
@@ -22,8 +22,7 @@ def readable(name: str, kind: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError) as error:
-        fault = f"{name} is not a whole {kind} file ({error}). Write it again."
-        raise storage_error(error, f"Cannot read {name}: {error}", fault) from None
+        raise reading_error(error, name, f"{name} is not a whole {kind} file ({error}). Write it again.") from None
 
 
 def _rows_per_chunk(schema: pa.Schema) -> int:
@@ -83,7 +82,7 @@ class ParquetFile:
         schema = self._file.schema_arrow
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         names = [name for name in schema.names if not (name in index and name.startswith("__index_level_"))]
-        names = names if columns is None else find_columns(columns, names, self._name)
+        names = names if columns is None else root_columns(columns, names, self._name)
         wanted = set(names)
         size = _rows_per_chunk(pa.schema([field for field in schema if field.name in wanted]))
         with readable(self._name, "Parquet"):
@@ -121,7 +120,7 @@ class ArrowFile:
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         batches = (
-            batch if columns is None else batch.select(find_columns(columns, batch.schema.names, self._file.name))
+            batch if columns is None else batch.select(root_columns(columns, batch.schema.names, self._file.name))
             for batch in self._batches()
         )
         return numbered(batches, self._file.name, 0, start, stop)

@@ -15,11 +15,14 @@ import pyarrow as pa
 from ssqp_connectors.files.storage import File
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.io.spec import SourceSpec
+from ssqp_stream.io.uri import reading_error
 from ssqp_stream.text import wide_encoding
 
 BLOCK = 1 << 21
 LONGEST_LINE = 1 << 24
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh91AY": "bz2"}
+# Wrappings that fail to open if their end is missing.
+SELF_DELIMITING = (*_COMPRESSIONS.values(), "xlsx")
 _JSON_ARRAY = re.compile(rb"(\xef\xbb\xbf)?\s*\[\s*\{")
 
 
@@ -74,7 +77,9 @@ def _decompressed(file: File, kind: str) -> Iterator[bytes]:
         while data := stream.read(BLOCK):
             yield data
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{file.name} is not a whole {kind} file ({error}). Copy it again.") from None
+        raise reading_error(
+            error, file.name, f"{file.name} is not a whole {kind} file ({error}). Copy it again."
+        ) from None
 
 
 def _peeked(blocks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:

@@ -14,7 +14,8 @@ from ssqp_connectors.formats.decoding import legacy_to_utf8
 from ssqp_connectors.formats.dialect import SPACES, Dialect, decimal_mark, detect, number_pattern
 from ssqp_stream.features.parsing import BLANKS, as_array
 from ssqp_stream.io.base import Fault
-from ssqp_stream.io.columns import UNNAMED, find_columns
+from ssqp_stream.io.columns import UNNAMED
+from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
 
 # Lines that a quoted cell may span, and lines that must be whole records where a file is cut.
@@ -90,7 +91,7 @@ class Delimited:
         return bytes(codes).replace(b" \n", b"\n")[1:-1]
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
-        names = self._dialect.names if columns is None else find_columns(columns, self._dialect.names, self._name)
+        names = self._dialect.names if columns is None else root_columns(columns, self._dialect.names, self._name)
         block = self._spaced(block)
         table, faults = self._typed(block, names)
         # Each line is a row, unless it is empty, is within quotes, or was swallowed by a stray quote.

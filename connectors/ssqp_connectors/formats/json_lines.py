@@ -70,17 +70,37 @@ def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = Fal
     try:
         table = pa.json.read_json(pa.BufferReader(block), options)
         table.validate(full=True)
-        names = {normalise_name(name): name for name in table.column_names}
+        if len({normalise_name(name) for name in table.column_names}) < table.num_columns:
+            return None
+        own = conform(table, columns)
+        if any(_as_written(field.type) != field.type for field in own.schema):
+            schema = pa.schema([field.with_type(_as_written(field.type)) for field in table.schema])
+            own = conform(pa.json.read_json(pa.BufferReader(block), options, pa.json.ParseOptions(schema)), columns)
     except (pa.ArrowException, UnicodeDecodeError):
         return None
-    return conform(table, columns) if len(names) == table.num_columns else None
+    return own
 
 
-def parse_each(records: Sequence[bytes], columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
-    """The careful way: a row for every record, so that a bad one costs only itself."""
+def _as_written(kind: pa.DataType) -> pa.DataType:
+    """Arrow takes text for times if all of a block's looks like one, which would respell it in that block alone."""
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_as_written(field.type)) for field in kind])
+    if pa.types.is_list(kind):
+        return pa.list_(_as_written(kind.value_type))
+    return pa.string() if pa.types.is_timestamp(kind) else kind
+
+
+def parse_each(
+    records: Sequence[bytes | dict[str, Any] | Fault], columns: Sequence[str] | None
+) -> tuple[pa.Table, dict[int, Fault]]:
+    """The careful way: a row for every record, so that a bad one costs only itself. Some may be decoded already."""
     objects: list[dict[str, Any]] = []
-    faults = {}
+    faults: dict[int, Fault] = {}
     for row, record in enumerate(records):
+        if not isinstance(record, bytes):
+            objects.append(record if isinstance(record, dict) else {})
+            faults |= {} if isinstance(record, dict) else {row: record}
+            continue
         try:
             value = json.loads(record)
         except (ValueError, RecursionError):

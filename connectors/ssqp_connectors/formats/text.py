@@ -1,5 +1,6 @@
 """Files of lines, such as CSV, read in blocks that end where a record does. Offsets are bytes."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
-from ssqp_connectors.formats.decoding import BLOCK, LONGEST_LINE, unwrapped, wrapping
+from ssqp_connectors.formats.decoding import BLOCK, LONGEST_LINE, SELF_DELIMITING, unwrapped, wrapping
 from ssqp_connectors.formats.delimited import Delimited
 from ssqp_connectors.formats.json_lines import JsonLines
 from ssqp_connectors.formats.libsvm import SUFFIXES, Libsvm, looks_like_libsvm
@@ -122,6 +123,7 @@ class TextFile:
         wrapped = wrapping(file.head(1 << 16), spec)
         # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
         self.plain = wrapped is None
+        self._delimited = wrapped in SELF_DELIMITING
         self._decoder = sniff(*first_lines(self._bytes(0, None, _HEAD), _HEAD, 8), spec, file.name)
         self.description = self._decoder.description | ({"stored as": wrapped} if wrapped else {})
 
@@ -139,7 +141,9 @@ class TextFile:
 
     def settled(self, known: int) -> int:
         if not self.plain:
-            return self._file.size
+            # Only unwrapping it shows whether it is whole.
+            last = b"".join(deque(filter(None, self._bytes(0, None)), maxlen=1))
+            return self._file.size if self._delimited or last.endswith(b"\n") else known
         start = max(known, self._file.size - BLOCK)
         tail = self._file.read(start, BLOCK)
         return start + (self._decoder.boundary(tail) if start == known else tail.rfind(b"\n") + 1)

@@ -1,6 +1,7 @@
 """A topic's address and its clients."""
 
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,10 +14,12 @@ try:
 except ImportError:
     raise InputError("Kafka needs confluent-kafka. Install ssqp-stream with its kafka extra.") from None
 
-__all__ = ["Topic", "kafka"]
+__all__ = ["REGISTRY_KEYS", "Errors", "Topic", "kafka"]
 
 # librdkafka's own log repeats each failed connection. An outage is reported once, through health.
 _SILENT = logging.Logger("librdkafka", logging.CRITICAL + 1)
+# Options that begin so are the schema registry client's.
+REGISTRY_KEYS = ("schema.registry.", "basic.auth.", "bearer.auth.")
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,21 @@ class Topic:
 
     def client(self, kind: Any, defaults: Mapping[str, Any], fixed: Mapping[str, Any]) -> Any:
         """The user's options override `defaults`, but not `fixed`, on which correctness depends."""
-        given = with_secrets(self.options)
+        given = with_secrets({key: own for key, own in self.options.items() if not key.startswith(REGISTRY_KEYS)})
         settings = {"bootstrap.servers": self.servers, "reconnect.backoff.max.ms": 2000, **defaults, **given, **fixed}
         try:
             return kind(settings | {"logger": _SILENT})
         except kafka.KafkaException as error:
-            text = error.args[0].str()
-            for key, value in given.items():
-                if value and (value != self.options[key] or "password" in key or "secret" in key):
-                    text = text.replace(str(value), "[hidden]")
-            raise InputError(f"Kafka refuses the options for {self.name}: {text}") from None
+            raise InputError(f"Kafka refuses the options for {self.name}: {self.hidden(error.args[0].str())}") from None
+
+    def hidden(self, text: str) -> str:
+        """A client's message, without the job's secrets."""
+        for key, value in with_secrets(self.options).items():
+            if value and (
+                value != self.options[key] or any(word in key for word in ("password", "secret", "user.info", "token"))
+            ):
+                text = text.replace(str(value), "[hidden]")
+        return text
 
     def consumer(self, **fixed: Any) -> Any:
         # Offsets live in our checkpoint. By default the client would skip lost ones without a word.
@@ -59,3 +67,23 @@ class Topic:
         if found.error and found.error.code() == kafka.KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise InputError(f"The broker does not let this user read {self.name}. Check its ACLs.")
         return sorted(found.partitions)
+
+
+class Errors:
+    """A client's `error_cb`. A call that fails says only that it did, and the cause, such as TLS's, comes here."""
+
+    def __init__(self, topic: Topic) -> None:
+        self._topic, self._cause = topic, ""
+        self.down = False
+
+    def __call__(self, error: Any) -> None:
+        code = error.code()
+        self.down |= code in (kafka.KafkaError._ALL_BROKERS_DOWN, kafka.KafkaError._AUTHENTICATION)
+        if code != kafka.KafkaError._ALL_BROKERS_DOWN:
+            self._cause = self._topic.hidden(re.sub(r" \(after \d+ms.*", "", error.str()))
+
+    def clear(self) -> None:
+        self._cause, self.down = "", False
+
+    def cause(self, otherwise: str) -> str:
+        return (self._cause or otherwise).rstrip(".")

@@ -1,4 +1,4 @@
-"""Messages as chunks: JSON rows or Arrow IPC streams, told apart by their first bytes."""
+"""Messages as chunks: JSON, Arrow IPC or a schema registry's framing, told apart by their first bytes."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -11,14 +11,18 @@ import pyarrow as pa
 
 from ssqp_connectors.formats.json_lines import parse_block, parse_each
 from ssqp_connectors.kafka.client import kafka
+from ssqp_connectors.kafka.identity import witness
+from ssqp_connectors.kafka.registry import Registry, is_framed
+from ssqp_connectors.kafka.registry.base import HEADER
 from ssqp_stream.arrays import Array
 from ssqp_stream.io.base import Chunk, Cursor, Fault
-from ssqp_stream.io.records import conform
+from ssqp_stream.io.records import conform, from_typed_objects
 
 LARGEST_MESSAGE = 1 << 24
 _SHORT = 1 << 16
 _ARROW = (b"\xff\xff\xff\xff", b"ARROW1")
-# For each partition: the next offset, and the rows of that message that have been read.
+# For each partition: the next offset, and the rows of that message that have been read. Once a message has been read,
+# the `witness` of the first and that of the last follow.
 Offsets = dict[int, list[int]]
 
 
@@ -34,32 +38,46 @@ class Batch(Chunk):
         offsets = after(self.start, self.messages[:done])
         if within := taken - int(self.edges[done]):
             message = self.messages[done]
-            offsets[message.partition()] = [message.offset(), _already(self.start, message) + within]
+            offsets[message.partition()] = [
+                message.offset(),
+                _already(self.start, message) + within,
+                *_witnesses(offsets, message, message),
+            ]
         return Cursor(offsets)
 
 
+def _witnesses(offsets: Offsets, first: Any, last: Any) -> list[int]:
+    return [*(offsets.get(first.partition(), [])[2:4] or witness(first)), *witness(last)]
+
+
 def after(offsets: Offsets, messages: Sequence[Any]) -> Offsets:
-    last = dict(zip(map(kafka.Message.partition, messages), map(kafka.Message.offset, messages), strict=True))
-    return offsets | {partition: [offset + 1, 0] for partition, offset in last.items()}
+    partitions = list(map(kafka.Message.partition, messages))
+    return offsets | {
+        partition: [last.offset() + 1, 0, *_witnesses(offsets, messages[partitions.index(partition)], last)]
+        for partition, last in dict(zip(partitions, messages, strict=True)).items()
+    }
 
 
 def _already(offsets: Offsets, message: Any) -> int:
-    offset, rows = offsets.get(message.partition(), (-1, 0))
+    offset, rows, *_ = offsets.get(message.partition(), (-1, 0))
     return rows if offset == message.offset() else 0
 
 
-def batches(messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | None) -> Iterator[Batch]:
-    values = list(map(kafka.Message.value, messages))
-    if (
-        all(values)
-        and (longest := max(map(len, values))) <= LARGEST_MESSAGE
-        and not any(rows for _, rows in offsets.values())
-    ):
+def batches(
+    messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | None, registry: Registry
+) -> Iterator[Batch]:
+    """Raises StorageError if the registry is away, and does so before the first batch."""
+    values = _unframed(list(map(kafka.Message.value, messages)), registry)
+    kinds, whole = set(map(type, values)), not any(at[1] for at in offsets.values())
+    if whole and kinds == {bytes} and all(values) and (longest := max(map(len, values))) <= LARGEST_MESSAGE:
         # The usual case: each message is one sound JSON row.
         table = parse_block(b"\n".join(values), columns, longest < _SHORT) if values[0].startswith(b"{") else None
         if table is not None and len(table) == len(values):
             yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
             return
+    if kinds == {dict} and len(set(map(tuple, values))) == 1:
+        yield _batch(from_typed_objects(values, columns), {}, messages, np.ones(len(values), int), offsets)
+        return
     parts = [
         _decoded(value, _already(offsets, message), columns) for message, value in zip(messages, values, strict=True)
     ]
@@ -76,6 +94,21 @@ def batches(messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | 
         start, offsets = start + len(run), batch.end
 
 
+def _unframed(values: list[Any], registry: Registry) -> list[Any]:
+    """With a record, JSON or a fault in place of each value that is in a registry's framing."""
+    # A zero byte sorts before any other.
+    if min(filter(None, values), default=b"{")[0]:
+        return values
+    places: dict[bytes, list[int]] = {}
+    for place, value in enumerate(values):
+        if value and is_framed(value) and len(value) <= LARGEST_MESSAGE:
+            places.setdefault(value[:HEADER], []).append(place)
+    for own in places.values():
+        for place, record in zip(own, registry.decode([values[place] for place in own]), strict=True):
+            values[place] = record
+    return values
+
+
 def _batch(
     table: pa.Table, faults: dict[int, Fault], messages: Sequence[Any], counts: Array, offsets: Offsets
 ) -> Batch:
@@ -90,10 +123,12 @@ def _batch(
     return Batch(table, offsets, after(offsets, messages), place, faults, messages, edges)
 
 
-def _decoded(value: bytes | None, skip: int, columns: Sequence[str] | None) -> Any:
-    """A table, or a list of JSON records. A tombstone has no records; what cannot be read is one bad record."""
+def _decoded(value: bytes | dict[str, Any] | Fault | None, skip: int, columns: Sequence[str] | None) -> Any:
+    """A table, or a list of records. A tombstone has no records; what cannot be read is one bad record."""
     if value is None:
         return []
+    if not isinstance(value, bytes):
+        return [value]
     if len(value) > LARGEST_MESSAGE:
         return [f"(a message of {len(value)} bytes, over the limit of {LARGEST_MESSAGE})".encode()]
     if value.startswith(_ARROW):

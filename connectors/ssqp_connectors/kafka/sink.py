@@ -2,80 +2,132 @@
 
 import json
 import math
+import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from ssqp_connectors.kafka.client import Topic, kafka
-from ssqp_stream.errors import InputError, SsqpError
+from ssqp_connectors.kafka.client import Errors, Topic, kafka
+from ssqp_stream.errors import InputError, SsqpError, StorageError
 from ssqp_stream.io.base import Sink
 from ssqp_stream.io.changes import in_parts
 from ssqp_stream.io.spec import SinkSpec
 from ssqp_stream.result import Result
 
-_FIRST_CONTACT = 10.0
+_FIRST_CONTACT, _FLUSH_SECONDS = 10.0, 3.0
 # Of a wide model in one message, which keeps it within the megabyte that a broker takes by default.
 _MOST_COEFFICIENTS = 4000
 
 
 class _Producer:
-    """Waits out an outage for as long as `message.timeout.ms`, five minutes by default."""
+    """A client, and the first of its messages that failed."""
 
-    def __init__(self, uri: str, options: Mapping[str, Any]) -> None:
+    def __init__(self, uri: str, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
         self._topic = Topic.of(uri, options)
+        self._errors = Errors(self._topic)
         self._failure: Any = None
-        self._client = self._topic.client(
-            kafka.Producer, {"enable.idempotence": True}, {"on_delivery": self._delivered}
-        )
+        callbacks = {"on_delivery": self._delivered, "error_cb": self._errors}
+        self._client = self._topic.client(kafka.Producer, {"enable.idempotence": True, **defaults}, callbacks)
+
+    def _contact(self) -> None:
         try:
             self._topic.partitions(self._client, _FIRST_CONTACT)
-        except kafka.KafkaException:
-            raise InputError(f"No Kafka broker answers at {self._topic.servers}. Check the uri and options.") from None
+        except kafka.KafkaException as error:
+            self._client.poll(0)
+            cause = self._errors.cause(error.args[0].name())
+            raise InputError(
+                f"No Kafka broker answers at {self._topic.servers} ({cause}). Check the uri and options."
+            ) from None
 
     def _delivered(self, error: Any, message: Any) -> None:
         self._failure = self._failure or error
 
-    def produce(self, value: bytes, key: bytes | None = None) -> None:
-        while True:
-            try:
-                self._client.produce(self._topic.name, value, key)
-                break
-            except BufferError:
-                self._client.poll(0.05)
-            except kafka.KafkaException as error:
-                raise SsqpError(f"Cannot write to {self._topic.name}: {error.args[0].str()}") from None
-        self._client.poll(0)
+    def _offer(self, value: bytes, key: bytes | None = None) -> bool:
+        """Whether the client had room for it."""
+        try:
+            self._client.produce(self._topic.name, value, key)
+        except BufferError:
+            return False
+        except kafka.KafkaException as error:
+            raise SsqpError(f"Cannot write to {self._topic.name}: {error.args[0].str()}") from None
+        return True
 
-    def flush(self) -> None:
-        while self._client.flush(1.0):
-            continue
+    def _check(self) -> None:
         if self._failure:
             raise SsqpError(f"Kafka did not take a message for {self._topic.name}: {self._failure.str()}")
 
-    def close(self) -> None:
-        self.flush()
-
 
 class KafkaSink(_Producer, Sink):
-    """Writes each record to a topic, as JSON."""
+    """Writes each record to a topic, as JSON. No call waits long, so that the driver goes on through an outage.
 
-    def __init__(self, spec: SinkSpec, folder: Path, mark: None) -> None:
-        super().__init__(spec.uri, spec.options)
+    Its mark says only that the broker has answered before, so that a job can resume while it is away.
+    """
+
+    def __init__(self, spec: SinkSpec, folder: Path, mark: bool | None) -> None:
+        super().__init__(spec.uri, spec.options, {"message.timeout.ms": 0})
+        self._waiting: deque[tuple[bytes, bytes | None]] = deque()
+        self._away = False
+        if not mark:
+            self._contact()
+
+    def _delivered(self, error: Any, message: Any) -> None:
+        if error and error.code() == kafka.KafkaError._MSG_TIMED_OUT:
+            self._waiting.append((message.value(), message.key()))
+        else:
+            super()._delivered(error, message)
+
+    def _send(self) -> None:
+        while self._waiting and self._offer(*self._waiting[0]):
+            self._waiting.popleft()
+        self._client.poll(0)
 
     def write(self, records: Sequence[Result]) -> None:
+        if self._away or self._waiting or self._errors.down:
+            self.flush()
         for record in (part for own in records for part in in_parts(own, _MOST_COEFFICIENTS)):
             # One key keeps the iterates in order, and lets a compacted topic hold just the newest.
-            self.produce(json.dumps(record).encode(), b"iterate" if "version" in record else None)
+            self._waiting.append((json.dumps(record).encode(), b"iterate" if "version" in record else None))
+        self._send()
+
+    def flush(self) -> bool:
+        deadline = time.monotonic() + (0.0 if self._away else _FLUSH_SECONDS)
+        self._send()
+        while (left := self._client.flush(0.02) + len(self._waiting)) and time.monotonic() < deadline:
+            self._send()
+        self._check()
+        self._away = bool(left)
+        if left:
+            raise StorageError(f"Kafka at {self._topic.servers} does not answer ({self._errors.cause('timed out')}).")
+        self._errors.clear()
+        return True
+
+    def close(self) -> None:
+        """What is still unsent is after the last checkpoint, so it will be written again."""
+        self._client.flush(0.0 if self._away else 1.0)
+        self._client.purge(blocking=False)
 
 
 class KafkaFeeder(_Producer):
     """Sends tables to a topic, for `ssqp feed`."""
 
     def __init__(self, uri: str, options: Mapping[str, Any], encoding: str) -> None:
-        super().__init__(uri, options)
+        super().__init__(uri, options, {})
         self._encoding = encoding
+        self._contact()
+
+    def produce(self, value: bytes) -> None:
+        while not self._offer(value):
+            self._client.poll(0.05)
+        self._client.poll(0)
+
+    def close(self) -> None:
+        """Waits out an outage for as long as `message.timeout.ms`, five minutes by default."""
+        while self._client.flush(1.0):
+            continue
+        self._check()
 
     def send(self, table: pa.Table) -> None:
         if self._encoding == "json":

@@ -1,11 +1,12 @@
 """A batch job: solve a finite source to a tolerance."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from ssqp_stream.arrays import one_thread
-from ssqp_stream.errors import InputError
+from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.io.base import Lane
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
@@ -17,7 +18,7 @@ from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.solver import Solver
 from ssqp_stream.runtime.task import Task
 from ssqp_stream.runtime.tasks.shards import ShardedDataset, ShardWorker, memory_budget
-from ssqp_stream.solvers.batch.loop import BatchLoop
+from ssqp_stream.solvers.batch.loop import BatchLoop, SolveState
 from ssqp_stream.solvers.reporting import batch_result
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -50,7 +51,7 @@ class SolveTask(Task):
         self.model, self.infeasible = prepared.model, prepared.infeasible
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
-        return partial(BatchSolver, self._prepared.program, self._prepared.names, self.job.solver)
+        return partial(BatchSolver, self._prepared.program, self._prepared.names, self.job.solver, snapshot)
 
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
         run, prepared = self.job.run, self._prepared
@@ -60,17 +61,25 @@ class SolveTask(Task):
 
 
 class BatchSolver(Solver):
-    """The solver of a batch job. It is deterministic, so one that replaces a lost one reaches the same answer."""
+    """The solver of a batch job. One that replaces a lost one starts from the last snapshot's point."""
 
-    def __init__(self, program: Program, names: Sequence[str], settings: Settings, pool: Pool) -> None:
+    def __init__(self, program: Program, names: Sequence[str], settings: Settings, snapshot: Any, pool: Pool) -> None:
         self._table, self._names, self._begun = ShardedDataset(pool), names, False
         if self._table.rejects.count > self._table.used or not self._table.used:
             raise self._table.rejects.refuse(self._table.used)
         with one_thread():
-            self._solve = BatchLoop(program, self._table, settings)
+            resumed = snapshot and self._resumed(program, settings, snapshot["solve"])
+            self._solve: BatchLoop = resumed or BatchLoop(program, self._table, settings)
 
-    def snapshot(self) -> None:
-        """A solve is short enough to start again."""
+    def _resumed(self, program: Program, settings: Settings, earlier: SolveState) -> BatchLoop | None:
+        """None if the rows or the problem have changed."""
+        with suppress(SsqpError):
+            if (solve := BatchLoop(program, self._table, settings, earlier)).resumes(earlier):
+                return solve
+        return None
+
+    def snapshot(self) -> dict[str, SolveState] | None:
+        return {"solve": self._solve.saved()} if self._solve.epoch else None
 
     def advance(self, seconds: float, every: bool) -> Update:
         """One epoch, however long it takes."""

@@ -17,7 +17,6 @@ from ssqp_stream.features.signals import SignalSchema
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.filters.set_membership import SetMembershipFilter
 from ssqp_stream.io.base import Lane
-from ssqp_stream.io.registry import open_source
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.rows import Rows
@@ -43,7 +42,7 @@ class FilterTask(Task):
     def __init__(self, job: Job, saved: dict[str, Any] | None) -> None:
         assert isinstance(job.subject, FilterSpec)
         assert job.source is not None
-        spec, self.job, self.source = job.subject, job, open_source(job.source, job.folder)
+        spec, self.job, self.source = job.subject, job, job.open_source()
         self.schema = (
             SignalSchema(**saved["task"])
             if saved
@@ -182,6 +181,13 @@ class FilterSolver(RoundSolver):
             raise InputError(f"Most samples are not numbers. Check the columns {', '.join(self._schema.columns)}.")
         return result
 
+    def _total(self, name: str) -> Any:
+        return sum(state["scalars"][name] for state in self._states.values())
+
+    def _counts(self) -> tuple[int, int]:
+        skipped = self._total("skipped")
+        return self._total("samples") - skipped, skipped + self._keyless
+
     def _view(self, state: State | None) -> Result:
         viewer = self._viewer
         if state:
@@ -197,14 +203,11 @@ class FilterSolver(RoundSolver):
         """With keys, the top level shows the first key's filter, and `filters` has them all."""
         views = {key: self._view(state) for key, state in sorted(self._states.items())}
         result = Result(next(iter(views.values())) if views else self._view(None))
-        total = {
-            name: sum(s["scalars"][name] for s in self._states.values())
-            for name in ("samples", "skipped", "taken", "loss", "updates")
-        }
+        (used, rejected), taken = self._counts(), self._total("taken")
         result.update(
-            status=status, version=self._rounds, qp_solves=total["updates"],
-            objective=total["loss"] / total["taken"] if total["taken"] else None,
-            rows={"used": total["samples"] - total["skipped"], "rejected": total["skipped"] + self._keyless},
+            status=status, version=self._rounds, qp_solves=self._total("updates"),
+            objective=self._total("loss") / taken if taken else None,
+            rows={"used": used, "rejected": rejected},
             feasible=all(view["feasible"] for view in views.values()),
         )  # fmt: skip
         if self._schema.key:

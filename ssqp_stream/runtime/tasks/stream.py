@@ -1,6 +1,6 @@
 """A streaming job: how its source is divided, and who works on it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from ssqp_stream.errors import InfeasibleError, InputError, suggest
 from ssqp_stream.io.base import Lane
 from ssqp_stream.io.records import inline
+from ssqp_stream.jobs.constraint_edits import ConstraintEdits, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.prepare import Prepared, prepare, with_feasible_start
 from ssqp_stream.jobs.saved_model import SavedModel
@@ -24,6 +25,7 @@ from ssqp_stream.runtime.task import Task
 from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
+from ssqp_stream.solvers.online.rearranging import ColumnChange, carried_to_columns
 from ssqp_stream.solvers.select import stream_method
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once
@@ -42,17 +44,19 @@ class StreamTask(Task):
             ledger, vocabulary = saved["solver"]["ledger"], saved["solver"].get("vocabulary")
             # Files that were added after a finished run have not been searched for levels.
             learning = described.get("learning") or len(ledger.ended) == len(ledger.cursors)
-            described = described | {"vocabulary": vocabulary, "learning": learning}
+            described = described | {
+                "vocabulary": vocabulary,
+                "learning": learning,
+                "job": saved["job"],
+                "cursors": ledger.cursors,
+            }
         prepared = prepare(job, problem, saved and described)
         # Settings that do not fit together are refused here, before an engine starts.
         self._keyed = prepared.schema.key is not None
         stream_method(prepared.program, job.solver, keyed=self._keyed)
         self.workers = job.run.workers if self._keyed else None
-        # Changes made while an earlier run was live. They stand, whatever the job file now says of those names.
-        self._added: list[dict[str, Any]] = described["added"]
-        self._removed: list[str] = described["removed"]
-        self._prepared = prepared
-        self._prepared = self._edited(self._added, {*self._removed, *(table["name"] for table in self._added)})
+        self._prepared, self._edits = prepared, self._resumed_edits(prepared, described)
+        self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
         self.source, self.columns, self.model = prepared.source, prepared.schema.columns, prepared.model
         self.infeasible = self._prepared.infeasible
         earlier = saved["solver"]["ledger"] if saved else None
@@ -61,6 +65,32 @@ class StreamTask(Task):
         if saved:
             # The source may have dealt its lanes anew.
             saved["solver"]["ledger"] = self._first_ledger
+            if prepared.change:
+                saved["solver"] = self._rearranged(saved["solver"], prepared.change)
+            if prepared.change or described.get("problem", self._problem) != self._problem:
+                saved["solver"] = self.after_change(saved["solver"])
+
+    def _rearranged(self, snapshot: Any, change: ColumnChange) -> Any:
+        vocabulary = self._prepared.schema.vocabulary
+        state = carried_to_columns(snapshot["state"], change, self._prepared.program)
+        return snapshot | {"state": state, "vocabulary": vocabulary.saved() if vocabulary and self._growing else None}
+
+    def _resumed_edits(self, prepared: Prepared, described: Mapping[str, Any]) -> ConstraintEdits:
+        names = [member.name for member in prepared.program.constraints.members]
+        # Those of a factory's problem are known only by name.
+        written = {name: prepared.definitions.get(name, name) for name in names}
+        return ConstraintEdits.resumed(
+            described, written, {str(table.get("name")) for table in self.job.constraints} & {*names}
+        )
+
+    @property
+    def _problem(self) -> str:
+        """Changes with whatever moves the optimum, though the model may still be feasible."""
+        penalties = self.job.subject.model_dump(include={"l1", "l2"})
+        return digest([self._edits.saved(), penalties])
+
+    def after_change(self, snapshot: Any) -> Any:
+        return snapshot | {"constraints": None}
 
     def _lane_count(self) -> int:
         job, count = self.job, self.job.run.workers
@@ -108,12 +138,12 @@ class StreamTask(Task):
         return {
             "model": self.model,
             "sample": sample,
-            "added": self._added,
-            "removed": self._removed,
+            **self._edits.saved(),
+            "problem": self._problem,
             "learning": self._prepared.schema.unknown == "learn",
         }
 
-    def _edited(self, tables: list[dict[str, Any]], without: set[str]) -> Prepared:
+    def _edited(self, tables: Sequence[dict[str, Any]], without: set[str]) -> Prepared:
         prepared, old = self._prepared, self._prepared.program.constraints
         reader = ConstraintReader(prepared.schema, prepared.names, self.job.folder)
         read = [constraint for table in tables for constraint in reader.read(table, 1)]
@@ -136,24 +166,26 @@ class StreamTask(Task):
     def add_constraint(self, table: Any) -> None:
         if not isinstance(table, dict) or not isinstance(table.get("name"), str) or not table["name"]:
             raise InputError('Send a constraint as in a job, with a name: {"name": "n", "kind": "norm", "bound": 1}.')
+        if table["name"] in self._names():
+            raise InputError(f"There is already a constraint {table['name']!r}. Replace it with PUT.")
+        self.replace_constraint(table["name"], table)
+
+    def replace_constraint(self, name: str, table: Any) -> None:
+        if not isinstance(table, dict) or not name or table.get("name", name) != name:
+            raise InputError('Send a constraint as in a job, such as {"kind": "norm", "bound": 1}, with no other name.')
         if table.get("kind") == "python" or isinstance(table.get("rows"), str):
             raise InputError("A request cannot name code or a file. Send rows as a list of objects.")
-        if table["name"] in self._names():
-            raise InputError(f"There is already a constraint {table['name']!r}. Remove it first.")
-        edited = self._edited([table], set())
+        edited = self._edited([table := table | {"name": name}], {name})
         if edited.infeasible:
             raise InfeasibleError(edited.infeasible["message"], edited.infeasible)
         if not edited.program.constraints.is_feasible(edited.program.start):
             raise InputError("No model was found that satisfies this constraint and the others. Loosen it a little.")
-        self._prepared, self._added = edited, [*self._added, table]
+        self._prepared, self._edits = edited, self._edits.without(name).with_added(table)
 
     def remove_constraint(self, name: str) -> None:
         if name not in self._names():
             raise KeyError(f"There is no constraint {name!r}. {suggest(name, self._names())}")
-        self._prepared = self._edited([], {name})
-        if all(table["name"] != name for table in self._added):
-            self._removed = [*self._removed, name]
-        self._added = [table for table in self._added if table["name"] != name]
+        self._prepared, self._edits = self._edited([], {name}), self._edits.without(name)
 
     def predict(self, rows: Any, iterate: Result) -> list[float | None]:
         if self.model is None:

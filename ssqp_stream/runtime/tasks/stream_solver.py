@@ -58,10 +58,13 @@ class StreamSolver(RoundSolver):
     def advance(self, seconds: float, every: bool) -> Update:
         if self._unpublished:
             self._unpublished = False
-            return self.scheduler.update([self._result("running")])
+            return self.scheduler.update([self._result("running")], *self._counts())
         update = super().advance(seconds, every)
         self.scheduler.check_rejects(self.method.state.tally.used, final=False)
         return update
+
+    def _counts(self) -> tuple[int, int]:
+        return self.method.state.tally.used, self.method.state.tally.rejected
 
     def _round(self, timeout: float) -> bool:
         return self._driver.round(lambda plan: self._gather(timeout, plan.rows, plan))

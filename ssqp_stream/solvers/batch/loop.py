@@ -1,5 +1,6 @@
 """Takes a finite table to a tolerance. Every point that it reports has been judged by a full pass."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -49,6 +50,18 @@ class Snapshot:
         return self.objective < other.objective if self.feasible else self.residual < other.residual
 
 
+@dataclass(frozen=True)
+class SolveState:
+    """Where a solve stood after an epoch."""
+
+    point: Iterate
+    objective: float
+    highest: float  # the scale against which its error is judged
+    epoch: int
+    passes: float
+    gradients: int
+
+
 class _OutOfPassesError(Exception):
     """The solve has used `max_passes`."""
 
@@ -56,7 +69,8 @@ class _OutOfPassesError(Exception):
 class BatchLoop:
     """Alternates a method's epochs with full passes, and decides when to stop and with what status."""
 
-    def __init__(self, program: Program, table: Dataset, settings: Settings) -> None:
+    def __init__(self, program: Program, table: Dataset, settings: Settings, earlier: SolveState | None = None) -> None:
+        """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumes` then says."""
         self.whole, self._columns = program, None
         if isinstance(model := program.objective, LinearModel) and model.sparse and model.wide:
             # Under hashing, most columns are in no row and no constraint, and stay at 0.
@@ -67,12 +81,20 @@ class BatchLoop:
             program = replace(program.restricted(self._columns), objective=model.restricted(len(features)))
             table = table.restricted(features)
         self.program, self.table, self.settings = program, table, settings
+        start = Iterate.first(program)
+        if (
+            earlier
+            and len(earlier.point.multipliers) == len(start.multipliers)
+            and len(earlier.point.x) == len(start.x)
+        ):
+            start = replace(earlier.point, x=program.constraints.clip(earlier.point.x))
+            program = self.program = replace(program, start=start.x)
         self.reason, self.epoch, self.tally, self.gradients = "", 0, RowCounts(), 0
         self._epochs, self._sampling = choose_epochs(program, table, settings), EVERY_ROW
         self._sqp = LineSearchSqp(
             program,
             SmoothFunction(lambda x: self._expand(x).value, self._expand),
-            Iterate.first(program),
+            start,
             settings.penalty,
         )
         self.hessian_products = 0
@@ -81,12 +103,23 @@ class BatchLoop:
             self._sampling = Sampling(shift=shift_of(table.draw(_OFFSET_ROWS, [settings.seed]).features))
         self._swept: list[tuple[Array, PassResult]] = []
         self._best: Snapshot | None = None
-        self._full_passes = self._idle = 0
+        self._full_passes, self._idle = 0.0, 0
         self._highest, self._least_residual, self._factored = 0.0, np.inf, False
         self._trail = (
             None if program.constraints.units is None or settings.scheduled else Trail(program, self._objective)
         )
+        if earlier:
+            self.epoch, self._highest = earlier.epoch, earlier.highest
+            self._full_passes, self.gradients = min(earlier.passes, settings.max_passes - 1), earlier.gradients
         self._certify()
+
+    def resumes(self, earlier: SolveState) -> bool:
+        same_point = np.array_equal(earlier.point.x, self.current.point.x)
+        return same_point and math.isclose(earlier.objective, self.current.objective, rel_tol=1e-10)
+
+    def saved(self) -> SolveState:
+        current = self.current
+        return SolveState(current.point, current.objective, self._highest, self.epoch, self.passes, self.sfo_calls)
 
     @property
     def status(self) -> str:

@@ -1,22 +1,18 @@
 """A stream's state, carried over to a model that has gained columns. They come last, but before the intercept."""
 
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, dense, padded
 from ssqp_stream.kernels.tracking.layout import WEIGHT, Bank
-from ssqp_stream.problem.factored import FactoredHessian
-from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.low_rank import WIDE, LowRankHessian
-from ssqp_stream.problem.objective import Sampling
+from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.rows import Rows
-from ssqp_stream.problem.subsample import Subsample
 from ssqp_stream.solvers.online.base import Progress
 from ssqp_stream.solvers.online.checked_newton import CheckedNewtonState
+from ssqp_stream.solvers.online.columns import rearranged
 from ssqp_stream.solvers.online.correction import Correction
 from ssqp_stream.solvers.online.newton import OnlineNewtonState
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip
@@ -31,42 +27,7 @@ _MOST_TRACKED = 256
 
 def widened(value: Any, before: int, model: LinearModel) -> Any:
     """Any part of a dense method's state, from `before` columns to the model's. No row so far had the new ones."""
-    extra = model.width - before
-
-    def inserted(array: Array, axis: int = -1, filler: float = 0.0) -> Array:
-        return np.insert(array, [array.shape[axis] - model.intercept] * extra, filler, axis)
-
-    def longer(shift: Array | None) -> Array | None:
-        return None if shift is None else np.append(shift, np.zeros(extra))
-
-    match value:
-        case np.ndarray():
-            return inserted(value)
-        case Rows():
-            return value.with_features(padded(value.features, model.width))
-        case LowRankHessian():
-            return LowRankHessian(inserted(value.matrix), longer(value.shift), rest=inserted(value.rest))
-        case FactoredHessian():
-            return FactoredHessian(inserted(value.matrix), longer(value.shift))
-        case Hessian():
-            return Hessian(inserted(inserted(dense(value.matrix)), 0), longer(value.shift))
-        case Sampling():
-            # As for any column that has always been 0, a row that has it must be noticed.
-            return replace(
-                value,
-                shift=longer(value.shift),
-                subsample=widened(value.subsample, before, model),
-                probes=None if value.probes is None else inserted(value.probes, filler=1e20),
-            )
-        case Subsample():
-            return Subsample(widened(value.rows, before, model), value.notes, inserted(value.totals))
-        case dict():
-            return {key: widened(item, before, model) for key, item in value.items()}
-        case list() | tuple():
-            return [widened(item, before, model) for item in value]
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{f.name: widened(getattr(value, f.name), before, model) for f in fields(value)})
-    return value
+    return rearranged(value, np.append(np.arange(before), np.full(model.width - before, -1)), before, model.intercept)
 
 
 def outgrows_hessian(state: Progress, before: int, model: LinearModel) -> bool:

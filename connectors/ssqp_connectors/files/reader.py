@@ -1,0 +1,128 @@
+"""Reads a lane's pieces of files."""
+
+import json
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from ssqp_connectors.files.location import Location
+from ssqp_connectors.files.storage import File, MissingFileError
+from ssqp_connectors.files.tail import Piece, Tail
+from ssqp_connectors.formats import open_format
+from ssqp_stream.errors import InputError, MissingColumnError, StorageError
+from ssqp_stream.io.base import Chunk, Fault, Position, Reader
+from ssqp_stream.io.nested import with_named
+from ssqp_stream.io.records import conform
+from ssqp_stream.text import normalise_name
+
+# Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
+_POLL, _IDLE_SHARE = 0.02, 0.01
+# The longest wait between two looks, and the wait in an outage.
+_LONGEST_WAIT, _RETRY = 5.0, 1.0
+
+
+def file_chunks(
+    location: Location, file: File, start: int, stop: int | None, columns: Sequence[str] | None
+) -> Iterator[Chunk]:
+    """With the values of its partition, which stand in for columns that the file itself lacks."""
+    opened, constants = open_format(file, location.spec), location.partitions(file.name)
+    keys, own = set(map(normalise_name, constants)), columns
+    if columns and keys.intersection(map(normalise_name, columns)):
+        try:
+            next(opened.read(start, stop, columns), None)
+        except MissingColumnError:
+            own = [name for name in columns if normalise_name(name) not in keys] or None
+    for chunk in opened.read(start, stop, own):
+        yield with_named(replace(chunk, constants=constants), columns or ())
+
+
+class FileReader(Reader):
+    """Reads a lane's pieces of files in order, and then looks for new ones."""
+
+    def __init__(self, location: Location, tail: Tail, position: Position, columns: Sequence[str]) -> None:
+        self._location, self._tail, self._position, self._columns = location, tail, position, columns
+        self._follow, self._chunks, self._next_look, self._done = location.spec.follow, self._read(), 0.0, False
+
+    def _read(self) -> Iterator[Chunk]:
+        while pieces := self._position["pieces"]:
+            piece, faults = Piece(*pieces[0]), {}
+            try:
+                yield from self._piece(piece)
+            except InputError as error:
+                if not self._follow or isinstance(error, MissingFileError):
+                    raise
+                logging.getLogger("ssqp").warning("%s It is passed over.", error)
+                faults = {0: Fault("a file cannot be read", str(error))}
+            # The position leaves the file at once, so that it can then be deleted.
+            yield self._moved(self._position | {"pieces": pieces[1:], "offset": 0}, piece.name, faults)
+
+    def _moved(self, end: Position, name: str, faults: dict[int, Fault]) -> Chunk:
+        table = pa.table({column: pa.nulls(len(faults)) for column in self._columns or [""]})
+        start, self._position = self._position, end
+        return Chunk(table, start, end, lambda row: name, faults)
+
+    def _piece(self, piece: Piece) -> Iterator[Chunk]:
+        if file := self._tail.find(piece):
+            for chunk in self._records(file, piece):
+                start, self._position = (self._position | {"offset": at} for at in (chunk.start, chunk.end))
+                yield replace(chunk, start=start, end=self._position)
+
+    def _records(self, file: File, piece: Piece) -> Iterator[Chunk]:
+        try:
+            yield from file_chunks(
+                self._location, file, max(piece.start, self._position["offset"]), piece.stop, self._columns
+            )
+        except MissingColumnError:
+            if not (self._follow or self._location.evolves):
+                raise
+            for chunk in file_chunks(
+                self._location, file, max(piece.start, self._position["offset"]), piece.stop, None
+            ):
+                yield self._lacking(with_named(chunk, self._columns))
+
+    def _lacking(self, chunk: Chunk) -> Chunk:
+        """Each row is a fault that keeps its own cells, so that a dead letter can be mended and sent again."""
+        table, names = conform(chunk.table, self._columns), set(map(normalise_name, chunk.table.column_names))
+        absent = next((name for name in self._columns if normalise_name(name) not in names), None)
+        rows = enumerate(chunk.table.to_pylist() if absent else ())
+        faults = {row: Fault(f"{absent!r} is missing", json.dumps(record, default=str)) for row, record in rows}
+        return replace(chunk, table=table, faults=faults | chunk.faults)
+
+    def read(self, timeout: float) -> Chunk | None:
+        deadline = time.monotonic() + timeout
+        while True:
+            try:
+                if (chunk := None if self.trouble else next(self._chunks, None)) is not None:
+                    return chunk
+                if not self._follow and ("known" not in self._position or self._done):
+                    raise EOFError
+                time.sleep(max(0.0, min(self._next_look, deadline) - time.monotonic()))
+                if time.monotonic() < self._next_look:
+                    return None
+                if chunk := self._look():
+                    return chunk
+            except StorageError as error:
+                if not self._follow:
+                    raise
+                self.trouble, self._next_look = f"{str(error).rstrip('.')}. Retrying.", time.monotonic() + _RETRY
+                return None
+
+    def _look(self) -> Chunk | None:
+        if "known" not in self._position:
+            # A lane of a run that did not follow has only its own pieces.
+            if not self._position["pieces"]:
+                raise EOFError
+        elif not self._position["pieces"]:
+            started, before = time.thread_time(), self._position["known"]
+            known, pieces = self._tail.changes(before)
+            cost = 0.0 if pieces else (time.thread_time() - started) / _IDLE_SHARE
+            self._next_look = time.monotonic() + self._follow * min(_LONGEST_WAIT, max(_POLL, cost))
+            self._done, self.trouble = not pieces, None
+            if known is not before or pieces:
+                self._chunks = self._read()
+                return self._moved(self._position | {"known": known, "pieces": [list(own) for own in pieces]}, "", {})
+        self._chunks, self.trouble = self._read(), None
+        return None

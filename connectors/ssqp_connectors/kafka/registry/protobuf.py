@@ -1,0 +1,86 @@
+"""Protobuf messages, through Google's library. The registry gives each schema compiled, so no protoc is needed."""
+
+import base64
+from functools import cache, partial
+from importlib import import_module
+from typing import Any
+
+from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas, one_by_one
+from ssqp_stream.errors import InputError
+
+# The packages whose files a registry takes as known, and so does not list among a schema's references.
+_BUILT_IN = {
+    "google/": "google.",
+    "confluent/type/": "confluent_kafka.schema_registry.confluent.types.",
+    "confluent/": "confluent_kafka.schema_registry.confluent.",
+}
+
+
+def _add(pool: Any, name: str, data: bytes, references: Any, schemas: Schemas, added: set[str]) -> None:
+    """A file, after those that it imports."""
+    from google.protobuf import descriptor_pb2
+
+    file, listed = descriptor_pb2.FileDescriptorProto.FromString(data), {own.name: own for own in references or ()}
+    file.name = name
+    for needed in (own for own in file.dependency if own not in added):
+        if own := listed.get(needed):
+            other = schemas.ask("get_version", own.subject, own.version, deleted=True, fmt="serialized").schema
+            _add(pool, needed, base64.b64decode(other.schema_str), other.references, schemas, added)
+        else:
+            _add(pool, needed, _built_in(needed), (), schemas, added)
+    pool.Add(file)
+    added.add(name)
+
+
+def _built_in(name: str) -> bytes:
+    for prefix, package in _BUILT_IN.items():
+        if name.startswith(prefix):
+            module = package + name.removeprefix(prefix).removesuffix(".proto").replace("/", ".") + "_pb2"
+            return bytes(import_module(module).DESCRIPTOR.serialized_pb)
+    raise LookupError(f"it imports {name}, which is not among its references")
+
+
+def _indexes(value: bytes) -> tuple[tuple[int, ...], int]:
+    """Which of the file's messages this is, and where its fields begin. A count and then indexes are zigzag varints."""
+    numbers, at = list[int](), HEADER
+    while not numbers or len(numbers) <= numbers[0]:
+        number = shift = 0
+        while value[at] & 0x80:
+            number, shift, at = number | (value[at] & 0x7F) << shift, shift + 7, at + 1
+        number, at = number | value[at] << shift, at + 1
+        numbers.append(number >> 1)
+    return tuple(numbers[1:]) or (0,), at
+
+
+def protobuf_decoder(number: int, schema: Any, schemas: Schemas) -> Decoder:
+    try:
+        from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+    except ImportError:
+        raise InputError("Protobuf messages need protobuf. Install ssqp-stream with its registry extra.") from None
+    # The client would answer from its cache, which has the schema as text.
+    schemas.ask("clear_caches")
+    schema, pool = schemas.ask("get_schema", number, fmt="serialized"), descriptor_pool.DescriptorPool()
+    _add(pool, "ssqp.proto", data := base64.b64decode(schema.schema_str), schema.references, schemas, set())
+    file = descriptor_pb2.FileDescriptorProto.FromString(data)
+
+    @cache
+    def kind(indexes: tuple[int, ...]) -> tuple[Any, dict[str, None]]:
+        names, inner = [file.package] if file.package else [], file.message_type
+        for index in indexes:
+            names, inner = [*names, inner[index].name], inner[index].nested_type
+        described = pool.FindMessageTypeByName(".".join(names))
+        return message_factory.GetMessageClass(described), dict.fromkeys(field.name for field in described.fields)
+
+    def decode(value: bytes) -> dict[str, Any]:
+        indexes, start = _indexes(value)
+        message, blank = kind(indexes)
+        # A plain field that is 0 is not sent, and is not missing. One marked optional is.
+        record: dict[str, Any] = blank | json_format.MessageToDict(
+            message.FromString(value[start:]),
+            always_print_fields_with_no_presence=True,
+            preserving_proto_field_name=True,
+            descriptor_pool=pool,
+        )
+        return record
+
+    return partial(one_by_one, decode, "Protobuf")

@@ -1,0 +1,1 @@
+"""Which of a source's rows and columns a job sees."""

@@ -1,0 +1,188 @@
+"""A condition on rows, written as SQL's WHERE. It is parsed by SQLGlot and evaluated here, so it can run no code.
+
+A column has no type until it is compared, since a number in one block of a file may be text in the next.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.errors import InputError, MissingColumnError
+from ssqp_stream.features.parsing import Cells, as_array, is_number
+from ssqp_stream.features.times import seconds
+from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.nested import with_fields
+
+_COMPARISONS = {
+    "eq": pc.equal, "neq": pc.not_equal, "lt": pc.less, "lte": pc.less_equal, "gt": pc.greater, "gte": pc.greater_equal,
+}  # fmt: skip
+_ARITHMETIC: dict[str, Callable[..., Array]] = {
+    "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "mod": np.fmod, "neg": np.negative,
+    "abs": np.abs,
+}  # fmt: skip
+_CONNECTIVES = {"and": pc.and_kleene, "or": pc.or_kleene, "not": pc.invert}
+_CASES = {"lower": pc.utf8_lower, "upper": pc.utf8_upper}
+_OTHERS = ("column", "identifier", "literal", "boolean", "null", "paren", "in", "between", "is", "like", "ilike")
+_ALLOWED = {*_COMPARISONS, *_ARITHMETIC, *_CONNECTIVES, *_CASES, *_OTHERS}
+_DATE, _DEEPEST = re.compile(r"\d{4}-\d\d-\d\d($|[T ])"), 200
+_HINT = """Write it as SQL's WHERE, with text in single quotes: op <> 'd' AND "unit price" > 0."""
+
+
+def _name(column: Any) -> str:
+    return ".".join(part.name for part in column.parts)
+
+
+@dataclass(frozen=True)
+class Where:
+    """`place` is what the user calls this key."""
+
+    text: str
+    place: str = "where"
+
+    @cached_property
+    def _tree(self) -> Any:
+        import sqlglot
+
+        try:
+            tree = sqlglot.parse_one(self.text, into=sqlglot.exp.Condition)
+        except (sqlglot.errors.SqlglotError, RecursionError):
+            raise InputError(f"{self.place} = {self.text!r:.200} cannot be read. {_HINT}") from None
+        for node in tree.walk():
+            if node.key not in _ALLOWED or (node.key == "in" and not node.expressions) or node.depth > _DEEPEST:
+                raise InputError(f"{self.place} cannot use {node.sql()!r:.80}. {_HINT}")
+        return tree
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(_name(node) for node in self._tree.walk() if node.key == "column"))
+
+    def holds(self, table: pa.Table, cells: Cells) -> Array:
+        """For each row. As in SQL, a comparison with a missing value holds neither way."""
+        table = with_fields(table, self.columns)
+        try:
+            found = find_columns(self.columns, table.column_names)
+        except MissingColumnError as error:
+            raise MissingColumnError(f"{self.place}: {error} Text needs single quotes.") from None
+        columns = {name: as_array(table[own]) for name, own in zip(self.columns, found, strict=True)}
+        with np.errstate(all="ignore"):
+            truth = _Evaluator(columns, cells, len(table)).truth(self._tree)
+        return np.asarray(truth.fill_null(False).to_numpy(zero_copy_only=False))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Where, (self.text, self.place)
+
+
+@dataclass(frozen=True)
+class _Evaluator:
+    """Evaluates a tree on some columns. Truth has three values, the third being null."""
+
+    columns: Mapping[str, pa.Array]
+    cells: Cells
+    count: int
+
+    def truth(self, node: Any) -> pa.Array:
+        node = node.unnest()
+        if node.key in _CONNECTIVES:
+            return _CONNECTIVES[node.key](*map(self.truth, _operands(node)))
+        if node.key in _COMPARISONS:
+            return self._compared(node.key, node.this, node.expression)
+        if node.key == "in":
+            found = reduce(pc.or_kleene, (self._compared("eq", node.this, own) for own in node.expressions))
+        elif node.key == "between":
+            ends = (
+                self._compared("gte", node.this, node.args["low"]),
+                self._compared("lte", node.this, node.args["high"]),
+            )
+            found = pc.and_kleene(*ends)
+        elif node.key in ("like", "ilike"):
+            found = pc.match_like(self._text(node.this), node.expression.name, ignore_case=node.key == "ilike")
+        elif node.key == "is" and node.expression.key == "null":
+            found = pc.and_(self._numbers(node.this).is_null(), self._is_blank(node.this))
+        elif node.key == "is":
+            found = pc.equal(self.truth(node.this), self.truth(node.expression)).fill_null(False)
+        else:
+            found = pc.not_equal(self._numbers(node), 0.0)
+        return pc.invert(found) if node.args.get("negate") else found
+
+    def _value(self, node: Any) -> pa.Array:
+        node = node.unnest()
+        if node.key == "column":
+            return self.columns[_name(node)]
+        if node.key == "literal":
+            return pa.repeat(node.this if node.is_string else _number(node.this), self.count)
+        if node.key in ("boolean", "null"):
+            return pa.repeat(pa.scalar(node.args.get("this"), pa.bool_()), self.count)
+        if node.key in _CASES:
+            return _CASES[node.key](self._text(node.this))
+        if node.key in _ARITHMETIC:
+            operands = (self._numbers(own).to_numpy(zero_copy_only=False) for own in _operands(node))
+            return pa.array(_ARITHMETIC[node.key](*operands))
+        return self.truth(node)
+
+    def _cells(self, node: Any) -> Cells:
+        """The job's spellings of "no value" apply to its columns, not to what the condition itself says."""
+        return self.cells if node.unnest().key == "column" else Cells()
+
+    def _numbers(self, node: Any) -> pa.Array:
+        return _nullable(self._cells(node).numbers(self._value(node)))
+
+    def _text(self, node: Any) -> pa.Array:
+        value = self._value(node)
+        if pa.types.is_nested(value.type):
+            return pa.nulls(self.count, pa.string())
+        return pc.utf8_trim_whitespace(value.cast(pa.string()))
+
+    def _is_blank(self, node: Any) -> pa.Array:
+        value = self._value(node)
+        return value.is_null() if pa.types.is_nested(value.type) else pa.array(self._cells(node).blank(value))
+
+    def _compared(self, kind: str, left: Any, right: Any) -> pa.Array:
+        """As times if either side is one, as numbers where both are, and as text elsewhere."""
+        compare, sides = _COMPARISONS[kind], (left.unnest(), right.unnest())
+        values = [self._value(side) for side in sides]
+        quoted = [side.this for side in sides if side.key == "literal" and side.is_string]
+        if any(pa.types.is_timestamp(own.type) or pa.types.is_date(own.type) for own in values) or any(
+            map(_DATE.match, quoted)
+        ):
+            return compare(
+                *(_nullable(seconds(own, self._cells(side))) for side, own in zip(sides, values, strict=True))
+            )
+        numeric = any(is_number(own.type) for own in values)
+        if quoted and not numeric and np.isnan(Cells().numbers(pa.array(quoted))).any():
+            found = pa.nulls(self.count, pa.bool_())
+        else:
+            found = compare(*(numbers := [self._numbers(side) for side in sides]))
+            if numeric:
+                return self._long_integers(kind, found, sides, numbers)
+        texts = [self._text(side) for side in sides]
+        gaps = reduce(pc.or_, (self._is_gap(side, text) for side, text in zip(sides, texts, strict=True)))
+        return pc.coalesce(found, pc.if_else(gaps, None, compare(*texts)))
+
+    def _is_gap(self, node: Any, text: pa.Array) -> pa.Array:
+        return (self.cells.labels(text) if node.key == "column" else text).is_null()
+
+    def _long_integers(self, kind: str, found: pa.Array, sides: tuple[Any, Any], numbers: list[pa.Array]) -> pa.Array:
+        """Identifiers past 2⁵³ that are equal as floats are told apart by their digits."""
+        tied = pc.and_(pc.equal(*numbers), pc.greater_equal(pc.abs(numbers[0]), 2.0**53)).fill_null(False)
+        if not tied.true_count or any(pa.types.is_floating(self._value(side).type) for side in sides):
+            return found
+        return pc.if_else(tied, _COMPARISONS[kind](*map(self._text, sides)), found)
+
+
+def _operands(node: Any) -> list[Any]:
+    return [own for own in (node.this, node.args.get("expression")) if own is not None]
+
+
+def _number(text: str) -> int | float:
+    return int(text) if text.isdecimal() and len(text) < 20 and int(text) < 2**63 else float(text)
+
+
+def _nullable(values: Array) -> pa.Array:
+    return pa.array(values, mask=np.isnan(values))

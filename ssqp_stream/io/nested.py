@@ -1,0 +1,124 @@
+"""Fields within a column, by dotted name: `after.price` is the field `price` of the column `after`."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ssqp_stream.io.base import Chunk
+from ssqp_stream.io.columns import find_column, text_column
+from ssqp_stream.text import normalise_name
+
+
+def _match(name: str, names: Iterable[str]) -> str | None:
+    names, folded = list(names), normalise_name(name)
+    return name if name in names else next((own for own in names if normalise_name(own) == folded), None)
+
+
+def split_name(name: str, names: Sequence[str]) -> tuple[str, str] | None:
+    """The longest of `names` that this one begins with, and the rest. A name that has a dot of its own comes first."""
+    head, rest = name, ""
+    while (found := _match(head, names)) is None and "." in head:
+        head = head.rpartition(".")[0]
+        rest = name[len(head) + 1 :]
+    return None if found is None else (found, rest)
+
+
+def root_columns(wanted: Sequence[str], names: Sequence[str], place: str) -> list[str]:
+    """The columns to read, in order to have these."""
+    exact = set(names)
+    roots = (
+        name
+        if name in exact
+        else own[0]
+        if (own := split_name(name, names)) and own[1]
+        else find_column(name, names, place)
+        for name in wanted
+    )
+    return list(dict.fromkeys(roots))
+
+
+def dig(value: Any, path: str) -> Any:
+    """A field of a record, or None. Text that holds a JSON object counts as that object."""
+    while path:
+        if isinstance(value, str) and value.startswith("{"):
+            with suppress(ValueError, RecursionError):
+                value = json.loads(value)
+        if not isinstance(value, Mapping):
+            return None
+        head, _, rest = path.partition(".")
+        if path in value:
+            return value[path]
+        if head not in value:
+            if not (found := split_name(path, list(map(str, value)))):
+                return None
+            head, rest = found
+        value, path = value.get(head), rest
+    return value
+
+
+def _objects(column: Any) -> list[Any]:
+    return [dict(cell) if isinstance(cell, list) else cell for cell in column.to_pylist()]
+
+
+def _holds_objects(column: Any) -> bool:
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        return bool(pc.any(pc.starts_with(column, "{")).as_py())
+    return bool(pa.types.is_map(column.type))
+
+
+def field_names(column: Any) -> list[str]:
+    if pa.types.is_struct(column.type):
+        return [field.name for field in column.type]
+    cells = _objects(column[:1000]) if _holds_objects(column) else ()
+    parsed = []
+    for cell in cells:
+        with suppress(ValueError, RecursionError):
+            parsed.append(json.loads(cell) if isinstance(cell, str) else cell)
+    return list(dict.fromkeys(str(key) for cell in parsed if isinstance(cell, dict) for key in cell))
+
+
+def _field(column: Any, path: str) -> Any:
+    while path and pa.types.is_struct(column.type):
+        if not (found := split_name(path, names := field_names(column))):
+            return None
+        column, path = pc.struct_field(column, [names.index(found[0])]), found[1]
+    if not path or column.null_count == len(column):
+        return pa.nulls(len(column)) if path else column
+    return text_column([dig(cell, path) for cell in _objects(column)]) if _holds_objects(column) else None
+
+
+def with_fields(table: pa.Table, wanted: Iterable[str]) -> pa.Table:
+    """With a column for each of these names that is a field within one of the table's."""
+    names = table.column_names
+    for name in dict.fromkeys(name for name in wanted if "." in name and name not in names):
+        found = split_name(name, names)
+        if found and found[1] and (column := _field(table.column(names.index(found[0])), found[1])) is not None:
+            table = table.append_column(name, column)
+    return table
+
+
+def siblings(table: pa.Table, name: str) -> list[str]:
+    """The dotted names of all the fields beside this one. There are none if it is a column of its own."""
+    found = split_name(name, table.column_names)
+    if not found or not found[1]:
+        return []
+    parent = name.rpartition(".")[0]
+    whole = with_fields(table, [parent])
+    own = _match(parent, whole.column_names)
+    return [] if own is None else [f"{parent}.{field}" for field in field_names(whole[own])]
+
+
+def with_named(chunk: Chunk, wanted: Sequence[str]) -> Chunk:
+    """With a column for each of these names that is a nested field, or one of the chunk's constants."""
+    table = with_fields(chunk.table, wanted)
+    for name in wanted if chunk.constants else ():
+        key, own = _match(name, chunk.constants), _match(name, table.column_names)
+        if key is not None and (own is None or table[own].null_count == len(table)):
+            table = table if own is None else table.drop_columns(own)
+            table = table.append_column(own or key, pa.repeat(pa.scalar(chunk.constants[key], pa.string()), len(table)))
+    return chunk if table is chunk.table else replace(chunk, table=table)
