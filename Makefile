@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-all lint docs bench
+.PHONY: demo test test-slow test-all lint docs bench chaos
 
 # One stamp for each set of extras, made again when the dependencies change.
 .venv/installed-%: pyproject.toml
@@ -30,6 +30,9 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+chaos: .venv/installed-test
+	$(BIN)/python -m tests.chaos
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks

@@ -1,6 +1,7 @@
 """A live job: tracking, latency, Kafka's rate, idling and a soak."""
 
 import gc
+import io
 import json
 import os
 import selectors
@@ -16,6 +17,7 @@ from functools import partial
 from pathlib import Path
 
 import confluent_kafka as kafka
+import fastavro
 import numpy as np
 import psutil
 from pyarrow import flight
@@ -23,6 +25,7 @@ from pyarrow import flight
 import ssqp_stream as ssqp
 from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression
 from tests.broker import Broker, listening
+from tests.registry import MockRegistry, avro_messages, avro_record
 from tests.support import as_arrow, eventually, free_port, job, request, wait_for_rows, write_job
 
 
@@ -152,6 +155,31 @@ def kafka_rate(folder):
     finally:
         broker.stop()
     return markdown(["Encoding", "Only reading, rows a second", "A resumed job", "Ratio", "A new job's ratio"], lines)
+
+
+def avro_rate(folder):
+    """The bare decoder is given the messages in memory. The job also fetches them, and learns them."""
+    broker, registry, lines = Broker(folder).start(), MockRegistry(), []
+    try:
+        for width, repeats in ((10, 100), (90, 15)):
+            frame = as_table(*regression(4000, width)).to_pandas()
+            schema = avro_record("Row", **dict.fromkeys(frame, "double"))
+            values = avro_messages(registry.register("AVRO", json.dumps(schema)), schema, frame.to_dict("records"))
+            values, parsed, topic = values * repeats, fastavro.parse_schema(schema), broker.topic()
+            broker.send(topic, values)
+
+            def bare(values=values, parsed=parsed):
+                for value in values:
+                    fastavro.schemaless_reader(io.BytesIO(value[5:]), parsed)
+
+            tables = job(broker.uri(topic), {"kind": "norm", "bound": 0.3}, source={"options": registry.options})
+            times = race({"bare": bare, "job": partial(ssqp.run, tables)})
+            least, ours = times["bare"][0], times["job"][0]
+            lines.append([width, len(values) / least, len(values) / ours, least / ours])
+    finally:
+        broker.stop()
+        registry.close()
+    return markdown(["Columns", "fastavro alone, rows a second", "A job", "Ratio"], lines)
 
 
 def family(process):

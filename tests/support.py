@@ -128,6 +128,12 @@ def wait_for_rows(port, count):
     return eventually(model)
 
 
+def metric(port, name):
+    """None while it is not served."""
+    lines = (request(port, "/metrics")[1] or "").splitlines()
+    return next((float(line.split()[1]) for line in lines if line.startswith(f"ssqp_{name} ")), None)
+
+
 def stop(process):
     """SIGTERM a job that was started with --json, and return its result."""
     process.terminate()

@@ -117,11 +117,13 @@ class SqliteSink(Sink):
 
     def __init__(self, spec: SinkSpec, folder: Path, mark: int | None) -> None:
         path, self.table = locate(spec.uri, folder)
-        self.database, self.count = sqlite3.connect(path), mark or 0
+        self.database = sqlite3.connect(path)
         with self.database:
             self.database.execute(f"CREATE TABLE IF NOT EXISTS {self.table} (number INTEGER PRIMARY KEY, record TEXT)")
-            # Records written after the checkpoint are about to be written again.
-            self.database.execute(f"DELETE FROM {self.table} WHERE number > ?", (self.count,))
+            if mark is not None:
+                # Records written after the checkpoint are about to be written again.
+                self.database.execute(f"DELETE FROM {self.table} WHERE number > ?", (mark,))
+            (self.count,) = self.database.execute(f"SELECT count(*) FROM {self.table}").fetchone()
 
     def write(self, records: Sequence[Result]) -> None:
         rows = list(enumerate(map(json.dumps, records), self.count + 1))

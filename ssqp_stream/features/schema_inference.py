@@ -182,6 +182,11 @@ def _features(
         raise InputError(f"{name!r} is listed both as text and as a category. Remove one.")
     worded = {name for name in (*(given or ()), *factors) if is_text(table[name].type) and name not in text}
     labelled = categorical | {name for name in worded - categorical if not _is_numeric(table, name, cells)}
+    # Only later rows can tell what a column holds if its first are empty.
+    empty = [name for name in given or () if table[name].null_count == len(table) and name not in (*labelled, *text)]
+    labelled |= {
+        name for name, own in _summaries(source, table, cells, empty, set()).items() if own.others > own.numbers
+    }
     wanted = (
         given if given is not None else [n for n in names if n not in (target, *reserved) and not n.startswith(UNNAMED)]
     )

@@ -113,6 +113,12 @@ def siblings(table: pa.Table, name: str) -> list[str]:
     return [] if own is None else [f"{parent}.{field}" for field in field_names(whole[own])]
 
 
+def may_hold(table: pa.Table, name: str) -> bool:
+    """Unless it is a nested name, and the records that would have it have only others."""
+    beside = siblings(table, name)
+    return not beside or _match(name, beside) is not None
+
+
 def with_named(chunk: Chunk, wanted: Sequence[str]) -> Chunk:
     """With a column for each of these names that is a nested field, or one of the chunk's constants."""
     table = with_fields(chunk.table, wanted)

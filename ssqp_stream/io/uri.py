@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from ssqp_stream.errors import InputError, SsqpError, StorageError
 
@@ -43,9 +44,12 @@ def file_system(uri: str, folder: Path) -> tuple[Any, str]:
     if scheme(uri) == "file":
         return fs.LocalFileSystem(), str(local_path(uri, folder))
     try:
-        system, path = fs.FileSystem.from_uri(uri)
+        # A glob's characters are not a URI's. A question mark begins a query only if a setting follows.
+        parts = re.fullmatch(r"([^/]*//[^/?]*)(.*?)(\?\w+=.*)?", uri, re.DOTALL)
+        escaped = f"{parts[1]}{quote(parts[2], '/%')}{parts[3] or ''}" if parts else uri
+        system, path = fs.FileSystem.from_uri(escaped)
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot open {public(uri)}: {str(error).replace(uri, public(uri))}") from None
+        raise InputError(f"Cannot open {public(uri)}: {str(error).replace(escaped, public(uri))}") from None
     return system, path
 
 

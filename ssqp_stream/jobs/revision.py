@@ -86,7 +86,7 @@ def revised(
         if names
     ]
     logging.getLogger("ssqp").info("The model keeps what it has learnt under the job's new features.%s", "".join(notes))
-    return schema, change.rows(sample), change
+    return schema, change.applied(sample), change
 
 
 def _listed_features(

@@ -7,7 +7,6 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from ssqp_stream.runtime.counters import Reading
 from ssqp_stream.runtime.status import JobStatus
 
 _COUNTERS = {
@@ -30,8 +29,6 @@ class _Snapshot:
         iterate: dict[str, Any] = status.iterate or {}
         age, drift = status.checkpointed and time.monotonic() - status.checkpointed, iterate.get("drift", {})
         reading = status.counters.reading
-        if reading is None and "rows" in iterate:
-            reading = Reading(iterate["rows"]["used"], iterate["rows"]["rejected"])
         # Until a total is known it is left out, since a 0 would look like a reset.
         totals = {"rows": reading.used, "rejected_rows": reading.rejected} if reading else {}
         if reading and (iterate or not reading.used):

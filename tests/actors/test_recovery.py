@@ -65,16 +65,16 @@ def test_driver_solver_or_worker_is_killed(tmp_path, spawn):
 
 
 def test_actor_dies_on_a_source_that_cannot_replay(service):
-    frame = plant(3000)
+    frame = plant(4000)
     driver, port = service(job("-", model={"lags": {"a": 1}}, run={"engine": "ray"}), stdin=subprocess.PIPE)
-    for part, victim in enumerate(["SfoWorker", "SolverActor", None]):
+    for part, victim in enumerate(["SfoWorker", "SolverActor", "Relay", None]):
         driver.stdin.write(frame[part * 1000 : (part + 1) * 1000].to_csv(index=False, header=not part))
         driver.stdin.flush()
         wait_for_rows(port, 1000 * (part + 1))
         if victim:
             actors(driver.pid, victim)[0].kill()
     result = stop(driver)
-    assert result.rows == {"used": 2999, "rejected": 1}
+    assert result.rows == {"used": 3999, "rejected": 1}
     np.testing.assert_allclose(fitted(result), least_squares(frame.assign(lag=frame["a"].shift()).dropna()), atol=1e-9)
 
 
@@ -93,3 +93,23 @@ def test_code_on_the_cluster_can_subscribe(cluster):
     threads[0].join(30)
     assert len(seen) > 2
     assert seen[-1] == result
+
+
+def test_actor_runs_out_of_memory(cluster, data, monkeypatch):
+    """The error is the one that Ray's memory monitor raises, though no memory is used up to get it."""
+    import ray
+
+    from ssqp_actors import actors
+
+    calls, get = [], actors.get
+
+    def failing(references):
+        calls.append(answer := get(references))
+        if len(calls) == 3:
+            raise ray.exceptions.OutOfMemoryError("The node is running low on memory.")
+        return answer
+
+    monkeypatch.setattr(actors, "get", failing)
+    result = ssqp.run(job(data, run={"engine": "ray"}))
+    assert (len(calls) > 3, result.rows["used"]) == (True, 2000)
+    np.testing.assert_allclose(fitted(result), least_squares(plant()), atol=1e-9)

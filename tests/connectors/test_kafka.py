@@ -1,15 +1,29 @@
 import json
+import signal
 import time
 from datetime import UTC, datetime
 
 import confluent_kafka as kafka
 import numpy as np
+import pandas as pd
 import pytest
 from confluent_kafka import admin
 
 import ssqp_stream as ssqp
 from ssqp_stream.runtime.checkpoints import Checkpoints
-from tests.support import as_arrow, command, eventually, fitted, job, least_squares, plant, request, stop, wait_for_rows
+from tests.support import (
+    as_arrow,
+    command,
+    eventually,
+    fitted,
+    job,
+    least_squares,
+    metric,
+    plant,
+    request,
+    stop,
+    wait_for_rows,
+)
 
 
 def records(frame):
@@ -134,3 +148,67 @@ def test_secrets_come_from_the_environment_and_go_nowhere(broker, tmp_path, monk
     assert "hunter2" not in str(ssqp.run(tables)) + str(Checkpoints("state", tmp_path).load())
     with pytest.raises(ssqp.InputError, match=r"\[hidden\]"):
         ssqp.run(job(broker.uri(topic), source={"options": {"security.protocol": "${WORD}"}}))
+
+
+def recreate(broker, topic, partitions=1):
+    client = broker.admin()
+    client.delete_topics([topic])[topic].result(30)
+    eventually(lambda: topic not in client.list_topics(timeout=10).topics)
+    broker.topic(partitions, topic)
+
+
+@pytest.mark.parametrize(("partitions", "count"), [(2, 40), (2, 100), (2, 150), (1, 150)])
+def test_topic_is_recreated(broker, tmp_path, partitions, count):
+    topic, old, new = broker.topic(2), plant(100), plant(count, seed=1)
+    tables = job(broker.uri(topic), run={"state": str(tmp_path / "state")})
+    broker.send(topic, records(old), partitions=(0, 1))
+    ssqp.run(tables)
+    recreate(broker, topic, partitions)
+    broker.send(topic, records(new), partitions=range(partitions))
+    with pytest.raises(ssqp.SsqpError, match=r"deleted and made again.*skip_lost"):
+        ssqp.run(tables)
+    for skip_lost in (True, False):
+        result = ssqp.run(tables, {"source.skip_lost": skip_lost})
+        np.testing.assert_allclose(fitted(result), least_squares(pd.concat([old, new])), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_topic_that_is_recreated_under_a_live_job_ends_it(broker, service):
+    broker.send(topic := broker.topic(), records(plant(100)))
+    driver, port = service(job(broker.uri(topic), source={"follow": True}))
+    wait_for_rows(port, 100)
+    driver.send_signal(signal.SIGSTOP)
+    recreate(broker, topic)
+    broker.send(topic, records(plant(150, seed=1)))
+    driver.send_signal(signal.SIGCONT)
+    assert (driver.wait(60), "deleted and made again" in driver.stderr.read()) == (1, True)
+
+
+def test_markers_aborted_records_and_tombstones_advance_the_position(broker, service):
+    topic, settings = broker.topic(), {"bootstrap.servers": broker.servers, "log_level": 0}
+    producer, source = kafka.Producer(settings | {"transactional.id": topic}), {"options": {"group.id": "watched"}}
+    producer.init_transactions(30)
+    for end in (producer.commit_transaction, producer.abort_transaction):
+        producer.begin_transaction()
+        for record in records(plant(50)):
+            producer.produce(topic, json.dumps(record))
+        producer.flush(30)
+        end(30)
+    driver, port = service(job(broker.uri(topic), source=source | {"follow": True}, run={"checkpoint_every": 0.1}))
+    wait_for_rows(port, 50)
+    monitor = kafka.Consumer(settings | {"group.id": "watched"})
+    for tombstones, offset in ((0, 102), (7, 109)):
+        broker.send(topic, [None] * tombstones, key=b"gone")
+        eventually(lambda offset=offset: monitor.committed([kafka.TopicPartition(topic, 0)], 30)[0].offset == offset)
+        assert metric(port, "lag_records") == 0
+    monitor.close()
+    assert stop(driver).rows == {"used": 50, "rejected": 0}
+
+
+def test_the_clients_own_error_reaches_the_user(broker, data, monkeypatch):
+    for module in ("source", "sink"):
+        monkeypatch.setattr(f"ssqp_connectors.kafka.{module}._FIRST_CONTACT", 1.5)
+    uri, tls = broker.uri(broker.topic()), {"options": {"security.protocol": "SSL"}}
+    for tables in (job(uri, source=tls), job(data, sink=[{"uri": uri} | tls])):
+        with pytest.raises(ssqp.InputError, match=r"SSL (handshake failed|connection closed)"):
+            ssqp.run(tables)

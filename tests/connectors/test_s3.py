@@ -1,17 +1,22 @@
 """Sources and checkpoints on moto's S3 server."""
 
 import json
+import os
 import threading
+from urllib.request import Request, urlopen
 
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from deltalake import write_deltalake
 from moto.server import create_backend_app
 from pyarrow import Table, fs
 from werkzeug.serving import make_server
 
 import ssqp_stream as ssqp
-from tests.support import fitted, job, least_squares, plant, write_job
+from ssqp_connectors.files.location import Location
+from ssqp_stream.io.spec import SourceSpec
+from tests.support import eventually, fitted, job, least_squares, plant, request, stop, wait_for_rows, write_job
 
 FRAME = plant(40_000)
 
@@ -145,3 +150,92 @@ def test_messages_hide_a_uris_secret(store):
         with pytest.raises(ssqp.InputError) as caught:
             ssqp.run(job(f"{store.uri}/in"), overrides)
         assert "hush" not in str(caught.value)
+
+
+def put(store, key, data):
+    with store.files.open_output_stream(f"{store.bucket}/{key}") as stream:
+        stream.write(data)
+
+
+def test_a_glob_means_what_it_does_on_a_disk(store, tmp_path):
+    for key in (
+        "g/1.csv",
+        "g/.2.csv",
+        "g/old/3.csv",
+        "g/old/deep/4.csv",
+        "g/_temporary/0/5.csv",
+        "g/.git/6.csv",
+        "g1.csv",
+    ):
+        put(store, key, b"y\n1\n")
+        (tmp_path / key).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / key).write_text("y\n1\n")
+    expected = {
+        "g/*.csv": "1",
+        "g/*/*.csv": "3",
+        "g/**/*.csv": "134",
+        "g/**": "134",
+        "g*": "g",
+        "g/[!1]*/?.csv": "3",
+        "g/.*": ".",
+    }
+    for pattern, firsts in expected.items():
+        for uri in (f"{store.uri}/{pattern}", pattern):
+            names = sorted(file.name.rpartition("/")[2][0] for file in Location(SourceSpec(uri=uri), tmp_path).files())
+            assert "".join(names) == firsts, uri
+
+
+@pytest.mark.parametrize("name", ["day.csv", "day.parquet"])
+def test_object_is_overwritten(store, tmp_path, name):
+    def write(key, frame):
+        put(store, key, frame.to_csv(index=False).encode() if name == "day.csv" else frame.to_parquet(compression=None))
+
+    tables, frame = job(f"{store.uri}/days", run={"state": str(tmp_path / "state")}), FRAME[:100]
+    write(f"days/{name}", frame)
+    ssqp.run(tables)
+    store.files.move(f"{store.bucket}/days/{name}", f"{store.bucket}/days/done/{name}")
+    assert ssqp.run(tables).rows["used"] == 100
+    write(f"days/done/{name}", frame[::-1])
+    with pytest.raises(ssqp.InputError, match="has changed"):
+        ssqp.run(tables)
+
+
+def test_followed_store_is_away(store, service):
+    driver, port = service(job(f"{store.uri}/in", source={"follow": True}))
+    wait_for_rows(port, len(FRAME))
+    for part, (status, method) in enumerate(
+        [("503 Slow Down", None), ("403 Forbidden", "HEAD"), ("403 Forbidden", "GET")]
+    ):
+        data = plant(100, seed=part + 1).to_csv(index=False).encode()
+
+        def fail(request, status=status, method=method):
+            own = request["REQUEST_METHOD"]
+            return (
+                status if own != "PUT" and (not method or (own == method and ".csv" in request["PATH_INFO"])) else None
+            )
+
+        store.meddle = fail
+        urlopen(
+            Request(
+                f"{os.environ['AWS_ENDPOINT_URL']}/{store.bucket}/in/{part}.csv",
+                data,
+                {"Content-Type": "text/csv"},
+                method="PUT",
+            )
+        ).close()
+        assert eventually(lambda: request(port, "/health")[1].get("parts")) == ["source"]
+        store.meddle = lambda request: None
+        wait_for_rows(port, len(FRAME) + 100 * (part + 1))
+    assert stop(driver).rows == {"used": len(FRAME) + 300, "rejected": 0}
+
+
+def test_a_delta_table_in_a_store(store):
+    options = {"allow_http": "true"}
+    for frame in (FRAME[:100] * 5, FRAME):
+        write_deltalake(
+            f"{store.uri}/table",
+            Table.from_pandas(frame, preserve_index=False),
+            mode="overwrite",
+            storage_options=options,
+        )
+    assert_each_row_once(ssqp.solve(job(f"{store.uri}/table")))

@@ -9,6 +9,7 @@ import pytest
 import yaml
 
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.runtime.counters import Reading
 from ssqp_stream.runtime.status import JobStatus
 from ssqp_stream.server.metrics import exposition
 from tests.conftest import unavailable
@@ -82,7 +83,7 @@ def test_alerts_fire_when_they_should(tmp_path):
     rules = yaml.safe_load((DEPLOY / "alerts.yml").read_text())["groups"][0]["rules"]
     well = {"up": "1x30", "ssqp_feasible": "1x30", "ssqp_healthy": "1x30", "ssqp_checkpoint_age_seconds": "4x30"}
     well |= {"ssqp_lag_records": "900x30", "ssqp_rows_total": "0+6000x30", "ssqp_rejected_rows_total": "0+5x30"}
-    well |= {"ssqp_suspect": "0x30"}
+    well |= {"ssqp_suspect": "0x30", "ssqp_last_good_row_age_seconds": "1x30"}
     faults = {
         "SsqpDown": {"up": "0x30"},
         "SsqpInfeasible": {"ssqp_feasible": "0x30"},
@@ -90,6 +91,7 @@ def test_alerts_fire_when_they_should(tmp_path):
         "SsqpCheckpointOld": {"ssqp_checkpoint_age_seconds": "0+60x30"},
         "SsqpLagging": {"ssqp_rows_total": "7x30", "ssqp_rejected_rows_total": "0x30"},
         "SsqpDegraded": {"ssqp_healthy": "0x30"},
+        "SsqpNoGoodRows": {"ssqp_last_good_row_age_seconds": "0+60x30"},
         "SsqpRejectingRows": {"ssqp_rejected_rows_total": "0+3000x30"},
     }
 
@@ -105,5 +107,7 @@ def test_alerts_fire_when_they_should(tmp_path):
     cases = [case(None, well), *(case(rule["alert"], well | faults[rule["alert"]]) for rule in rules)]
     (tmp_path / "cases.yml").write_text(yaml.dump({"rule_files": [str(DEPLOY / "alerts.yml")], "tests": cases}))
     check("promtool", "test", "rules", tmp_path / "cases.yml")
-    served = exposition(JobStatus(iterate={"lag": 0, "feasible": True, "suspect": False}, checkpointed=1.0), 0).decode()
+    status = JobStatus(iterate={"feasible": True, "suspect": False}, checkpointed=1.0)
+    status.counters.record(Reading(1, 0, lag=0))
+    served = exposition(status, 0).decode()
     assert [name for name in well if f"\n{name} " not in served] == ["up"]

@@ -1,5 +1,6 @@
 """One test for each failure point in docs/recovery.md that needs neither Ray nor a broker."""
 
+import copy
 import json
 import os
 import shutil
@@ -55,6 +56,14 @@ def assert_as_unbroken(tables, folder):
     shutil.rmtree(folder / "state")
     assert resumed == outcome(tables, folder)
     assert (resumed[0], len(resumed[2])) == ({"used": 5988, "rejected": 12}, 12)
+
+
+def overridden(tables, changes):
+    tables = copy.deepcopy(tables)
+    for key, value in changes.items():
+        table, name = key.split(".")
+        (tables[table][0] if table == "constraint" else tables[table])[name] = value
+    return tables
 
 
 def crash_at(monkeypatch, tables, owner, method, call):
@@ -209,3 +218,20 @@ def test_an_own_objective_in_many_variables_resumes_exactly(tmp_path, monkeypatc
         patch.setattr(ssqp, "run", lambda _: run(problem, given))
         crash_at(monkeypatch, {}, Checkpoints, "save", 30)
     np.testing.assert_array_equal(run(problem, given).x, run(problem).x)
+
+
+@pytest.mark.parametrize(
+    "change", [{}, {"constraint.bound": 1.0}, {"model.features": ["a"]}, {"source.where": "a > 0"}]
+)
+def test_driver_of_a_solve_dies(tables, tmp_path, monkeypatch, change):
+    """It goes on from its last epoch, unless the problem has become another."""
+    tables["solver"], seen, solve = {"method": "varas"}, [], ssqp.solve
+    unbroken = solve(overridden(tables, change | {"run.state": "other"}))
+    with monkeypatch.context() as patch:
+        patch.setattr(ssqp, "run", solve)
+        crash_at(monkeypatch, tables, Checkpoints, "save", 5)
+    result = solve(overridden(tables, change), callback=seen.append)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(unbroken.objective, rel=1e-6))
+    if not change:
+        assert (seen[0].passes > 2, result.passes < unbroken.passes + 4) == (True, True)
+    assert not list((tmp_path / "state").rglob("*.ssqp"))

@@ -66,7 +66,7 @@ def reassign_splits(cursors: Sequence[Cursor], tail: Tail, spec: SourceSpec, ask
                 lane["pieces"], lane["size"] = [list(parts[0][0])], parts.pop(0)[1]
             loose += parts
     for piece, size in loose:
-        lane = min(lanes, key=lambda lane: lane["size"])
+        lane = min(reversed(lanes), key=lambda lane: lane["size"])
         lane["pieces"].append(list(piece))
         lane["size"] += size
     lanes[0]["asked"] = asked

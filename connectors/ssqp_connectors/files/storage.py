@@ -12,7 +12,7 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.io.uri import reading_error
 
 # Bytes from each end of a file that tell it from another.
-FINGERPRINT_BYTES = 1024
+FINGERPRINT_BYTES, _FOOTER_BYTES = 1024, 1 << 16
 
 
 class MissingFileError(InputError):
@@ -45,8 +45,10 @@ class File:
 
     def cut(self, size: int) -> "File":
         """Its first bytes. It is the same file, whatever has been renamed since this one was opened."""
+        if size == self.size:
+            return self
         own = replace(self, size=size)
-        vars(own).update(handle=self.handle, **({"_start": self._start[:size]} if size <= self.size else {}))
+        vars(own).update(handle=self.handle, **({} if self.footer else {"_start": self._start[:size]}))
         return own
 
     def opened(self) -> "File":
@@ -65,18 +67,15 @@ class File:
     def head(self, count: int) -> bytes:
         return self.read(0, count)
 
-    @property
-    def _tagged(self) -> bool:
-        """Whether the store's own tag stands for its contents, which saves two requests. Such a file never grows."""
-        return self.remote and self.name.endswith(".parquet") and bool(self._tag)
-
     @cached_property
-    def _tag(self) -> bytes:
-        return bytes(next((tag for key, tag in self.handle.metadata().items() if key in ("ETag", "md5Hash")), b""))
+    def footer(self) -> bytes:
+        """The end of a Parquet object, which stands for all of it and saves its reader a request. Otherwise empty."""
+        wanted = self.remote and self.name.endswith(".parquet")
+        return self.read(max(0, self.size - _FOOTER_BYTES), _FOOTER_BYTES) if wanted else b""
 
     @cached_property
     def _start(self) -> bytes:
-        return self._tag if self._tagged else self.head(FINGERPRINT_BYTES)
+        return self.footer[-FINGERPRINT_BYTES:] or self.head(FINGERPRINT_BYTES)
 
     def opening(self, size: int) -> int:
         """A check on the start alone of the file that was this long, which costs no further read."""
@@ -84,8 +83,8 @@ class File:
 
     def fingerprint(self) -> int:
         """Stays the same when the file is renamed or added to."""
-        if self._tagged:
-            return zlib.crc32(self._tag)
+        if self.footer:
+            return zlib.crc32(self.footer)
         short = self.size <= FINGERPRINT_BYTES
         return zlib.crc32(self._start + (self._start if short else self.read(self.size - FINGERPRINT_BYTES, self.size)))
 

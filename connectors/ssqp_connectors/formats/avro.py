@@ -15,7 +15,7 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import reading_error
 
 MAGIC = b"Obj\x01"
-_CHUNK_VALUES, _SYNC_BYTES = 1 << 17, 16
+_CHUNK_VALUES, _SYNC_BYTES, _LONGEST_HEADER = 1 << 17, 16, 1 << 20
 
 
 def library() -> Any:
@@ -40,15 +40,13 @@ class AvroFile:
     def _records(self) -> Iterator[dict[str, Any]]:
         name = self._file.name
         try:
-            yield from map(as_record, self._avro.reader(self._stream()))
+            stream = io.BufferedReader(self._file.handle.get_stream(0, self._file.size), 1 << 20)
+            yield from map(as_record, self._avro.reader(stream))
         except SsqpError:
             raise
         except Exception as error:
             # What fastavro raises depends on the codec and on where the damage is.
             raise reading_error(error, name, f"{name} is not a whole Avro file ({error}). Write it again.") from None
-
-    def _stream(self) -> Any:
-        return io.BufferedReader(self._file.handle.get_stream(0, self._file.size), 1 << 20)
 
     def cut(self, share: float) -> None:
         return None
@@ -56,7 +54,7 @@ class AvroFile:
     def settled(self, known: int) -> int:
         """The header and each block end with the same marker."""
         try:
-            self._avro.reader(stream := self._stream())
+            self._avro.reader(stream := io.BytesIO(self._file.head(_LONGEST_HEADER)))
         except (ValueError, EOFError, LookupError):
             return known
         marker = self._file.read(stream.tell() - _SYNC_BYTES, _SYNC_BYTES)

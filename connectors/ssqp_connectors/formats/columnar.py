@@ -65,7 +65,11 @@ class ParquetFile:
         with readable(file.name, "Parquet"):
             # A page at a time keeps memory small. From an object store that would be a request a page, so there a
             # row group is fetched whole.
-            self._file = pq.ParquetFile(file.handle, pre_buffer=file.remote, buffer_size=0 if file.remote else 1 << 13)
+            known = 0 < int.from_bytes(file.footer[-8:-4], "little") < len(file.footer) - 8
+            metadata = pq.read_metadata(pa.BufferReader(file.footer)) if known else None
+            self._file = pq.ParquetFile(
+                file.handle, metadata=metadata, pre_buffer=file.remote, buffer_size=0 if file.remote else 1 << 13
+            )
         groups = range(self._file.num_row_groups)
         self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
 
@@ -112,7 +116,7 @@ class ArrowFile:
 
     def settled(self, known: int) -> int:
         """A stream is whole once it has its end marker."""
-        ending = self._file.read(max(0, self._file.size - 8), 8)
+        ending = self._file.read(max(8, self._file.size - 8), 8)
         return self._file.size if ending.endswith((b"ARROW1", b"\xff\xff\xff\xff\0\0\0\0")) else known
 
     def cut(self, share: float) -> int | None:

@@ -12,7 +12,8 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.selection.where import Where
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
-from ssqp_stream.io.nested import siblings, with_named
+from ssqp_stream.io.nested import may_hold, siblings, with_named
+from ssqp_stream.io.records import conform
 from ssqp_stream.io.registry import open_source
 from ssqp_stream.io.spec import SourceSpec
 
@@ -94,7 +95,7 @@ class SelectedSource(Source):
     def __init__(self, spec: SourceSpec, folder: Path, names: Sequence[str], target: str | None = None) -> None:
         where = Where(spec.where, "[source] where") if spec.where is not None else None
         self._selection = _Selection(where, Cells(spec.missing))
-        self._names, self._target, self._inner = self._selection.needs(names), target, open_source(spec, folder)
+        self._names, self._target, self._inner = names, target, open_source(spec, folder)
         for flag in ("live", "local", "finite", "parallel_in_time"):
             setattr(self, flag, getattr(self._inner, flag))
         self.beside_target: list[str] = []
@@ -102,15 +103,19 @@ class SelectedSource(Source):
     def preview(self) -> Chunk:
         first = self._inner.preview()
         self.beside_target = siblings(first.table, self._target) if self._target else []
-        first = with_named(first, [*self.beside_target, *self._names])
-        if len((kept := self._selection(first, ())).table) > len(kept.faults) or not self._selection.where:
-            return kept
+        first = with_named(first, [*self.beside_target, *(own for own in self._names if may_hold(first.table, own))])
+        if not self._selection.where:
+            return first
+        # A field or a partition that only the condition names is not to become a feature.
+        names = first.table.column_names
+        if len((kept := self._selection(first, ())).table) > len(kept.faults):
+            return replace(kept, table=kept.table.select(range(len(names))))
         if not self.finite or self.local:
             # Rows that will be left out show the columns as well as any.
             return first
-        for chunk in chunks(self, first.table.column_names):
+        for chunk in chunks(self, names):
             if len(chunk.table) > len(chunk.faults):
-                return replace(chunk, detected=first.detected)
+                return replace(chunk, table=conform(chunk.table, names), detected=first.detected)
         raise InputError(
             f"No row satisfies [source] where = {self._selection.where.text!r}. Check it against the data."
         )

@@ -154,13 +154,13 @@ class _Evaluator:
             return compare(
                 *(_nullable(seconds(own, self._cells(side))) for side, own in zip(sides, values, strict=True))
             )
-        numeric = any(is_number(own.type) for own in values)
-        if quoted and not numeric and np.isnan(Cells().numbers(pa.array(quoted))).any():
+        if quoted and np.isnan(Cells().numbers(pa.array(quoted))).any():
             found = pa.nulls(self.count, pa.bool_())
         else:
-            found = compare(*(numbers := [self._numbers(side) for side in sides]))
-            if numeric:
-                return self._long_integers(kind, found, sides, numbers)
+            numbers = [self._numbers(side) for side in sides]
+            found = self._long_integers(kind, compare(*numbers), sides, numbers)
+            if not quoted and any(is_number(own.type) for own in values):
+                return found
         texts = [self._text(side) for side in sides]
         gaps = reduce(pc.or_, (self._is_gap(side, text) for side, text in zip(sides, texts, strict=True)))
         return pc.coalesce(found, pc.if_else(gaps, None, compare(*texts)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, Matrix, canonical, csr, dense, padded
 from ssqp_stream.problem.factored import FactoredHessian
-from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import Sampling
 from ssqp_stream.problem.rows import Rows
@@ -40,26 +40,30 @@ def _features(features: Matrix, origins: Array, before: int) -> Matrix:
     return canonical(csr(features.data[places >= 0], places[places >= 0].astype(np.int32), ends, len(origins)))
 
 
-def rearranged(value: Any, origins: Array, before: int, intercept: bool) -> Any:
+def rearranged(value: Any, origins: Array, before: int, intercept: bool, means: Array | None = None) -> Any:
     """`origins` has each new column's place among the `before` old ones, or −1 for one that no row so far had.
 
-    A column that is left out must have the coefficient 0.
+    Those rows count as having had its value in `means`, or 0. A column that is left out must have the coefficient 0.
     """
 
     def moved(array: Array, axis: int = -1, filler: float = 0.0) -> Array:
         return taken(array, origins, before, intercept, axis, filler)
 
     def shifted(shift: Array | None) -> Array | None:
-        return None if shift is None else taken(shift, origins, before)
+        return None if shift is None else taken(shift, origins, before, filler=0.0 if means is None else means)
 
     def within(item: Any) -> Any:
-        return rearranged(item, origins, before, intercept)
+        return rearranged(item, origins, before, intercept, means)
 
     match value:
         case np.ndarray():
             return moved(value) if value.shape[-1] >= before + intercept else value
         case Rows():
-            return value.with_features(_features(value.features, origins, before))
+            own = value.with_features(_features(value.features, origins, before))
+            return own if means is None or own.sparse else own.with_features(own.features + means)
+        case QuadraticModel() if means is not None and intercept:
+            gradient = moved(value.gradient) + np.append(means, 0.0) * value.gradient[-1]
+            return replace(value, gradient=gradient, curvature=within(value.curvature))
         case LowRankHessian():
             return LowRankHessian(moved(value.matrix), shifted(value.shift), rest=moved(value.rest))
         case FactoredHessian():

@@ -1,7 +1,8 @@
 """A stream's state, carried over to a job that has other features.
 
 Earlier rows did not have a new level, so they count as 0 there, and nothing is lost. They did have a new feature, but
-its values were not kept. So they are given an intercept of their own, and say nothing of its coefficient.
+its values were not kept. So they are given an intercept of their own, and say nothing of its coefficient. Where the
+method is not Newton's, they count as having had its mean.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,6 @@ from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.base import Progress
 from ssqp_stream.solvers.online.checked_newton import CheckedNewtonState
 from ssqp_stream.solvers.online.columns import destinations, rearranged, taken
@@ -46,10 +46,9 @@ class ColumnChange:
     def fillers(self) -> Array:
         return np.pad(self.new_means, (0, len(self.origins) - len(self.new_means)))
 
-    def rows(self, rows: Rows) -> Rows:
-        """With a new feature at its mean, if they are dense."""
-        own: Rows = rearranged(rows, self.origins, self.before, False)
-        return own if own.sparse else own.with_features(own.features + self.fillers)
+    def applied(self, value: Any, intercept: bool = True) -> Any:
+        """To rows, or to any part of a state. Without an intercept, a mean would take its place."""
+        return rearranged(value, self.origins, self.before, intercept, self.fillers if intercept else None)
 
     def without_dropped(self, x: Array, means: Array | None, intercept: bool) -> Array:
         """Still on the old columns. The intercept takes over what a dropped one added on average."""
@@ -75,10 +74,7 @@ def _plain(state: Progress, change: ColumnChange, model: LinearModel) -> Progres
     point, published = (
         replace(own, x=change.without_dropped(own.x, None, model.intercept)) for own in (state.point, state.model)
     )
-    moved: Progress = rearranged(
-        replace(state, point=point, model=published), change.origins, change.before, model.intercept
-    )
-    return moved
+    return cast(Progress, change.applied(replace(state, point=point, model=published), model.intercept))
 
 
 def _newton(state: OnlineNewtonState, change: ColumnChange, model: LinearModel) -> Progress:
@@ -90,7 +86,7 @@ def _newton(state: OnlineNewtonState, change: ColumnChange, model: LinearModel) 
     state = replace(state, summary=replace(state.summary.moved(step), value=0.0), point=point, model=point)
     if isinstance(state, CheckedNewtonState):
         state.correction = replace(state.correction.moved(step), checked=None, rows=0)
-    state = cast(OnlineNewtonState, rearranged(state, change.origins, change.before, model.intercept))
+    state = cast(OnlineNewtonState, change.applied(state, model.intercept))
     assert state.summary is not None
     if change.gains_features and model.intercept:
         held = state.held and model.sweep(state.point.x, model.conformed(state.held)).expansion
@@ -114,18 +110,14 @@ def _without_intercept(summary: QuadraticModel) -> QuadraticModel:
 
 
 def _tracking(state: TrackingState, change: ColumnChange, model: LinearModel) -> Progress:
-    """Here earlier rows count as having had a new feature's mean. Kalman filters start again from the plain one."""
+    """Kalman filters start again from the plain one."""
     old, origins, before = Bank(*state.banks), change.origins, change.before
     made, fillers = banks.blank(len(old.factor), model.width + 1, 0), change.fillers * model.intercept
     for k in range(len(old.factor)):
         x = banks.intercept_last(old.columns[k, layout.MODEL, :-1], model.intercept)
         x = change.without_dropped(x, old.columns[k, layout.MEAN, 1:-1], model.intercept)
         if weight := float(old.scalars[k, layout.WEIGHT]):
-            summed = rearranged(banks.mean_loss(old, k, x, model.intercept) * weight, origins, before, model.intercept)
-            if model.intercept:
-                curvature = replace(summed.curvature, shift=summed.curvature.shift + fillers)
-                gradient = summed.gradient + np.append(fillers, 0.0) * summed.gradient[-1]
-                summed = replace(summed, gradient=gradient, curvature=curvature)
+            summed = change.applied(banks.mean_loss(old, k, x, model.intercept) * weight, model.intercept)
             own = banks.of_expansion(summed, taken(x, origins, before, model.intercept), model.intercept, 0)
             for whole, part in zip(made, own, strict=True):
                 whole[k] = part[0]
