@@ -1,13 +1,19 @@
 """Confluent's framing, against a mock registry."""
 
+import io
 import json
 from decimal import Decimal
 
+import fastavro
 import numpy as np
 import pytest
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, wrappers_pb2
+from hypothesis import given
+from hypothesis import strategies as st
 
 import ssqp_stream as ssqp
+from ssqp_connectors.kafka.registry.avro_columns import avro_columns
+from ssqp_stream.io.nested import dig
 from tests.registry import MockRegistry, avro_messages, avro_record
 from tests.support import eventually, fitted, job, least_squares, plant, read_log, request, stop, wait_for_rows
 
@@ -44,8 +50,6 @@ def test_avro_whose_schema_evolves_among_bad_messages(broker, registry, tmp_path
 
 
 def test_debezium_envelopes_with_a_referenced_schema(broker, registry):
-    import fastavro
-
     registry.register("AVRO", json.dumps(ROW), subject="Row")
     fastavro.parse_schema(ROW, named := {})
     envelope = avro_record("Envelope", before=["null", "Row"], after=["null", "Row"], op="string", ts_ms="long")
@@ -117,3 +121,37 @@ def test_schema_registry_is_away(broker, registry, service):
         wait_for_rows(port, count)
         eventually(lambda: request(port, "/health")[0] == 200)
     assert stop(driver).rows == {"used": 600, "rejected": 0}
+
+
+LEAVES = {
+    "double": st.floats(allow_nan=False),
+    "float": st.floats(allow_nan=False, width=32),
+    "long": st.integers(-(2**63), 2**63 - 1),
+    "int": st.integers(-9, 999),
+    "boolean": st.booleans(),
+    "string": st.text(max_size=200),
+}
+
+
+@given(st.data(), st.lists(st.tuples(st.sampled_from(list(LEAVES)), st.booleans()), min_size=1, max_size=5))
+def test_avro_columns_agree_with_fastavro(data, fields):
+    """Also when a byte is changed: then they give fastavro's values, or leave the messages to it."""
+    kinds = {f"f{k}": ["null", kind] if optional else kind for k, (kind, optional) in enumerate(fields)}
+    values = {
+        f"f{k}": LEAVES[kind] | st.none() if optional else LEAVES[kind] for k, (kind, optional) in enumerate(fields)
+    }
+    state = {"type": "enum", "name": "State", "symbols": ["on", "off"]}
+    schema = avro_record(
+        "Outer", unused="bytes", inner=[avro_record("Inner", **kinds), "null"], state=state, again=["null", "Inner"]
+    )
+    inner = st.fixed_dictionaries(values) | st.none()
+    outer = {"unused": st.binary(max_size=3), "inner": inner, "state": st.sampled_from(["on", "off"]), "again": inner}
+    messages = avro_messages(b"", schema, data.draw(st.lists(st.fixed_dictionaries(outer), min_size=1, max_size=5)))
+    if damaged := data.draw(st.booleans()):
+        place = data.draw(st.integers(0, len(messages[0]) - 1))
+        messages[0] = messages[0][:place] + data.draw(st.binary(max_size=2)) + messages[0][place + 1 :]
+    parsed = fastavro.parse_schema(schema, named := {})
+    columns = ["state", *(f"{side}.{name}" for side in ("inner", "again") for name in kinds)]
+    if (table := avro_columns(parsed, named, messages, 0, columns)) is not None or not damaged:
+        records = [fastavro.schemaless_reader(io.BytesIO(message), parsed) for message in messages]
+        assert repr(table.to_pylist()) == repr([{name: dig(own, name) for name in columns} for own in records])

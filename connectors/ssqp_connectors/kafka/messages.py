@@ -16,7 +16,7 @@ from ssqp_connectors.kafka.registry import Registry, is_framed
 from ssqp_connectors.kafka.registry.base import HEADER
 from ssqp_stream.arrays import Array
 from ssqp_stream.io.base import Chunk, Cursor, Fault
-from ssqp_stream.io.records import conform, from_typed_objects
+from ssqp_stream.io.records import conform
 
 LARGEST_MESSAGE = 1 << 24
 _SHORT = 1 << 16
@@ -67,7 +67,11 @@ def batches(
     messages: Sequence[Any], offsets: Offsets, columns: Sequence[str] | None, registry: Registry
 ) -> Iterator[Batch]:
     """Raises StorageError if the registry is away, and does so before the first batch."""
-    values = _unframed(list(map(kafka.Message.value, messages)), registry)
+    values = list(map(kafka.Message.value, messages))
+    if all(values) and (table := registry.table(values, columns)) is not None:
+        yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
+        return
+    values = _unframed(values, registry)
     kinds, whole = set(map(type, values)), not any(at[1] for at in offsets.values())
     if whole and kinds == {bytes} and all(values) and (longest := max(map(len, values))) <= LARGEST_MESSAGE:
         # The usual case: each message is one sound JSON row.
@@ -75,9 +79,6 @@ def batches(
         if table is not None and len(table) == len(values):
             yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
             return
-    if kinds == {dict} and len(set(map(tuple, values))) == 1:
-        yield _batch(from_typed_objects(values, columns), {}, messages, np.ones(len(values), int), offsets)
-        return
     parts = [
         _decoded(value, _already(offsets, message), columns) for message, value in zip(messages, values, strict=True)
     ]

@@ -3,17 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from ssqp_connectors.kafka.client import REGISTRY_KEYS, Topic
-from ssqp_connectors.kafka.registry.avro import avro_decoder
+from ssqp_connectors.kafka.registry.avro import AvroDecoder
 from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas
-from ssqp_connectors.kafka.registry.protobuf import protobuf_decoder
+from ssqp_connectors.kafka.registry.protobuf import ProtobufDecoder
 from ssqp_stream.errors import InputError, StorageError
 from ssqp_stream.io.base import Fault
+from ssqp_stream.io.records import from_typed_objects
 from ssqp_stream.io.uri import public, with_secrets
 
 _URL = "schema.registry.url"
 # JSON needs no schema to be read, so it has no decoder here.
-_DECODERS: dict[str, Callable[[int, Any, Schemas], Decoder]] = {"AVRO": avro_decoder, "PROTOBUF": protobuf_decoder}
+_DECODERS: dict[str, Callable[[int, Any, Schemas], Decoder]] = {"AVRO": AvroDecoder, "PROTOBUF": ProtobufDecoder}
 _MOST_SCHEMAS = 10_000
 
 
@@ -77,6 +80,15 @@ class Registry(Schemas):
         except Exception as error:
             return f"the message's schema cannot be used: {error}"
 
+    def table(self, values: Sequence[bytes], columns: Sequence[str] | None) -> pa.Table | None:
+        """The fast way, if all these messages are sound and have one schema."""
+        header = values[0][:HEADER]
+        # In sorted order, all that lie between two with the same header have it too.
+        if not (is_framed(values[0]) and min(values)[:HEADER] == header == max(values)[:HEADER]):
+            return None
+        decoder = self.decoder(header) if _URL in self._topic.options else None
+        return decoder.table(values, columns) if isinstance(decoder, Decoder) else None
+
     def decode(self, values: Sequence[bytes]) -> Sequence[dict[str, Any] | bytes | Fault]:
         """Of messages with one header: for each a record, its JSON, or a fault."""
         if _URL not in self._topic.options:
@@ -86,4 +98,6 @@ class Registry(Schemas):
             ]
         if (decoder := self.decoder(values[0][:HEADER])) is None:
             return [value[HEADER:] for value in values]
-        return [Fault(decoder, value.hex()) for value in values] if isinstance(decoder, str) else decoder(values)
+        return (
+            [Fault(decoder, value.hex()) for value in values] if isinstance(decoder, str) else decoder.records(values)
+        )

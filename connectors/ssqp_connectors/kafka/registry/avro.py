@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from io import BytesIO
 from typing import Any
 
+import pyarrow as pa
+
 from ssqp_connectors.formats.avro import as_record, library
-from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas, one_by_one
-from ssqp_stream.io.base import Fault
+from ssqp_connectors.kafka.registry.avro_columns import avro_columns
+from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas
+
+_MANY = 128
 
 
 def _referred(schema: Any, schemas: Schemas, named: dict[str, Any]) -> None:
@@ -19,36 +22,24 @@ def _referred(schema: Any, schemas: Schemas, named: dict[str, Any]) -> None:
             library().parse_schema(json.loads(other.schema_str), named)
 
 
-def avro_decoder(number: int, schema: Any, schemas: Schemas) -> Decoder:
-    avro, named = library(), dict[str, Any]()
-    _referred(schema, schemas, named)
-    own, header = json.loads(schema.schema_str), {"type": "fixed", "name": "ssqp_header", "size": HEADER}
-    message = {
-        "type": "record",
-        "name": "ssqp_message",
-        "fields": [{"name": "h", "type": header}, {"name": "v", "type": own}],
-    }
-    # Messages laid end to end are an Avro array, which one call decodes. Their headers show that it kept in step.
-    many = avro.parse_schema(
-        {
-            "type": "record",
-            "name": "ssqp_messages",
-            "fields": [{"name": "all", "type": {"type": "array", "items": message}}],
-        },
-        named,
-    )
+class AvroDecoder(Decoder):
+    """Reads messages with the schema that they were written with."""
 
-    def together(values: Sequence[bytes]) -> list[dict[str, Any]]:
-        avro.schemaless_writer(count := BytesIO(), "long", len(values))
-        stream = BytesIO(b"".join([count.getvalue(), *values, b"\0"]))
-        found, expected = avro.schemaless_reader(stream, many)["all"], values[0][:HEADER]
-        if stream.read(1) or [entry["h"] for entry in found] != [expected] * len(values):
-            raise ValueError("The messages are longer or shorter than their schema says.")
-        return [as_record(entry["v"]) for entry in found]
+    kind = "Avro"
 
-    def decode(values: Sequence[bytes]) -> Sequence[dict[str, Any] | Fault]:
-        with suppress(Exception):
-            return together(values)
-        return one_by_one(lambda value: together([value])[0], "Avro", values)
+    def __init__(self, number: int, schema: Any, schemas: Schemas) -> None:
+        self._avro, self._named = library(), dict[str, Any]()
+        _referred(schema, schemas, self._named)
+        self._schema = self._avro.parse_schema(json.loads(schema.schema_str), self._named)
 
-    return decode
+    def record(self, value: bytes) -> dict[str, Any]:
+        record = self._avro.schemaless_reader(stream := BytesIO(value[HEADER:]), self._schema)
+        if stream.read(1):
+            raise ValueError("The message is longer than its schema says.")
+        return as_record(record)
+
+    def table(self, values: Sequence[bytes], columns: Sequence[str] | None) -> pa.Table | None:
+        # For a few messages, NumPy's cost for each field is the greater.
+        many = len(values) >= _MANY
+        table = avro_columns(self._schema, self._named, values, HEADER, columns) if columns and many else None
+        return super().table(values, columns) if table is None else table

@@ -1,14 +1,15 @@
 """What the decoders of framed messages have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from ssqp_stream.io.base import Fault
+from ssqp_stream.io.records import from_typed_objects
 
 HEADER = 5
-# From whole messages of one schema, a record or a fault for each.
-Decoder = Callable[[Sequence[bytes]], Sequence[dict[str, Any] | Fault]]
 
 
 class Schemas(ABC):
@@ -19,14 +20,26 @@ class Schemas(ABC):
         """Call the registry's client."""
 
 
-def one_by_one(
-    decode: Callable[[bytes], dict[str, Any]], kind: str, values: Sequence[bytes]
-) -> list[dict[str, Any] | Fault]:
-    records: list[dict[str, Any] | Fault] = []
-    for value in values:
-        try:
-            records.append(decode(value))
-        except Exception:
-            # Damaged bytes can make a decoder raise anything.
-            records.append(Fault(f"the message does not fit its {kind} schema", value.hex()))
-    return records
+class Decoder(ABC):
+    """Of whole messages that have one schema. It is made from that schema's id, the schema, and the `Schemas`."""
+
+    kind: str
+
+    @abstractmethod
+    def record(self, value: bytes) -> dict[str, Any]: ...
+
+    def records(self, values: Sequence[bytes]) -> list[dict[str, Any] | Fault]:
+        records: list[dict[str, Any] | Fault] = []
+        for value in values:
+            try:
+                records.append(self.record(value))
+            except Exception:
+                # Damaged bytes can make a decoder raise anything.
+                records.append(Fault(f"the message does not fit its {self.kind} schema", value.hex()))
+        return records
+
+    def table(self, values: Sequence[bytes], columns: Sequence[str] | None) -> pa.Table | None:
+        """None unless every message is sound, and has the same fields."""
+        records: Any = self.records(values)
+        alike = set(map(type, records)) == {dict} and len(set(map(tuple, records))) == 1
+        return from_typed_objects(records, columns) if alike else None

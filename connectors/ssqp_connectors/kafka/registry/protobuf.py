@@ -1,11 +1,11 @@
 """Protobuf messages, through Google's library. The registry gives each schema compiled, so no protoc is needed."""
 
 import base64
-from functools import cache, partial
+from functools import partial
 from importlib import import_module
 from typing import Any
 
-from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas, one_by_one
+from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas
 from ssqp_stream.errors import InputError
 
 # The packages whose files a registry takes as known, and so does not list among a schema's references.
@@ -52,35 +52,44 @@ def _indexes(value: bytes) -> tuple[tuple[int, ...], int]:
     return tuple(numbers[1:]) or (0,), at
 
 
-def protobuf_decoder(number: int, schema: Any, schemas: Schemas) -> Decoder:
-    try:
-        from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
-    except ImportError:
-        raise InputError("Protobuf messages need protobuf. Install ssqp-stream with its registry extra.") from None
-    # The client would answer from its cache, which has the schema as text.
-    schemas.ask("clear_caches")
-    schema, pool = schemas.ask("get_schema", number, fmt="serialized"), descriptor_pool.DescriptorPool()
-    _add(pool, "ssqp.proto", data := base64.b64decode(schema.schema_str), schema.references, schemas, set())
-    file = descriptor_pb2.FileDescriptorProto.FromString(data)
+class ProtobufDecoder(Decoder):
+    """Reads whichever of a schema's message types each message names."""
 
-    @cache
-    def kind(indexes: tuple[int, ...]) -> tuple[Any, dict[str, None]]:
-        names, inner = [file.package] if file.package else [], file.message_type
-        for index in indexes:
-            names, inner = [*names, inner[index].name], inner[index].nested_type
-        described = pool.FindMessageTypeByName(".".join(names))
-        return message_factory.GetMessageClass(described), dict.fromkeys(field.name for field in described.fields)
+    kind = "Protobuf"
 
-    def decode(value: bytes) -> dict[str, Any]:
-        indexes, start = _indexes(value)
-        message, blank = kind(indexes)
+    def __init__(self, number: int, schema: Any, schemas: Schemas) -> None:
+        try:
+            from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+        except ImportError:
+            raise InputError("Protobuf messages need protobuf. Install ssqp-stream with its registry extra.") from None
+        # The client would answer from its cache, which has the schema as text.
+        schemas.ask("clear_caches")
+        schema, self._pool = schemas.ask("get_schema", number, fmt="serialized"), descriptor_pool.DescriptorPool()
+        _add(self._pool, "ssqp.proto", data := base64.b64decode(schema.schema_str), schema.references, schemas, set())
+        self._file, self._class_of = (
+            descriptor_pb2.FileDescriptorProto.FromString(data),
+            message_factory.GetMessageClass,
+        )
+        self._types: dict[tuple[int, ...], tuple[Any, dict[str, Any]]] = {}
         # A plain field that is 0 is not sent, and is not missing. One marked optional is.
-        record: dict[str, Any] = blank | json_format.MessageToDict(
-            message.FromString(value[start:]),
+        self._as_dict = partial(
+            json_format.MessageToDict,
             always_print_fields_with_no_presence=True,
             preserving_proto_field_name=True,
-            descriptor_pool=pool,
+            descriptor_pool=self._pool,
         )
-        return record
 
-    return partial(one_by_one, decode, "Protobuf")
+    def _type(self, indexes: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
+        """Its class, and a record with no values."""
+        if indexes not in self._types:
+            names, inner = [self._file.package] if self._file.package else [], self._file.message_type
+            for index in indexes:
+                names, inner = [*names, inner[index].name], inner[index].nested_type
+            described = self._pool.FindMessageTypeByName(".".join(names))
+            self._types[indexes] = self._class_of(described), dict.fromkeys(field.name for field in described.fields)
+        return self._types[indexes]
+
+    def record(self, value: bytes) -> dict[str, Any]:
+        indexes, start = _indexes(value)
+        message, blank = self._type(indexes)
+        return {**blank, **self._as_dict(message.FromString(value[start:]))}
