@@ -11,7 +11,6 @@ from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas
 from ssqp_connectors.kafka.registry.protobuf import ProtobufDecoder
 from ssqp_stream.errors import InputError, StorageError
 from ssqp_stream.io.base import Fault
-from ssqp_stream.io.records import from_typed_objects
 from ssqp_stream.io.uri import public, with_secrets
 
 _URL = "schema.registry.url"
