@@ -21,8 +21,10 @@ if TYPE_CHECKING:
         PredictionBound,
         ResidualBound,
     )
+    from ssqp_stream.problem.constraints.parity import Parity
+    from ssqp_stream.problem.constraints.shape import Shape
     from ssqp_stream.problem.custom.problem import Problem
-    from ssqp_stream.problem.losses import Huber, Poisson, Squared
+    from ssqp_stream.problem.losses import Gamma, Huber, Poisson, Quantile, Squared, Tweedie
     from ssqp_stream.result import Result
     from ssqp_stream.scipy_interface import minimize
 
@@ -43,8 +45,10 @@ _HOMES = {
         "PredictionBound",
         "ResidualBound",
     ],
+    "problem.constraints.parity": ["Parity"],
+    "problem.constraints.shape": ["Shape"],
     "problem.custom.problem": ["Problem"],
-    "problem.losses": ["Huber", "Poisson", "Squared"],
+    "problem.losses": ["Gamma", "Huber", "Poisson", "Quantile", "Squared", "Tweedie"],
     "result": ["Result"],
     "scipy_interface": ["minimize"],
 }
@@ -53,6 +57,7 @@ __all__ = [
     "ConstrainedClassifier",
     "ConstrainedRegressor",
     "ConvexConstraint",
+    "Gamma",
     "Huber",
     "InfeasibleError",
     "InputError",
@@ -60,14 +65,18 @@ __all__ = [
     "MeanLossBound",
     "NormBound",
     "Ordered",
+    "Parity",
     "Poisson",
     "PredictionBound",
     "Problem",
+    "Quantile",
     "ResidualBound",
     "Result",
     "SetMembershipFilter",
+    "Shape",
     "Squared",
     "SsqpError",
+    "Tweedie",
     "minimize",
     "run",
     "solve",

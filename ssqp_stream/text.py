@@ -4,6 +4,9 @@ import codecs
 import unicodedata
 from collections.abc import Sequence
 
+# The level that a category's missing values are given, if the job asks for one.
+MISSING_LEVEL = "(missing)"
+
 
 def wide_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, by its byte-order mark or by the zero bytes that ASCII has in it."""

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from rich.console import Console
 from ssqp_stream.cli.display import plain, table
 from ssqp_stream.features.parsing import as_array
 from ssqp_stream.features.profile import Profile, describe_columns, first_chunks
+from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
@@ -34,9 +36,12 @@ def _examine(job: Job) -> dict[str, Any]:
             ):
                 profile.add(as_array(chunk.table[name]), schema.cells)
     columns = describe_columns(profiles)
+    used = (replace(schema, groupings=()) if isinstance(schema, FeatureSchema) else schema).columns
     for name, column in columns.items():
-        role = next((own for own in ("target", "key", "time") if name == getattr(schema, own, None)), None)
-        column["role"] = role or ("feature" if name in schema.columns else "left out")
+        roles = {own: getattr(schema, own, None) for own in ("target", "key", "time")}
+        roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
+        role = next((own for own, given in roles.items() if given == name), None)
+        column["role"] = role or ("feature" if name in used else "group" if name in schema.columns else "left out")
     verdict = (
         {key: subject.infeasible[key] for key in ("conflict", "max_violation", "message")} if subject.infeasible else {}
     )

@@ -19,7 +19,7 @@ from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.constraints.build import as_constraints
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.losses import Loss
 from ssqp_stream.problem.program import preview, spread_preview
 from ssqp_stream.problem.rows import Rows
@@ -34,6 +34,10 @@ PARAMETERS = (
     "constraints",
     "loss",
     "delta",
+    "power",
+    "quantile",
+    "class_weight",
+    "standard_errors",
     "l1",
     "l2",
     "fit_intercept",
@@ -42,6 +46,7 @@ PARAMETERS = (
     "solver",
     *tables.PARAMETERS,
 )
+_FIXED = ("loss", "delta", "power", "quantile", "class_weight", "fit_intercept")
 # Up to this many unnamed columns, a result lists them all.
 _LISTED_COLUMNS = 1 << 16
 _CHANGED = object()
@@ -65,7 +70,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     constraints: Any
     l1: float
-    l2: float
+    l2: float | str
     fit_intercept: bool
     memory: float | str | None
     random_state: int | None
@@ -76,6 +81,13 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     text: Any = None
     interactions: Any = None
     hash: int | None = None
+    features: Any = None
+    splines: Any = None
+    missing_level: bool | None = None
+    weight: Any = None
+    offset: Any = None
+    exposure: Any = None
+    standard_errors: bool = False
     _fitted: FittedModel
     _given: dict[str, list[Any]]  # the parameters that `_fitted` follows
 
@@ -84,6 +96,9 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     def _constraints(self) -> list[Constraint]:
         return as_constraints(self.constraints)
+
+    def _class_weights(self) -> tuple[float, float] | None:
+        return None
 
     def _settings(self) -> Settings:
         given = {"memory": self.memory, "seed": self.random_state or 0, **(self.solver or {})}
@@ -99,37 +114,49 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first.")
         return self._fitted
 
-    def _is_raw(self, first: bool) -> bool:
-        """Whether X is a raw table. The parameters say so at the first rows, and the model afterwards."""
+    def _is_raw(self, first: bool, X: Any = None) -> bool:
+        """Whether X is a raw table. It or the parameters say so at the first rows, and the model afterwards."""
         if first:
-            return any(getattr(self, name) is not None for name in tables.PARAMETERS)
+            described = any((own := getattr(self, name)) is not None and own is not False for name in tables.PARAMETERS)
+            return described or any(own._grouping() for own in as_constraints(self.constraints)) or tables.has_labels(X)
         return self._fitted.definition.schema is not None
 
     def _read(
-        self, X: Any, target: Array, sample_weight: Any, first: bool, whole: bool
+        self, X: Any, target: Array, sample_weight: Any, first: bool, whole: bool, y: Any = None
     ) -> tuple[Rows, FeatureSchema | None]:
-        """`whole` says that these are all the rows, and that each must be usable."""
-        if not self._is_raw(first):
-            return read_rows(read_features(self, X, reset=first), target, sample_weight), None
-        table = tables.as_table(X)
-        schema = tables.schema_of(self, table) if first else self._fitted.definition.schema
-        assert schema is not None
-        rows = read_rows(np.empty((table.num_rows, 0)), target, sample_weight)
+        """`whole` says that these are all the rows, and that each must be usable. `y` is the target as it was given."""
+        if self._is_raw(first, X):
+            rows, schema = self._read_table(
+                X, read_rows(np.empty((len(target), 0)), target, sample_weight), first, whole, y
+            )
+        else:
+            rows, schema = read_rows(read_features(self, X, reset=first), target, sample_weight), None
+        if factors := self._class_weights():
+            rows = replace(rows, weights=rows.weights * np.where(target > 0.5, factors[1], factors[0]))
+        return rows, schema
+
+    def _read_table(self, X: Any, given: Rows, first: bool, whole: bool, y: Any) -> tuple[Rows, FeatureSchema]:
+        table, loss = tables.as_table(X), self._loss()
+        if len(table) != len(given):
+            raise InputError(f"X has {len(table)} rows and y has {len(given)}. They must be equal.")
         if first:
             self.n_features_in_, self.feature_names_in_ = table.num_columns, np.array(table.column_names, dtype=object)
-        if whole:
-            rows = rows.with_features(tables.complete_features(schema, table, rows.weights))
-            if schema.vocabulary is not None:
-                schema.vocabulary.declare()
-            return rows, schema
-        found = tables.converted(schema, table)
-        skipped = np.isin(np.arange(len(rows)), list(found.rejects))
-        return Rows(found.rows.features, np.where(skipped, np.nan, target), rows.weights), schema
+            schema = tables.schema_of(self, X, table, type(loss)).grouped_for(as_constraints(self.constraints))
+        else:
+            assert self._fitted.definition.schema is not None
+            schema = self._fitted.definition.schema
+        table = tables.with_target(table, given.target if y is None else y) if schema.groupings else table
+        found = tables.complete(schema, table, given.weights) if whole else tables.converted(schema, table)
+        if whole and schema.vocabulary is not None:
+            schema.vocabulary.declare()
+        rows = replace(found.rows, target=given.target.copy(), weights=given.weights * found.rows.weights)
+        rows.target[list(found.rejects)] = np.nan
+        return rows if found.offsets is None else loss._with_offsets(rows, found.offsets), schema
 
     def _definition(self, table: Rows, loss: Loss, schema: FeatureSchema | None) -> ModelDefinition:
         constraints, width = self._constraints(), table.features.shape[1]
         if schema:
-            constraints = [with_raw_rows(constraint, schema) for constraint in constraints]
+            constraints = [with_raw_rows(constraint, schema, loss) for constraint in constraints]
             schema.mention(constraints)
             names = schema.names
         elif hasattr(self, "feature_names_in_"):
@@ -138,19 +165,20 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             names = Numbered(width) if table.sparse and width > _LISTED_COLUMNS else list(Numbered(width))
         return ModelDefinition(
             names, loss, bool(self.fit_intercept), with_selected_rows(constraints, table), self.l1, self.l2,
-            self._settings(), table.sparse, schema,
+            self._settings(), table.sparse, schema, bool(self.standard_errors), self._class_weights(),
         )  # fmt: skip
 
-    def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None) -> FittedModel:
+    def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
         definition = self._definition(table, self._loss()._calibrated(sample), schema)
         start = definition.model.start(sample)
-        program = definition.feasible_program(start, sample)
+        seen = definition.groups_of(table) if whole else {}
+        program = definition.feasible_program(start, sample, seen)
         if not (schema or sample.sparse):
             warn_of_far_rows(self._constraints(), Variables(definition.names, start), sample.features)
         if not program.constraints.is_feasible(program.start):
             warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4)
         self._given = self._parameters()
-        return FittedModel(definition, program)
+        return FittedModel(definition, program, seen)
 
     def _parameters(self) -> dict[str, list[Any]]:
         """Flattened, so that a change shows even if it was made within a list or a dict."""
@@ -159,37 +187,40 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def _follow_parameters(self, table: Rows, sample: Rows) -> None:
         """Parameters that were set since the last call take effect now."""
         now, fitted = self._parameters(), self._fitted
-        changed = [name for name, leaves in now.items() if not _same(leaves, self._given[name])]
+        changed = [name for name, leaves in now.items() if not _same(leaves, self._given.get(name, leaves))]
         if not changed:
             return
         definition = self._definition(table, fitted.definition.loss, fitted.definition.schema)
         definition = replace(definition, sparse=fitted.definition.sparse, names=fitted.definition.names)
         if "constraints" not in changed:
             definition = replace(definition, constraints=fitted.definition.constraints)
-        fixed = [name for name in changed if name in ("loss", "delta", "fit_intercept", *tables.PARAMETERS)]
+        fixed = [name for name in changed if name in (*_FIXED, *tables.PARAMETERS)]
         if fixed or not fitted.can_continue(definition.settings):
             raise InputError(
                 f"{(fixed or ['solver'])[0]} cannot change in mid-stream. Set it back, or start with a clone."
             )
         self._fitted, self._given = fitted.redefined(definition, sample), now
 
-    def _fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
-        started, (table, schema) = time.perf_counter(), self._read(X, target, sample_weight, first=True, whole=True)
+    def _fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
+        started, (table, schema) = (
+            time.perf_counter(),
+            self._read(X, target, sample_weight, first=True, whole=True, y=y),
+        )
         self.__dict__.pop("_fitted", None)
         refuse_gaps(table.target, "y", table.weights)
         if not len(rows := table.with_weight()):
             raise InputError("Every row has a sample weight of zero, so there is nothing to fit.")
-        fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema)
+        fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True)
         result = fitted.solve(rows, lambda: refuse_gaps(row_peaks(table.features), "X", table.weights))
         self._fitted, self.n_iter_, fitted.seconds = fitted, result["version"], time.perf_counter() - started
         if result["status"] != "optimal":
             warnings.warn(result["message"], ConvergenceWarning, stacklevel=3)
         return self
 
-    def _partial_fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
+    def _partial_fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
         started, first = time.perf_counter(), not self.__sklearn_is_fitted__()
-        table, schema = self._read(X, target, sample_weight, first, whole=False)
-        rows = table if sample_weight is None else table.with_weight()
+        table, schema = self._read(X, target, sample_weight, first, whole=False, y=y)
+        rows = table if sample_weight is None and not schema and not self._class_weights() else table.with_weight()
         if first:
             self._fitted = self._new_model(table, preview(rows).finite_rows(), schema)
         else:
@@ -203,15 +234,16 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             warnings.warn(text, UserWarning if kind == "advice" else ConvergenceWarning, stacklevel=4)
 
     def _predictor(self, X: Any) -> Array:
-        fitted = self._model()
+        fitted, offsets = self._model(), None
         if schema := fitted.definition.schema:
-            features = tables.complete_features(replace(schema, unknown="ignore"), tables.as_table(X))
+            found = tables.complete(schema.for_predictions(), tables.as_table(X))
+            features, offsets = found.rows.features, found.offsets
         else:
             features = read_features(self, X, reset=False)
         with np.errstate(invalid="ignore"):
             predictor = fitted.definition.model.predictor(fitted.x, features)
         refuse_gaps(predictor, "X")
-        return predictor
+        return predictor if offsets is None else predictor + offsets
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -232,6 +264,15 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def result_(self) -> Result:
         """The full result: the method, multipliers, counts of rows and QPs, and the loss."""
         return self._model().result
+
+    @property
+    def standard_errors_(self) -> dict[str, float | None]:
+        """By name, with the intercept's. One that a constraint pins is 0, and one that the data leave open is None."""
+        if "standard_errors" not in self.result_:
+            raise AttributeError(
+                "There are no standard errors. They need standard_errors=True, and a fit that converged."
+            )
+        return dict(self.result_["standard_errors"])
 
     def _export(self) -> dict[str, Any]:
         attributes = dict(vars(self))

@@ -15,8 +15,10 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.inputs import as_input_error, missing_labels, read_column, weightless
 from ssqp_stream.estimators.row_by_row import RowByRow
 from ssqp_stream.problem.constraints.build import as_constraints
-from ssqp_stream.problem.constraints.builtin import Constraint, MeanLossBound
+from ssqp_stream.problem.constraints.builtin import MeanLossBound
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.losses import Logistic, Loss
+from ssqp_stream.problem.variables import numbers
 
 
 class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
@@ -31,6 +33,7 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         Any of this package's constraints, or SciPy's. If they conflict, fitting raises `InfeasibleError`.
     l1, l2 : float, default 0
         The weights of the penalties, in the columns' own units. The intercept is not penalised.
+        `l2="auto"` finds the penalty from the rows, whatever the columns' units.
     fit_intercept : bool, default True
         Whether the model has an intercept b.
     memory : float or "auto", optional
@@ -40,14 +43,26 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
     solver : dict, optional
         Keys of a job's [solver] table, such as `method` and `tolerance`.
     categorical, text : list, optional
-        The columns of X that are categories, and those that give words and pairs of words. With any of these last five
-        parameters X is a raw table, such as a DataFrame, in which other columns of strings are categories too.
+        The columns of X that are categories, and those that give words and pairs of words. In a pandas or Polars
+        frame, other columns of strings are categories too, and so are columns whose type is a category.
     levels : dict, optional
         The only levels that a category may have, by column. The first is the reference.
     interactions : list of lists, optional
         Columns whose products are features too, such as `[["city", "device"]]`.
     hash : int, optional
         Levels, words and interactions share 2**hash columns. By default each has its own.
+    features : list, optional
+        The columns of X to predict from. By default all are, apart from the next three.
+    weight, offset, exposure : str, optional
+        Columns of X that weigh each row, that add to its linear predictor, and that multiply its mean under a log link.
+    splines : dict, optional
+        For each column that is to have a smooth curve, the number of its coefficients or a list of its knots.
+    missing_level : bool, default False
+        Whether a category's missing values are a level of their own.
+    standard_errors : bool, default False
+        Whether to find robust standard errors, which are then in `standard_errors_`.
+    class_weight : dict or "balanced", optional
+        A weight for each class, by label. In `fit`, "balanced" gives both classes the same total weight.
 
     Attributes
     ----------
@@ -67,12 +82,16 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
     (array([[0.5]]), ['yes'])
     """
 
+    # These defaults serve pickles that are older than the parameter.
+    class_weight: Any = None
+    _class_factors: tuple[float, float] | None = None
+
     def __init__(
         self,
         constraints: Any = None,
         *,
         l1: float = 0.0,
-        l2: float = 0.0,
+        l2: float | str = 0.0,
         fit_intercept: bool = True,
         memory: float | str | None = None,
         random_state: int | None = None,
@@ -82,14 +101,46 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         text: Sequence[str | int] | None = None,
         interactions: Sequence[Sequence[str | int]] | None = None,
         hash: int | None = None,
+        features: Sequence[str | int] | None = None,
+        weight: str | int | None = None,
+        offset: str | int | None = None,
+        exposure: str | int | None = None,
+        splines: Mapping[Any, int | Sequence[float]] | None = None,
+        missing_level: bool = False,
+        standard_errors: bool = False,
+        class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
         self.constraints, self.l1, self.l2 = constraints, l1, l2
         self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
         self.categorical, self.levels, self.text = categorical, levels, text
         self.interactions, self.hash = interactions, hash
+        self.features, self.weight, self.offset, self.exposure = features, weight, offset, exposure
+        self.splines, self.missing_level, self.standard_errors = splines, missing_level, standard_errors
+        self.class_weight = class_weight
 
     def _loss(self) -> Loss:
         return Logistic()
+
+    def _class_weights(self) -> tuple[float, float] | None:
+        return self._class_factors
+
+    def _weigh_classes(self, target: Array | None = None, sample_weight: Any = None) -> None:
+        """The `target` is that of the whole table, if there is one."""
+        given, labels = self.class_weight, self.classes_.tolist()
+        self._class_factors = None
+        if given is None:
+            return
+        if isinstance(given, Mapping) and given.keys() <= set(labels):
+            factors = numbers([given.get(label, 1.0) for label in labels], "class_weight")
+        elif given == "balanced" and target is not None:
+            weights = numbers(1.0 if sample_weight is None else sample_weight, "sample_weight", target.shape)
+            totals = np.array([weights[target == label].sum() for label in (0, 1)])
+            factors = totals.mean() / np.where(totals > 0, totals, 1.0)
+        else:
+            raise InputError(f'class_weight must be a dict whose keys are among {labels}, or in fit "balanced".')
+        if not (np.isfinite(factors) & (factors >= 0)).all():
+            raise InputError("class_weight must be finite, and 0 or more.")
+        self._class_factors = float(factors[0]), float(factors[1])
 
     def _constraints(self) -> list[Constraint]:
         return [
@@ -123,7 +174,8 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Pass over the rows until the optimum is certified. A row with a NaN is refused."""
         self._learn_classes(y, sample_weight)
-        return self._fit(X, self._target(y, sample_weight), sample_weight)
+        self._weigh_classes(target := self._target(y, sample_weight), sample_weight)
+        return self._fit(X, y, target, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -137,7 +189,8 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         """
         if not self.__sklearn_is_fitted__():
             self._learn_classes(*((y, sample_weight) if classes is None else (classes,)))
-        return self._partial_fit(X, self._target(y, sample_weight), sample_weight)
+            self._weigh_classes()
+        return self._partial_fit(X, y, self._target(y, sample_weight), sample_weight)
 
     def decision_function(self, X: Any) -> Array:
         return self._predictor(X)
@@ -160,6 +213,7 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
                 raise InputError(f"y is {y!r:.60}. Pass classes=[both labels] to the first learn_one.")
             usual = [False, True] if isinstance(y, bool | np.bool_) else [0, 1]
             self._learn_classes(usual if classes is None else classes)
+            self._weigh_classes()
         negative, positive = self.classes_.tolist()
         if y is None or y != y or not w:
             return self._learn_one(x, math.nan, w)
@@ -167,7 +221,10 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
             raise InputError(
                 f"y is {y!r:.60}, and the classes are {self.classes_}. Pass classes to the first learn_one."
             )
-        return self._learn_one(x, 1.0 if y == positive else 0.0, w)
+        # A raw table's rows are given their classes' weights as they are read.
+        if (factors := self._class_weights()) and not self._is_raw(not self.__sklearn_is_fitted__()):
+            w *= factors[int(y == positive)]
+        return self._learn_one(x, 1.0 if y == positive else 0.0, w, y)
 
     def _labels(self) -> list[Any]:
         return list(self.classes_.tolist()) if self.__sklearn_is_fitted__() else [False, True]

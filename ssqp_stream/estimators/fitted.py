@@ -10,8 +10,10 @@ from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import InfeasibleError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.constraints.build import model_program
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
+from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Loss, as_loss
 from ssqp_stream.problem.objective import RowCounts
@@ -24,6 +26,8 @@ from ssqp_stream.result import Result
 from ssqp_stream.solvers.batch.dataset import Shard
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.inference.moments import Moments
+from ssqp_stream.solvers.inference.stream import Statistics, compact
 from ssqp_stream.solvers.online.growth import grown, outgrows_hessian, widened
 from ssqp_stream.solvers.online.in_memory import Learner
 from ssqp_stream.solvers.reporting import batch_result, conflict_result, stream_notes, stream_result
@@ -52,6 +56,8 @@ class ModelDefinition:
     settings: Settings
     sparse: bool = False
     schema: FeatureSchema | None = None  # if X is a raw table
+    standard_errors: bool = False
+    class_weights: tuple[float, float] | None = None
 
     @property
     def model(self) -> LinearModel:
@@ -60,15 +66,28 @@ class ModelDefinition:
         width = len(self.names)
         return LinearModel(self.loss, width, self.intercept, sparse=self.sparse, first_order=width > _NEWTON_WIDTH)
 
-    def program(self, start: Array) -> Program:
+    def groups_of(self, table: Rows) -> Seen:
+        if not (self.schema and self.schema.groupings):
+            return {}
+        seen = with_rows(
+            {}, self.schema.groupings, Inference(class_weights=self.class_weights).as_counted(table.with_weight())
+        )
+        check_groups(seen, self.schema.groupings)
+        return seen
+
+    def program(self, start: Array, seen: Seen | None = None) -> Program:
         """`start` may be from before the last columns appeared."""
         model = self.model
-        variables = Variables(self.names, model.padded_point(start), model, self.schema.groups if self.schema else {})
-        return model_program(variables, self.constraints, self.l1, self.l2)
+        start = model.padded_point(start)
+        variables = self.schema.variables(start, model) if self.schema else Variables(self.names, start, model)
+        program = model_program(
+            replace(variables, seen=seen or {}), self.constraints, self.l1, self.l2, self.standard_errors
+        )
+        return replace(program, inference=replace(program.inference, class_weights=self.class_weights))
 
-    def feasible_program(self, start: Array, sample: Rows) -> Program:
+    def feasible_program(self, start: Array, sample: Rows, seen: Seen | None = None) -> Program:
         """With a feasible start near this one. `sample` gives the variables their scales."""
-        program = self.program(start)
+        program = self.program(start, seen)
         with one_thread():
             found = find_feasible_point(program, self.model.spread(sample))
         if isinstance(found, Conflict):
@@ -92,6 +111,7 @@ class ModelDefinition:
             schema = replace(FeatureSchema.from_json(described), unknown="learn").with_vocabulary(
                 described.get("vocabulary")
             )
+            schema = schema.grouped_for(saved["constraints"])
             schema.mention(saved["constraints"])
             rebuilt |= {"schema": schema, "names": schema.names}
         elif isinstance(saved["names"], int):
@@ -102,8 +122,10 @@ class ModelDefinition:
 class FittedModel:
     """Either a solve's answer, or a stream's learner. Streaming more rows turns the first into the second."""
 
-    def __init__(self, definition: ModelDefinition, program: Program) -> None:
+    def __init__(self, definition: ModelDefinition, program: Program, seen: Seen | None = None) -> None:
         self.definition, self._program, self.seconds = definition, program, 0.0
+        # What a stream would have kept of a solve's rows.
+        self._statistics = Statistics(seen=seen or {})
         self._learner: Learner | None = None
         self._said: set[str] = set()
         # Whether a stream, once it starts, should take one row at a time, and the estimator's way of doing that.
@@ -121,6 +143,15 @@ class FittedModel:
             while loop.status == "running":
                 loop.step()
         self._program = replace(self._program, start=loop.point.x)
+        if (inference := self._program.inference).asked:
+            weight, seen = loop.tally.weight, compact(self._statistics.seen, inference.groupings, self._linear_model)
+            moments, penalties = (
+                loop.moments if inference.needs_hessian else Moments(),
+                loop.program.regulariser.l2 * weight,
+            )
+            self._statistics = Statistics(
+                moments, None, seen, penalties if inference.penalties else None, loop.tally.used, weight
+            )
         self._solved = batch_result(loop, self.definition.names), loop.tally, loop.expansion()
         return self._solved[0]
 
@@ -131,6 +162,9 @@ class FittedModel:
             if self._solved:
                 _, counts, expansion = self._solved
                 method.warm_start(expansion, RowCounts(counts.used, counts.rejected))
+                if method.inference:
+                    method.state.statistics = self._statistics
+                    method.inference.apply()
             self._learner, self._solved = Learner(method), None
         return self._learner
 
@@ -206,7 +240,7 @@ class FittedModel:
         else:
             self._grow()
             self._streaming().progress()
-            result = stream_result(self._streaming().method, self.definition.names, "running")
+            result = stream_result(self._streaming().method, self.definition.names, "running", final=True)
         result["seconds"] = self.seconds
         if isinstance(own := result["coefficients"], Coefficients) and len(own) <= _MOST_LISTED:
             result["coefficients"] = own.listed()
@@ -221,6 +255,7 @@ class FittedModel:
             "start": self._program.start,
             "learner": self._learner and self._learner.snapshot(),
             "solved": self._solved and self._solved[1:],
+            "statistics": self._statistics if self._solved else None,
         }
         return {
             "definition": self.definition.export(),
@@ -233,7 +268,7 @@ class FittedModel:
     def restore(cls, saved: dict[str, Any]) -> Self:
         definition, numerical = ModelDefinition.restore(saved["definition"]), decode(saved["numerical"])
         fitted = cls(definition, definition.program(numerical["start"]))
-        fitted.seconds = saved["seconds"]
+        fitted.seconds, fitted._statistics = saved["seconds"], numerical.get("statistics") or Statistics()
         if numerical["solved"]:
             counts, expansion = numerical["solved"]
             listed = {"coefficients": named_coefficients(definition.names, numerical["start"])["coefficients"]}

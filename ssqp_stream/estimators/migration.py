@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.storage.codec import encode
 

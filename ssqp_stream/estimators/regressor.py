@@ -26,11 +26,12 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     constraints : list, optional
         Any of this package's constraints, or SciPy's. If they conflict, fitting raises `InfeasibleError`.
     loss : str or loss object, default "squared"
-        "squared", "huber" or "poisson", or an object such as `Huber(delta=2)`.
+        "squared", "huber", "quantile", "poisson", "gamma" or "tweedie", or an object such as `Huber(delta=2)`.
     delta : float, optional
-        Huber's threshold. By default it is estimated from the rows.
+        Huber's threshold, or the quantile loss's smoothing. By default it is estimated from the rows.
     l1, l2 : float, default 0
         The weights of the penalties, in the columns' own units. The intercept is not penalised.
+        `l2="auto"` finds the penalty from the rows, whatever the columns' units.
     fit_intercept : bool, default True
         Whether the model has an intercept b.
     memory : float or "auto", optional
@@ -40,14 +41,26 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     solver : dict, optional
         Keys of a job's [solver] table, such as `method` and `tolerance`.
     categorical, text : list, optional
-        The columns of X that are categories, and those that give words and pairs of words. With any of these last five
-        parameters X is a raw table, such as a DataFrame, in which other columns of strings are categories too.
+        The columns of X that are categories, and those that give words and pairs of words. In a pandas or Polars
+        frame, other columns of strings are categories too, and so are columns whose type is a category.
     levels : dict, optional
         The only levels that a category may have, by column. The first is the reference.
     interactions : list of lists, optional
         Columns whose products are features too, such as `[["city", "device"]]`.
     hash : int, optional
         Levels, words and interactions share 2**hash columns. By default each has its own.
+    features : list, optional
+        The columns of X to predict from. By default all are, apart from the next three.
+    weight, offset, exposure : str, optional
+        Columns of X that weigh each row, that add to its linear predictor, and that multiply its mean under a log link.
+    splines : dict, optional
+        For each column that is to have a smooth curve, the number of its coefficients or a list of its knots.
+    missing_level : bool, default False
+        Whether a category's missing values are a level of their own.
+    standard_errors : bool, default False
+        Whether to find robust standard errors, which are then in `standard_errors_`.
+    power, quantile : float, optional
+        The power of the Tweedie loss, which is 1.5 by default, and the quantile of the quantile loss, which is 0.5.
 
     Attributes
     ----------
@@ -67,6 +80,10 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     (array([1.5]), 0.5, 'newton')
     """
 
+    # These defaults serve pickles that are older than the parameters.
+    power: float | None = None
+    quantile: float | None = None
+
     def __init__(
         self,
         constraints: Any = None,
@@ -74,7 +91,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         loss: str | Loss = "squared",
         delta: float | None = None,
         l1: float = 0.0,
-        l2: float = 0.0,
+        l2: float | str = 0.0,
         fit_intercept: bool = True,
         memory: float | str | None = None,
         random_state: int | None = None,
@@ -84,14 +101,26 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         text: Sequence[str | int] | None = None,
         interactions: Sequence[Sequence[str | int]] | None = None,
         hash: int | None = None,
+        features: Sequence[str | int] | None = None,
+        weight: str | int | None = None,
+        offset: str | int | None = None,
+        exposure: str | int | None = None,
+        splines: Mapping[Any, int | Sequence[float]] | None = None,
+        missing_level: bool = False,
+        standard_errors: bool = False,
+        power: float | None = None,
+        quantile: float | None = None,
     ) -> None:
         self.constraints, self.loss, self.delta, self.l1, self.l2 = constraints, loss, delta, l1, l2
         self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
         self.categorical, self.levels, self.text = categorical, levels, text
         self.interactions, self.hash = interactions, hash
+        self.features, self.weight, self.offset, self.exposure = features, weight, offset, exposure
+        self.splines, self.missing_level, self.standard_errors = splines, missing_level, standard_errors
+        self.power, self.quantile = power, quantile
 
     def _loss(self) -> Loss:
-        loss = as_loss(self.loss, {"delta": self.delta})
+        loss = as_loss(self.loss, {"delta": self.delta, "power": self.power, "quantile": self.quantile})
         if isinstance(loss, Logistic):
             raise InputError("For logistic loss use ConstrainedClassifier.")
         return loss
@@ -108,16 +137,16 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Pass over the rows until the optimum is certified. A row with a NaN is refused."""
-        return self._fit(X, self._target(y, sample_weight), sample_weight)
+        return self._fit(X, y, self._target(y, sample_weight), sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = getattr(self.loss, "name", self.loss) == "poisson"
+        tags.target_tags.positive_only = getattr(self.loss, "name", self.loss) in ("poisson", "gamma", "tweedie")
         return tags
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn these rows, once each. A row with a NaN is skipped and counted."""
-        return self._partial_fit(X, self._target(y, sample_weight), sample_weight)
+        return self._partial_fit(X, y, self._target(y, sample_weight), sample_weight)
 
     def predict(self, X: Any) -> Array:
         predictor = self._predictor(X)

@@ -55,10 +55,12 @@ class RowByRow(Estimator):
             self.n_features_in_, self.feature_names_in_ = len(names), np.array(names, dtype=object)
         self._fitted = self._new_model(table, table.finite_rows(), schema)
 
-    def _row(self, x: Mapping[Any, Any], target: float, weight: float, grow: bool) -> Rows:
+    def _row(self, x: Mapping[Any, Any], target: float, weight: float, grow: bool, label: Any = None) -> Rows:
         """x in the model's columns. With `grow`, the model first gains any that are new."""
         if self._is_raw(first=False):
-            return self._read([x], np.array([target]), [weight], first=False, whole=False)[0]
+            return self._read(
+                [x], np.array([target]), [weight], first=False, whole=False, y=None if label is None else [label]
+            )[0]
         names = self._fitted.definition.names
         known = set(names)
         new = [own for own in dict.fromkeys(map(str, x)) if own not in known] if grow else []
@@ -70,7 +72,7 @@ class RowByRow(Estimator):
             self.n_features_in_, self.feature_names_in_ = len(features), np.array([*names, *new], dtype=object)
         return Rows(np.array([features]), np.array([target]), np.array([weight]))
 
-    def _learn_one(self, x: Any, target: float, weight: float) -> Self:
+    def _learn_one(self, x: Any, target: float, weight: float, label: Any = None) -> Self:
         fitted = self.__dict__.get("_fitted")
         if not 0 <= weight < math.inf:
             raise InputError(f"w is {weight}. It must be finite, and 0 or more.")
@@ -86,7 +88,7 @@ class RowByRow(Estimator):
         if not fitted:
             self._begin(x, target)
         self._fitted.row_by_row = True
-        row = self._row(x, target, weight, grow=True)
+        row = self._row(x, target, weight, grow=True, label=label)
         self._follow_parameters(row, row)
         self._feed(row.with_weight())
         keys = {str(key): key for key in x}

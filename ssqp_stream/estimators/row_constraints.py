@@ -9,12 +9,14 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, canonical
 from ssqp_stream.errors import InputError
-from ssqp_stream.estimators.tables import as_table, complete_features
+from ssqp_stream.estimators.tables import as_table, complete
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.problem.constraints.builtin import Constraint, RowConstraint
+from ssqp_stream.features.selection.roles import Roles
+from ssqp_stream.problem.constraints.definition import Constraint, RowConstraint
 from ssqp_stream.problem.labels import per_row
+from ssqp_stream.problem.losses import Loss
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.problem.variables import Variables
+from ssqp_stream.problem.variables import Variables, numbers
 
 # A constraint's typical row is far if it lies this many of a column's ranges outside it, judged on enough rows.
 _FAR, _ENOUGH_ROWS = 3.0, 50
@@ -25,16 +27,24 @@ def with_selected_rows(constraints: Sequence[Constraint], table: Rows) -> list[C
     return [_selected(c, table) if isinstance(c, RowConstraint) and c.rows is not None else c for c in constraints]
 
 
-def with_raw_rows(constraint: Constraint, schema: FeatureSchema) -> Constraint:
+def with_raw_rows(constraint: Constraint, schema: FeatureSchema, loss: Loss) -> Constraint:
     """With `X` read as the estimator's own table is, and whatever goes by its rows' labels put in their order."""
     given = vars(constraint)
     if not isinstance(constraint, RowConstraint) or given["X"] is None:
         return constraint
     ordered: dict[str, Any] = {
-        key: per_row(given[key], given["X"]) for key in ("y", "bound", "lower", "upper") if key in given
+        key: per_row(given[key], given["X"]) for key in ("y", "bound", "lower", "upper", "weights") if key in given
     }
     try:
-        ordered["X"] = canonical(complete_features(schema, as_table(given["X"])))
+        # A bound on the linear predictor leaves out any offset.
+        roles = replace(schema.roles, weight=None) if "y" in given else Roles()
+        found = complete(replace(schema, roles=roles, groupings=()), as_table(given["X"]))
+        ordered["X"] = canonical(found.rows.features)
+        if found.offsets is not None:
+            target = numbers(np.ravel(ordered["y"]), "y", (len(found.rows),))
+            rows = loss._with_offsets(replace(found.rows, target=target), found.offsets)
+            weights = rows.weights * (1.0 if ordered.get("weights") is None else ordered["weights"])
+            ordered |= {"y": rows.target} | ({"weights": weights} if "weights" in given else {})
     except InputError as error:
         raise InputError(f"Constraint {constraint.name or type(constraint).__name__!r}: {error}") from None
     return replace(constraint, **ordered)
@@ -61,7 +71,7 @@ def _selected(constraint: RowConstraint, table: Rows) -> Constraint:
 
 def warn_of_far_rows(constraints: Sequence[Constraint], variables: Variables, features: Array) -> None:
     """Such rows are most often raw ones, given to a model that a Pipeline feeds with scaled ones."""
-    given = [c for c in constraints if isinstance(c, RowConstraint) and c.rows is None]
+    given = [c for c in constraints if isinstance(c, RowConstraint) and c.rows is None and not c._grouping()]
     if not given or len(features) < _ENOUGH_ROWS:
         return
     low, high = features.min(axis=0), features.max(axis=0)

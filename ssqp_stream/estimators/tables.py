@@ -1,22 +1,52 @@
 """Raw tables, read as a job reads its source, for an estimator that is told of categories, text or interactions."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
+from narwhals.exceptions import DuplicateError
 
-from ssqp_stream.arrays import Matrix
 from ssqp_stream.errors import InputError
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.schema import Converted, FeatureSchema
 from ssqp_stream.features.schema_inference import table_schema
+from ssqp_stream.features.selection.roles import ROLES
 from ssqp_stream.features.spec import FeatureSpec
+from ssqp_stream.features.terms import Levels
+from ssqp_stream.features.transforms import Category
 from ssqp_stream.io.base import Chunk
+from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.records import from_objects
+from ssqp_stream.problem.losses import Loss
 
-PARAMETERS = ("categorical", "levels", "text", "interactions", "hash")
+PARAMETERS = ("categorical", "levels", "text", "interactions", "hash", "features", "splines", "missing_level", *ROLES)
+
+
+def has_labels(X: Any) -> bool:
+    """Whether X is a data frame with a column of text or of categories."""
+    if isinstance(X, np.ndarray | list) or sp.issparse(X):
+        return False
+    with suppress(DuplicateError):
+        if isinstance(frame := nw.from_native(X, eager_only=True, pass_through=True), nw.DataFrame):
+            return any(kind in (nw.String, nw.Categorical, nw.Enum) for kind in frame.schema.dtypes())
+    return False
+
+
+def _ordered_levels(table: pa.Table, X: Any) -> dict[str, list[str]]:
+    """Of pandas' ordered categoricals and Polars' enums, which Narwhals gives as one type."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    kinds = zip(table.column_names, frame.schema.dtypes(), strict=True) if isinstance(frame, nw.DataFrame) else ()
+    labels = {
+        name: Cells().labels(_column(np.array(kind.categories, object)))
+        for name, kind in kinds
+        if isinstance(kind, nw.Enum)
+    }
+    return {name: own.drop_null().to_pylist() for name, own in labels.items()}
 
 
 def _column(values: Any) -> pa.Array:
@@ -38,7 +68,7 @@ def as_table(X: Any) -> pa.Table:
     """Columns without names are x0, x1, …"""
     if sp.issparse(X):
         raise InputError(
-            f"{', '.join(PARAMETERS)} describe a table's columns, and X is a sparse matrix. Leave them out."
+            "X is a sparse matrix, so no parameter or constraint can describe a table's columns. Leave those out."
         )
     if hasattr(X, "iloc") and hasattr(X, "columns"):
         names = [name if isinstance(name, str) else f"x{j}" for j, name in enumerate(X.columns)]
@@ -65,7 +95,7 @@ def as_table(X: Any) -> pa.Table:
     )
 
 
-def schema_of(estimator: Any, table: pa.Table) -> FeatureSchema:
+def schema_of(estimator: Any, X: Any, table: pa.Table, loss: type[Loss]) -> FeatureSchema:
     def named(value: Any) -> Any:
         """Positions count from 0 here, and from 1 in a job."""
         if isinstance(value, int | np.integer):
@@ -73,11 +103,25 @@ def schema_of(estimator: Any, table: pa.Table) -> FeatureSchema:
         return value if isinstance(value, str) or not np.iterable(value) else [named(item) for item in value]
 
     given = {key: value for key in PARAMETERS if (value := getattr(estimator, key)) is not None}
-    given |= {key: named(given[key]) for key in ("categorical", "text", "interactions") if key in given}
-    spec = FeatureSpec.parse(
-        given | {"features": table.column_names, "intercept": bool(estimator.fit_intercept)}, type(estimator).__name__
-    )
-    schema = replace(table_schema(spec, table), unknown="learn")
+    given |= {key: named(given[key]) for key in given.keys() - {"levels", "hash", "splines", "missing_level"}}
+    names, place = table.column_names, type(estimator).__name__
+    if isinstance(splines := given.get("splines"), Mapping):
+        given["splines"] = {
+            find_column(named(key), names, "X"): np.asarray(own).tolist() for key, own in splines.items()
+        }
+    spec = FeatureSpec.parse(given | {"intercept": bool(estimator.fit_intercept)}, place)
+    roles = [find_column(own, names, "X") for role in ROLES if (own := getattr(spec, role)) is not None]
+    features = [name for name in names if name not in roles] if spec.features is None else spec.features
+    listed = {find_column(own, names, "X") for own in (*spec.categorical, *spec.levels, *spec.text, *spec.splines)}
+    # A column whose type is a category is one, unless the parameters say what it is.
+    typed = [
+        name
+        for own in features
+        if pa.types.is_dictionary(table[name := find_column(own, names, "X")].type) and name not in listed
+    ]
+    levels = {name: own for name, own in _ordered_levels(table, X).items() if name in typed} if typed else {}
+    changes = {"features": features, "categorical": [*spec.categorical, *typed], "levels": levels | spec.levels}
+    schema = replace(table_schema(spec.model_copy(update=changes), table, loss), unknown="learn")
     schema.keep_examples(table)
     return schema
 
@@ -86,10 +130,24 @@ def converted(schema: FeatureSchema, table: pa.Table) -> Converted:
     return schema.convert(Chunk(table, None, None, str))
 
 
-def complete_features(schema: FeatureSchema, table: pa.Table, weights: Any = None) -> Matrix:
+def complete(schema: FeatureSchema, table: pa.Table, weights: Any = None) -> Converted:
     """A row that cannot be read is an error, unless its weight is 0."""
     found = converted(schema, table)
     for row, reason in sorted(found.rejects.items()):
-        if weights is None or weights[row]:
-            raise InputError(f"In row {row} of X, {reason}. Fill it in or leave it out.")
-    return found.rows.features
+        if (weights is None or weights[row]) and found.rows.weights[row]:
+            categories = {
+                f"{own.column!r} is missing"
+                for own in (*schema.features, *schema.terms)
+                if isinstance(own, Category | Levels)
+            }
+            mend = "Set missing_level=True, or fill it in." if reason in categories else "Fill it in or leave it out."
+            raise InputError(f"In row {row} of X, {reason}. {mend}")
+    return found
+
+
+def with_target(table: pa.Table, y: Any) -> pa.Table:
+    """A constraint's `where` may name the target: as y, or by its own name."""
+    for name in {"y", getattr(y, "name", None)}.difference(table.column_names):
+        if isinstance(name, str) and len(y) == len(table):
+            table = table.append_column(name, _column(np.asarray(y).ravel()))
+    return table

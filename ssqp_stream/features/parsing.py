@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.text import MISSING_LEVEL
 
 # Spellings of "no value" that need no mention in the job, in lower case.
 BLANKS = (
@@ -73,6 +74,7 @@ class Cells:
     """Reads cells, given the job's further spellings of "no value"."""
 
     missing: Sequence[str | float] = ()
+    missing_level: bool = False  # whether a category's missing values are a level
 
     @cached_property
     def sentinels(self) -> list[float]:
@@ -118,6 +120,11 @@ class Cells:
         text = pc.replace_substring_regex(text, r"^(-?)0*(\d+)(\.0*)?$", r"\1\2")
         gaps = pa.array(["", "?", "NA", "N/A", "NaN", "nan", "null", "NULL", "#N/A", *map(str, self.missing)])
         return pc.if_else(pc.is_in(text, gaps), None, text)
+
+    def levels(self, column: pa.Array) -> pa.Array:
+        """A category's `labels`."""
+        labels = self.labels(column)
+        return labels.fill_null(MISSING_LEVEL) if self.missing_level and not pa.types.is_nested(column.type) else labels
 
     def keys(self, column: pa.Array) -> Array:
         """`labels` as an array of strings, which are empty where there is none."""

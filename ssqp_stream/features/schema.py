@@ -12,17 +12,21 @@ from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
 from ssqp_stream.features.assembly import placed, side_by_side, sparse_side_by_side
 from ssqp_stream.features.keys import model_keys
 from ssqp_stream.features.parsing import Cells, as_array, is_text
-from ssqp_stream.features.terms import MOST_TERMS, Levels, TermFeature, term_feature_from_json
+from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
+from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, term_feature_from_json
 from ssqp_stream.features.times import seconds
-from ssqp_stream.features.transforms import Category, Feature, Number, feature_from_json, level_indices
+from ssqp_stream.features.transforms import Category, Feature, Number, Spline, feature_from_json, level_indices
 from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabulary
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.nested import with_fields
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
+from ssqp_stream.problem.inference.groups import Grouping
+from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import LOSSES, Loss
+from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.variables import Variables
 
 # From this many indicator columns, rows are kept sparse.
 _SPARSE_LEVELS = 64
@@ -35,6 +39,11 @@ class Converted:
 
     rows: Rows
     rejects: dict[int, str]
+    offsets: Array | None = None  # unless they are already in the rows' targets and weights
+
+    @property
+    def usable(self) -> Rows:
+        return self.rows[np.delete(np.arange(len(self.rows)), list(self.rejects))] if self.rejects else self.rows
 
 
 class Converter(Protocol):
@@ -64,9 +73,13 @@ class FeatureSchema:
     may_be_sparse: bool = False  # a stream that began on dense rows goes on with them
     key: str | None = None  # the column whose values each have a model
     time: str | None = None  # the column by which rows are forgotten
-    # The last two are not stored. A term with no column gets one, has no effect, or costs its row.
+    roles: Roles = field(default_factory=Roles)
+    missing_level: bool = False
+    power: float | None = None  # Tweedie's, by which an exposure weighs its row
+    # The last three are not stored. A term with no column gets one, has no effect, or costs its row.
     unknown: Literal["learn", "ignore", "reject"] = "reject"
     term_columns: TermColumns | None = None
+    groupings: Sequence[Grouping] = ()
 
     def __post_init__(self) -> None:
         if self.term_columns is None and (self.terms or any(isinstance(f, Category) and f.open for f in self.features)):
@@ -104,7 +117,21 @@ class FeatureSchema:
         return bool(self.terms) or (self.may_be_sparse and indicators >= max(_SPARSE_LEVELS, self._numbers))
 
     def model(self, loss: Loss, intercept: bool) -> LinearModel:
+        loss = loss if self.roles.offset is None else loss._for_offsets()
         return LinearModel(loss, len(self.names), intercept, sparse=self.sparse, first_order=bool(self.terms))
+
+    def variables(self, start: Array, model: LinearModel) -> Variables:
+        curves = [Curve(f.column, f.knots, self.groups[f.column][0]) for f in self.features if isinstance(f, Spline)]
+        levels = [j for f in self.features if isinstance(f, Category) for j in self.groups.get(f.column, ())]
+        entangled = [name for own in self.terms if isinstance(own, Interaction) for name in own.columns]
+        return Variables(self.names, start, model, self.groups, None, curves, levels, entangled, self.groupings)
+
+    def grouped_for(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
+        """It labels its rows as these constraints need."""
+        return replace(self, groupings=list(dict.fromkeys(filter(None, (own._grouping() for own in constraints)))))
+
+    def for_predictions(self) -> "FeatureSchema":
+        return replace(self, target=None, unknown="ignore", roles=replace(self.roles, weight=None), groupings=())
 
     def mention(self, constraints: Iterable[Constraint]) -> None:
         if self.term_columns is not None:
@@ -114,7 +141,8 @@ class FeatureSchema:
     @cached_property
     def columns(self) -> list[str]:
         names = [feature.column for feature in self.features] + [name for own in self.terms for name in own.columns]
-        return list(dict.fromkeys([*names, *(own for own in (self.target, self.key, self.time) if own is not None)]))
+        names += [own for own in (self.target, self.key, self.time) if own is not None]
+        return list(dict.fromkeys([*names, *self.roles.columns, *grouping_columns(self.groupings)]))
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
@@ -129,7 +157,7 @@ class FeatureSchema:
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.missing)
+        return Cells(self.missing, self.missing_level)
 
     def to_json(self) -> dict[str, Any]:
         plain = {
@@ -139,6 +167,8 @@ class FeatureSchema:
             "features": [own.to_json() for own in self.features],
             **plain,
             **({"key": self.key} if self.key is not None else {}),
+            **{role: name for role, name in vars(self.roles).items() if name is not None},
+            **({"missing_level": True} if self.missing_level else {}),
             "terms": [own.to_json() for own in self.terms],
         }
 
@@ -156,6 +186,9 @@ class FeatureSchema:
             saved.get("hash"),
             saved.get("may_be_sparse", False),
             saved.get("key"),
+            roles=Roles(*map(saved.get, ROLES)),
+            missing_level=saved.get("missing_level", False),
+            power=saved.get("power"),
         )
 
     def _read(self, table: pa.Table) -> dict[str, pa.Array]:
@@ -194,11 +227,24 @@ class FeatureSchema:
         rejects = self._reasons(columns, parts, target, rows) if len(rows) else {}
         faults = {row: reason for row, reason in faults.items() if not bad[row]}
         tagged, untagged = self._tagged(Rows.of(features, target), columns)
-        return Converted(tagged, untagged | rejects | faults | {i: fault.reason for i, fault in chunk.faults.items()})
+        rejects = untagged | rejects | faults | {i: fault.reason for i, fault in chunk.faults.items()}
+        return self._with_roles(tagged, columns, rejects) if self.roles.columns else Converted(tagged, rejects)
+
+    def _with_roles(self, rows: Rows, columns: dict[str, pa.Array], rejects: dict[int, str]) -> Converted:
+        weights, offsets, faults = self.roles.read(columns, self.cells, len(rows))
+        rows = replace(rows, weights=weights)
+        if offsets is None or self.target is None:
+            return Converted(rows, faults | rejects, offsets)
+        with np.errstate(all="ignore"):
+            rows = as_loss(self.loss, {"power": self.power})._with_offsets(rows, offsets)
+        wild = np.flatnonzero(~(np.abs(rows.target) + rows.weights < HUGE)).tolist()
+        return Converted(rows, dict.fromkeys(wild, "the row's offset is too large") | faults | rejects)
 
     def _tagged(self, rows: Rows, columns: dict[str, pa.Array]) -> tuple[Rows, dict[int, str]]:
-        """With their keys and times, and the rows that lack one."""
+        """With their groups, keys and times, and the rows that lack one."""
         faults: dict[int, str] = {}
+        if self.groupings:
+            rows = replace(rows, groups=group_labels(self.groupings, columns, self.cells, len(rows)))
         if self.time is not None:
             rows = replace(rows, times=(times := seconds(columns[self.time], self.cells)))
             reason = f"{self.time!r} is not a time such as 2026-01-31T09:30:00, or seconds since 1970"

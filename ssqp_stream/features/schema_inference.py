@@ -9,19 +9,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.features.lags import lag_name
 from ssqp_stream.features.parsing import Cells, as_array, as_numpy, is_list, is_map, is_number, is_text
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.roles import ROLES, Roles
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
 from ssqp_stream.features.terms import Amount, Entries, Interaction, Levels, TermFeature, Words
-from ssqp_stream.features.transforms import Category, Feature, Number, Vector, level_key, level_order
+from ssqp_stream.features.transforms import Category, Feature, Number, Spline, Vector, level_key, level_order
 from ssqp_stream.io.base import Source, chunks
 from ssqp_stream.io.columns import UNNAMED, Column, find_column, find_columns
-from ssqp_stream.problem.losses import LOSSES
+from ssqp_stream.problem.inference.splines import choose_knots
+from ssqp_stream.problem.losses import LOSSES, LogLink, Loss
+from ssqp_stream.text import MISSING_LEVEL
 
 # A category of more levels than this has no reference level, and its model is a sparse one.
 MOST_LEVELS = 1000
+_MOST_DISTINCT = 1 << 15
 _POSITIVE = ("1", "true", "yes", "y", "t", "pos", "positive", "up", "on")
 
 
@@ -50,7 +55,7 @@ class ColumnSummary:
         self.numbers += int(counts @ numeric)
         self.others += 0 if is_number(column.type) else int(counts @ (~cells.blank(column) & ~numeric))
         if labelled and len(self.labels) <= MOST_LEVELS:
-            for label, added in zip(cells.labels(column).to_pylist(), counts.tolist(), strict=True):
+            for label, added in zip(cells.levels(column).to_pylist(), counts.tolist(), strict=True):
                 if label is not None and len(self.labels) <= MOST_LEVELS:
                     spelling, count = self.labels.get(level_key(label), (label, 0))
                     self.labels[level_key(spelling)] = spelling, count + added
@@ -103,13 +108,16 @@ def infer_schema(
     """
     if model.loss not in LOSSES:
         raise InputError(f"[model] has no loss {model.loss!r}. {suggest(model.loss, LOSSES)}")
-    cells, names = Cells(missing), table.column_names
+    cells, names = Cells(missing, model.missing_level), table.column_names
+    roles = _roles(model, names, LOSSES[model.loss])
     target = find_column(model.target, names)
     binary = np.isin(cells.numbers(as_array(table[target])), (0, 1, -1)).mean() > 0.9 and model.positive is None
     classed = {target} if model.loss == "logistic" and not binary else set()
     key = None if model.key is None else _key(model, table, target)
     reserved = {own for own in (key, None if time is None else find_column(time, names)) if own is not None}
-    reserved |= set(names).difference(beside_target or names)
+    if target in roles.columns:
+        raise InputError(f"The target {target!r} cannot also be the weight, the offset or the exposure.")
+    reserved |= set(roles.columns) | set(names).difference(beside_target or names)
     features, terms, left_out, summaries = _features(model, cells, source, table, target, classed, reserved)
     lags = {
         find_column(n, names): sorted(set(k)) if isinstance(k, list) else list(range(1, k + 1))
@@ -122,7 +130,20 @@ def infer_schema(
         )
     classes = _classes(target, summaries[target], model.positive) if classed else None
     return FeatureSchema(
-        features, target, model.loss, list(missing), classes, lags, terms, model.hash if terms else None, True, key
+        features,
+        target,
+        model.loss,
+        list(missing),
+        classes,
+        lags,
+        terms,
+        model.hash if terms else None,
+        True,
+        key,
+        None,
+        roles,
+        model.missing_level,
+        model.power,
     ), left_out
 
 
@@ -145,10 +166,22 @@ def _key(model: ModelSpec, table: pa.Table, target: str) -> str:
     return key
 
 
-def table_schema(spec: FeatureSpec, table: pa.Table) -> FeatureSchema:
+def _roles(spec: FeatureSpec, names: Sequence[str], loss: type[Loss] | None) -> Roles:
+    roles = Roles(*(None if (own := getattr(spec, role)) is None else find_column(own, names) for role in ROLES))
+    if roles.exposure is not None and loss and not issubclass(loss, LogLink):
+        raise InputError(
+            f"exposure multiplies the mean of a poisson, gamma or tweedie loss. Under {loss.name}, use weight."
+        )
+    return roles
+
+
+def table_schema(spec: FeatureSpec, table: pa.Table, loss: type[Loss] | None = None) -> FeatureSchema:
     """For rows that come without their target, and are all that is known so far."""
-    features, terms, _, _ = _features(spec, Cells(), None, table, None, set(), set())
-    return FeatureSchema(features, None, terms=terms, hash=spec.hash if terms else None, may_be_sparse=True)
+    features, terms, _, _ = _features(spec, Cells((), spec.missing_level), None, table, None, set(), set())
+    return FeatureSchema(
+        features, None, terms=terms, hash=spec.hash if terms else None, may_be_sparse=True,
+        roles=_roles(spec, table.column_names, loss), missing_level=spec.missing_level,
+    )  # fmt: skip
 
 
 def _features(
@@ -191,7 +224,12 @@ def _features(
         given if given is not None else [n for n in names if n not in (target, *reserved) and not n.startswith(UNNAMED)]
     )
     categorical |= labelled & set(wanted)
-    wanted = [name for name in (*wanted, *sorted(categorical - {*wanted, target})) if name not in text]
+    splines = {find_column(name, names): own for name, own in spec.splines.items()}
+    for name in splines.keys() & {target, *categorical, *text}:
+        raise InputError(
+            f"splines names {name!r}, which is the target, text or a category. It needs a feature of numbers."
+        )
+    wanted = [name for name in (*wanted, *sorted({*categorical, *splines} - {*wanted, target})) if name not in text]
     # Where there are terms anyway, the levels need not be known beforehand.
     termed = bool(text or groups or spec.hash or any(is_map(table[name].type) for name in given or ()))
     unlisted = categorical - set(levels) - {target}
@@ -210,9 +248,13 @@ def _features(
         elif name in categorical:
             # Without an intercept, the first category takes its place and keeps all its levels.
             whole_set = not spec.intercept and not any(isinstance(feature, Category) for feature in features)
+            if name in levels and spec.missing_level and MISSING_LEVEL not in levels[name]:
+                levels[name].append(MISSING_LEVEL)
             seen = sorted((spelling for spelling, _ in summaries[name].labels.values()), key=level_order)
             least = 2 if name in levels or is_scanned(source) else 1
             features.append(_category(name, levels.get(name) or seen, whole_set, least, name not in levels))
+        elif name in splines:
+            features.append(_spline(name, splines[name], source, table, cells))
         elif is_map(table[name].type) and given is not None:
             terms.append(Entries(name))
         elif feature := _numeric(name, summaries[name], asked=given is not None):
@@ -253,6 +295,27 @@ def _numeric(name: str, summary: ColumnSummary, asked: bool) -> Feature | None:
     return None
 
 
+def _spline(name: str, given: int | list[float], source: Source | None, table: pa.Table, cells: Cells) -> Feature:
+    """The knots come from all of a finite source, since it may be sorted."""
+    if isinstance(given, list):
+        return Spline(name, sorted(set(given)))
+    values = np.empty(0)
+    for own in (chunk.table for chunk in chunks(source, [name])) if is_scanned(source) else [table]:
+        fresh = cells.numbers(as_array(own[find_column(name, own.column_names)]))
+        values = np.union1d(values, fresh[np.abs(fresh) < HUGE])
+        if len(values) > _MOST_DISTINCT:
+            # Which values stay depends on themselves alone, so not on the order of the rows.
+            ranks = (values.view(np.uint64) ^ values.view(np.uint64) >> 29) * np.uint64(0x9E3779B97F4A7C15)
+            ranks[[0, -1]] = 0
+            values = values[ranks <= np.partition(ranks, _MOST_DISTINCT)[_MOST_DISTINCT]]
+    if len(values) < (2 if is_scanned(source) else 3):
+        raise InputError(
+            f"splines names {name!r}, and the rows at hand have {len(values)} different numbers there."
+            " Check the column, or list its knots, as in [0, 10, 20, 50]."
+        )
+    return Spline(name, choose_knots(values, given))
+
+
 def _refuse_amounts(name: str, spellings: list[str]) -> None:
     # Prices and percentages would otherwise become hundreds of levels without a word.
     dressed = [text for text in spellings if re.fullmatch(r"[-+]?[$€£¥]\s?[-\d.,]+|[-+\d.,]+\s?[%$€£]", text)]
@@ -272,7 +335,7 @@ def _category(name: str, levels: list[str], whole_set: bool, least: int, is_open
 
 def _classes(name: str, summary: ColumnSummary, positive: str | int | bool | None) -> list[str]:
     """The two usual labels, if any other is rare enough to be a slip. The later in order is positive by default."""
-    ranked = sorted(summary.labels.values(), key=lambda entry: -entry[1])
+    ranked = sorted((own for own in summary.labels.values() if own[0] != MISSING_LEVEL), key=lambda entry: -entry[1])
     if len(ranked) < 2 or sum(count for _, count in ranked[2:]) > 0.01 * ranked[1][1] + 1:
         shown = [label for label, _ in ranked[:5]]
         raise InputError(

@@ -1,6 +1,6 @@
 """The job's tables that say what the columns mean."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -22,6 +22,13 @@ class FeatureSpec(Config):
     interactions: list[Annotated[list[Column], Field(min_length=2, max_length=4)]] = Field(default_factory=list)
     hash: int | None = Field(None, ge=1, le=MOST_BITS - 1)
     intercept: bool = True
+    splines: dict[str, Annotated[int, Field(ge=1, le=100)] | Annotated[list[float], Field(min_length=2)]] = Field(
+        default_factory=dict
+    )
+    missing_level: bool = False
+    weight: Column | None = None
+    offset: Column | None = None
+    exposure: Column | None = None
 
 
 class ModelSpec(FeatureSpec):
@@ -34,7 +41,10 @@ class ModelSpec(FeatureSpec):
     loss: str = "squared"
     delta: float | None = Field(None, gt=0)
     l1: float = Field(0.0, ge=0)
-    l2: float = Field(0.0, ge=0)
+    l2: Annotated[float, Field(ge=0)] | Literal["auto"] = 0.0
+    power: float | None = None
+    quantile: float | None = None
+    standard_errors: bool = False
 
 
 Signal = Column | dict[str, Column]  # a column, or {i = …, q = …}

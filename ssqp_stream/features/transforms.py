@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,8 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array, Matrix, csr
 from ssqp_stream.features.parsing import Cells, as_numpy
+from ssqp_stream.problem.inference.splines import spline_basis
+from ssqp_stream.text import MISSING_LEVEL
 
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d)Z?")
 
@@ -103,7 +105,23 @@ class Category(Feature):
         )  # fmt: skip
 
 
-TRANSFORMS: dict[str, type[Feature]] = {kind.kind: kind for kind in (Number, Vector, Category)}
+@dataclass(frozen=True)
+class Spline(Feature):
+    """A curve of a column of numbers."""
+
+    knots: Sequence[float]
+
+    kind = "spline"
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.column}[{j}]" for j in range(len(self.knots))]
+
+    def values(self, column: pa.Array, cells: Cells) -> Array:
+        return spline_basis(cells.numbers(column), self.knots)
+
+
+TRANSFORMS: dict[str, type[Feature]] = {kind.kind: kind for kind in (Number, Vector, Category, Spline)}
 
 
 def feature_from_json(saved: Mapping[str, Any]) -> Feature:
@@ -120,12 +138,17 @@ def level_key(label: str) -> str:
     return label.lower().removesuffix(".")
 
 
-def level_order(label: str) -> tuple[int, str]:
-    return len(label) if label.isdigit() else 0, label.lower()
+def level_order(label: str) -> tuple[bool, int, str]:
+    return label == MISSING_LEVEL, len(label) if label.isdigit() else 0, label.lower()
 
 
 def distinct_labels(column: pa.Array, cells: Cells) -> tuple[pa.Array, Array]:
     """The labels that occur, and each row's place among them, which is −1 where it has none."""
+    if cells.missing_level and not pa.types.is_nested(column.type):
+        labels, codes = distinct_labels(column, replace(cells, missing_level=False))
+        if (codes >= 0).all():
+            return labels, codes
+        return pa.concat_arrays([labels, pa.array([MISSING_LEVEL])]), np.where(codes < 0, len(labels), codes)
     if pa.types.is_nested(column.type) or column.null_count == len(column):
         return pa.array([], pa.string()), np.full(len(column), -1)
     plain = (

@@ -9,8 +9,9 @@ from ssqp_stream.arrays import Array, dense
 from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.problem.constraints.base import Affine, Box, Constraints
 from ssqp_stream.problem.constraints.build import as_constraints, assemble, named
-from ssqp_stream.problem.constraints.builtin import Constraint, LinearBound, NormBound
+from ssqp_stream.problem.constraints.builtin import LinearBound, NormBound
 from ssqp_stream.problem.constraints.curved import Ball
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Squared

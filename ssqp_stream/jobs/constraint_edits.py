@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
 
 Table = dict[str, Any]
 

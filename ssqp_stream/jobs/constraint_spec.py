@@ -8,6 +8,7 @@ from typing import Any
 
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.io.base import Chunk, chunks
 from ssqp_stream.io.records import inline
 from ssqp_stream.io.registry import open_source
@@ -15,7 +16,8 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import scheme
 from ssqp_stream.jobs.factories import load_factory
 from ssqp_stream.problem.constraints.build import as_constraints
-from ssqp_stream.problem.constraints.builtin import KINDS, Constraint
+from ssqp_stream.problem.constraints.builtin import KINDS
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names
 
@@ -43,7 +45,8 @@ class ConstraintReader:
         own = {
             f.name: f.default is MISSING or f.name in ("X", "bound") for f in fields(KINDS[kind]) if f.name != "rows"
         }
-        keys = {"rows" if key == "X" else key: needed for key, needed in own.items() if key != "y"}
+        keys = {"rows" if key == "X" else key: needed for key, needed in own.items() if key not in ("y", "weights")}
+        keys |= {"rows": "where" not in table} if "rows" in keys else {}
         keys = {"name": False, "factory": True} if kind == "python" else keys
         for key in table.keys() - keys:
             raise InputError(f"A {kind} constraint has no key {key!r}. {suggest(key, keys)}")
@@ -52,14 +55,30 @@ class ConstraintReader:
         if kind == "python":
             return self._from_factory(table["factory"], table.get("name"))
         if "rows" in table:
-            rows = self._rows(table.pop("rows"), with_target="y" in own)
-            table |= {"X": rows.features, "y": rows.target} if "y" in own else {"X": rows.features}
+            rows = self._rows(table.pop("rows"), "y" in own, "weights" in own)
+            table |= (
+                {"X": rows.features, "y": rows.target} | ({"weights": rows.weights} if "weights" in own else {})
+                if "y" in own
+                else {"X": rows.features}
+            )
         return [KINDS[kind](**table)]
 
-    def _rows(self, uri: Any, with_target: bool) -> Rows:
-        # A constraint holds for every key, at every time.
+    def _rows(self, uri: Any, with_target: bool, weighted: bool) -> Rows:
+        # A constraint holds for every key, at every time. A bound on the linear predictor leaves out any offset.
+        roles = (
+            replace(self.schema.roles, weight=self.schema.roles.weight if weighted else None)
+            if with_target
+            else Roles()
+        )
         schema, blocks = (
-            replace(self.schema, target=self.schema.target if with_target else None, key=None, time=None),
+            replace(
+                self.schema,
+                target=self.schema.target if with_target else None,
+                key=None,
+                time=None,
+                roles=roles,
+                groupings=(),
+            ),
             [],
         )
         if isinstance(uri, str) and uri and scheme(uri) != "stdio":

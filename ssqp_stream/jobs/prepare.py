@@ -17,15 +17,17 @@ from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
 from ssqp_stream.io.base import Chunk, Source, chunks
 from ssqp_stream.io.columns import find_column
+from ssqp_stream.io.nested import with_named
 from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.factories import load_factory
 from ssqp_stream.jobs.revision import revised
 from ssqp_stream.jobs.spec import LAYOUT_KEYS, Job, ProblemSpec
 from ssqp_stream.problem.constraints.build import as_constraints, model_program, named
-from ssqp_stream.problem.constraints.builtin import Constraint
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
+from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.losses import Loss, as_loss
 from ssqp_stream.problem.program import Program, preview
 from ssqp_stream.problem.rows import Rows
@@ -44,14 +46,16 @@ class Recipe:
     spec: ModelSpec
     constraints: Sequence[Constraint]
     level: float = 0.0  # the intercept at the start
+    seen: Seen = field(default_factory=dict)  # in a solve, the groups that constraints name
 
     def program(self, schema: FeatureSchema) -> tuple[Variables, Program]:
         schema.mention(self.constraints)
         model = schema.model(self.loss, self.spec.intercept)
         start = np.zeros(model.size)
         start[model.width :] = self.level
-        variables = Variables(schema.names, start, model, schema.groups)
-        return variables, model_program(variables, list(self.constraints), self.spec.l1, self.spec.l2)
+        variables = replace(schema.variables(start, model), seen=self.seen)
+        spec = self.spec
+        return variables, model_program(variables, list(self.constraints), spec.l1, spec.l2, spec.standard_errors)
 
 
 @dataclass(frozen=True)
@@ -113,8 +117,17 @@ def _is_defined(program: Program, x: Array, sample: Rows) -> bool:
 
 def _sample(schema: FeatureSchema, first: Chunk) -> Rows:
     converted = schema.convert(first)
-    finite = np.delete(np.arange(len(converted.rows)), list(converted.rejects))
-    return converted.rows[finite[: len(preview(converted.rows))]]
+    return Rows.join([converted.usable.with_weight()[: len(preview(converted.rows))]])
+
+
+def _groups(source: Source, schema: FeatureSchema) -> Seen:
+    if not is_scanned(source):
+        raise InputError("A solve with a constraint on groups reads its source twice. Give it files, or use run.")
+    seen: Seen = {}
+    for chunk in chunks(source, schema.columns):
+        seen = with_rows(seen, schema.groupings, schema.convert(chunk).usable)
+    check_groups(seen, schema.groupings)
+    return seen
 
 
 def _constraints(job: Job, schema: FeatureSchema, names: Sequence[str]) -> list[list[Constraint]]:
@@ -154,8 +167,16 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
             schema.convert(chunk)
         schema.vocabulary.declare()
     constraints = named(as_constraints(built := _constraints(job, schema, schema.names)))
-    level = schema.model(loss, spec.intercept).start(sample)[-1] if spec.intercept else 0.0
-    recipe = Recipe(loss, spec, constraints, level)
+    level, schema = (
+        schema.model(loss, spec.intercept).start(sample)[-1] if spec.intercept else 0.0,
+        schema.grouped_for(constraints),
+    )
+    if schema.groupings and not saved:
+        # A column that a constraint names and the source lacks is refused now.
+        schema.convert(with_named(first, schema.columns))
+    recipe = Recipe(
+        loss, spec, constraints, level, _groups(source, schema) if schema.groupings and not streaming else {}
+    )
     variables, program = recipe.program(schema)
     described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": left_out}
     described |= {} if schema.time is None else {"time": schema.time}

@@ -24,7 +24,7 @@ from ssqp_stream.io.columns import Column, find_column
 from ssqp_stream.io.records import conform
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.rearranging import ColumnChange
-from ssqp_stream.text import listed, normalise_name
+from ssqp_stream.text import MISSING_LEVEL, listed, normalise_name
 
 # Seconds for which the next rows are awaited, to see what a new column holds.
 _PATIENCE = 5.0
@@ -50,9 +50,14 @@ def revised(
         return next((own for own in (name, *had) if own in had and normalise_name(own) == normalise_name(name)), name)
 
     levels = {found(name): list(map(str, own)) for name, own in spec.levels.items()}
+    levels = {name: [*dict.fromkeys([*own, *[MISSING_LEVEL] * old.missing_level])] for name, own in levels.items()}
     categorical = [*map(found, spec.categorical), *levels]
     wanted = [found(name) for name in _listed_features(spec, earlier, old, had, source)]
-    wanted = [name for name in dict.fromkeys([*wanted, *categorical]) if name not in map(found, spec.text)]
+    wanted = [
+        name
+        for name in dict.fromkeys([*wanted, *categorical, *map(found, spec.splines)])
+        if name not in map(found, spec.text)
+    ]
     for name in {old.target, old.key}.intersection(wanted):
         raise InputError(f"[model] features cannot name {name!r}, which is the target or the key.")
     kept = {f.column: _with_levels(f, levels.get(f.column), f.column in categorical) for f in old.features}
@@ -62,7 +67,7 @@ def revised(
     table = _examples(with_lags(source, old.lags, old.cells), cursors, fresh)
     own = FeatureSpec(
         features=[*fresh], categorical=[name for name in categorical if name in fresh and name not in levels],
-        levels={name: [*levels[name]] for name in fresh if name in levels}, hash=None,
+        levels={name: [*levels[name]] for name in fresh if name in levels}, hash=None, missing_level=old.missing_level,
     )  # fmt: skip
     added = table_schema(own, table) if fresh else FeatureSchema([], None)
     kept |= {feature.column: feature for feature in added.features}

@@ -49,7 +49,7 @@ class SavedModel:
     """A saved linear model, which predicts from raw records."""
 
     def __init__(self, saved: Mapping[str, Any]) -> None:
-        self.schema = replace(FeatureSchema.from_json(saved["model"]), target=None, unknown="ignore")
+        self.schema = FeatureSchema.from_json(saved["model"]).for_predictions()
         if isinstance(given := saved["coefficients"], Coefficients):
             assert isinstance(given.names, TermColumns)
             self.schema, self.weights = replace(self.schema, term_columns=given.names), given.vector()
@@ -99,7 +99,8 @@ class SavedModel:
                 if features.shape[1] > len(self.weights)
                 else self.weights
             )
-            predictions = self.loss.response(self._by_key(converted.rows, features @ weights + self.intercept))
+            predictor = self._by_key(converted.rows, features @ weights + self.intercept)
+            predictions = self.loss.response(predictor if converted.offsets is None else predictor + converted.offsets)
         predictions[list(converted.rejects)] = np.nan
         return predictions
 

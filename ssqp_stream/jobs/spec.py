@@ -110,12 +110,13 @@ class Job:
         assert self.source is not None
         subject = self.subject.model_dump(exclude={"loss", "positive", "factory"})
         names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), self.source.time])]
+        names += [table["group"] for table in self.constraints if isinstance(table.get("group"), str)]
         target = subject.get("target")
         return SelectedSource(self.source, self.folder, names, target if isinstance(target, str) else None)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
-        subject = self.subject.model_dump(exclude={"l1", "l2", "bound", "gate", "gamma"})
+        subject = self.subject.model_dump(exclude={"l1", "l2", "standard_errors", "bound", "gate", "gamma"})
         # A broker or a server may move; its topic stays what it is.
         uri = self.source and re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(self.source.uri))
         steps = (
@@ -127,7 +128,8 @@ class Job:
 
     def check_resumes(self, earlier: Mapping[str, Any]) -> None:
         # A checkpoint that is older than these keys had none of them.
-        earlier = {"text": [], "interactions": [], "hash": None, "key": None, **earlier}
+        unset = dict.fromkeys(("hash", "key", "weight", "offset", "exposure", "power", "quantile"))
+        earlier = {"text": [], "interactions": [], "splines": {}, "missing_level": False, **unset, **earlier}
         for key, value in self.identity().items():
             if key == "uri" and value and earlier[key] and os.path.normpath(value) == os.path.normpath(earlier[key]):
                 continue

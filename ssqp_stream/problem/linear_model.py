@@ -15,7 +15,7 @@ from ssqp_stream.kernels import sparse as sparse_kernels
 from ssqp_stream.kernels.jit import pointer
 from ssqp_stream.problem.factored import FactoredHessian
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.losses import Huber, Loss, Squared
+from ssqp_stream.problem.losses import Huber, LogLink, Loss, Squared
 from ssqp_stream.problem.low_rank import WIDE, LowRankHessian
 from ssqp_stream.problem.objective import EVERY_ROW, Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.robust import winsorised
@@ -71,6 +71,7 @@ class LinearModel(Objective):
         self.sparse, self.first_order = sparse, sparse and (first_order or width > WIDE)
         self.size, self.wide = width + intercept, width > WIDE
         self.quadratic, self.may_be_unbounded = loss.quadratic, loss.may_be_unbounded
+        self.linked = loss.linked
         self.can_factor, self.largest_scale = (
             width <= (_FACTORED_SPARSE_WIDTH if sparse else _FACTORED_WIDTH),
             loss._largest_scale(),
@@ -304,9 +305,13 @@ class LinearModel(Objective):
         return rows.weights * leverage * (balance * slope**2 + curvature + least), (balance, 1.0)
 
     def start(self, sample: Rows) -> Array:
-        """0, but a large model's intercept fits these rows, or a far offset would spread over every column."""
+        """0, but the intercept fits these rows if a far one would spread over many columns, or take many steps."""
         x = np.zeros(self.size)
-        if (self.wide or (self.sparse and not self.can_factor)) and self.intercept and sample.weights.sum():
+        if (
+            (self.wide or (self.sparse and not self.can_factor) or isinstance(self.loss, LogLink))
+            and self.intercept
+            and sample.weights.sum()
+        ):
             x[-1] = self.best_constant(sample)
         return x
 
@@ -320,7 +325,10 @@ class LinearModel(Objective):
             return float(model._at(np.full(len(sample), level), sample)[1] @ sample.weights)
 
         # Under a loss on log-odds or log-rates, the answer is small however large the targets.
-        far = min(far, _LARGEST_LOG) if self.may_be_unbounded else far
+        far = min(far, _LARGEST_LOG) if self.linked else far
+        if self.linked and not self.may_be_unbounded:
+            # These losses have no prior, and their best constant is known.
+            return float(np.log(mean)) if (mean := np.average(sample.target, weights=sample.weights)) > 0 else 0.0
         return float(brentq(slope, -far, far, maxiter=_MAX_HALVINGS, disp=False)) if slope(far) > 0 else far
 
     def _loss(self) -> tuple[object, float]:

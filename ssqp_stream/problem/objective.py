@@ -101,6 +101,7 @@ class Objective(ABC):
     first_order: bool = False  # whether a stream of it keeps only a diagonal
     can_factor: bool = False  # whether it heeds `Sampling.factored`
     may_be_unbounded: bool = False  # whether it can fall towards 0 for ever
+    linked: bool = False  # whether it is a function of log-odds or log-means
 
     spent: int = 0  # sample gradients that no result has counted yet
     gradient_error: float = 0.0  # relative, beyond rounding

@@ -1,13 +1,14 @@
 """The paper's problem: minimise f(x) + h(x) subject to constraints."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Constraints
+from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
 
@@ -60,6 +61,7 @@ class Program:
     regulariser: Regulariser
     constraints: Constraints
     start: Array
+    inference: Inference = field(default_factory=Inference)
 
     def restricted(self, columns: Array) -> "Program":
         """On these variables, with the others at 0. They are in order, and include the constraints' `support`."""

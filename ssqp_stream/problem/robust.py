@@ -14,9 +14,13 @@ _FENCE = 5.0
 _WILD, _MOST_WILD, _RANKED_ROWS = 100.0, 3, 512
 
 
+def quantile_of(values: Array, weights: Array, share: float) -> float:
+    return float(np.quantile(values, share, weights=weights, method="inverted_cdf"))
+
+
 def _median(values: Array, weights: Array) -> float:
     """A weight of 2 counts as two rows."""
-    lower, upper = (sign * np.quantile(sign * values, 0.5, weights=weights, method="inverted_cdf") for sign in (1, -1))
+    lower, upper = (sign * quantile_of(sign * values, weights, 0.5) for sign in (1, -1))
     return float(lower + upper) / 2
 
 

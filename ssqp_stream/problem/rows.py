@@ -19,6 +19,7 @@ class Rows:
     weights: Array  # (n,)
     keys: Array | None = None  # (n,) strings, if each key has a model
     times: Array | None = None  # (n,) seconds, if rows are forgotten by their age
+    groups: Array | None = None  # (n, k) strings: its group under each of the model's groupings, or "" for none
 
     @classmethod
     def of(cls, features: Matrix, target: Array | None = None, weights: Array | None = None) -> "Rows":
@@ -36,6 +37,7 @@ class Rows:
             np.concatenate([block.weights for block in blocks]),
             _joined_tags([block.keys for block in blocks]),
             _joined_tags([block.times for block in blocks]),
+            _joined_tags([block.groups for block in blocks]),
         )
 
     @classmethod
@@ -51,8 +53,8 @@ class Rows:
         return len(self.target)
 
     def __getitem__(self, index: slice | Array) -> "Rows":
-        keys, times = None if self.keys is None else self.keys[index], None if self.times is None else self.times[index]
-        return Rows(_picked(self.features, index), self.target[index], self.weights[index], keys, times)
+        tags = (None if own is None else own[index] for own in (self.keys, self.times, self.groups))
+        return Rows(_picked(self.features, index), self.target[index], self.weights[index], *tags)
 
     @property
     def sparse(self) -> bool:
@@ -65,7 +67,7 @@ class Rows:
         return [own.data, own.indices, own.indptr] if self.sparse else [own]
 
     def with_features(self, features: Matrix) -> "Rows":
-        return Rows(features, self.target, self.weights, self.keys, self.times)
+        return Rows(features, self.target, self.weights, self.keys, self.times, self.groups)
 
     def reweighted(self, factor: float | Array) -> "Rows":
         return Rows(self.features, self.target, self.weights * factor)

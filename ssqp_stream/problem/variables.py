@@ -11,11 +11,13 @@ import scipy.sparse as sp
 from ssqp_stream.arrays import Array, Matrix, canonical, dense, padded
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.problem.custom.finite_differences import Differences
+from ssqp_stream.problem.inference.groups import Grouping, Seen
+from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.labels import by_label, per_row, with_nan
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names
-from ssqp_stream.text import normalise_name
+from ssqp_stream.text import MISSING_LEVEL, normalise_name
 
 # Of names that are not listed, this many are offered in place of a wrong one.
 _LISTED = 1 << 14
@@ -46,6 +48,11 @@ class Variables:
     model: LinearModel | None = None
     groups: Mapping[str, Sequence[int]] = field(default_factory=dict)  # names that stand for several coefficients
     differences: Differences | None = None  # set once the bounds are known
+    curves: Sequence[Curve] = ()
+    indicators: Sequence[int] = ()  # the fixed columns that stand for levels
+    entangled: Sequence[str] = ()  # the features that are also in an interaction
+    groupings: Sequence[Grouping] = ()  # those by which rows are labelled
+    seen: Seen = field(default_factory=dict)  # and the groups so far
 
     @property
     def size(self) -> int:
@@ -91,6 +98,13 @@ class Variables:
         columns = [name for name, own in self.groups.items() if list(own) == indices and normalise_name(name) == whole]
         with_reference = not indices or any(name.startswith(f"{column}=") for name in references for column in columns)
         return [None, *indices] if with_reference else list(indices)
+
+    def ranked(self, key: str | int) -> list[int | None]:
+        """As `levels`, without that of missing values, which has no place in an order."""
+        own = self.levels(key)
+        return (
+            own if len(own) == 1 else [j for j in own if j is None or not self.names[j].endswith(f"={MISSING_LEVEL}")]
+        )
 
     def vector(self, given: Any, what: str, default: float) -> Array:
         """A value for each variable, from a mapping by name, one value for every coefficient, or one each."""

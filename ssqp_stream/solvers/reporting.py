@@ -7,16 +7,24 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.problem.constraints.base import Block, Constraints
+from ssqp_stream.problem.constraints.parity import RateGaps
+from ssqp_stream.problem.losses import Quantile
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.sparse.coefficients import named_coefficients
 from ssqp_stream.result import FORMAT, Result, finite
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.feasibility import Conflict
+from ssqp_stream.solvers.inference.covariance import Covariance
+from ssqp_stream.solvers.inference.findings import findings
 from ssqp_stream.solvers.online.base import StreamMethod
 from ssqp_stream.solvers.online.monitor import ADVICE, SUSPECT
 from ssqp_stream.solvers.sqp_line_search import Iterate
 from ssqp_stream.text import listed
+
+_NOT_CONVEX = (
+    "A bound on rates is not convex. The status is that of its last linearisation, so a better model may exist."
+)
 
 
 def describe(program: Program, names: Sequence[str], point: Iterate, status: str, method: str, **fields: Any) -> Result:
@@ -37,6 +45,8 @@ def describe(program: Program, names: Sequence[str], point: Iterate, status: str
         qp_solves=point.qp_solves,
         seconds=0.0,
     )
+    if isinstance(loss := getattr(program.objective, "loss", None), Quantile):
+        result["delta"] = loss.delta
     result.update(fields)
     return result
 
@@ -61,12 +71,14 @@ def _constraints(constraints: Constraints, point: Iterate) -> list[dict[str, Any
                 "multiplier": float(np.abs(multipliers).sum()),
                 "slack": finite(max(0.0, -excess)),
                 "binding": int(np.count_nonzero(multipliers)),
+                **(member.figures(x) if isinstance(member, Block) else {}),
             }
         )
     return entries
 
 
-def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str) -> Result:
+def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str, final: bool = False) -> Result:
+    """`final` says that a running model is to be kept."""
     state, tally = method.state, method.state.tally
     result = describe(
         method.program, names, method.published(), status, method.name,
@@ -77,6 +89,8 @@ def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str) 
         sfo_calls=tally.used + tally.probes,
     )  # fmt: skip
     result.update(method.details(names), **({"suspect": state.suspect} if method.watched else {}))
+    if method.inference:
+        result.update(method.inference.findings(names, final or status != "running"))
     if (probability := method.qp_probability()) is not None:
         result.update(
             qp_probability=probability, skipped_share=1 - state.rounds / state.t if state.t > state.rounds else 0.0
@@ -115,6 +129,13 @@ def batch_result(solve: BatchLoop, names: Sequence[str]) -> Result:
         passes=round(solve.passes, 2),
         kkt_residual=finite(current.residual),
     )  # fmt: skip
+    if (inference := solve.program.inference).asked:
+        wanted = inference.standard_errors and solve.status == "optimal"
+        covariance = Covariance(solve.program, solve.point, solve.moments, solve.tally.weight) if wanted else None
+        result.update(findings(solve.program, names, solve.point.x, covariance))
+        result["feasible"] = result["feasible"] and solve.meets_rates
+    if any(isinstance(own, RateGaps) and own.matrix.any() for own in solve.program.constraints.blocks):
+        result["warning"] = _NOT_CONVEX
     if solve.hessian_products:
         result["hessian_products"] = solve.hessian_products
     if solve.reason in MESSAGES:

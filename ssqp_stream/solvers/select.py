@@ -7,6 +7,7 @@ from typing import Any
 from ssqp_stream.arrays import DENSE_LIMIT
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.custom.objective import SampledObjective
+from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import Objective
@@ -136,7 +137,8 @@ def _scheduled(objective: Objective, settings: Settings) -> type[StreamMethod[An
 
 def choose_epochs(program: Program, table: Dataset, settings: Settings) -> EpochStrategy:
     if settings.method in ("ssqp", "skip"):
-        return Resampling(stream_method(program, settings), table, settings)
+        # What is found from the rows is the solve's to find, and not its stream's.
+        return Resampling(stream_method(replace(program, inference=Inference()), settings), table, settings)
     if settings.scheduled or settings.method == "varas":
         return (Varas if settings.scheduled else AutomaticVaras)(program, table, settings)
     _refuse_wide_newton(program, settings)

@@ -6,6 +6,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class Block(ABC):
     def curvature(self, x: Array, multipliers: Array) -> Hessian | None:
         """Σ λ_k ∇²c_k(x)"""
         return None
+
+    def figures(self, x: Array) -> dict[str, Any]:
+        """Fields for its entry in a result, which may correct the usual ones."""
+        return {}
 
     def support(self) -> Array | None:
         """The variables that these rows can move away from 0. None is all."""

@@ -5,15 +5,20 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any
 
+import numpy as np
+
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import FunctionError, InputError, suggest
 from ssqp_stream.problem.constraints.base import Block, Box, Constraints
-from ssqp_stream.problem.constraints.builtin import KINDS, CoefficientBounds, Constraint, ConvexConstraint, LinearBound
+from ssqp_stream.problem.constraints.builtin import KINDS, CoefficientBounds, ConvexConstraint, LinearBound
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.constraints.embedded import EmbeddedBlock
 from ssqp_stream.problem.custom.callbacks import UserBlock
 from ssqp_stream.problem.custom.derivative_check import check_derivative
 from ssqp_stream.problem.custom.finite_differences import Differences
+from ssqp_stream.problem.inference.spec import Inference, Penalty
 from ssqp_stream.problem.labels import by_label
+from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.variables import Variables
 
@@ -117,9 +122,45 @@ def penalties(variables: Variables, l1: Any, l2: Any) -> Regulariser:
     return Regulariser.of(variables.size, weights[0], weights[1], variables.intercept)
 
 
-def model_program(variables: Variables, constraints: Any, l1: float, l2: float) -> Program:
-    """The problem of fitting the variables's linear model."""
-    regulariser = penalties(variables, l1, l2)
-    assembled = assemble(constraints, variables)
+def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, standard_errors: bool = False) -> Program:
+    """The problem of fitting the variables's linear model. A curve has its own penalty in place of l1 and l2."""
+    model, automatic, listed = (
+        variables.linear_model(),
+        isinstance(l2, str) and l2 == "auto",
+        named(as_constraints(constraints)),
+    )
+    if isinstance(l2, str) and not automatic:
+        raise InputError(f'l2 is {l2!r}; it must be a number of 0 or more, or "auto".')
+    regulariser, assembled = penalties(variables, l1, 0.0 if automatic else l2), assemble(listed, variables)
     check_jacobians(assembled, variables.start)
-    return Program(variables.linear_model(), regulariser, assembled, variables.start)
+    for curve in variables.curves:
+        regulariser.l1[curve.columns] = regulariser.l2[curve.columns] = 0.0
+    inference = Inference(
+        bool(standard_errors),
+        automatic,
+        variables.curves,
+        (),
+        variables.groupings,
+        [c for c in listed if c._grouping()],
+    )
+    if inference.needs_hessian and model.wide:
+        raise InputError(
+            f"{inference.asked} needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or leave it out."
+        )
+    inference = replace(inference, penalties=_found_penalties(variables, automatic))
+    return Program(model, regulariser, assembled, variables.start, inference)
+
+
+def _found_penalties(variables: Variables, automatic: bool) -> list[Penalty]:
+    """One for each curve. An automatic l2 has one for numbers, whatever their units, and one for levels."""
+    found = [Penalty(curve.columns[1:], curve.roughness) for curve in variables.curves if len(curve.knots) > 1]
+    if automatic:
+        plain, levels = np.ones(len(variables.names), bool), np.zeros(len(variables.names), bool)
+        levels[list(variables.indicators)] = levels[len(getattr(variables.names, "fixed", plain)) :] = True
+        for curve in variables.curves:
+            plain[curve.columns] = False
+        found += [
+            Penalty(np.flatnonzero(plain & ~levels), None),
+            Penalty(np.flatnonzero(levels), np.ones(levels.sum())),
+        ]
+    return [own for own in found if len(own.columns)]

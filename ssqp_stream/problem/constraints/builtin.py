@@ -1,9 +1,8 @@
-"""The kinds of constraint that users write. A new kind is a class here and a line in `KINDS`.
+"""The kinds of constraint that users write. A new kind is a class and a line in `KINDS`.
 
 A job's keys are the class's fields, except that `rows`, a file, stands for `X` and `y`.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -11,71 +10,23 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ssqp_stream.arrays import DENSE_LIMIT, Array, beside, padded
+from ssqp_stream.arrays import DENSE_LIMIT, beside, padded
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Affine, Block, Box
 from ssqp_stream.problem.constraints.curved import Ball, MeanLoss
+from ssqp_stream.problem.constraints.definition import Constraint, RowConstraint, limits, non_negative
 from ssqp_stream.problem.constraints.embedded import EmbeddedBlock
+from ssqp_stream.problem.constraints.parity import Parity
+from ssqp_stream.problem.constraints.shape import Shape
 from ssqp_stream.problem.custom.callbacks import Checked, UserBlock
 from ssqp_stream.problem.custom.finite_differences import Differences
+from ssqp_stream.problem.inference.groups import Grouping, Groups
 from ssqp_stream.problem.labels import by_label, per_row
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
-from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables, numbers
-from ssqp_stream.storage.pickles import Versioned
 
 _MOST_DIFFERENCED = 1 << 13
-
-
-@dataclass(frozen=True, eq=False)
-class Constraint(Versioned, ABC):
-    """A constraint as the user writes it. `_build` gives its rows once the variables are known."""
-
-    _: KW_ONLY
-    name: str | None = None
-
-    @abstractmethod
-    def _build(self, variables: Variables) -> Block | Box: ...
-
-    def _mentions(self) -> list[str]:
-        """The names of coefficients in it."""
-        given = [by_label(vars(self).get(key)) for key in ("lower", "upper", "coefficients")]
-        keys = [value for value in given if isinstance(value, Mapping)]
-        listed = [vars(self).get("features"), getattr(given[-1], "columns", None)]
-        return [key for own in (*keys, *filter(np.iterable, listed)) for key in own if isinstance(key, str)]
-
-
-@dataclass(frozen=True, eq=False)
-class RowConstraint(Constraint):
-    """A constraint on chosen rows. An estimator fills in `X` and `y` from its own table if `rows` selects them."""
-
-    _: KW_ONLY
-    rows: Any = None
-
-    def _rows(self, variables: Variables) -> Rows:
-        given = {key: vars(self)[key] for key in ("X", "y", "bound") if key in vars(self)}
-        if self.rows is not None:
-            raise InputError("rows selects from the table that an estimator is given. Here, give X instead.")
-        for key in (key for key, value in given.items() if value is None):
-            raise InputError(f"It needs {key}{'' if key == 'bound' else ', or rows'}.")
-        return variables.rows(given["X"], given.get("y", 0.0))
-
-
-def _limits(lower: Any, upper: Any, count: int) -> tuple[Array, Array]:
-    if lower is None and upper is None:
-        raise InputError("It has neither lower nor upper. Give one or both.")
-    low = numbers(-np.inf if lower is None else lower, "lower", (count,))
-    high = numbers(np.inf if upper is None else upper, "upper", (count,))
-    if (low == np.inf).any() or (high == -np.inf).any():
-        raise InputError("No value is above +inf or below -inf. Leave that end out.")
-    return low, high
-
-
-def _bound(given: Any, count: int = 1) -> Array:
-    bound = numbers(given, "bound", (count,))
-    if (bound < 0).any():
-        raise InputError(f"bound is {bound.min():g}; it cannot be negative.")
-    return bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +61,9 @@ class ResidualBound(RowConstraint):
 
     def _build(self, variables: Variables) -> Block:
         model, rows = variables.linear_model(), self._rows(variables)
-        if model.loss.may_be_unbounded:
+        if model.loss.linked:
             raise InputError(f"Under {model.loss.name} loss a residual is not linear. Bound the prediction instead.")
-        bound = _bound(per_row(self.bound, self.X), len(rows))
+        bound = non_negative(per_row(self.bound, self.X), len(rows))
         block = Affine(model.design(rows.features), rows.target - bound, rows.target + bound)
         block.symmetric_bound = float(bound[0]) if np.ptp(bound) == 0 else None
         return block
@@ -150,7 +101,7 @@ class PredictionBound(RowConstraint):
 
     def _build(self, variables: Variables) -> Block:
         rows = self._rows(variables)
-        ends = _limits(per_row(self.lower, self.X), per_row(self.upper, self.X), len(rows))
+        ends = limits(per_row(self.lower, self.X), per_row(self.upper, self.X), len(rows))
         return Affine(variables.linear_model().design(rows.features), *ends)
 
 
@@ -181,7 +132,7 @@ class CoefficientBounds(Constraint):
         if self.lower is None and self.upper is None:
             raise InputError("It has neither lower nor upper. Give one or both.")
         ends = variables.vector(self.lower, "lower", -np.inf), variables.vector(self.upper, "upper", np.inf)
-        return Box(*_limits(*ends, variables.size))
+        return Box(*limits(*ends, variables.size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +188,7 @@ class LinearBound(Constraint):
         if matrix.shape[1] < variables.size:
             matrix = beside(matrix, np.zeros(matrix.shape[0]))
         lower, upper = (per_row(end, self.coefficients) for end in (self.lower, self.upper))
-        return Affine(matrix, *_limits(lower, upper, matrix.shape[0]))
+        return Affine(matrix, *limits(lower, upper, matrix.shape[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +217,7 @@ class Ordered(Constraint):
     def _build(self, variables: Variables) -> Block:
         if isinstance(self.features, str) or not np.iterable(self.features):
             raise InputError("features must be a list of coefficients, from the least to the greatest.")
-        places = [variables.size if j is None else j for key in self.features for j in variables.levels(key)]
+        places = [variables.size if j is None else j for key in self.features for j in variables.ranked(key)]
         if len(places) == 1 and variables.declared < len(variables.names):
             # A category's other levels are yet to come.
             places *= 2
@@ -275,7 +226,7 @@ class Ordered(Constraint):
         ones = np.ones(len(places))
         picks = sp.csr_array((ones, places, np.arange(len(places) + 1)), (len(places), variables.size + 1))[:, :-1]
         steps = picks[1:] - picks[:-1]
-        return Affine(steps if variables.size > WIDE else steps.toarray(), *_limits(0.0, None, len(places) - 1))
+        return Affine(steps if variables.size > WIDE else steps.toarray(), *limits(0.0, None, len(places) - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,7 +262,7 @@ class NormBound(Constraint):
             members[: len(variables.names)] = 1.0
         else:
             members[[j for key in self.features for j in variables.indices(key)]] = 1.0
-        if bound := float(_bound(self.bound)[0]):
+        if bound := float(non_negative(self.bound)[0]):
             return Ball(members, bound, dense=variables.model is not None and variables.size <= DENSE_LIMIT)
         return Box(np.where(members, 0.0, -np.inf), np.where(members, 0.0, np.inf))
 
@@ -328,6 +279,10 @@ class MeanLossBound(RowConstraint):
         Their targets.
     bound : float
         The largest mean loss allowed. Squared loss is ½(y − ŷ)².
+    where : str, optional
+        In place of `X`, a condition in SQL on the rows that are learnt, such as `"age < 25"`.
+    weights : array_like, optional
+        A weight for each row of `X`.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     name : str, optional
@@ -345,12 +300,31 @@ class MeanLossBound(RowConstraint):
     X: Any = None
     y: Any = None
     bound: float | None = None
+    _: KW_ONLY
+    where: str | None = None
+    weights: Any = None
+
+    def _grouping(self) -> Grouping | None:
+        return None if self.where is None else Grouping(None, self.where, "rows")
+
+    def _on_groups(self, model: LinearModel, groups: Groups) -> Block:
+        bound = float(numbers(self.bound, "bound", ()))
+        for group in groups.values():
+            return MeanLoss(model, model.conformed(group.rows), bound, {"rows": group.count, "sampled": group.sampled})
+        return Affine(np.zeros((1, model.size)), *limits(None, np.inf, 1))
 
     def _build(self, variables: Variables) -> Block:
+        if self.where is not None:
+            if self.X is not None or self.rows is not None or self.bound is None:
+                raise InputError("With where it needs a bound, and no other rows.")
+            return self._seen(variables)
         model, rows = variables.linear_model(), self._rows(variables)
         if not model.loss.accepts(rows.target).all():
             raise InputError(f"Under {model.loss.name} loss each y must be {model.loss.targets}.")
-        return MeanLoss(model, rows, float(numbers(self.bound, "bound", ())))
+        weights = numbers(1.0 if self.weights is None else per_row(self.weights, self.X), "weights", (len(rows),))
+        if (weights < 0).any() or not 0 < weights.sum() < np.inf:
+            raise InputError("weights must be 0 or more, and not all 0.")
+        return MeanLoss(model, rows.reweighted(weights), float(numbers(self.bound, "bound", ())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -401,7 +375,7 @@ class ConvexConstraint(Constraint):
             Checked(self.fun, role, (count,)),
             Checked(self.jac, f"{role}'s Jacobian", (count, size)) if self.jac else None,
             Checked(self.hess, f"{role}'s Hessian", (size, size)) if self.hess else None,
-            *_limits(self.lower, self.upper, count),
+            *limits(self.lower, self.upper, count),
             Differences(box.lower[columns], box.upper[columns]),
         )
         return EmbeddedBlock(block, columns, variables.size) if sparse or size < variables.size else block
@@ -415,5 +389,7 @@ KINDS: dict[str, type[Constraint]] = {
     "ordered": Ordered,
     "norm": NormBound,
     "mean_loss": MeanLossBound,
+    "shape": Shape,
+    "parity": Parity,
     "python": ConvexConstraint,
 }

@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -50,10 +51,15 @@ class Ball(Block):
 class MeanLoss(Block):
     """The mean loss on a group's rows ≤ bound."""
 
-    def __init__(self, model: LinearModel, rows: Rows, bound: float) -> None:
+    def __init__(self, model: LinearModel, rows: Rows, bound: float, group: dict[str, Any] | None = None) -> None:
+        """`group` says what the rows stand for, if they are the source's own."""
         super().__init__(np.array([-np.inf]), np.array([bound]))
+        self._group = group
         # A copy, since a constraint's gradients are not the stream's.
-        self.model, self.rows = copy(model), rows.reweighted(1 / len(rows))
+        self.model, self.rows = copy(model), rows.reweighted(1 / rows.weights.sum())
+
+    def figures(self, x: Array) -> dict[str, Any]:
+        return {"group": self._group | {"mean_loss": float(self.values(x)[0])}} if self._group else {}
 
     def values(self, x: Array) -> Array:
         return np.array([self.model.value(x, self.rows)])

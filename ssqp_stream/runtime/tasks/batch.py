@@ -74,7 +74,7 @@ class BatchSolver(Solver):
     def _resumed(self, program: Program, settings: Settings, earlier: SolveState) -> BatchLoop | None:
         """None if the rows or the problem have changed."""
         with suppress(SsqpError):
-            if (solve := BatchLoop(program, self._table, settings, earlier)).resumes(earlier):
+            if (solve := BatchLoop(program, self._table, settings, earlier)).resumed:
                 return solve
         return None
 

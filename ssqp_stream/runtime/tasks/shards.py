@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from copy import copy
 from functools import reduce
+from operator import add
 from pathlib import Path
 from typing import IO, Any
 
@@ -76,7 +77,7 @@ class ShardWorker:
         try:
             file = self._file = self._file or tempfile.TemporaryFile(dir=self._spill)  # noqa: SIM115
             places, sparse, width = [], rows.sparse, rows.features.shape[1]
-            for array in (rows.target, *rows.arrays):
+            for array in (rows.target, rows.weights, *rows.arrays):
                 places.append((file.seek(0, 2), array.dtype, array.shape))
                 # Each array begins at a multiple of 8 bytes.
                 file.write(np.ascontiguousarray(array).data)
@@ -86,11 +87,11 @@ class ShardWorker:
             raise SsqpError(f"Cannot spill rows to disk: {error}. Set [run] spill to a folder with room.") from None
 
         def load() -> Rows:
-            target, *arrays = (
+            target, weights, *arrays = (
                 np.asarray(np.memmap(file, kind, "r", offset, shape)) if math.prod(shape) else np.empty(shape, kind)
                 for offset, kind, shape in places
             )
-            return Rows.of(csr(arrays[0], arrays[1], arrays[2], width) if sparse else arrays[0], target)
+            return Rows.of(csr(arrays[0], arrays[1], arrays[2], width) if sparse else arrays[0], target, weights)
 
         return load
 
@@ -127,6 +128,9 @@ class ShardedDataset:
 
     def _ask(self, method: str, *arguments: Any) -> dict[int, Any]:
         return self._pool.map("ask", dict.fromkeys(self._counts, (self._columns, method, *arguments)))
+
+    def summed(self, function: Callable[[Rows], Any]) -> Any:
+        return reduce(add, self._ask("summed", function).values())
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
         return np.asarray(reduce(np.add, self._ask("hessian_product", x, vector).values()))

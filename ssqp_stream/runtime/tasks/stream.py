@@ -26,6 +26,7 @@ from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
 from ssqp_stream.solvers.online.rearranging import ColumnChange, carried_to_columns
+from ssqp_stream.solvers.online.rounds import RoundDriver
 from ssqp_stream.solvers.select import stream_method
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once
@@ -53,7 +54,7 @@ class StreamTask(Task):
         prepared = prepare(job, problem, saved and described)
         # Settings that do not fit together are refused here, before an engine starts.
         self._keyed = prepared.schema.key is not None
-        stream_method(prepared.program, job.solver, keyed=self._keyed)
+        RoundDriver(stream_method(prepared.program, job.solver, keyed=self._keyed))
         self.workers = job.run.workers if self._keyed else None
         self._prepared, self._edits = prepared, self._resumed_edits(prepared, described)
         self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
@@ -147,7 +148,7 @@ class StreamTask(Task):
         prepared, old = self._prepared, self._prepared.program.constraints
         reader = ConstraintReader(prepared.schema, prepared.names, self.job.folder)
         read = [constraint for table in tables for constraint in reader.read(table, 1)]
-        if prepared.recipe and prepared.schema.term_columns is not None:
+        if prepared.recipe:
             if tables or without:
                 kept = [constraint for constraint in prepared.recipe.constraints if constraint.name not in without]
                 recipe = replace(prepared.recipe, constraints=kept + read)

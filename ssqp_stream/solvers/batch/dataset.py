@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import Protocol
+from functools import cache, partial, reduce
+from operator import add
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,6 +25,9 @@ class Dataset(Protocol):
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
         """Of a linear model's summed loss at x."""
+
+    def summed(self, function: Callable[[Rows], Any]) -> Any:
+        """The sum of a function over blocks that hold every row once."""
 
     def used_columns(self) -> Array:
         """Those in which a sparse table has a non-zero."""
@@ -64,6 +68,9 @@ class Shard:
             for k, block in enumerate(self.blocks)
         )
         return self.objective.counted(total(sweeps))
+
+    def summed(self, function: Callable[[Rows], Any]) -> Any:
+        return reduce(add, (function(block()) for block in self.blocks))
 
     @property
     def _model(self) -> LinearModel:

@@ -10,6 +10,8 @@ from ssqp_stream.errors import DomainError
 from ssqp_stream.problem.program import Program
 
 MESSAGES = {
+    "rates": "No model was found whose groups' rates are within the bound. A small group's rate moves in large steps,"
+    " so raise the bound or merge groups.",
     "passes": "The tolerance was not reached in {passes:.0f} passes. Raise max_passes, or the tolerance.",
     "stalled": "No step makes progress. Check that the problem is smooth and convex, or raise the tolerance.",
     "rounding": "Rounding error prevents a proof that this point is optimal. Centre or rescale variables that are"

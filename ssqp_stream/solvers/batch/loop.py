@@ -3,12 +3,13 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import DomainError, InputError, StepFailedError
+from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.implicit import ImplicitHessian, explicit
 from ssqp_stream.problem.linear_model import LinearModel
@@ -20,6 +21,8 @@ from ssqp_stream.qp.preconditioner import LEAST_FLOOR
 from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.batch.diagnosis import has_kink
 from ssqp_stream.solvers.batch.extrapolation import Trail
+from ssqp_stream.solvers.inference.moments import Moments
+from ssqp_stream.solvers.inference.solve import Revisions, table_moments
 from ssqp_stream.solvers.kkt import Certificate
 from ssqp_stream.solvers.select import choose_epochs
 from ssqp_stream.solvers.separation import free_to_grow
@@ -55,7 +58,7 @@ class SolveState:
     """Where a solve stood after an epoch."""
 
     point: Iterate
-    objective: float
+    loss: float
     highest: float  # the scale against which its error is judged
     epoch: int
     passes: float
@@ -70,7 +73,7 @@ class BatchLoop:
     """Alternates a method's epochs with full passes, and decides when to stop and with what status."""
 
     def __init__(self, program: Program, table: Dataset, settings: Settings, earlier: SolveState | None = None) -> None:
-        """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumes` then says."""
+        """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
         self.whole, self._columns = program, None
         if isinstance(model := program.objective, LinearModel) and model.sparse and model.wide:
             # Under hashing, most columns are in no row and no constraint, and stay at 0.
@@ -112,14 +115,51 @@ class BatchLoop:
             self.epoch, self._highest = earlier.epoch, earlier.highest
             self._full_passes, self.gradients = min(earlier.passes, settings.max_passes - 1), earlier.gradients
         self._certify()
+        self.resumed = bool(
+            earlier
+            and np.array_equal(earlier.point.x, start.x)
+            and math.isclose(earlier.loss, self._proposal.here.value, rel_tol=1e-10)
+        )
+        self._revisions = Revisions(table)
+        self._revise()
 
-    def resumes(self, earlier: SolveState) -> bool:
-        same_point = np.array_equal(earlier.point.x, self.current.point.x)
-        return same_point and math.isclose(earlier.objective, self.current.objective, rel_tol=1e-10)
+    def _revise(self) -> None:
+        """Go on from this point with whatever program the rows now suggest. No pass is needed for that."""
+        while self.reason in ("", "optimal", "separable") and self.program.inference.asked:
+            x, residual = self._sqp.point.x, self.current.residual
+            summed = self._sweep(x).expansion
+            if not (
+                program := self._revisions.revised(
+                    self.program, summed, x, self.tally.used, residual, bool(self.reason)
+                )
+            ):
+                break
+            self.whole = self.program = self._sqp.program = program
+            spent, self._epochs = self._epochs.gradients, choose_epochs(program, self.table, self.settings)
+            self._full_passes += spent / max(self.tally.used, 1)
+            self.reason, self._best, self._least_residual = "", None, np.inf
+            self._certify()
+            if not self.reason:
+                return
+        if self.reason == "optimal" and not self.meets_rates:
+            self.reason = "rates"
+
+    @property
+    def meets_rates(self) -> bool:
+        blocks = (own for own in self.program.constraints.blocks if isinstance(own, RateGaps))
+        return all(own.gap(self.current.point.x) <= own.bound for own in blocks)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Of the rows at the answer, by one more pass."""
+        return table_moments(
+            self.program, self.table, self.point.x, self.program.inference.standard_errors, self.tally.used
+        )
 
     def saved(self) -> SolveState:
-        current = self.current
-        return SolveState(current.point, current.objective, self._highest, self.epoch, self.passes, self.sfo_calls)
+        point = self.current.point
+        loss = self.current.objective - self.program.regulariser.value(point.x)
+        return SolveState(point, loss, self._highest, self.epoch, self.passes, self.sfo_calls)
 
     @property
     def status(self) -> str:
@@ -278,6 +318,7 @@ class BatchLoop:
                     sqp.search(sqp.refine_step(proposal))
             self.epoch += 1
             self._certify()
+            self._revise()
         except _OutOfPassesError:
             self.give_up("passes")
         except (StepFailedError, DomainError):

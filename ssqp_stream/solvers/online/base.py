@@ -22,6 +22,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.select import step_qp
+from ssqp_stream.solvers.inference.stream import Statistics, StreamInference
 from ssqp_stream.solvers.online.monitor import Monitor
 from ssqp_stream.solvers.paper.schedules import Schedule
 from ssqp_stream.solvers.settings import Settings
@@ -112,6 +113,7 @@ class Progress:
     recent_loss: float = 0.0
     suspect: bool = False  # whether the model has failed its last check
     monitor: Monitor | None = None
+    statistics: Statistics | None = None
 
     # Whether its method's `restore` takes it for a model that has gained columns.
     widens_itself = False
@@ -132,6 +134,7 @@ class StreamMethod(ABC, Generic[State]):
 
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self.settings, self.schedule = program, settings, Schedule(settings)
+        self.inference = StreamInference(self) if program.inference.asked else None
 
     @abstractmethod
     def plan(self) -> Plan:

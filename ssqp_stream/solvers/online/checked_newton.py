@@ -182,7 +182,7 @@ class CheckedNewton(OnlineNewton):
         if correction.checked is None or not correction.watched:
             return True
         change = np.abs(model.predictor(self.state.point.x - correction.checked, correction.watched.features))
-        unit = 1.0 if model.may_be_unbounded else model.loss._parameter(0.0)
+        unit = 1.0 if model.linked else model.loss._parameter(0.0)
         return bool(np.mean(change > _MOVE * unit) > 0.1 or change.max() > 40 * _MOVE * unit)
 
     def _check(self, rows: int, growth: float, metric: Metric | None) -> bool:

@@ -86,7 +86,7 @@ def renewed(
     probes = (root @ rng.standard_normal((model.size, _PROBES))).T / math.sqrt(model.size)
     slope = model.pointwise(x, rows)[1]
     low, middle, high = np.quantile(rows.target, [0.001, 0.5, 0.999])
-    reach = 10 * max(high - middle, middle - low, 1.0 * model.may_be_unbounded)
+    reach = 10 * max(high - middle, middle - low, 1.0 * model.linked)
     rule = SubsampleRule(
         correction.rule.rate, 0.0, probes, float(np.average(slope**2, weights=rows.weights)) or math.inf,
         (float(middle - reach), float(middle + reach)),

@@ -84,7 +84,7 @@ def is_suspect(program: Program, x: Array, sample: Rows) -> bool:
                 for _ in range(3):
                     _, slope, curvature = model._at(rival, rows)
                     step = float(rows.weights @ slope / (rows.weights @ curvature))
-                    step = float(np.clip(step, -2, 2)) if model.may_be_unbounded else step
+                    step = float(np.clip(step, -2, 2)) if model.linked else step
                     rival, shift = rival - step, shift - step
             if _wins(model, rows, predictor, rival, _WORSE):
                 other = share * x

@@ -112,7 +112,7 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
             self._note_curvature(fresh)
         # With fewer rows than about three a variable, an exact fit would predict wildly.
         scarcity = self.program.objective.size / (state.tally.used + sweep.tally.used)
-        if sweep.aside and self.program.objective.may_be_unbounded:
+        if sweep.aside and self.program.objective.linked:
             self._step_back(Rows.join(sweep.aside))
         metric = self._improve(0.1 * scarcity if scarcity > 1 / 3 else FLOOR, state.tally.used + sweep.tally.used)
         self._choose_sampling(metric, before, sweep)

@@ -20,6 +20,7 @@ from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program
+from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.online.base import Progress
 from ssqp_stream.solvers.online.checked_newton import CheckedNewtonState
 from ssqp_stream.solvers.online.columns import destinations, rearranged, taken
@@ -91,6 +92,9 @@ def _newton(state: OnlineNewtonState, change: ColumnChange, model: LinearModel) 
     if change.gains_features and model.intercept:
         held = state.held and model.sweep(state.point.x, model.conformed(state.held)).expansion
         summary = _without_intercept(held + state.summary if held else state.summary)
+        state = replace(
+            state, statistics=state.statistics and replace(state.statistics, moments=Moments(), waiting=None)
+        )
         state = replace(state, summary=summary, held=None, long_run=None, sampling=None, log_curvature=None)
         if isinstance(state, CheckedNewtonState):
             state.correction = Correction(solved=summary)

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.arrays import one_thread
+from ssqp_stream.errors import InputError
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import RowCounts
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.inference.stream import ROUND_VALUES
 from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.online.monitor import (
     MOST_WINDOW_COLUMNS,
@@ -20,6 +22,7 @@ from ssqp_stream.solvers.online.monitor import (
     is_suspect,
     would_gain_by_forgetting,
 )
+from ssqp_stream.solvers.online.newton import OnlineNewton
 
 # The model is audited when the rows have grown by the first factor, or by the second if it is read or is suspect.
 _AUDIT_GROWTH, _AUDIT_GROWTH_WHEN_READ = 1.5, 1.02
@@ -37,6 +40,13 @@ class RoundDriver:
     def __init__(self, method: StreamMethod[Any]) -> None:
         self.method, model, watched = method, method.program.objective, method.watched
         self._audits = watched and not method.any_order
+        if method.inference and not isinstance(method, OnlineNewton):
+            raise InputError(
+                f"{method.program.inference.asked} needs the newton method on a stream, and this has {method.name}."
+                " Solve, or start afresh with no key, terms or method, and with any memory as a number of rows."
+            )
+        if any(getattr(own, "measure", None) == "rate" for own in method.program.inference.grouped):
+            raise InputError('measure = "rate" needs the whole table. Solve, or use measure = "mean" on a stream.')
         self._advises = watched and not model.first_order and model.size <= MOST_WINDOW_COLUMNS
 
     @cached_property
@@ -44,8 +54,11 @@ class RoundDriver:
         """The open round."""
         state, monitor = self.method.state, self._monitor
         due = self._advises and not monitor.advised and state.tally.used >= monitor.next_window
+        plan, audit = self.method.plan(), self.audit_rate
+        if self.method.inference:
+            plan, audit = replace(plan, rows=min(plan.rows, ROUND_VALUES // self.method.program.objective.size)), 1.0
         return replace(
-            self.method.plan(), audit=self.audit_rate,
+            plan, audit=audit,
             window=(WINDOW_ROWS - len(monitor.window or ())) * due,
             phase=(1 + self.method.settings.seed) * math.e * state.rounds % 1e6,
         )  # fmt: skip
@@ -63,12 +76,14 @@ class RoundDriver:
         before = self.method.state.rounds
         with one_thread():
             if reports := gather(self.plan):
+                audited = [own for report in reports for own in report.sweep.audited]
+                if inference := self.method.inference:
+                    inference.take(audited)
                 self.method.absorb(self.plan, reports)
+                if inference and inference.settle():
+                    self.method.polish()
                 self._count()
-                self.watch(
-                    [own for report in reports for own in report.sweep.audited],
-                    [own for report in reports for own in report.sweep.window],
-                )
+                self.watch(audited * self._audits, [own for report in reports for own in report.sweep.window])
                 del self.plan
         return bool(self.method.state.rounds > before)
 
@@ -105,6 +120,8 @@ class RoundDriver:
     def polish(self) -> None:
         with one_thread():
             self.method.polish()
+            if self.method.inference and self.method.inference.settle(kept=True):
+                self.method.polish()
             self._audit(_AUDIT_GROWTH_WHEN_READ)
         self._count()
         vars(self).pop("plan", None)
@@ -112,6 +129,8 @@ class RoundDriver:
     def resume(self, state: Progress, same_problem: bool) -> None:
         """Go on from a state, which may have been reached under other constraints."""
         self.method.restore(state)
+        if self.method.inference:
+            self.method.inference.apply()
         # An order over a category has more rows once the category has more levels.
         same_problem = same_problem and self.method.fits_constraints()
         if not same_problem or not self.method.program.constraints.is_feasible(self.method.published().x):

@@ -53,6 +53,8 @@ def untrackable(program: Program, settings: Settings) -> str | None:
     model = program.objective
     if not isinstance(model, LinearModel):
         return "needs a [model], and this is your own objective. Give memory a number of rows."
+    if asked := program.inference.asked:
+        return f"cannot go with {asked[0].lower()}{asked[1:]}. Use one model, whose memory is a number of rows."
     if settings.method != "auto" or settings.scheduled or settings.gamma:
         return "has its own method. Leave out method, gamma, L, mu, step_size and precondition."
     if model.first_order or model.width > MOST_COLUMNS:

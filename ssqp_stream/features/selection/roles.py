@@ -1,0 +1,81 @@
+"""Columns that say something of a row and are not features: its weight, its offset and its groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from ssqp_stream.arrays import HUGE, Array
+from ssqp_stream.errors import InputError
+from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.selection.where import Where
+from ssqp_stream.features.transforms import distinct_labels
+from ssqp_stream.problem.inference.groups import Grouping
+
+ROLES = ("weight", "offset", "exposure")
+_LONGEST_LABEL = 100
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The column that has each role, if any does."""
+
+    weight: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.weight, self.offset, self.exposure) if name is not None]
+
+    def read(
+        self, columns: Mapping[str, pa.Array], cells: Cells, count: int
+    ) -> tuple[Array, Array | None, dict[int, str]]:
+        """Each row's weight and its offset, with the logarithm of its exposure, and the rows that lack one."""
+        weights, offsets, faults = np.ones(count), None, dict[int, str]()
+
+        def checked(name: str, good: Array, wanted: str) -> Array:
+            faults.update(dict.fromkeys(np.flatnonzero(~good).tolist(), f"{name!r} is not {wanted}"))
+            return good
+
+        if self.weight is not None:
+            own = cells.numbers(columns[self.weight])
+            weights = np.where(checked(self.weight, (own >= 0) & (own < HUGE), "a weight of 0 or more"), own, 1.0)
+        if self.offset is not None:
+            own = cells.numbers(columns[self.offset])
+            offsets = np.where(checked(self.offset, np.abs(own) < HUGE, "a number"), own, 0.0)
+        if self.exposure is not None:
+            own = cells.numbers(columns[self.exposure])
+            logs = np.log(np.where(checked(self.exposure, (own > 0) & (own < HUGE), "an exposure above 0"), own, 1.0))
+            offsets = logs if offsets is None else offsets + logs
+        return weights, offsets, faults
+
+
+@cache
+def _condition(text: str) -> Where:
+    return Where(text, "A constraint's where")
+
+
+def grouping_columns(groupings: Sequence[Grouping]) -> list[str]:
+    for own in groupings:
+        if own.where is not None and not isinstance(own.where, str):
+            raise InputError(f"A constraint's where is {own.where!r:.60}. It must be a condition in SQL, as text.")
+    conditions = (name for own in groupings if own.where is not None for name in _condition(own.where).columns)
+    return [*(own.column for own in groupings if own.column is not None), *conditions]
+
+
+def group_labels(groupings: Sequence[Grouping], columns: Mapping[str, pa.Array], cells: Cells, count: int) -> Array:
+    """As `Rows.groups`."""
+    found = []
+    for own in groupings:
+        labels = np.full(count, "rows")
+        if own.column is not None:
+            distinct, codes = distinct_labels(columns[own.column], cells)
+            labels = np.array([*(label[:_LONGEST_LABEL] for label in distinct.to_pylist()), ""])[codes]
+        if own.where is not None:
+            table = pa.table({"": pa.nulls(count), **columns})
+            labels = np.where(_condition(own.where).holds(table, cells), labels, "")
+        found.append(labels)
+    return np.column_stack(found)

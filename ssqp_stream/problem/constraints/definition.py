@@ -1,0 +1,83 @@
+"""What the kinds of constraint have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.errors import InputError
+from ssqp_stream.problem.constraints.base import Block, Box
+from ssqp_stream.problem.inference.groups import Grouping, Groups
+from ssqp_stream.problem.labels import by_label
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.variables import Variables, numbers
+from ssqp_stream.storage.pickles import Versioned
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint(Versioned, ABC):
+    """A constraint as the user writes it. `_build` gives its rows once the variables are known."""
+
+    _: KW_ONLY
+    name: str | None = None
+
+    @abstractmethod
+    def _build(self, variables: Variables) -> Block | Box: ...
+
+    def _grouping(self) -> Grouping | None:
+        """How it divides the source's own rows, if it is a constraint on those."""
+        return None
+
+    def _on_groups(self, model: LinearModel, groups: Groups) -> Block:
+        """Its rows, given the groups so far."""
+        raise NotImplementedError
+
+    def _seen(self, variables: Variables) -> Block:
+        model, grouping = variables.linear_model(), self._grouping()
+        if grouping is None or grouping not in variables.groupings:
+            raise InputError("The rows are not being read by these groups. Put it in the job, and start that again.")
+        return self._on_groups(model, variables.seen.get(grouping.key, {}))
+
+    def _mentions(self) -> list[str]:
+        """The names of coefficients in it."""
+        given = [by_label(vars(self).get(key)) for key in ("lower", "upper", "coefficients")]
+        keys = [value for value in given if isinstance(value, Mapping)]
+        listed = [vars(self).get("features"), getattr(given[-1], "columns", None)]
+        return [key for own in (*keys, *filter(np.iterable, listed)) for key in own if isinstance(key, str)]
+
+
+@dataclass(frozen=True, eq=False)
+class RowConstraint(Constraint):
+    """A constraint on chosen rows. An estimator fills in `X` and `y` from its own table if `rows` selects them."""
+
+    _: KW_ONLY
+    rows: Any = None
+
+    def _rows(self, variables: Variables) -> Rows:
+        given = {key: vars(self)[key] for key in ("X", "y", "bound") if key in vars(self)}
+        if self.rows is not None:
+            raise InputError("rows selects from the table that an estimator is given. Here, give X instead.")
+        for key in (key for key, value in given.items() if value is None):
+            raise InputError(f"It needs {key}{'' if key == 'bound' else ', or rows'}.")
+        return variables.rows(given["X"], given.get("y", 0.0))
+
+
+def limits(lower: Any, upper: Any, count: int) -> tuple[Array, Array]:
+    if lower is None and upper is None:
+        raise InputError("It has neither lower nor upper. Give one or both.")
+    low = numbers(-np.inf if lower is None else lower, "lower", (count,))
+    high = numbers(np.inf if upper is None else upper, "upper", (count,))
+    if (low == np.inf).any() or (high == -np.inf).any():
+        raise InputError("No value is above +inf or below -inf. Leave that end out.")
+    return low, high
+
+
+def non_negative(given: Any, count: int = 1) -> Array:
+    bound = numbers(given, "bound", (count,))
+    if (bound < 0).any():
+        raise InputError(f"bound is {bound.min():g}; it cannot be negative.")
+    return bound

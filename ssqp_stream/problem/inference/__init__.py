@@ -1,0 +1,1 @@
+"""What a linear model asks of its rows besides their loss: curves, groups, and penalties that are found."""

@@ -1,0 +1,55 @@
+"""What is to be found from the rows, besides the coefficients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.inference.groups import Grouping
+from ssqp_stream.problem.inference.splines import Curve
+from ssqp_stream.problem.rows import Rows
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½λ·Σ scale·w² over some columns, whose λ is to be found. With no scales, each column's variance is its own."""
+
+    columns: Array
+    scales: Array | None
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Any of these needs the model's whole Hessian, apart from groups in a solve."""
+
+    standard_errors: bool = False
+    automatic_l2: bool = False
+    curves: Sequence[Curve] = ()
+    penalties: Sequence[Penalty] = ()
+    groupings: Sequence[Grouping] = ()  # in the order of `Rows.groups`
+    grouped: Sequence[Any] = ()  # the constraints on them, each a GroupConstraint
+    class_weights: tuple[float, float] | None = None
+
+    @property
+    def needs_hessian(self) -> bool:
+        return self.standard_errors or self.automatic_l2 or bool(self.curves)
+
+    @property
+    def asked(self) -> str | None:
+        """The first of these, as the user wrote it."""
+        asked = {
+            "standard_errors": self.standard_errors,
+            "splines": self.curves,
+            'l2 = "auto"': self.automatic_l2,
+            "A constraint on groups": self.grouped,
+        }
+        return next((name for name, given in asked.items() if given), None)
+
+    def as_counted(self, rows: Rows) -> Rows:
+        """Without the classes' weights, which belong to the loss and not to a group's rates."""
+        if self.class_weights is None:
+            return rows
+        factors = np.where(rows.target > 0.5, *self.class_weights[::-1])
+        return Rows(rows.features, rows.target, rows.weights / factors, groups=rows.groups)

@@ -1,0 +1,31 @@
+"""Losses ℓ(z, y) of a linear predictor z and a target y."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.problem.losses.base import Loss
+from ssqp_stream.problem.losses.linked import Gamma, Logistic, LogLink, Poisson, Tweedie
+from ssqp_stream.problem.losses.residual import EstimatedHuber, Huber, Quantile, Squared
+
+__all__ = [
+    "LOSSES", "EstimatedHuber", "Gamma", "Huber", "LogLink", "Logistic", "Loss", "Poisson", "Quantile", "Squared",
+    "Tweedie", "as_loss",
+]  # fmt: skip
+
+LOSSES: dict[str, type[Loss]] = {
+    loss.name: loss for loss in (Squared, Huber, Logistic, Poisson, Gamma, Tweedie, Quantile)
+}
+
+
+def as_loss(loss: str | Loss, parameters: Mapping[str, Any]) -> Loss:
+    """A loss from its name or its object. It takes those of the `parameters` that are its own and are not None."""
+    if not isinstance(loss, Loss):
+        if not isinstance(loss, str) or loss not in LOSSES:
+            raise InputError(f"There is no loss {loss!r}. {suggest(str(loss), LOSSES)}")
+        loss = EstimatedHuber() if parameters.get("estimated") else LOSSES[loss]()
+    for key, owner in (("power", Tweedie), ("quantile", Quantile)):
+        if parameters.get(key) is not None and not isinstance(loss, owner):
+            raise InputError(f'{key} belongs to loss = "{owner.name}", and the loss is "{loss.name}". Change one.')
+    return replace(loss, **{f.name: parameters[f.name] for f in fields(loss) if parameters.get(f.name) is not None})

@@ -1,0 +1,1 @@
+"""Standard errors, penalties that are found from the rows, and constraints on groups, in solves and on streams."""

@@ -1,0 +1,70 @@
+"""The sandwich covariance of a constrained fit.
+
+A constraint that binds is taken to go on binding, so the fit varies only along the directions that keep it so.
+"""
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, dense
+from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.program import Program
+from ssqp_stream.solvers.inference.moments import Moments
+from ssqp_stream.solvers.sqp_line_search import Iterate
+
+# On a unit diagonal: the curvature below which a direction is not determined, and a share that counts as none.
+_FLAT, _NONE = 1e-13, 1e-7
+
+
+def _binding(program: Program, point: Iterate) -> Array:
+    """The gradients of the rows and the bounds that hold the fit, and of l1's kinks."""
+    constraints, x = program.constraints, point.x
+    at_rows, at_bounds = np.split(point.multipliers, [constraints.count])
+    held = (
+        (at_bounds != 0) | (constraints.box_lower == constraints.box_upper) | ((program.regulariser.l1 > 0) & (x == 0))
+    )
+    rows = dense(constraints.jacobian(x))[(at_rows != 0) | (constraints.lower == constraints.upper)]
+    return np.vstack([rows, np.eye(len(x))[held]])
+
+
+class Covariance:
+    """It works about the mean row and on scaled columns, so that offsets and units cost no digits."""
+
+    def __init__(self, program: Program, point: Iterate, moments: Moments, weight: float) -> None:
+        """The program's objective is the mean over rows of this total weight."""
+        assert moments.bread is not None
+        assert moments.meat is not None
+        bread, l2 = moments.bread.centred(), program.regulariser.l2 * weight
+        self._shift = bread.shift
+        bread = program.constraints.add_curvature(bread + Hessian.diagonal(l2), point.x, point.multipliers * weight)
+        # A penalty that was found is a prior, and the band allows for its bias, as Wahba's does.
+        prior = np.zeros(len(l2))
+        for penalty in program.inference.penalties:
+            prior[penalty.columns] = moments.dispersion * l2[penalty.columns]
+        bend, noise = (self._matrix(own) for own in (bread, moments.meat + Hessian.diagonal(prior)))
+        self._unit = np.where(np.diag(bend) > 0, np.diag(bend), 1.0) ** -0.5
+        bend, noise = (own * self._unit * self._unit[:, None] for own in (bend, noise))
+        _, sizes, vectors = np.linalg.svd(np.vstack([self._directions(_binding(program, point))[0], np.zeros(len(l2))]))
+        self._free = vectors[np.count_nonzero(sizes > 1e-10) :].T
+        values, vectors = np.linalg.eigh(self._free.T @ bend @ self._free)
+        curved, vectors = values > _FLAT * len(l2), self._free @ vectors
+        self._undetermined, self._axes = vectors[:, ~curved], vectors[:, curved]
+        self._middle = self._axes.T @ noise @ self._axes / values[curved] / values[curved, None]
+
+    def _matrix(self, hessian: Hessian) -> Array:
+        return dense((hessian if self._shift is None else hessian.about(self._shift)).matrix)
+
+    def _directions(self, rows: Array) -> tuple[Array, Array]:
+        """Rows of weights on the variables as unit vectors here, and their lengths."""
+        own = (rows if self._shift is None else rows - np.outer(rows[:, -1], np.append(self._shift, 0.0))) * self._unit
+        lengths = np.linalg.norm(own, axis=1)
+        return own / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
+
+    def errors(self, rows: Array) -> tuple[Array, Array]:
+        """The standard error of each row's product with x, which is NaN if the data do not determine it.
+
+        Also which of them the constraints pin.
+        """
+        directions, lengths = self._directions(rows)
+        along, pinned = directions @ self._axes, np.linalg.norm(directions @ self._free, axis=1) < _NONE
+        errors = lengths * np.sqrt(np.maximum(np.einsum("ij,ij->i", along @ self._middle, along), 0.0)) * ~pinned
+        return np.where(np.linalg.norm(directions @ self._undetermined, axis=1) > 1e3 * _NONE, np.nan, errors), pinned

@@ -1,0 +1,34 @@
+"""The fields of a result that describe curves, found penalties and standard errors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.inference.splines import Curve, spline_basis
+from ssqp_stream.problem.program import Program
+from ssqp_stream.result import finite
+from ssqp_stream.solvers.inference.covariance import Covariance
+
+
+def findings(program: Program, names: Sequence[str], x: Array, covariance: Covariance | None) -> dict[str, Any]:
+    inference, found = program.inference, dict[str, Any]()
+    if inference.curves:
+        found["curves"] = {curve.feature: _drawn(curve, x, covariance) for curve in inference.curves}
+    if inference.automatic_l2:
+        found["l2"] = dict(zip(names, program.regulariser.l2.tolist(), strict=False))
+    if covariance is not None:
+        (errors, pinned), labels = covariance.errors(np.eye(len(x))), [*names, "intercept"][: len(x)]
+        found["standard_errors"] = {name: finite(own) for name, own in zip(labels, errors.tolist(), strict=True)}
+        found["pinned"] = [name for name, own in zip(labels, pinned, strict=True) if own]
+    return found
+
+
+def _drawn(curve: Curve, x: Array, covariance: Covariance | None) -> dict[str, Any]:
+    """About its mean over the points, since only the intercept fixes its height."""
+    rows = np.zeros((len(grid := curve.grid()), len(x)))
+    rows[:, curve.columns] = spline_basis(grid, curve.knots)
+    rows -= rows.mean(axis=0)
+    drawn = {"values": grid.tolist(), "effects": (rows @ x).tolist()}
+    return drawn | ({"standard_errors": list(map(finite, covariance.errors(rows)[0].tolist()))} if covariance else {})

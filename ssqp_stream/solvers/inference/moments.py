@@ -1,0 +1,57 @@
+"""Sums over rows at a fitted point, which say how noisy the fit is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Logistic
+from ssqp_stream.problem.objective import EVERY_ROW
+from ssqp_stream.problem.rows import Rows
+
+
+@dataclass(frozen=True)
+class Moments:
+    """With a a row, w its weight, and ℓ′ and ℓ″ its loss's derivatives."""
+
+    rows: float = 0.0
+    noise: float = 0.0  # Σ w²ℓ′²
+    information: float = 0.0  # Σ wℓ″
+    bread: Hessian | None = None  # Σ wℓ″·aaᵀ
+    meat: Hessian | None = None  # Σ w²ℓ′²·aaᵀ
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not self.rows or not other.rows:
+            return self if self.rows else other
+        bread, meat = (a and b and a + b for a, b in ((self.bread, other.bread), (self.meat, other.meat)))
+        return Moments(
+            self.rows + other.rows, self.noise + other.noise, self.information + other.information, bread, meat
+        )
+
+    def scaled(self, count: float = 1.0, weight: float = 1.0) -> "Moments":
+        """Of `count` times as many rows, each with `weight` times its weight."""
+        once, twice = count * weight, count * weight**2
+        bread, meat = self.bread and self.bread * once, self.meat and self.meat * twice
+        return Moments(self.rows * once, self.noise * twice, self.information * once, bread, meat)
+
+    @property
+    def dispersion(self) -> float:
+        """φ, where the summed gradient has the covariance φ·H."""
+        return self.noise / self.information if self.information > 0 else 0.0
+
+
+def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows: Rows) -> Moments:
+    """Of finite rows, which are some of `count`."""
+    if not len(rows := model.conformed(rows.with_weight()).contiguous()):
+        return Moments()
+    predictor = model.predictor(x, rows.features)
+    scores = (rows.weights * model._at(predictor, rows)[1]) ** 2
+    bends = rows.weights * model.loss._information(predictor, rows, max(count, len(rows)))
+    # A label's variance follows from its probability, and an overfitted model's errors would understate it.
+    noise = bends @ rows.weights if isinstance(model.loss, Logistic) else scores.sum()
+    matrices = [
+        model._curvature(rows, np.arange(len(rows)), own, EVERY_ROW) for own in (bends, scores) if with_matrices
+    ]
+    return Moments(len(rows), float(noise), float(bends.sum()), *matrices)

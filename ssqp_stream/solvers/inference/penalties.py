@@ -1,0 +1,91 @@
+"""Finds the weights of penalties by restricted maximum likelihood (REML), from a quadratic model of the loss alone.
+
+A penalty is a normal prior on its coefficients. With the other weights fixed, the likelihood of one weight is a sum
+over eigenvalues, so it is searched on a grid, which no local optimum can trap. Constraints play no part in the choice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, dense
+from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.program import Program
+
+_SWEEPS, _RIDGE = 4, 1e-11
+# Weights that are tried, as multiples of the strongest curvature that a penalty acts on.
+_GRID = np.logspace(-11, 4, 301)
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """½wᵀ·matrix·w − pull·w + ½·level, with the intercept at its best, on columns of unit curvature."""
+
+    matrix: Array
+    pull: Array
+    level: float
+    sizes: Array  # each column's curvature before it was scaled
+    variances: Array
+
+    @classmethod
+    def of(cls, summed: QuadraticModel, x: Array, intercept: bool) -> "_Quadratic":
+        curvature = summed.curvature.centred()
+        matrix, gradient, value = dense(curvature.squared().matrix), summed.gradient, summed.value
+        mass = float(matrix[-1, -1]) if intercept else 0.0
+        if intercept:
+            value -= 0.5 * gradient[-1] ** 2 / (mass or np.inf)
+            gradient = gradient[:-1] - (0.0 if curvature.shift is None else curvature.shift * gradient[-1])
+            matrix, x = matrix[:-1, :-1], x[:-1]
+        sizes = np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0)
+        unit, level = sizes**-0.5, 2 * (value - gradient @ x) + x @ matrix @ x
+        return cls(
+            matrix * unit * unit[:, None], (matrix @ x - gradient) * unit, level, sizes, sizes / (mass or summed.weight)
+        )
+
+
+def _best(
+    own: _Quadratic, columns: Array, scales: Array, ridge: Array, dispersion: float | None, freedom: float
+) -> float:
+    """The weight for these columns, given the others' `ridge`."""
+    rest = np.setdiff1d(np.arange(len(own.pull)), columns)
+    matrix, pull, level = own.matrix[np.ix_(columns, columns)], own.pull[columns], own.level
+    if len(rest):
+        known = np.column_stack([own.matrix[np.ix_(rest, columns)], own.pull[rest]])
+        taken = known.T @ np.linalg.solve(own.matrix[np.ix_(rest, rest)] + np.diag(ridge[rest] + _RIDGE), known)
+        matrix, pull, level = matrix - taken[:-1, :-1], pull - taken[:-1, -1], level - taken[-1, -1]
+    root = scales**-0.5
+    values, vectors = np.linalg.eigh(matrix * root * root[:, None])
+    # Below this, a direction is a copy of other columns, and only rounding is left of it.
+    real = values > 1e-13 * (root**2).max()
+    if not real.any():
+        return float((root**2).max())
+    values, squares = values[real, None], ((pull * root) @ vectors)[real, None] ** 2
+    weights = _GRID * values.max()
+    explained, complexity = (squares / (values + weights)).sum(axis=0), np.log1p(values / weights).sum(axis=0)
+    if dispersion is None:
+        misfit = freedom * np.log(np.maximum(level - explained, 1e-13 * abs(own.level) + 1e-300))
+    else:
+        misfit = (explained[0] - explained) / max(dispersion, 1e-13 * explained[0], 1e-300)
+    return float(weights[np.argmin(misfit + complexity)])
+
+
+def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, dispersion: float | None) -> Array:
+    """The program's l2, with each of its penalties at the best weight. `summed` is the loss of `rows` rows about x.
+
+    With no `dispersion` the loss is squared and its value is known, so the noise is estimated along with the weights.
+    """
+    intercept, penalties = bool(getattr(program.objective, "intercept", False)), program.inference.penalties
+    own, l2 = _Quadratic.of(summed, x, intercept), program.regulariser.l2.copy()
+    ridge = l2[: len(own.pull)] * summed.weight / own.sizes
+    freedom = max(1.0, rows - len(l2) + sum(len(penalty.columns) for penalty in penalties))
+    for _ in range(_SWEEPS if len(penalties) > 1 else 1):
+        before = ridge.copy()
+        for penalty in penalties:
+            columns = penalty.columns
+            scales = (own.variances[columns] if penalty.scales is None else penalty.scales) / own.sizes[columns]
+            ridge[columns] = scales * _best(own, columns, scales, ridge, dispersion, freedom)
+        if np.allclose(ridge, before, 0.2, 0.0):
+            break
+    for penalty in penalties:
+        l2[penalty.columns] = (ridge * own.sizes / summed.weight)[penalty.columns]
+    return l2
