@@ -29,7 +29,9 @@ def motor():
 def banded(frame):
     """Ordered bands of each rating factor, as a tariff has."""
     bands = {name: pd.qcut(frame[name].astype(float), 12, duplicates="drop") for name in (*RISING, "DrivAge")}
-    return frame[CATEGORIES].assign(**{name: own.cat.rename_categories(range(len(own.cat.categories))) for name, own in bands.items()})
+    return frame[CATEGORIES].assign(
+        **{name: own.cat.rename_categories(range(len(own.cat.categories))) for name, own in bands.items()}
+    )
 
 
 def _glum_monotone(X, family):
@@ -43,19 +45,25 @@ def _glum_monotone(X, family):
         steps[:, firsts[name] : firsts[name] + sizes[name]] = np.eye(sizes[name]) - np.eye(sizes[name], k=-1)
         rows.append(steps * (-1 if shape == "increasing" else 1))
     matrix = np.vstack(rows)
-    return GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, A_ineq=matrix, b_ineq=np.zeros(len(matrix)))
+    return GeneralizedLinearRegressor(
+        family=family, alpha=0, drop_first=True, A_ineq=matrix, b_ineq=np.zeros(len(matrix))
+    )
 
 
 def _glum_by_steps(X, family):
     """What an expert would do instead: a column for each step between bands, whose coefficients need only bounds."""
     from glum import GeneralizedLinearRegressor
 
-    steps = {f"{name}>={k}": (X[name].cat.codes >= k) * 1.0 for name in RISING for k in range(1, len(X[name].cat.categories))}
+    steps = {
+        f"{name}>={k}": (X[name].cat.codes >= k) * 1.0 for name in RISING for k in range(1, len(X[name].cat.categories))
+    }
     table = pd.concat([pd.DataFrame(steps), X.drop(columns=list(RISING))], axis=1)
     signs = [RISING[name.partition(">")[0]] for name in steps]
     signs = np.array(signs + [""] * sum(len(table[name].cat.categories) - 1 for name in table.columns[len(steps) :]))
     ends = np.where(signs == "increasing", 0.0, -np.inf), np.where(signs == "decreasing", 0.0, np.inf)
-    return table, GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True, lower_bounds=ends[0], upper_bounds=ends[1])
+    return table, GeneralizedLinearRegressor(
+        family=family, alpha=0, drop_first=True, lower_bounds=ends[0], upper_bounds=ends[1]
+    )
 
 
 def tariff(folder):
@@ -65,8 +73,13 @@ def tariff(folder):
     X, weights, shapes = banded(frame), frame["Exposure"].to_numpy(), [ssqp.Shape(*own) for own in RISING.items()]
     for loss, target, power in (("poisson", "ClaimNb", 1), ("tweedie", "Amount", 1.5)):
         y, family = frame[target].to_numpy() / weights, TweedieDistribution(power)
-        fits = {"ours": (X, ssqp.ConstrainedRegressor(shapes, loss=loss)), "glum, steps with bounds": _glum_by_steps(X, family)}
-        times = race({name: partial(model.fit, table, y, sample_weight=weights) for name, (table, model) in fits.items()})
+        fits = {
+            "ours": (X, ssqp.ConstrainedRegressor(shapes, loss=loss)),
+            "glum, steps with bounds": _glum_by_steps(X, family),
+        }
+        times = race(
+            {name: partial(model.fit, table, y, sample_weight=weights) for name, (table, model) in fits.items()}
+        )
         fits["glum, inequalities"] = X, _glum_monotone(X, family)
         times["glum, inequalities"] = timed(partial(fits["glum, inequalities"][1].fit, X, y, sample_weight=weights))
         for name, (table, model) in fits.items():
@@ -98,7 +111,9 @@ def curve(folder, seeds=20):
             peer = partial(LinearGAM, s(0, constraints=["monotonic_inc", "concave"]))
             fits = [timed(partial(fitted_curve, train)), timed(partial(peer().fit, X, y))]
             fits.append(timed(partial(peer().gridsearch, X, y, progress=False)))
-            found.append([[np.mean((own.predict(test[["MedInc"]]) - test["MedHouseVal"]) ** 2), took] for took, own in fits])
+            found.append(
+                [[np.mean((own.predict(test[["MedInc"]]) - test["MedHouseVal"]) ** 2), took] for took, own in fits]
+            )
         errors, seconds = np.moveaxis(np.array(found), 2, 0)
         for k, name in enumerate(("ours", "pyGAM", "pyGAM, tuned by its grid search")):
             wins = "" if k == 0 else f"{(errors[:, 0] <= errors[:, k]).sum()} of {len(errors)}"
@@ -111,7 +126,9 @@ def adult():
     """The training and the test table, each with its labels."""
     tables = []
     for name, skipped in (("adult.data", 0), ("adult.test", 1)):
-        frame = pd.read_csv(DATA / "tables" / name, names=ADULT.split(), skiprows=skipped, skipinitialspace=True, na_values="?")
+        frame = pd.read_csv(
+            DATA / "tables" / name, names=ADULT.split(), skiprows=skipped, skipinitialspace=True, na_values="?"
+        )
         tables.append((frame.drop(columns=["fnlwgt", "income"]), frame["income"].str.startswith(">").to_numpy()))
     return tables
 
@@ -141,5 +158,7 @@ def fairness(folder):
         # fairlearn's classifier is random, so it is judged by its expected predictions.
         chances = model.predict(later) * 1.0 if name == "ours" else model._pmf_predict(coded[len(y) :])[:, 1]
         accuracy = np.mean(np.where(truth, chances, 1 - chances))
-        lines.append([name, f"{accuracy:.4f}", f"{gap(chances, later['sex']):.4f}", seconds, seconds / times["ours"][0]])
+        lines.append(
+            [name, f"{accuracy:.4f}", f"{gap(chances, later['sex']):.4f}", seconds, seconds / times["ours"][0]]
+        )
     return markdown(["Fit", "Test accuracy", "Test gap in rates", "Seconds", "Over our time"], lines)

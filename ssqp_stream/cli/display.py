@@ -60,9 +60,35 @@ def _state(entry: dict[str, Any], result: Result) -> str:
     return "violated" if entry["violation"] and not result["feasible"] else "free"
 
 
+def _coefficients(result: Result) -> Table:
+    """Those of a curve mean little one by one, so they are left to `_curves`."""
+    curves, errors = result.get("curves", {}), result.get("standard_errors")
+    values = {"intercept": result["intercept"]} if result["intercept"] else {}
+    terms = [["(intercept)", *values.values()]] if values else []
+    names = [name for name in result.get("largest", result["coefficients"]) if name.rpartition("[")[0] not in curves]
+    terms += [[name, result.get("largest", result["coefficients"])[name]] for name in names]
+    if errors is None:
+        return table(["coefficient", "value"], terms)
+    for row, name in zip(terms, [*values, *names], strict=True):
+        row.append("pinned" if name in result["pinned"] else errors.get(name))
+    return table(["coefficient", "value", "standard error"], terms)
+
+
+def _curves(result: Result) -> list[RenderableType]:
+    rows = [
+        [name, *(_number(own[key][k], 4) for key in ("values", "effects") for k in (0, -1))]
+        for name, own in result.get("curves", {}).items()
+    ]
+    return ["", table(["curve", "from", "to", "first effect", "last effect"], rows)] if rows else []
+
+
 def summary(result: Result) -> RenderableType:
     parts: list[RenderableType] = [headline(result)]
     parts += [plain(result[key]) for key in ("message", "warning", "advice") if key in result]
+    if result.get("model", {}).get("loss") == "quantile":
+        parts += [
+            plain(f"The quantile loss is smoothed within {_number(result['delta'], 3)} of the prediction.", "dim")
+        ]
     if "drift" in result:
         slopes, level = (f"about {own:,.0f}" if own else "all" for own in result["drift"].values())
         parts += [plain(f"The coefficients remember {slopes} rows, and the intercept {level}.")]
@@ -76,9 +102,7 @@ def summary(result: Result) -> RenderableType:
             )
         ]
     if result["status"] != "infeasible":
-        terms = [["(intercept)", result["intercept"]]] if result["intercept"] else []
-        terms += [list(item) for item in result.get("largest", result["coefficients"]).items()]
-        parts += ["", table(["coefficient", "value"], terms)]
+        parts += ["", _coefficients(result), *_curves(result)]
         if "largest" in result:
             parts += [plain(f"These are the constrained and the largest of {len(result['coefficients']):,}.", "dim")]
     if result["constraints"]:
@@ -86,6 +110,13 @@ def summary(result: Result) -> RenderableType:
             [c["name"], _state(c, result), c["multiplier"], c["slack"], c["violation"]] for c in result["constraints"]
         ]
         parts += ["", table(["constraint", "state", "multiplier", "slack", "violation"], rows, left=(0, 1))]
+    if groups := [
+        [entry["name"], label, f"{own['rows']:,}", own["mean"], *([own["rate"]] if "rate" in own else [])]
+        for entry in result["constraints"]
+        for label, own in entry.get("groups", {}).items()
+    ]:
+        headers = ["constraint", "group", "rows", "mean predictor", "positive rate"][: max(map(len, groups))]
+        parts += ["", table(headers, groups, left=(0, 1))]
     rejections = result.get("rejections", {})
     if rejections.get("reasons"):
         parts += [

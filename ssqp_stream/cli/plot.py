@@ -1,16 +1,32 @@
 """The picture that --plot draws."""
 
+import math
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ssqp_stream.errors import InputError
 from ssqp_stream.result import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
-_MOST_POINTS, _MOST_LINES = 2000, 10
+_MOST_POINTS, _MOST_LINES, _CURVES_ACROSS = 2000, 10, 3
 # Where a zero is drawn on a logarithmic axis.
 _FLOOR = 1e-16
+
+
+def _draw_band(axes: Any, line: Any, errors: list[float | None]) -> None:
+    """The 95% interval about a line, where it has one."""
+    if any(errors):
+        across, up, reach = (np.array(own, float) for own in (*line.get_data(), errors))
+        axes.fill_between(across, up - 1.96 * reach, up + 1.96 * reach, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def _draw_curve(axes: Any, name: str, curve: dict[str, Any]) -> None:
+    _draw_band(axes, axes.plot(curve["values"], curve["effects"])[0], curve.get("standard_errors", []))
+    axes.set_xlabel(name, parse_math=False)
+    axes.set_ylabel("effect on the linear predictor")
 
 
 class Trace:
@@ -23,19 +39,29 @@ class Trace:
             raise InputError("--plot needs matplotlib. Install ssqp-stream with its plot extra.")
         self.path, self._stride, self._seen = path, 1, 0
         self.iterates: list[Result] = []
+        self._curves: dict[str, Any] = {}
 
     def add(self, iterate: Result) -> None:
         self._seen += 1
         if self._seen % self._stride == 0 or iterate["status"] != "running":
-            self.iterates.append(Result(iterate, coefficients=iterate.get("largest", iterate["coefficients"])))
+            self.iterates.append(
+                Result(iterate, coefficients=iterate.get("largest", iterate["coefficients"]), curves=None)
+            )
+        self._curves = iterate.get("curves", {})
         if len(self.iterates) > _MOST_POINTS:
             self.iterates, self._stride = self.iterates[::2], 2 * self._stride
 
     def draw(self) -> None:
         from matplotlib.figure import Figure
 
-        figure = Figure(figsize=(11, 4), layout="constrained")
-        (self._solve if "passes" in self.iterates[-1] else self._stream)(*figure.subplots(1, 2))
+        across = min(len(self._curves), _CURVES_ACROSS)
+        lines = math.ceil(len(self._curves) / _CURVES_ACROSS)
+        figure = Figure(figsize=(11, 4 + 3 * lines), layout="constrained")
+        grid = figure.add_gridspec(1 + lines, 1, height_ratios=[3] * lines + [4])
+        (self._solve if "passes" in self.iterates[-1] else self._stream)(*grid[-1].subgridspec(1, 2).subplots())
+        cells = [cell for line in range(lines) for cell in grid[line].subgridspec(1, across)]
+        for cell, (name, curve) in zip(cells, self._curves.items(), strict=False):
+            _draw_curve(figure.add_subplot(cell), name, curve)
         for axes in figure.axes:
             axes.grid(alpha=0.3)
         figure.savefig(self.path, dpi=130)
@@ -60,10 +86,14 @@ class Trace:
         left.set(xlabel="rows", title="Loss on rows not yet learnt")
         left.legend()
         last = self.iterates[-1]["coefficients"]
-        names = sorted(last, key=lambda name: -abs(last[name]))[:_MOST_LINES]
+        names = sorted(last, key=lambda name: -abs(last[name]))
+        names = [name for name in names if name.rpartition("[")[0] not in self._curves][:_MOST_LINES]
         lines = [
             right.plot(rows, [iterate["coefficients"].get(name) for iterate in self.iterates])[0] for name in names
         ]
+        for name, line in zip(names, lines, strict=True):
+            errors = [iterate.get("standard_errors", {}).get(name) for iterate in self.iterates]
+            _draw_band(right, line, errors)
         right.set(xlabel="rows", title="Largest coefficients")
         for text in right.legend(lines, names, fontsize="small").get_texts():
             text.set_parse_math(False)

@@ -18,11 +18,12 @@ from ssqp_stream.features.schema_inference import table_schema
 from ssqp_stream.features.selection.roles import ROLES
 from ssqp_stream.features.spec import FeatureSpec
 from ssqp_stream.features.terms import Levels
-from ssqp_stream.features.transforms import Category
+from ssqp_stream.features.transforms import Category, Feature
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.records import from_objects
 from ssqp_stream.problem.losses import Loss
+from ssqp_stream.text import MISSING_LEVEL
 
 PARAMETERS = ("categorical", "levels", "text", "interactions", "hash", "features", "splines", "missing_level", *ROLES)
 
@@ -95,6 +96,13 @@ def as_table(X: Any) -> pa.Table:
     )
 
 
+def _opened(feature: Feature, table: pa.Table) -> Feature:
+    """A type gives the order of its levels, and does not forbid others. Missing values get theirs when they come."""
+    assert isinstance(feature, Category)
+    levels = [own for own in feature.levels if own != MISSING_LEVEL or table[feature.column].null_count]
+    return replace(feature, levels=levels, open=True)
+
+
 def schema_of(estimator: Any, X: Any, table: pa.Table, loss: type[Loss]) -> FeatureSchema:
     def named(value: Any) -> Any:
         """Positions count from 0 here, and from 1 in a job."""
@@ -121,7 +129,9 @@ def schema_of(estimator: Any, X: Any, table: pa.Table, loss: type[Loss]) -> Feat
     ]
     levels = {name: own for name, own in _ordered_levels(table, X).items() if name in typed} if typed else {}
     changes = {"features": features, "categorical": [*spec.categorical, *typed], "levels": levels | spec.levels}
-    schema = replace(table_schema(spec.model_copy(update=changes), table, loss), unknown="learn")
+    schema = table_schema(spec.model_copy(update=changes), table, loss)
+    opened = [_opened(own, table) if own.column in levels else own for own in schema.features]
+    schema = replace(schema, features=opened, term_columns=None, unknown="learn")
     schema.keep_examples(table)
     return schema
 

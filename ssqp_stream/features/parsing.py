@@ -60,7 +60,11 @@ def as_array(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One plain array."""
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    if not pa.types.is_dictionary(column.type):
+        return column
+    # Arrow cannot take from string views, which Polars' categories are.
+    values = column.dictionary
+    return (values.cast(pa.string()) if pa.types.is_string_view(values.type) else values).take(column.indices)
 
 
 def as_numpy(integers: pa.Array) -> Array:

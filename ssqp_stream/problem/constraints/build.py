@@ -22,6 +22,9 @@ from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.variables import Variables
 
+# A curve that may bend only one way cannot wiggle, so a heavier penalty than this would only add bias.
+_LIGHT_PENALTY = 3e-4
+
 
 def as_constraints(given: Any) -> list[Constraint]:
     """Our constraints for one or a list of: ours, SciPy's classes and dicts, or functions g with g(x) ≤ 0."""
@@ -147,13 +150,18 @@ def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, stan
         raise InputError(
             f"{inference.asked} needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or leave it out."
         )
-    inference = replace(inference, penalties=_found_penalties(variables, automatic))
+    inference = replace(inference, penalties=_found_penalties(variables, listed, automatic))
     return Program(model, regulariser, assembled, variables.start, inference)
 
 
-def _found_penalties(variables: Variables, automatic: bool) -> list[Penalty]:
+def _found_penalties(variables: Variables, constraints: list[Constraint], automatic: bool) -> list[Penalty]:
     """One for each curve. An automatic l2 has one for numbers, whatever their units, and one for levels."""
-    found = [Penalty(curve.columns[1:], curve.roughness) for curve in variables.curves if len(curve.knots) > 1]
+    bent = {j for constraint in constraints for j in constraint._bends_one_way(variables)}
+    found = [
+        Penalty(curve.columns[1:], curve.roughness, _LIGHT_PENALTY if curve.first in bent else np.inf)
+        for curve in variables.curves
+        if len(curve.knots) > 1
+    ]
     if automatic:
         plain, levels = np.ones(len(variables.names), bool), np.zeros(len(variables.names), bool)
         levels[list(variables.indicators)] = levels[len(getattr(variables.names, "fixed", plain)) :] = True

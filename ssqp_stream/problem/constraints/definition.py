@@ -42,6 +42,10 @@ class Constraint(Versioned, ABC):
             raise InputError("The rows are not being read by these groups. Put it in the job, and start that again.")
         return self._on_groups(model, variables.seen.get(grouping.key, {}))
 
+    def _bends_one_way(self, variables: Variables) -> list[int]:
+        """The coefficients of a curve that it makes convex or concave."""
+        return []
+
     def _mentions(self) -> list[str]:
         """The names of coefficients in it."""
         given = [by_label(vars(self).get(key)) for key in ("lower", "upper", "coefficients")]

@@ -83,6 +83,10 @@ class RateGaps(Affine):
                 for (rows, z), h in zip(predictors, widths, strict=True)
             ]
             own.matrix = (1 - share) * self.matrix + share * _gaps(np.array(slopes))
+        if predictors and not any(Logistic.offsets(rows).any() for rows, _ in predictors):
+            # Scaling the model changes no prediction, so the slopes must leave it free to find its best scale.
+            growth = sum(_weighted_sum(self._model, rows, z) for rows, z in predictors)
+            own.matrix = own.matrix - np.outer(own.matrix @ x, growth / (np.dot(growth, x) or 1.0))
         centre = own.matrix @ x - _gaps(self.rates(x))
         own.lower, own.upper = centre - aim, centre + aim
         return own

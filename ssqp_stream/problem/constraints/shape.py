@@ -55,6 +55,9 @@ class Shape(Constraint):
                 raise InputError(f"shape has both {word!r} and its opposite. Remove one.")
         return signs
 
+    def _bends_one_way(self, variables: Variables) -> list[int]:
+        return variables.indices(self.feature) if 2 in self._signs() else []
+
     def _slopes(self, variables: Variables) -> tuple[list[int | None], Array, Array]:
         """Some variables, with None for a 0, and the maps from them to slopes and to changes of slope, in order."""
         places = variables.ranked(self.feature)

@@ -1,5 +1,6 @@
 """What is to be found from the rows, besides the coefficients."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,7 @@ class Penalty:
 
     columns: Array
     scales: Array | None
+    ceiling: float = math.inf  # of λ for the summed loss, over a row's mean curvature
 
 
 @dataclass(frozen=True)

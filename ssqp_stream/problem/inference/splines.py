@@ -11,15 +11,25 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 
-_BLOCK = 1 << 14
+_BLOCK, _CELLS = 1 << 14, 100
+# 0 would put the knots at even ranks, and 1 at even distances.
+_EVENNESS = 0.75
 
 
 def choose_knots(values: Array, count: int) -> list[float]:
-    """At even ranks among the distinct values, so that ties waste none. A curve has a coefficient for each."""
+    """Their density goes as a root of that of the distinct values, so that a tail gets some and a wild value one.
+
+    A curve has a coefficient for each.
+    """
     distinct = np.unique(values[np.isfinite(values)])
-    count = min(count, len(distinct) - 1)
-    knots = distinct[:1] if count < 2 else np.unique(np.quantile(distinct, np.linspace(0, 1, count)))
-    return list(map(float, knots))
+    if (count := min(count, len(distinct) - 1)) < 2:
+        return [float(distinct[0])]
+    edges = np.unique(np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _CELLS + 1))))
+    lengths = np.diff(edges) ** _EVENNESS
+    for _ in range(30):
+        lengths = np.minimum(lengths, max(lengths.sum() / (count - 1), np.median(lengths)))
+    along = np.append(0.0, np.cumsum(lengths))
+    return list(map(float, np.unique(np.interp(np.linspace(0, along[-1], count), along, edges))))
 
 
 def spline_basis(values: Array, knots: Sequence[float]) -> Array:
@@ -50,7 +60,7 @@ class Curve:
 
     @property
     def roughness(self) -> Array:
-        """The weight of each squared change of slope in ∫f″², up to a factor."""
+        """The weight of each squared change of slope in ∫f″², with the knots' range taken as 1."""
         return np.asarray(np.ptp(self.knots) ** 3 / np.diff(self.knots))
 
     def grid(self, each: int = 4) -> Array:

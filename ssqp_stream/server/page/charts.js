@@ -24,14 +24,17 @@ function range(values, fromZero) {
   return [fromZero && low === 0 ? 0 : low - margin, high + margin];
 }
 
-// `lines` is a list of {values, colour, dashed}, drawn in order, over the shared positions `xs`.
+const edge = ({ values, errors }, side) => errors?.map((error, i) => values[i] + side * 1.96 * (error ?? NaN)) ?? [];
+
+// `lines` is a list of {values, errors, colour, dashed}, drawn in order, over the shared positions `xs`.
+// Standard `errors` give a line its 95% band.
 export function draw(canvas, xs, lines, { fromZero = false, bare = false, unit = "", empty = "Waiting for rows" } = {}) {
   const scale = devicePixelRatio, width = canvas.clientWidth, height = canvas.clientHeight;
   [canvas.width, canvas.height] = [width * scale, height * scale];
   const pen = canvas.getContext("2d"), style = getComputedStyle(canvas);
   pen.scale(scale, scale);
   Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: style.getPropertyValue("--soft"), textBaseline: "middle", lineJoin: "round" });
-  const [low, high] = range(lines.flatMap((line) => line.values), fromZero);
+  const [low, high] = range(lines.flatMap((line) => [...line.values, ...edge(line, 1), ...edge(line, -1)]), fromZero);
   if (xs.length < 2 || xs.at(-1) <= xs[0] || !lines.some((line) => line.values.some(Number.isFinite))) {
     pen.textAlign = "center";
     if (!bare) pen.fillText(empty, width / 2, height / 2);
@@ -49,11 +52,17 @@ export function draw(canvas, xs, lines, { fromZero = false, bare = false, unit =
     pen.textAlign = "center";
     for (const x of ticks(xs[0], xs.at(-1), width / 90)) pen.fillText(short(x, 7) + unit, across(x), height - 7);
   }
-  for (const { values, colour, dashed } of lines) {
+  for (const line of lines) {
+    const { values, colour, dashed } = line, trace = (y, i) => Number.isFinite(y) && pen.lineTo(across(xs[i]), up(y));
+    pen.beginPath();
+    edge(line, 1).forEach(trace);
+    edge(line, -1).reverse().forEach((y, i) => trace(y, values.length - 1 - i));
+    pen.fillStyle = `${colour.slice(0, 7)}2e`;
+    pen.fill();
     Object.assign(pen, { strokeStyle: colour, lineWidth: colour === FAINT ? 1 : 1.8 });
     pen.setLineDash(dashed ? [5, 4] : []);
     pen.beginPath();
-    values.forEach((y, i) => Number.isFinite(y) && pen.lineTo(across(xs[i]), up(y)));
+    values.forEach(trace);
     pen.stroke();
   }
 }

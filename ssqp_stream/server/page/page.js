@@ -24,9 +24,31 @@ function receive(iterate) {
   [newest, stale] = [iterate, true];
 }
 
+const inCurve = (name) => Object.hasOwn(newest.curves ?? {}, name.slice(0, name.lastIndexOf("["))) && name.endsWith("]");
+
+function showCurves() {
+  $("curves").replaceChildren();
+  for (const [name, curve] of Object.entries(newest.curves ?? {})) {
+    const card = $("curves").appendChild(element("section")), canvas = element("canvas");
+    Object.assign(canvas, { role: "img", ariaLabel: `Effect of ${name}` });
+    card.append(element("h2", `Effect of ${name}`), canvas);
+    draw(canvas, curve.values, [{ values: curve.effects, errors: curve.standard_errors, colour: COLOURS[0] }]);
+  }
+}
+
+function showGroups() {
+  const groups = newest.constraints.flatMap((entry) => Object.entries(entry.groups ?? {}).map((own) => [entry.name, ...own]));
+  $("groups-card").hidden = !groups.length;
+  $("groups").replaceChildren(...groups.map(([name, label, own]) => {
+    const row = element("tr");
+    row.append(element("td", name), element("td", label), ...[own.rows, own.mean, own.rate].map((value) => element("td", short(value), "number")));
+    return row;
+  }));
+}
+
 function showCoefficients(series, xs) {
   const size = (name) => Math.abs(newest.coefficients[name]), wanted = $("search").value.toLowerCase();
-  const names = Object.keys(newest.coefficients).filter((name) => name.toLowerCase().includes(wanted));
+  const names = Object.keys(newest.coefficients).filter((name) => name.toLowerCase().includes(wanted) && !inCurve(name));
   const ranked = [...names].sort((a, b) => size(b) - size(a));
   // A coefficient keeps its colour while it stays near the top, so that lines do not flicker.
   const near = ranked.slice(0, 3 * COLOURS.length);
@@ -37,7 +59,7 @@ function showCoefficients(series, xs) {
     const taps = Object.values(newest.coefficients);
     draw($("coefficients"), taps.map((_, i) => i), [{ values: taps, colour: COLOURS[0] }]);
   } else {
-    const lines = ranked.slice(0, MOST_LINES).reverse().map((name) => ({ values: series.map((it) => it.coefficients[name]), colour: colour(name) }));
+    const lines = ranked.slice(0, MOST_LINES).reverse().map((name) => ({ values: series.map((it) => it.coefficients[name]), errors: series.map((it) => it.standard_errors?.[name]), colour: colour(name) }));
     draw($("coefficients"), xs, lines, { unit: " s" });
   }
   const rows = (names.length > COLOURS.length ? ranked : names).slice(0, MOST_ROWS).map((name) => [name, newest.coefficients[name], newest.filter ? FAINT : colour(name)]);
@@ -46,7 +68,9 @@ function showCoefficients(series, xs) {
     const row = element("tr"), label = element("td", name), swatch = element("span", "", "swatch");
     swatch.style.background = background;
     label.prepend(swatch);
-    row.append(label, element("td", short(value, 5), "number"));
+    const key = name === "(intercept)" ? "intercept" : name, error = newest.standard_errors?.[key];
+    const doubt = newest.pinned?.includes(key) ? " (pinned)" : Number.isFinite(error) ? ` ± ${short(error, 2)}` : "";
+    row.append(label, element("td", short(value, doubt ? 3 : 5) + doubt, "number"));
     return row;
   }));
 }
@@ -109,6 +133,8 @@ function show() {
   }));
   showCoefficients(series, xs);
   showConstraints(series, xs);
+  showCurves();
+  showGroups();
   showKeys();
   draw($("rate"), xs, [rate], options);
   if (newest.filter) {

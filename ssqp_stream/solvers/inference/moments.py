@@ -19,6 +19,7 @@ class Moments:
     rows: float = 0.0
     noise: float = 0.0  # Σ w²ℓ′²
     information: float = 0.0  # Σ wℓ″
+    loss: float = 0.0  # Σ wℓ
     bread: Hessian | None = None  # Σ wℓ″·aaᵀ
     meat: Hessian | None = None  # Σ w²ℓ′²·aaᵀ
 
@@ -27,14 +28,19 @@ class Moments:
             return self if self.rows else other
         bread, meat = (a and b and a + b for a, b in ((self.bread, other.bread), (self.meat, other.meat)))
         return Moments(
-            self.rows + other.rows, self.noise + other.noise, self.information + other.information, bread, meat
+            self.rows + other.rows,
+            self.noise + other.noise,
+            self.information + other.information,
+            self.loss + other.loss,
+            bread,
+            meat,
         )
 
     def scaled(self, count: float = 1.0, weight: float = 1.0) -> "Moments":
         """Of `count` times as many rows, each with `weight` times its weight."""
         once, twice = count * weight, count * weight**2
         bread, meat = self.bread and self.bread * once, self.meat and self.meat * twice
-        return Moments(self.rows * once, self.noise * twice, self.information * once, bread, meat)
+        return Moments(self.rows * once, self.noise * twice, self.information * once, self.loss * once, bread, meat)
 
     @property
     def dispersion(self) -> float:
@@ -47,11 +53,12 @@ def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows:
     if not len(rows := model.conformed(rows.with_weight()).contiguous()):
         return Moments()
     predictor = model.predictor(x, rows.features)
-    scores = (rows.weights * model._at(predictor, rows)[1]) ** 2
+    losses, slopes, _ = model._at(predictor, rows)
+    scores = (rows.weights * slopes) ** 2
     bends = rows.weights * model.loss._information(predictor, rows, max(count, len(rows)))
     # A label's variance follows from its probability, and an overfitted model's errors would understate it.
     noise = bends @ rows.weights if isinstance(model.loss, Logistic) else scores.sum()
     matrices = [
         model._curvature(rows, np.arange(len(rows)), own, EVERY_ROW) for own in (bends, scores) if with_matrices
     ]
-    return Moments(len(rows), float(noise), float(bends.sum()), *matrices)
+    return Moments(len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), *matrices)

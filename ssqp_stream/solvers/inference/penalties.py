@@ -10,6 +10,8 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Logistic
 from ssqp_stream.problem.program import Program
 
 _SWEEPS, _RIDGE = 4, 1e-11
@@ -25,7 +27,7 @@ class _Quadratic:
     pull: Array
     level: float
     sizes: Array  # each column's curvature before it was scaled
-    variances: Array
+    mass: float  # the intercept's curvature
 
     @classmethod
     def of(cls, summed: QuadraticModel, x: Array, intercept: bool) -> "_Quadratic":
@@ -38,9 +40,7 @@ class _Quadratic:
             matrix, x = matrix[:-1, :-1], x[:-1]
         sizes = np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0)
         unit, level = sizes**-0.5, 2 * (value - gradient @ x) + x @ matrix @ x
-        return cls(
-            matrix * unit * unit[:, None], (matrix @ x - gradient) * unit, level, sizes, sizes / (mass or summed.weight)
-        )
+        return cls(matrix * unit * unit[:, None], (matrix @ x - gradient) * unit, level, sizes, mass or summed.weight)
 
 
 def _best(
@@ -74,16 +74,23 @@ def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, di
 
     With no `dispersion` the loss is squared and its value is known, so the noise is estimated along with the weights.
     """
-    intercept, penalties = bool(getattr(program.objective, "intercept", False)), program.inference.penalties
-    own, l2 = _Quadratic.of(summed, x, intercept), program.regulariser.l2.copy()
+    model, penalties = program.objective, program.inference.penalties
+    assert isinstance(model, LinearModel)
+    own, l2 = _Quadratic.of(summed, x, model.intercept), program.regulariser.l2.copy()
     ridge = l2[: len(own.pull)] * summed.weight / own.sizes
     freedom = max(1.0, rows - len(l2) + sum(len(penalty.columns) for penalty in penalties))
+    if dispersion is not None and not isinstance(model.loss, Logistic):
+        # A model's own errors understate the noise by the share of the rows that it has used up.
+        used = model.intercept + np.trace(np.linalg.solve(own.matrix + np.diag(ridge + _RIDGE), own.matrix))
+        dispersion *= rows / max(rows - used, 1.0)
     for _ in range(_SWEEPS if len(penalties) > 1 else 1):
         before = ridge.copy()
         for penalty in penalties:
             columns = penalty.columns
-            scales = (own.variances[columns] if penalty.scales is None else penalty.scales) / own.sizes[columns]
-            ridge[columns] = scales * _best(own, columns, scales, ridge, dispersion, freedom)
+            scales = (own.sizes[columns] / own.mass if penalty.scales is None else penalty.scales) / own.sizes[columns]
+            ridge[columns] = scales * min(
+                _best(own, columns, scales, ridge, dispersion, freedom), penalty.ceiling * own.mass / rows
+            )
         if np.allclose(ridge, before, 0.2, 0.0):
             break
     for penalty in penalties:

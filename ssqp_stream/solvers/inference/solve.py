@@ -17,8 +17,11 @@ from ssqp_stream.solvers.inference.penalties import found_l2
 
 # Penalties are found again until the fit is within this residual and they change by less than this factor.
 _NEAR, _SETTLED, _MOST_TUNINGS = 0.03, 1.3, 12
-# Rates are linearised this often, and then only re-centred, each time with more room to spare.
-_NEW_SLOPES, _MOST_LINEARISATIONS, _FIRST_MARGIN, _MARGIN_GROWTH = 6, 40, 0.02, 1.25
+# Rates are linearised at least the first number of times once they are near their bound, and at most the second.
+_SETTLING, _MOST_LINEARISATIONS = 4, 100
+# In rates: the most that one linearisation asks, and an excess that counts as far.
+_LONGEST_STEP, _FAR = 0.1, 0.02
+_MARGIN, _MARGIN_GROWTH = 0.02, 1.2
 
 
 def table_moments(program: Program, table: Dataset, x: Array, with_matrices: bool, count: int) -> Moments:
@@ -31,7 +34,7 @@ class Revisions:
     """Is asked after each epoch. The solve is optimal only once it has no other program to offer."""
 
     def __init__(self, table: Dataset) -> None:
-        self._table, self._tunings, self._linearisations = table, 0, 0
+        self._table, self._tunings, self._linearisations, self._near = table, 0, 0, 0
 
     def revised(
         self, program: Program, summed: QuadraticModel, x: Array, rows: int, residual: float, optimal: bool
@@ -52,20 +55,28 @@ class Revisions:
         if np.all((l2 <= _SETTLED * before) & (before <= _SETTLED * l2)):
             self._tunings = _MOST_TUNINGS
             return None
-        # Found again at its own optimum, a quadratic's weights lose no digits to a far start.
         self._tunings += 1
         return replace(program, regulariser=replace(program.regulariser, l2=l2))
 
     def _relinearised(self, program: Program, x: Array) -> Program | None:
-        blocks, count = [own for own in program.constraints.blocks if isinstance(own, RateGaps)], self._linearisations
-        within = all(own.gap(x) <= own.bound for own in blocks)
-        if (within and not 0 < count < _NEW_SLOPES) or count >= _MOST_LINEARISATIONS:
+        blocks = [own for own in program.constraints.blocks if isinstance(own, RateGaps)]
+        gaps, count = {own: own.gap(x) for own in blocks}, self._linearisations
+        within = all(gap <= own.bound for own, gap in gaps.items())
+        if (within and not (count and self._near < _SETTLING)) or count >= _MOST_LINEARISATIONS:
             return None
-        margin = min(1.0, _FIRST_MARGIN * _MARGIN_GROWTH ** max(0, count - _NEW_SLOPES))
-        self._linearisations += 1
-        share = (1.0 if count == 0 else 0.5) * (count < _NEW_SLOPES)
+        near = all(gap <= own.bound + max(own.bound, _FAR) for own, gap in gaps.items())
+        self._linearisations, self._near = count + 1, self._near + near
+        # Slopes that change no more let the steps converge. Each miss then leaves more room to spare.
+        late = max(0, self._near - _SETTLING)
+        share, margin = (
+            1.0 if not count else 0.0 if near and late % 8 else 0.5,
+            min(1.0, _MARGIN * _MARGIN_GROWTH**late),
+        )
         members = [
-            own.linearised(x, (1 - margin) * own.bound, share) if isinstance(own, RateGaps) else own
+            # A linearisation holds only so far.
+            own.linearised(x, max((1 - margin) * own.bound, gaps[own] - _LONGEST_STEP), share)
+            if isinstance(own, RateGaps)
+            else own
             for own in program.constraints.members
         ]
         return replace(program, constraints=Constraints(len(x), members))

@@ -118,8 +118,7 @@ class StreamInference:
             and (moments := self._moments(False)).rows
         ):
             return False
-        # With few rows for its size, a model's own errors understate the noise.
-        dispersion = moments.dispersion * moments.rows / max(moments.rows - self._model.size, 1.0)
+        summed, dispersion = replace(summed, value=moments.loss), None if self._model.quadratic else moments.dispersion
         l2 = found_l2(method.program, summed, state.model.x, moments.rows, dispersion)
         state.statistics = replace(own, penalties=l2 * summed.weight, tuned=state.tally.used, weight=summed.weight)
         self.apply()
