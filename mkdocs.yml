@@ -14,9 +14,13 @@ nav:
       - A live model: tutorial.md
       - A text filter: text-filter.md
       - Drifting sensors: sensors.md
+      - A motor tariff: tariff.md
+      - A fair classifier: fairness.md
+      - A monotone curve: curve.md
   - Guides:
       - Methods: methods.md
       - Python: python.md
+      - Curves, groups and errors: models.md
       - Data: data.md
       - Sparse data: sparse.md
       - Drift and keys: drift.md

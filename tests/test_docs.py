@@ -39,6 +39,7 @@ from tests.support import (
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 TUTORIAL, TEXT_FILTER, SENSORS = DOCS / "tutorial.md", DOCS / "text-filter.md", DOCS / "sensors.md"
+TARIFF, FAIRNESS, CURVE = DOCS / "tariff.md", DOCS / "fairness.md", DOCS / "curve.md"
 CONNECTOR = ROOT / "examples/connector"
 # A block that follows <!-- from PATH --> is an excerpt of that file, so it is compared and not run.
 BLOCK = re.compile(r"^(?:<!-- from (\S+) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -53,7 +54,7 @@ def blocks(language):
     return [
         pytest.param(block, id=page.name)
         for page in PAGES
-        if page not in (TUTORIAL, TEXT_FILTER, SENSORS)
+        if page not in (TUTORIAL, TEXT_FILTER, SENSORS) and (language != "sh" or page not in (TARIFF, FAIRNESS, CURVE))
         for block in code(page, language)
     ]
 
@@ -125,6 +126,40 @@ def test_each_sensor_is_followed_and_keeps_its_signs(tmp_path):
     assert models["sensor-5"]["coefficients"]["signal"] == pytest.approx(3, abs=0.1)
     assert max(own["coefficients"]["humidity"] for own in models.values()) <= 0
     assert float((tmp_path / "gas.csv").read_text().split()[1]) == pytest.approx(80, abs=2)
+
+
+def predictions(path):
+    return [float(own) for own in path.read_text().split()[1:]]
+
+
+@pytest.mark.slow
+def test_the_tariff_quotes_what_it_says(tmp_path):
+    run_shell("\n".join(code(TARIFF, "sh")), tmp_path, 400)
+    model, (year, half, worst) = (
+        json.loads((tmp_path / "tariff.json").read_text()),
+        predictions(tmp_path / "prices.csv"),
+    )
+    assert (year, half, worst > 3 * year) == (pytest.approx(150, rel=0.05), pytest.approx(year / 2), True)
+    assert model["coefficients"]["region=city"] == pytest.approx(0.30, abs=0.01)
+    assert abs(model["coefficients"]["region=town"]) < 2 * model["standard_errors"]["region=town"]
+
+
+@pytest.mark.slow
+def test_the_fair_classifier_closes_its_gap(tmp_path):
+    run_shell("\n".join(code(FAIRNESS, "sh")), tmp_path, 400)
+    free, fair = (json.loads((tmp_path / name).read_text()) for name in ("free.json", "fair.json"))
+    before, after = (
+        np.ptp([own["rate"] for own in model["constraints"][0]["groups"].values()]) for model in (free, fair)
+    )
+    assert (before, 0.01 < after <= 0.02, fair["rows"]["used"]) == (pytest.approx(0.2, abs=0.03), True, 20_000)
+    assert fair["coefficients"]["commute"] > 5 * abs(free["coefficients"]["commute"])
+
+
+@pytest.mark.slow
+def test_the_curve_rises_and_flattens(tmp_path):
+    run_shell("\n".join(code(CURVE, "sh")), tmp_path, 400)
+    *seen, far = predictions(tmp_path / "yields.csv")
+    assert (seen, far >= seen[-1] - 1e-9) == (pytest.approx([3, 6, 8], abs=0.4), True)
 
 
 @pytest.mark.parametrize("block", blocks("toml"))

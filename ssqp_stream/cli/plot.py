@@ -1,6 +1,7 @@
 """The picture that --plot draws."""
 
 import math
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.result import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
-_MOST_POINTS, _MOST_LINES, _CURVES_ACROSS = 2000, 10, 3
+_MOST_POINTS, _MOST_LINES, _PANELS_ACROSS = 2000, 10, 3
 # Where a zero is drawn on a logarithmic axis.
 _FLOOR = 1e-16
 
@@ -23,10 +24,20 @@ def _draw_band(axes: Any, line: Any, errors: list[float | None]) -> None:
         axes.fill_between(across, up - 1.96 * reach, up + 1.96 * reach, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
-def _draw_curve(axes: Any, name: str, curve: dict[str, Any]) -> None:
+def _draw_curve(name: str, curve: dict[str, Any], axes: Any) -> None:
     _draw_band(axes, axes.plot(curve["values"], curve["effects"])[0], curve.get("standard_errors", []))
     axes.set_xlabel(name, parse_math=False)
     axes.set_ylabel("effect on the linear predictor")
+
+
+def _draw_groups(constraint: dict[str, Any], axes: Any) -> None:
+    groups = constraint["groups"]
+    key = "rate" if all("rate" in own for own in groups.values()) else "mean"
+    axes.bar_label(axes.barh(range(len(groups)), [own[key] for own in groups.values()]), fmt="%.3g", padding=3)
+    axes.set_yticks(range(len(groups)), list(groups), parse_math=False)
+    axes.set_xlabel({"rate": "share predicted positive", "mean": "mean linear predictor"}[key])
+    axes.set_title(constraint["name"], parse_math=False)
+    axes.margins(x=0.15)
 
 
 class Trace:
@@ -54,14 +65,15 @@ class Trace:
     def draw(self) -> None:
         from matplotlib.figure import Figure
 
-        across = min(len(self._curves), _CURVES_ACROSS)
-        lines = math.ceil(len(self._curves) / _CURVES_ACROSS)
+        panels = [partial(_draw_curve, *own) for own in self._curves.items()]
+        panels += [partial(_draw_groups, own) for own in self.iterates[-1]["constraints"] if "groups" in own]
+        across, lines = min(len(panels), _PANELS_ACROSS), math.ceil(len(panels) / _PANELS_ACROSS)
         figure = Figure(figsize=(11, 4 + 3 * lines), layout="constrained")
         grid = figure.add_gridspec(1 + lines, 1, height_ratios=[3] * lines + [4])
         (self._solve if "passes" in self.iterates[-1] else self._stream)(*grid[-1].subgridspec(1, 2).subplots())
         cells = [cell for line in range(lines) for cell in grid[line].subgridspec(1, across)]
-        for cell, (name, curve) in zip(cells, self._curves.items(), strict=False):
-            _draw_curve(figure.add_subplot(cell), name, curve)
+        for cell, panel in zip(cells, panels, strict=False):
+            panel(figure.add_subplot(cell))
         for axes in figure.axes:
             axes.grid(alpha=0.3)
         figure.savefig(self.path, dpi=130)
