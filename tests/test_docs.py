@@ -223,7 +223,9 @@ def test_the_missing_values_are_those_listed(tmp_path):
 
 
 def test_each_failure_point_has_a_test_of_its_name():
-    points = re.findall(r"^\| (\w[^|]+) \|", (DOCS / "recovery.md").read_text(), re.MULTILINE)[1:]
+    points = re.findall(
+        r"^\| (\w[^|]+) \|", (DOCS / "recovery.md").read_text().split("## Changing a job")[0], re.MULTILINE
+    )[1:]
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert len(points) > 10
     assert [

@@ -18,6 +18,7 @@ from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.problem.constraints.build import as_constraints
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.losses import Loss
@@ -163,8 +164,9 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             names = [str(name) for name in self.feature_names_in_]
         else:
             names = Numbered(width) if table.sparse and width > _LISTED_COLUMNS else list(Numbered(width))
+        constraints = with_selected_rows(constraints, table, bool(schema and schema.roles != Roles()))
         return ModelDefinition(
-            names, loss, bool(self.fit_intercept), with_selected_rows(constraints, table), self.l1, self.l2,
+            names, loss, bool(self.fit_intercept), constraints, self.l1, self.l2,
             self._settings(), table.sparse, schema, bool(self.standard_errors), self._class_weights(),
         )  # fmt: skip
 

@@ -22,9 +22,14 @@ from ssqp_stream.problem.variables import Variables, numbers
 _FAR, _ENOUGH_ROWS = 3.0, 50
 
 
-def with_selected_rows(constraints: Sequence[Constraint], table: Rows) -> list[Constraint]:
-    """With `X`, and `y` unless it was given, filled in wherever `rows` selects them."""
-    return [_selected(c, table) if isinstance(c, RowConstraint) and c.rows is not None else c for c in constraints]
+def with_selected_rows(constraints: Sequence[Constraint], table: Rows, weighted: bool) -> list[Constraint]:
+    """With `X`, and `y` unless it was given, filled in wherever `rows` selects them.
+
+    If the table is `weighted` by its own columns, a mean loss takes its weights, which hold any exposure.
+    """
+    return [
+        _selected(c, table, weighted) if isinstance(c, RowConstraint) and c.rows is not None else c for c in constraints
+    ]
 
 
 def with_raw_rows(constraint: Constraint, schema: FeatureSchema, loss: Loss) -> Constraint:
@@ -50,7 +55,7 @@ def with_raw_rows(constraint: Constraint, schema: FeatureSchema, loss: Loss) -> 
     return replace(constraint, **ordered)
 
 
-def _selected(constraint: RowConstraint, table: Rows) -> Constraint:
+def _selected(constraint: RowConstraint, table: Rows, weighted: bool) -> Constraint:
     given, index = vars(constraint), constraint.rows
     place = f"Constraint {constraint.name or type(constraint).__name__!r}"
     if given["X"] is not None:
@@ -66,6 +71,9 @@ def _selected(constraint: RowConstraint, table: Rows) -> Constraint:
     filled: dict[str, Any] = {"X": chosen.features.copy(), "rows": None}
     if given.get("y", 0.0) is None:
         filled["y"] = chosen.target.copy()
+        if weighted and "weights" in given:
+            own = 1.0 if given["weights"] is None else given["weights"]
+            filled["weights"] = chosen.weights * numbers(own, "weights", (len(chosen),))
     return replace(constraint, **filled)
 
 

@@ -38,12 +38,16 @@ def has_labels(X: Any) -> bool:
     return False
 
 
+def _level(category: Any) -> Any:
+    return str(category) if type(category).__name__ in ("Interval", "Period") else category
+
+
 def _ordered_levels(table: pa.Table, X: Any) -> dict[str, list[str]]:
     """Of pandas' ordered categoricals and Polars' enums, which Narwhals gives as one type."""
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     kinds = zip(table.column_names, frame.schema.dtypes(), strict=True) if isinstance(frame, nw.DataFrame) else ()
     labels = {
-        name: Cells().labels(_column(np.array(kind.categories, object)))
+        name: Cells().labels(_column(np.array([*map(_level, kind.categories)], object)))
         for name, kind in kinds
         if isinstance(kind, nw.Enum)
     }
@@ -51,6 +55,9 @@ def _ordered_levels(table: pa.Table, X: Any) -> dict[str, list[str]]:
 
 
 def _column(values: Any) -> pa.Array:
+    if getattr(getattr(values.dtype, "categories", None), "inferred_type", None) in ("interval", "period"):
+        # As of pandas.cut. Arrow has no labels for these.
+        values = values.cat.rename_categories(str)
     first = (
         next((value for value in values if value is not None and value == value), None)
         if values.dtype == object
@@ -100,7 +107,7 @@ def _opened(feature: Feature, table: pa.Table) -> Feature:
     """A type gives the order of its levels, and does not forbid others. Missing values get theirs when they come."""
     assert isinstance(feature, Category)
     levels = [own for own in feature.levels if own != MISSING_LEVEL or table[feature.column].null_count]
-    return replace(feature, levels=levels, open=True)
+    return replace(feature, levels=levels, open=True, ordered=True)
 
 
 def schema_of(estimator: Any, X: Any, table: pa.Table, loss: type[Loss]) -> FeatureSchema:

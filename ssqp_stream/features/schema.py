@@ -307,7 +307,11 @@ class FeatureSchema:
         )
         for j in np.unique(first[~overflowed]):
             here, name = first == j, owners[j]
-            cells, value = columns[str(name)].take(rows[here]), values[here, j]
+            column = columns[str(name)]
+            cells = (column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column).take(
+                rows[here]
+            )
+            value = values[here, j]
             own = next((f for f in self.features if f.column == name), Category if self.classes else Number)
             unreadable = own.unreadable
             blank = self.cells.blank(cells) | (

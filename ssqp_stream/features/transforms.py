@@ -78,6 +78,7 @@ class Category(Feature):
     levels: Sequence[str]
     reference: str | None = None
     open: bool = False  # whether other levels are allowed
+    ordered: bool = False  # whether those follow these, which were given in order, or all are sorted together
 
     kind = "category"
     unreadable = "has a level that the model does not know"
@@ -85,6 +86,9 @@ class Category(Feature):
     @property
     def names(self) -> list[str]:
         return [f"{self.column}={level}" for level in self.levels]
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_json().items() if key != "ordered" or value}
 
     def places(self, column: pa.Array, cells: Cells) -> Array:
         """Each row's level, with the reference last. It is −1 for another level, and −2 for none."""

@@ -100,7 +100,8 @@ class TermColumns(Names):
             text.removeprefix(f"{own.column}="): int(j) for text, j in zip(self.at(columns), columns, strict=True)
         }
         labels |= {category.reference: None} if category and category.reference else {}
-        return [labels[label] for label in sorted(labels, key=level_order)]
+        given = [*filter(None, [category.reference]), *category.levels] if category and category.ordered else []
+        return [labels[label] for label in (*given, *sorted(labels.keys() - set(given), key=level_order))]
 
 
 class HashedColumns(TermColumns):
@@ -153,7 +154,7 @@ class HashedColumns(TermColumns):
         return super().find(name, learn)
 
     def ordered(self, name: str) -> list[int | None] | None:
-        if self._source(name) is not None:
+        if self._source(name) is not None and not (name in self._categories and self._categories[name].ordered):
             raise InputError(f"The levels of {name!r} are hashed, so they have no order. List them in levels.")
         return None
 

@@ -1,6 +1,6 @@
 """A Hessian kept as its triangular factor, for columns so nearly dependent that their Gram matrix loses them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,9 @@ from ssqp_stream.problem.hessian import Hessian
 @dataclass(frozen=True)
 class FactoredHessian(Hessian):
     """H = Tᵀ·matrixᵀ·matrix·T. It resolves directions down to 1e-14 of the strongest, and a Gram matrix to 1e-7."""
+
+    # On a unit diagonal, the singular value that the rounding of a Gram matrix within it may have left in place of 0.
+    rounding: float = 0.0
 
     @classmethod
     def of(cls, rows: Array, shift: Array | None) -> "FactoredHessian":
@@ -29,7 +32,7 @@ class FactoredHessian(Hessian):
 
     def about(self, shift: Array) -> "FactoredHessian":
         move = np.append(-shift if self.shift is None else self.shift - shift, 0.0)
-        return FactoredHessian(self.matrix + np.outer(self.matrix[:, -1], move), shift)
+        return FactoredHessian(self.matrix + np.outer(self.matrix[:, -1], move), shift, self.rounding)
 
     def centred(self) -> "FactoredHessian":
         ones = self.matrix[:, -1]
@@ -43,12 +46,13 @@ class FactoredHessian(Hessian):
     def __add__(self, other: Hessian) -> "FactoredHessian":
         parts = [self, factored(other)]
         shift = other.shift if self.shift is None else self.shift
-        return self.of(np.vstack([(part if shift is None else part.about(shift)).matrix for part in parts]), shift)
+        rows = np.vstack([(part if shift is None else part.about(shift)).matrix for part in parts])
+        return replace(self.of(rows, shift), rounding=max(part.rounding for part in parts))
 
     __radd__ = __add__
 
     def __mul__(self, factor: float) -> "FactoredHessian":
-        return FactoredHessian(self.matrix * np.sqrt(factor), self.shift)
+        return replace(self, matrix=self.matrix * np.sqrt(factor))
 
     def _centred_product(self, vector: Array) -> Array:
         return np.asarray((self.matrix @ vector) @ self.matrix)
@@ -64,4 +68,7 @@ def factored(hessian: Hessian) -> FactoredHessian:
     values, vectors = np.linalg.eigh(dense(hessian.matrix) / unit / unit[:, None])
     # Eigenvalues at the level of rounding would pass for curvature.
     kept = values > 1e-14 * values[-1]
-    return FactoredHessian((vectors[:, kept] * np.sqrt(values[kept])).T * roots, hessian.shift)
+    # Their eigenvectors are tilted towards the weakest that is kept, so other rows' null directions differ a little.
+    dropped = 0 < np.count_nonzero(kept) < np.count_nonzero(roots)
+    rounding = 2e-15 * float(values[-1] / np.sqrt(values[kept][0])) if dropped else 0.0
+    return FactoredHessian((vectors[:, kept] * np.sqrt(values[kept])).T * roots, hessian.shift, rounding)

@@ -65,6 +65,7 @@ class Metric:
         # The data were rounded before they were centred.
         raw = np.ones(len(values)) if self.shift is None else np.append(self.shift * self.unit[:-1] / self.unit[-1], 1)
         null = values < _NULL * np.linalg.norm(vectors * np.hypot(1.0, raw * ~self.flat), axis=1)
+        null |= values < curvature.rounding
         added = _NULL_DAMPING * (damping / _NULL_DAMPING) ** 7
         return np.asarray(vectors.T / np.sqrt(np.where(null, _NULL_DAMPING, values**2 + added)))
 

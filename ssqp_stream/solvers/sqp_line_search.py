@@ -167,6 +167,10 @@ class LineSearchSqp:
             # A user's function may be a small difference of large terms.
             self._highest = max(self._highest, abs(merit))
             self.noise += min(1e-15 * np.abs(here.curvature.entries) @ x**2, 1e-9 * self._highest)
+        elif here.curvature.shift is not None and self.program.objective.linked:
+            # Each predictor is rounded at the size of its terms, which a column's offset can make large.
+            terms, slope = np.abs(here.curvature.shift) @ np.abs(x[:-1]), abs(here.curvature.entries[-1] * merit) ** 0.5
+            self.noise += min(2e-17 * terms * slope, 1e-8 * abs(merit))
         return replace(proposal, merit=merit, linear=linear)
 
     def accept(self, proposal: Proposal, other: Iterate) -> bool:

@@ -1,5 +1,7 @@
 """Data frames as they are."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -63,3 +65,24 @@ def test_class_weights_match_scikit_learn(weights):
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
     with pytest.raises(ssqp.InputError, match="class_weight must be a dict whose keys"):
         ssqp.ConstrainedClassifier(class_weight={"Up": 2}).fit(X[list("abc")], labels)
+
+
+def test_the_bins_of_pandas_cut_are_an_ordered_category():
+    frame = pd.DataFrame({"band": pd.cut(np.arange(1, 13), [0, 3, 10, 12])})
+    model = ssqp.ConstrainedRegressor([ssqp.Shape("band", "increasing")]).fit(frame, [3] * 3 + [1] * 7 + [9] * 2)
+    assert list(model.coef_names_) == ["band=(3, 10]", "band=(10, 12]"]
+    np.testing.assert_allclose(model.predict(frame), [1.6] * 10 + [9] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("given", [{}, {"fit_intercept": False}, {"text": ["note"], "hash": 6, "l2": 1e-9}])
+@pytest.mark.parametrize("rule", [ssqp.Shape("size", "increasing"), ssqp.Ordered("size")])
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_a_declared_order_is_not_the_alphabet_s(library, rule, given):
+    order = ["small", "medium", "large"]
+    sizes = order * 4
+    frame = pd.DataFrame({"size": pd.Categorical(sizes, order, ordered=True), "note": ["same"] * 12})
+    if library == "polars":
+        frame = pl.DataFrame({"size": pl.Series(sizes, dtype=pl.Enum(order)), "note": ["same"] * 12})
+    frame = frame if "text" in given else frame[["size"]]
+    model = pickle.loads(pickle.dumps(ssqp.ConstrainedRegressor([rule], **given).fit(frame, [3, 1, 9] * 4)))
+    np.testing.assert_allclose(model.predict(frame), [2, 2, 9] * 4, atol=1e-3)

@@ -197,3 +197,42 @@ def test_intervals_cover(loss, verb, count):
 def test_what_does_not_fit_together_is_refused(data, model, message):
     with pytest.raises(ssqp.InputError, match=message):
         ssqp.run(job(data, model=model))
+
+
+@pytest.mark.parametrize("verb", ["fit", "partial_fit"])
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_a_level_with_no_claims_has_no_standard_error(loss, verb):
+    frame = portfolio(loss).assign(k=["a"] * 3990 + ["z"] * 10)
+    frame.loc[3990:, "y"] = 0
+    found = getattr(estimator(loss, features=["a", "b", "k"]), verb)(frame, frame.y).result_.standard_errors
+    assert found.pop("k=z") is None
+    np.testing.assert_allclose(list(found.values()), reference(loss, frame[:3990]).bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("verb", [ssqp.solve, ssqp.run])
+def test_rows_of_weight_0_do_not_narrow_the_errors(verb):
+    frame = portfolio("squared", 30_000)
+    frame.loc[:25_000, ["w", "y"]] = 0, 1e6
+    frame.to_csv("rows.csv", index=False)
+    result = verb(job("rows.csv", model={"features": ["a", "b"], "standard_errors": True} | roles("squared")))
+    np.testing.assert_allclose(errors(result), reference("squared", frame[25_001:]).bse, rtol=0.02)
+
+
+def test_a_mean_loss_on_selected_rows_keeps_their_exposure():
+    frame = portfolio("poisson")
+    fits = [
+        estimator("poisson", ssqp.MeanLossBound(bound=5, **chosen)).fit(frame, frame.y).result_.constraints[0]["slack"]
+        for chosen in ({"rows": (frame.a > 1.5).to_numpy()}, {"where": "a > 1.5"})
+    ]
+    own = frame[frame.a > 1.5]
+    z, weights = reference("poisson", frame).params @ [own.a, own.b, 0 * own.a + 1], own.w * own.e * np.exp(own.o)
+    np.testing.assert_allclose(fits, 5 - np.average(np.exp(z) - own.y * own.w / weights * z, weights=weights), 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("loss", ["poisson", "tweedie"])
+def test_a_column_far_from_0_takes_few_passes(loss, seed):
+    frame = portfolio(loss, 600, seed)
+    model = estimator(loss).fit(frame.assign(b=frame.b + 1e8), 10 * frame.y)
+    assert (model.result_.status, model.result_.passes < 20) == ("optimal", True)
+    np.testing.assert_allclose(model.coef_, reference(loss, frame).params[:2], atol=1e-5)

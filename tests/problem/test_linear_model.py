@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
+import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
@@ -10,7 +13,7 @@ from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import LOSSES, Huber, Squared
+from ssqp_stream.problem.losses import LOSSES, Huber, Quantile, Squared
 from ssqp_stream.problem.objective import Sampling
 from ssqp_stream.problem.rows import Rows
 
@@ -19,7 +22,14 @@ FORMULAS = {
     "huber": lambda z, y: special.huber(0.7, y - z),
     "logistic": lambda z, y: -special.xlogy(y, special.expit(z)) - special.xlogy(1 - y, special.expit(-z)),
     "poisson": lambda z, y: np.exp(z) - y * z,
+    "quantile": lambda z, y: special.huber(0.7, y - z) / 1.4 + 0.7 / 4 + 0.3 * (y - z),
+    "gamma": lambda z, y: 0.5 * deviances(y, z, 2),
+    "tweedie": lambda z, y: 0.5 * deviances(y, z, 1.5),
 }
+
+
+def deviances(y, z, power):
+    return sm.families.Tweedie(var_power=power)._resid_dev(y, np.exp(z))
 
 
 @pytest.fixture
@@ -31,8 +41,8 @@ def rows():
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_sweep_matches_the_formula(name, intercept, rows):
-    model = LinearModel(Huber(0.7) if name == "huber" else LOSSES[name](), 4, intercept)
-    x = np.linspace(-0.3, 0.4, model.size)
+    model = LinearModel({"huber": Huber(0.7), "quantile": Quantile(0.8, 0.7)}.get(name) or LOSSES[name](), 4, intercept)
+    x, rows = np.linspace(-0.3, 0.4, model.size), replace(rows, target=rows.target + 0.5 * (name == "gamma"))
 
     def value(u):
         return FORMULAS[name](rows.features @ u[:4] + u[4:].sum(), rows.target) @ rows.weights

@@ -83,6 +83,7 @@ class Tail:
     def __init__(self, location: Location) -> None:
         self._location, self._spec = location, location.spec
         # For each name, how it was listed and what was known of it when there was last nothing to do.
+        self._verified: set[tuple[str | int, ...]] = set()  # objects that this run need not fetch again to check
         self._idle: dict[str, tuple[int, ...]] = {}
         # When a name was first seen as it is now, for those that wait on a clock.
         self._since: dict[str, tuple[tuple[int, ...], float]] = {}
@@ -99,6 +100,8 @@ class Tail:
         missing = None
         try:
             if (file := self._location.file(piece.name, 0).opened()).began_as(piece.size, piece.fingerprint):
+                if file.remote and not self._spec.follow:
+                    self._verified.add((piece.name, piece.size, piece.fingerprint))
                 return file.cut(piece.size)
         except MissingFileError as error:
             missing = error
@@ -155,7 +158,7 @@ class Tail:
     def _follow(self, listed: File, entry: list[int], after: Known, pieces: list[Piece]) -> bool:
         """Whether this is still the file that was known by its name."""
         if self._idle.get(listed.name) == (listed.size, listed.modified, *entry) or (
-            listed.remote and not entry[1] and listed.size == entry[0]
+            listed.remote and listed.size == entry[0] and (not entry[1] or (listed.name, *entry[:2]) in self._verified)
         ):
             after[listed.name] = entry
             return True

@@ -90,4 +90,4 @@ def is_data(file: File, spec: SourceSpec) -> bool:
 
 def open_format(file: File, spec: SourceSpec) -> Format:
     by_name = {".parquet": "parquet", ".arrow": "arrow", ".avro": "avro"}.get(PurePosixPath(file.name).suffix, "csv")
-    return _FORMATS[recognise(file.head(32), spec) or by_name](file, spec)
+    return _FORMATS[recognise(b"PAR1" if file.footer.endswith(b"PAR1") else file.head(32), spec) or by_name](file, spec)

@@ -13,6 +13,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # On a unit diagonal: the curvature below which a direction is not determined, and a share that counts as none.
 _FLAT, _NONE = 1e-13, 1e-7
+# The least share of the variance that the loss itself implies, for a robust variance to be believed.
+_VANISHED = 1e-4
 
 
 def _binding(program: Program, point: Iterate) -> Array:
@@ -49,6 +51,8 @@ class Covariance:
         curved, vectors = values > _FLAT * len(l2), self._free @ vectors
         self._undetermined, self._axes = vectors[:, ~curved], vectors[:, curved]
         self._middle = self._axes.T @ noise @ self._axes / values[curved] / values[curved, None]
+        # A coefficient that runs off to infinity, as for a level with no claim, leaves its rows with no errors at all.
+        self._least = _VANISHED * moments.dispersion / values[curved] * program.objective.linked
 
     def _matrix(self, hessian: Hessian) -> Array:
         return dense((hessian if self._shift is None else hessian.about(self._shift)).matrix)
@@ -66,5 +70,7 @@ class Covariance:
         """
         directions, lengths = self._directions(rows)
         along, pinned = directions @ self._axes, np.linalg.norm(directions @ self._free, axis=1) < _NONE
-        errors = lengths * np.sqrt(np.maximum(np.einsum("ij,ij->i", along @ self._middle, along), 0.0)) * ~pinned
-        return np.where(np.linalg.norm(directions @ self._undetermined, axis=1) > 1e3 * _NONE, np.nan, errors), pinned
+        variances = np.maximum(np.einsum("ij,ij->i", along @ self._middle, along), 0.0)
+        unknown = np.linalg.norm(directions @ self._undetermined, axis=1) > 1e3 * _NONE
+        unknown |= ~pinned & (variances < along**2 @ self._least)
+        return np.where(unknown, np.nan, lengths * np.sqrt(variances) * ~pinned), pinned

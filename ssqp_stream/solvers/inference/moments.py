@@ -20,6 +20,7 @@ class Moments:
     noise: float = 0.0  # Σ w²ℓ′²
     information: float = 0.0  # Σ wℓ″
     loss: float = 0.0  # Σ wℓ
+    weight: float = 0.0  # Σ w
     bread: Hessian | None = None  # Σ wℓ″·aaᵀ
     meat: Hessian | None = None  # Σ w²ℓ′²·aaᵀ
 
@@ -32,6 +33,7 @@ class Moments:
             self.noise + other.noise,
             self.information + other.information,
             self.loss + other.loss,
+            self.weight + other.weight,
             bread,
             meat,
         )
@@ -40,7 +42,15 @@ class Moments:
         """Of `count` times as many rows, each with `weight` times its weight."""
         once, twice = count * weight, count * weight**2
         bread, meat = self.bread and self.bread * once, self.meat and self.meat * twice
-        return Moments(self.rows * once, self.noise * twice, self.information * once, self.loss * once, bread, meat)
+        return Moments(
+            self.rows * once,
+            self.noise * twice,
+            self.information * once,
+            self.loss * once,
+            self.weight * once,
+            bread,
+            meat,
+        )
 
     @property
     def dispersion(self) -> float:
@@ -61,4 +71,6 @@ def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows:
     matrices = [
         model._curvature(rows, np.arange(len(rows)), own, EVERY_ROW) for own in (bends, scores) if with_matrices
     ]
-    return Moments(len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), *matrices)
+    return Moments(
+        len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), float(rows.weights.sum()), *matrices
+    )

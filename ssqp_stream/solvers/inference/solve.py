@@ -50,7 +50,11 @@ class Revisions:
         exact = program.objective.quadratic
         if self._tunings and not near:
             return None
-        dispersion = None if exact else table_moments(program, self._table, x, False, rows).dispersion
+        dispersion = None
+        if not exact or summed.weight != rows:
+            # Rows of weight 0 do not count.
+            moments = table_moments(program, self._table, x, False, rows)
+            rows, dispersion = int(moments.rows), None if exact else moments.dispersion
         l2, before = found_l2(program, summed, x, rows, dispersion), program.regulariser.l2
         if np.all((l2 <= _SETTLED * before) & (before <= _SETTLED * l2)):
             self._tunings = _MOST_TUNINGS

@@ -143,10 +143,10 @@ class StreamInference:
             return self._covariance[2]
         if not (moments := self._moments(True)).bread:
             return None
-        # Rows from before standard errors were asked for count as like the later ones.
-        count = 1.0 if method.settings.memory_rows else used / moments.rows
         summed = method.expansion()
         weight = summed.weight if summed else self._own.weight
+        # Rows from before standard errors were asked for count as like the later ones.
+        count = 1.0 if method.settings.memory_rows else weight / (moments.weight or weight)
         self._covariance = used, binding, Covariance(method.program, method.state.model, moments.scaled(count), weight)
         return self._covariance[2]
 

@@ -93,10 +93,13 @@ def test_a_level_that_comes_late_in_a_sorted_stream():
     np.testing.assert_allclose(model.predict(frame), exact.predict(frame), rtol=0.05)
 
 
-def test_a_spline_in_the_order_of_its_input():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_spline_in_the_order_of_its_input(seed):
     t = np.linspace(0, 1, 25_000)
     X, rate = SplineTransformer(n_knots=12).fit_transform(t[:, None]), 20 + 400 * t
-    model = one_pass("poisson", X, 1.0 * np.random.default_rng(0).poisson(rate), [ssqp.Ordered(range(X.shape[1]))])
+    model = one_pass("poisson", X, 1.0 * np.random.default_rng(seed).poisson(rate), [ssqp.Ordered(range(X.shape[1]))])
+    # The basis sums to 1, so nothing but rounding could move the intercept far.
+    assert abs(model.intercept_) < 100
     np.testing.assert_allclose(model.predict(X), rate, rtol=0.1)
 
 
