@@ -63,15 +63,13 @@ def _state(entry: dict[str, Any], result: Result) -> str:
 def _coefficients(result: Result) -> Table:
     """Those of a curve mean little one by one, so they are left to `_curves`."""
     curves, errors = result.get("curves", {}), result.get("standard_errors")
-    values = {"intercept": result["intercept"]} if result["intercept"] else {}
-    terms = [["(intercept)", *values.values()]] if values else []
-    names = [name for name in result.get("largest", result["coefficients"]) if name.rpartition("[")[0] not in curves]
-    terms += [[name, result.get("largest", result["coefficients"])[name]] for name in names]
+    shown = result.get("largest", result["coefficients"]).items()
+    terms = [("(intercept)", "intercept", result["intercept"])] if result["intercept"] else []
+    terms += [(name, name, value) for name, value in shown if name.rpartition("[")[0] not in curves]
     if errors is None:
-        return table(["coefficient", "value"], terms)
-    for row, name in zip(terms, [*values, *names], strict=True):
-        row.append("pinned" if name in result["pinned"] else errors.get(name))
-    return table(["coefficient", "value", "standard error"], terms)
+        return table(["coefficient", "value"], [[label, value] for label, _, value in terms])
+    rows = [[label, value, "pinned" if name in result["pinned"] else errors.get(name)] for label, name, value in terms]
+    return table(["coefficient", "value", "standard error"], rows)
 
 
 def _curves(result: Result) -> list[RenderableType]:

@@ -70,8 +70,10 @@ class Trace:
         across, lines = min(len(panels), _PANELS_ACROSS), math.ceil(len(panels) / _PANELS_ACROSS)
         figure = Figure(figsize=(11, 4 + 3 * lines), layout="constrained")
         grid = figure.add_gridspec(1 + lines, 1, height_ratios=[3] * lines + [4])
-        (self._solve if "passes" in self.iterates[-1] else self._stream)(*grid[-1].subgridspec(1, 2).subplots())
-        cells = [cell for line in range(lines) for cell in grid[line].subgridspec(1, across)]
+        bottom, rows = grid[-1].subgridspec(1, 2), [grid[line].subgridspec(1, across) for line in range(lines)]
+        progress = self._solve if "passes" in self.iterates[-1] else self._stream
+        progress(figure.add_subplot(bottom[0]), figure.add_subplot(bottom[1]))
+        cells = [row[k] for row in rows for k in range(across)]
         for cell, panel in zip(cells, panels, strict=False):
             panel(figure.add_subplot(cell))
         for axes in figure.axes:

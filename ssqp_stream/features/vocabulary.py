@@ -154,7 +154,7 @@ class HashedColumns(TermColumns):
         return super().find(name, learn)
 
     def ordered(self, name: str) -> list[int | None] | None:
-        if self._source(name) is not None and not (name in self._categories and self._categories[name].ordered):
+        if self._source(name) is not None:
             raise InputError(f"The levels of {name!r} are hashed, so they have no order. List them in levels.")
         return None
 

@@ -175,6 +175,22 @@ def test_a_curve_of_300_california_rows_does_not_run_wild():
     assert np.mean([np.mean((fitted_curve(a).predict(b[["MedInc"]]) - b.MedHouseVal) ** 2) for a, b in splits]) < 0.715
 
 
+@needs_data
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "count"),
+    [(20_000, 5), pytest.param(300, 20, marks=pytest.mark.xfail(strict=True, reason="0.6977 against pyGAM's 0.6965"))],
+)
+def test_a_california_curve_has_pygam_s_error_or_less(rows, count):
+    pygam, errors = pytest.importorskip("pygam", reason="pyGAM comes with the bench extra"), []
+    for train, test in (california(rows, seed) for seed in range(count)):
+        peer = pygam.LinearGAM(pygam.s(0, constraints=["monotonic_inc", "concave"]))
+        fits = fitted_curve(train), peer.fit(train[["MedInc"]], train.MedHouseVal)
+        errors.append([np.mean((own.predict(test[["MedInc"]]) - test.MedHouseVal) ** 2) for own in fits])
+    ours, theirs = np.mean(errors, axis=0)
+    assert ours <= theirs
+
+
 def test_the_plot_and_the_page_draw_each_curve(tmp_path, service, page):
     name = "<b>$age$</b>"
     parity = {"kind": "parity", "group": "team", "bound": 9}

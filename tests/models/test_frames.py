@@ -74,8 +74,8 @@ def test_the_bins_of_pandas_cut_are_an_ordered_category():
     np.testing.assert_allclose(model.predict(frame), [1.6] * 10 + [9] * 2, atol=1e-6)
 
 
-@pytest.mark.parametrize("given", [{}, {"fit_intercept": False}, {"text": ["note"], "hash": 6, "l2": 1e-9}])
-@pytest.mark.parametrize("rule", [ssqp.Shape("size", "increasing"), ssqp.Ordered("size")])
+@pytest.mark.parametrize("given", [{}, {"fit_intercept": False}, {"text": ["note"], "l2": 1e-9}])
+@pytest.mark.parametrize("rule", [ssqp.Shape("size", "increasing"), ssqp.Ordered(["size"])])
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_declared_order_is_not_the_alphabet_s(library, rule, given):
     order = ["small", "medium", "large"]
