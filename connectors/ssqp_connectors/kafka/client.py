@@ -87,3 +87,9 @@ class Errors:
 
     def cause(self, otherwise: str) -> str:
         return (self._cause or otherwise).rstrip(".")
+
+    def unreachable(self, client: Any, error: Any) -> InputError:
+        """For a first contact that has failed. Polling delivers the cause."""
+        client.poll(0)
+        cause = self.cause(error.args[0].name())
+        return InputError(f"No Kafka broker answers at {self._topic.servers} ({cause}). Check the uri and options.")

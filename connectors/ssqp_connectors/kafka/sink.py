@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from ssqp_connectors.kafka.client import Errors, Topic, kafka
-from ssqp_stream.errors import InputError, SsqpError, StorageError
+from ssqp_stream.errors import SsqpError, StorageError
 from ssqp_stream.io.base import Sink
 from ssqp_stream.io.changes import in_parts
 from ssqp_stream.io.spec import SinkSpec
@@ -36,11 +36,7 @@ class _Producer:
         try:
             self._topic.partitions(self._client, _FIRST_CONTACT)
         except kafka.KafkaException as error:
-            self._client.poll(0)
-            cause = self._errors.cause(error.args[0].name())
-            raise InputError(
-                f"No Kafka broker answers at {self._topic.servers} ({cause}). Check the uri and options."
-            ) from None
+            raise self._errors.unreachable(self._client, error) from None
 
     def _delivered(self, error: Any, message: Any) -> None:
         self._failure = self._failure or error

@@ -46,11 +46,7 @@ class KafkaSource(Source):
                     )
                 offsets[partition] = [max(low, offset - back), 0]
         except kafka.KafkaException as error:
-            self._client.poll(0)
-            cause = self._errors.cause(error.args[0].name())
-            raise InputError(
-                f"No Kafka broker answers at {self._topic.servers} ({cause}). Check the uri and options."
-            ) from None
+            raise self._errors.unreachable(self._client, error) from None
         if not offsets:
             raise InputError(f"The broker at {self._topic.servers} has no topic {name!r}. Create it, or check the uri.")
         return offsets
