@@ -57,3 +57,9 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Many rows cannot be used. GET /model gives the reasons.
+
+      - alert: SsqpFilterFault
+        expr: increase(ssqp_faults_total[10m]) > 0
+        labels: {severity: page}
+        annotations:
+          summary: No weights fit a filter's samples within its bound. The system or a sensor has changed.

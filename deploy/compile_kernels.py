@@ -16,4 +16,5 @@ for offset in (None, 1):
     ssqp.ConstrainedClassifier(offset=offset).fit(X, counts > 0)
 ssqp.ConstrainedRegressor(memory="auto").partial_fit(X, counts).predict(X)
 for signal in (X[:, 0], X @ [1, 1j]):
-    ssqp.SetMembershipFilter(taps=4).process(signal, 0.5 * signal + 0.01 * counts)
+    for taps in (4, 64):
+        ssqp.SetMembershipFilter(taps).process(signal, 0.5 * signal + 0.01 * counts)

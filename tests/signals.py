@@ -69,13 +69,92 @@ def nlms(X, d, step, ridge):
     return errors
 
 
-def best_nlms(X, d):
-    """The errors of the best of a grid of step sizes and regularisers."""
-    energy = X.shape[1] * np.mean(np.abs(X[:, 0]) ** 2)
-    runs = [
-        nlms(X, d, step, ridge * energy) for step in (0.05, 0.2, 0.5, 0.75, 1.0, 1.4) for ridge in (1e-4, 1e-2, 1e-1)
+@numba.njit
+def rls(X, d, keep, prior):
+    w, P, errors = np.zeros(X.shape[1], d.dtype), prior * np.eye(X.shape[1]).astype(d.dtype), np.zeros_like(d)
+    for t in range(len(d)):
+        x = X[t].copy()
+        errors[t], gain = d[t] - np.vdot(w, x), P @ x
+        divisor = keep + np.vdot(x, gain).real
+        w += gain * np.conj(errors[t]) / divisor
+        P = (P - np.outer(gain, np.conj(gain)) / divisor) / keep
+        P = 0.5 * (P + np.conj(P.T))
+    return errors
+
+
+@numba.njit
+def sm_ap(X, d, bound, rows, ridge):
+    """Werner and Diniz's, which moves the newest error to the bound and leaves the others as they are."""
+    w, errors = np.zeros(X.shape[1], d.dtype), np.zeros_like(d)
+    for t in range(len(d)):
+        errors[t] = d[t] - (w * X[t]).sum()
+        if abs(errors[t]) > bound:
+            A = X[max(0, t + 1 - rows) : t + 1].copy()
+            wanted = np.zeros(len(A), d.dtype)
+            wanted[-1] = (1 - bound / abs(errors[t])) * errors[t]
+            w += np.conj(A.T) @ np.linalg.solve(A @ np.conj(A.T) + ridge * np.eye(len(A)), wanted)
+    return errors
+
+
+def energy(X):
+    return X.shape[1] * np.mean(np.abs(X[:, 0]) ** 2)
+
+
+def nlms_runs(X, d):
+    steps = (0.01, 0.02, 0.05, 0.2, 0.5, 0.75, 1.0, 1.4)
+    return [nlms(X, d, step, ridge * energy(X)) for step in steps for ridge in (1e-4, 1e-2, 1e-1)]
+
+
+def rls_runs(X, d):
+    keeps = (0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999, 1.0)
+    return [rls(X, d, keep, prior / np.mean(np.abs(X) ** 2)) for keep in keeps for prior in (1e3, 1e6)]
+
+
+def sm_ap_runs(X, d):
+    bounds = d.std() * np.logspace(-3, 0, 7)
+    return [
+        sm_ap(X, d, bound, rows, ridge * energy(X)) for bound in bounds for rows in (2, 4) for ridge in (1e-6, 1e-2)
     ]
-    return min(runs, key=lambda errors: np.sum(np.abs(errors) ** 2))
+
+
+# The errors of each peer, over a grid of its settings.
+PEERS = {"NLMS": nlms_runs, "RLS": rls_runs, "SM-AP": sm_ap_runs}
+SYSTEMS = ("amplifier", "exchanger", "robot arm", "hum")
+
+
+def best_nlms(X, d):
+    return min(nlms_runs(X, d), key=lambda errors: np.sum(np.abs(errors) ** 2))
+
+
+def system(name):
+    """A filter's shape, the input, the desired signal, the regressors, and a score in dB of the errors."""
+    if name == "hum":
+        d = np.loadtxt(SIGNALS / "ecg50hz.dat")
+        d, phase = d - d.mean(), 0.1 * np.pi * np.arange(len(d))
+        hum = signal.sosfiltfilt(signal.butter(2, [49, 51], "bandpass", fs=1000, output="sos"), d)
+        X = np.column_stack([np.sin(phase), np.cos(phase)])
+        return {"taps": 2}, X, d, X, lambda errors: decibels(hum[2000:9000], (d - errors - hum)[2000:9000])
+    if name == "amplifier":
+        ends = (
+            np.loadtxt(SIGNALS / f"amplifier_{end}_iq.csv", delimiter=",", skiprows=1) for end in ("input", "output")
+        )
+        (u, d), taps, feedback = (own @ [1, 1j] for own in ends), 8, 0
+    elif name == "exchanger":
+        (u, d), taps, feedback = (
+            np.genfromtxt(SIGNALS / "exchanger.csv", delimiter=",", skip_header=1).T[1:3].copy(),
+            4,
+            4,
+        )
+    else:
+        (u, d), taps, feedback = np.loadtxt(SIGNALS / "robot_arm.dat").T.copy(), 8, 8
+    X = np.hstack([regressors(u, taps), regressors(d, taps, 1)[:, :feedback]])
+    return (
+        {"taps": taps, "feedback": feedback},
+        u,
+        d,
+        X,
+        lambda errors: decibels(d[200:] - d[200:].mean(), errors[200:]),
+    )
 
 
 def misalignments(adaptive, u, d, path, every=10):
@@ -89,3 +168,31 @@ def misalignments(adaptive, u, d, path, every=10):
 
 def time_to(curve, level=-20, every=10):
     return every * (1 + np.argmax(curve <= level)) if (curve <= level).any() else np.inf
+
+
+def talkers(rate):
+    """Three recordings of speech with no echo path in common, at this rate."""
+    clips = [(speech(96_000), 8000), *((recording(name)[0], 16_000) for name in ("farend_singletalk", "doubletalk"))]
+    return [signal.resample_poly(clip, rate, own) for clip, own in clips]
+
+
+def conversation(path, rate, far, near, level=0.0, seconds=10):
+    """The far signal, its echo, noise at −40 dB with near speech at `level` dB, and where that speech is."""
+    voices, count, during = talkers(rate), seconds * rate, slice(5 * rate, 8 * rate)
+    u, voice = np.resize(voices[far], count), np.resize(voices[near][rate:], 3 * rate)
+    clean = signal.lfilter(path, 1.0, u)
+    added = 0.01 * clean.std() * np.random.default_rng([far, near]).standard_normal(count)
+    added[during] += voice * 10 ** (level / 20) * clean[during].std() / voice.std()
+    return u, clean, added, during
+
+
+def room():
+    """At 16 kHz, from just before the direct sound."""
+    path = signal.resample_poly(soundfile.read(SIGNALS / "h010_Livingroom_31txts.wav")[0], 1, 2)
+    return path[max(0, np.abs(path).argmax() - 32) :]
+
+
+def living_room():
+    """As a `conversation`."""
+    mix = np.load(SIGNALS / "livingroom_dt.npz")
+    return *(mix[name].astype(float) for name in ("far", "echo", "near")), slice(80_000, 128_000)

@@ -37,6 +37,16 @@ class WeightConstraints:
         """A step meets bounds to rounding error. This makes them exact."""
         return h if np.iscomplexobj(h) else self.program.constraints.clip(h)
 
+    def nearest(self, h: Array) -> Array:
+        """The feasible weights that are nearest to these."""
+        if self.program.constraints.is_feasible(self.over_reals(self.clipped(h))):
+            return h
+        start = replace(Iterate.first(self.program), x=self.over_reals(h))
+        x = project_feasible(self.program, Hessian.diagonal(np.ones(len(start.x))), start).x
+        if not self.program.constraints.is_feasible(x):
+            return self.centre
+        return x[: len(h)] + 1j * x[len(h) :] if np.iscomplexobj(self.centre) else x
+
     def over_reals(self, h: Array) -> Array:
         return np.append(h.real, h.imag) if np.iscomplexobj(self.centre) else h
 

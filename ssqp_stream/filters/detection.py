@@ -26,6 +26,16 @@ SCALARS = np.dtype(
         *((name, np.float64) for name in ("level", "misfit", "error", "held_error")),
         # The last two again, over a longer run.
         *((name, np.float64) for name in ("score", "held_score")),
+        # The recent share of errors beyond a given bound, whether that is widened, and the tracker's short-run |e|².
+        *(("beyond", np.float64), ("widened", np.int64), ("rival_error", np.float64)),
+        # How often no weights fitted, and the samples seen at the last time.
+        *((name, np.int64) for name in ("faults", "faulted")),
+        # The delay that was found; the lag of an echo beyond the taps; and 1 once that is no longer looked for.
+        *((name, np.int64) for name in ("delay", "missed", "searched")),
+        # See `selection`. A filter that was stored by a release without trackers has `tracks` 0, and goes on as it did.
+        *((name, np.int64) for name in ("tracks", "judged", "hangover")),
+        *((name, np.float64) for name in ("step_error", "tracker_error", "heard", "echo", "output_error")),
+        *((name, np.float64) for name in ("usual_error", "usual_miss", "usual_echo")),
     ]
 )
 # Modes. In a disturbance the weights from before it make the output, until the adapting ones do much better.
@@ -40,6 +50,8 @@ UPSET = 0.95
 _FIRST_NOISE = 0.012
 # The bound over the median error: about 4% of Gaussian errors pass it, real or complex.
 _REAL_BOUND, _COMPLEX_BOUND = 3.1, 2.1
+# A given bound that is too tight is widened to this share of the estimated one.
+_TIGHTEST = 0.8
 
 
 @helper
@@ -68,6 +80,14 @@ def estimated_bound(s: Any, error: float, energy: float, size: int, complex_erro
         pace *= max((8 * s.faintest / energy) ** 2, 0.01)
     s.noise *= 1 + pace if error > s.noise else 1 / (1 + pace)
     return float(s.noise * (_COMPLEX_BOUND if complex_errors else _REAL_BOUND))
+
+
+@helper
+def given_bound(s: Any, given: float, error: float, size: int) -> float:
+    """It is kept while the data bear it out. Otherwise it is widened towards the estimate, which is `s.bound`."""
+    s.beyond += ((error > 1.1 * given) - s.beyond) / max(256, 4 * size)
+    s.widened = s.taken > 4 * size and s.beyond > (0.08 if s.widened else 0.16) and given < _TIGHTEST * s.bound
+    return float(_TIGHTEST * s.bound if s.widened else given)
 
 
 @helper

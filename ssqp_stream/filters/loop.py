@@ -17,6 +17,7 @@ from ssqp_stream.filters.detection import (
     UPSET,
     diverged,
     estimated_bound,
+    given_bound,
     median_exceeds,
     softness,
     trusts_held,
@@ -27,8 +28,6 @@ from ssqp_stream.storage.legacy import former_classes
 
 # Samples in the long-run means: enough to span the pauses of speech.
 _LONG_RUN = 1 << 15
-# A given bound is widened to this share of the estimated one, if it is tighter.
-_TIGHTEST = 0.8
 _LONG_CALM = 400
 
 
@@ -40,6 +39,7 @@ class Tuning(NamedTuple):
     gate: bool
     norm: float  # of the weights
     span: int  # the longest lag
+    alarms: bool  # whether a window that no weights fit is a fault
 
 
 class FilterState(NamedTuple):
@@ -100,13 +100,24 @@ def _disturbance_over(s: Any) -> bool:
 
 
 @helper
+def _misses(memory: FilterState, window: int, bound: float) -> bool:
+    """Whether a hard step has left one of the window's samples beyond the bound."""
+    for k in range(window):
+        target = memory.targets[k]
+        if memory.usable[k] and abs(target - dot(memory.h, memory.rows[k])) > 1.05 * bound + 1e-6 * abs(target):
+            return True
+    return False
+
+
+@helper
 def run(
     signals: Array, first: int, offsets: Array, desired: Array, gaps: Array, tuning: Tuning, memory: FilterState,
-    ends: Array, centre: Array, gram: Array, fresh: Array, factor: Array, output: Array,
+    ends: Array, centre: Array, gram: Array, fresh: Array, factor: Array, other: Array, output: Array,
 ) -> None:  # fmt: skip
     """The regressor of sample t is signals.flat[(first + t)·channels + offsets].
 
-    `gaps` is 1 where the desired signal is missing, and 2 where a signal that makes regressors is.
+    `gaps` is 1 where the desired signal is missing, and 2 where a signal that makes regressors is. `other` has a
+    tracker's predictions, or is empty.
     """
     h, held, rows, targets, usable, born, recent, scalars = memory
     s, flat, channels = scalars[0], signals.ravel(), signals.shape[1]
@@ -135,9 +146,15 @@ def run(
         # What there is to explain: the error of the least weights that the standing constraints allow.
         target = abs(desired[t] - dot(centre, x)) if len(ends) else abs(desired[t])
 
-        s.bound = estimated_bound(s, error, energy, size, np.iscomplexobj(h))
+        # The noise is judged by the better estimator, so that this one's misadjustment cannot widen the bound.
+        residual = error
+        if len(other) and not np.isnan(other[t]):
+            rival = abs(desired[t] - other[t])
+            s.rival_error += QUICK * (min(rival * rival, 25 * s.rival_error or np.inf) - s.rival_error)
+            residual = rival if s.rival_error < 0.7 * s.error else error
+        s.bound = estimated_bound(s, residual, energy, size, np.iscomplexobj(h))
         if not math.isnan(tuning.bound):
-            s.bound = tuning.bound if hard or s.taken <= 4 * size else max(tuning.bound, _TIGHTEST * s.bound)
+            s.bound = tuning.bound if hard else given_bound(s, tuning.bound, residual, size)
         loud = tuning.gate and error > 2 * s.bound
         outlier = loud and not median_exceeds(recent, error / 5)
         recent[s.taken % RECENT] = error
@@ -169,7 +186,8 @@ def run(
             s.mode = NORMAL if hard and s.calm > CONVERGED else s.mode
         elif not hard and s.taken % RECENT == 0 and not (loud or median_exceeds(recent, s.bound)):
             _average(s, held, h)
-        s.loss += 0.5 * abs(desired[t] - output[t]) ** 2
+        if not len(other):
+            s.loss += 0.5 * abs(desired[t] - output[t]) ** 2
         s.rate += 0.001 * ((error > s.bound and not outlier) - s.rate)
         if outlier:
             s.gated += 1
@@ -189,6 +207,8 @@ def run(
             if tuning.norm < np.inf:
                 _within_norm(h, centre, tuning.norm)
             s.updates += 1
+            if tuning.alarms and s.samples > s.faulted + window * (s.faults > 0) and _misses(memory, window, s.bound):
+                s.faults, s.faulted = s.faults + 1, s.samples
 
 
 if not TYPE_CHECKING:

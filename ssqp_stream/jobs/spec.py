@@ -116,7 +116,8 @@ class Job:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
-        subject = self.subject.model_dump(exclude={"l1", "l2", "standard_errors", "bound", "gate", "gamma"})
+        free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift"}
+        subject = self.subject.model_dump(exclude=free)
         # A broker or a server may move; its topic stays what it is.
         uri = self.source and re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(self.source.uri))
         steps = (

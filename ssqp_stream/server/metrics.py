@@ -14,6 +14,7 @@ _COUNTERS = {
     "rejected_rows": "Rows that could not be used.",
     "qp_solves": "QPs solved.",
     "sample_gradients": "Sample gradients, with those spent on curvature.",
+    "faults": "Times that no weights of a filter fitted the samples within the bound.",
     "solver_replacements": "Times that the solver was lost and replaced.",
 }
 
@@ -33,6 +34,7 @@ class _Snapshot:
         totals = {"rows": reading.used, "rejected_rows": reading.rejected} if reading else {}
         if reading and (iterate or not reading.used):
             totals |= {"qp_solves": iterate.get("qp_solves", 0), "sample_gradients": iterate.get("sfo_calls", 0)}
+        totals |= {"faults": iterate["faults"]} if "faults" in iterate else {}
         totals = status.counters.show(totals) | {"solver_replacements": status.replacements}
         gauges = {
             "healthy": ("0 while any part but the model is in trouble.", status.problems().keys() <= {"model"}),

@@ -7,7 +7,7 @@ import ssqp_stream as ssqp
 from benchmarks.datasets import example
 from ssqp_stream.runtime.checkpoints import Checkpoints
 from tests.signals import coloured, echo
-from tests.support import read_log, stop, wait_for_rows
+from tests.support import metric, read_log, request, stop, wait_for_rows
 
 PATH = np.array([0.5, -0.3, 0.1])
 
@@ -86,3 +86,43 @@ def test_the_page_shows_a_filter(service, page):
 def test_examples(name, tmp_path):
     assert example(f"filters/{name}.py").main(tmp_path / "plot.png") > 15
     assert (tmp_path / "plot.png").stat().st_size
+
+
+def test_a_live_filter_publishes_intervals_and_faults_and_takes_new_constraints(service, page, tmp_path):
+    u = coloured(3000)
+    d = np.convolve(u, PATH)[:3000] + np.random.default_rng(0).uniform(-0.05, 0.05, 3000)
+    d[1500] += 1
+    frame, path = pd.DataFrame({"u": u, "d": d}), tmp_path / "d.csv"
+    frame[:1000].to_csv(path, index=False)
+    tables = {"source": {"uri": str(path), "follow": True}, "run": {"state": "state"}}
+    tables["filter"] = {"input": "u", "desired": "d", "taps": 3, "bound": 0.05, "guarantee": True}
+    driver, port = service(tables)
+    wait_for_rows(port, 1000)
+    status, answer = request(port, "/constraints", {"name": "cap", "kind": "bounds", "upper": {"w0": 0.4}})
+    assert (status, answer["feasible"]) == (201, True)
+    np.testing.assert_allclose(list(answer["coefficients"].values()), [0.4, -0.3, 0.1], atol=0.03)
+    assert request(port, "/constraints", {"name": "no", "kind": "bounds", "lower": {"w0": 1}})[0] == 409
+    frame[1000:2000].to_csv(path, index=False, header=False, mode="a")
+    wait_for_rows(port, 2000)
+    assert metric(port, "ssqp_faults_total") == 1
+    page.goto(f"http://127.0.0.1:{port}")
+    page.get_by_text("Faults: 1").wait_for()
+    assert " in [0.49" in page.locator("#values").inner_text()
+    assert stop(driver).coefficients["w0"] <= 0.4
+
+    driver, port = service(tables)
+    wait_for_rows(port, 2000)
+    assert request(port, "/constraints/cap", method="DELETE")[0] == 200
+    frame[2000:].to_csv(path, index=False, header=False, mode="a")
+    wait_for_rows(port, 3000)
+    result = stop(driver)
+    np.testing.assert_allclose(result.x, PATH, atol=0.01)
+    assert (result.faults, result.filter["last_fault"]) == (1, 1500)
+    assert all(low < own < high for own, (low, high) in zip(PATH, result.intervals.values(), strict=True))
+
+
+def test_a_job_says_when_the_echo_is_beyond_its_taps(sounds):
+    soundfile.write("mic.wav", np.roll(sounds[1], 3000), 8000)
+    tables = {"input": "far.wav", "desired": "mic.wav", "taps": 64}
+    assert "3,000 samples late" in ssqp.run({"filter": tables}).message
+    assert ssqp.run({"filter": tables | {"delay": "auto"}}).filter["delay"] == 2992

@@ -111,7 +111,6 @@ def test_recorded_echo():
 
 
 @needs_data
-@pytest.mark.xfail(strict=True, reason="in double talk the filter adds 1.2 dB of echo in its worst half second")
 def test_double_talk_never_adds_echo():
     far, near = signals.recording("doubletalk")
     error = Filter(1024, delay=1700).process(far, near)[1]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
@@ -13,14 +15,14 @@ _RESCALED = 0.01
 
 @leaf
 def gain(covariance: Array, row: Array, out: Array) -> float:
-    """out ← P·row. Returns row·P·row."""
+    """out ← P·row, and row·P·row is returned. A complex row is conjugated in the first product."""
     size, total = len(covariance), 0.0
     for i in range(size):
         entry = 0.0
         for j in range(size):
-            entry += covariance[i, j] * row[j]
+            entry += covariance[i, j] * np.conj(row[j])
         out[i] = entry
-        total += entry * row[i]
+        total += (entry * row[i]).real
     return total
 
 
@@ -36,7 +38,7 @@ def correct(covariance: Array, estimate: Array, direction: Array, variance: floa
         direction[i] *= root
     for i in range(size):
         for j in range(size):
-            covariance[i, j] -= direction[i] * direction[j]
+            covariance[i, j] -= direction[i] * np.conj(direction[j])
 
 
 @lean

@@ -3,8 +3,9 @@
 The solver holds every filter's state and sends it along with the samples, so workers stay replaceable.
 """
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,16 +16,19 @@ from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.signals import SignalSchema
 from ssqp_stream.features.spec import FilterSpec
-from ssqp_stream.filters.set_membership import SetMembershipFilter
+from ssqp_stream.filters.set_membership import SetMembershipFilter, missed_echo
 from ssqp_stream.io.base import Lane
+from ssqp_stream.jobs.constraint_edits import ConstraintEdits, Table, definitions, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.problem.constraints.build import named
+from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.result import Result
+from ssqp_stream.result import Result, finite
 from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.scheduler import ReadScheduler, SourceProgress
 from ssqp_stream.runtime.solver import RoundSolver, Solver
-from ssqp_stream.runtime.task import Task
+from ssqp_stream.runtime.tasks.editable import EditableTask
 from ssqp_stream.runtime.worker import BaseWorker, ReadReport, ReadRequest
 from ssqp_stream.solvers.reporting import describe
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -36,15 +40,32 @@ _ROUND, _LARGEST_ROUND = 4096, 1 << 19
 State = dict[str, Any]
 
 
-class FilterTask(Task):
+@dataclass(frozen=True)
+class Recipe:
+    """Makes a job's filters. Its `version` changes with the constraints."""
+
+    settings: dict[str, Any]
+    constraints: list[Constraint]
+    warns: bool  # of an echo beyond the taps
+    version: str
+
+    def __call__(self) -> SetMembershipFilter:
+        made = SetMembershipFilter(**self.settings, constraints=self.constraints)
+        made._warns = self.warns
+        return made
+
+
+class FilterTask(EditableTask):
     """A job that runs a set-membership filter, or one for each key."""
 
     def __init__(self, job: Job, saved: dict[str, Any] | None) -> None:
         assert isinstance(job.subject, FilterSpec)
         assert job.source is not None
         spec, self.job, self.source = job.subject, job, job.open_source()
+        described = dict(saved["task"]) if saved else {}
+        edits = described.pop("edits", {"added": [], "removed": []})
         self.schema = (
-            SignalSchema(**saved["task"])
+            SignalSchema(**described)
             if saved
             else SignalSchema.infer(spec, job.source.missing, self.source.preview().table)
         )
@@ -53,12 +74,14 @@ class FilterTask(Task):
             raise InputError(
                 "A WAV file holds one filter's error, and this job has one for each key. Use a .jsonl sink."
             )
-        reader = ConstraintReader(FeatureSchema([], None), [], job.folder)
-        constraints = [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
-        shape = spec.model_dump(exclude={"input", "desired", "key"})
-        self._make = partial(SetMembershipFilter, **shape, constraints=constraints)
+        self._reader = ConstraintReader(FeatureSchema([], None), [], job.folder)
+        built = [self._reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
+        self._constraints = named([constraint for own in built for constraint in own])
+        given = {str(table.get("name")) for table in job.constraints} & {*self._names()}
+        self._edits = ConstraintEdits.resumed(edits, definitions(job.constraints, built, self._constraints), given)
+        self._make = Recipe(spec.model_dump(exclude={"input", "desired", "key"}), [], not spec.key, "")
         try:
-            self._make().process(*self.schema.signals(np.empty((0, len(self.schema.names)))))
+            self._use(self._edits.added, set(self._edits.hidden))
         except InfeasibleError as error:
             self.infeasible = error.result
         earlier = saved["solver"]["ledger"] if saved else None
@@ -68,7 +91,23 @@ class FilterTask(Task):
             saved["solver"]["ledger"] = self._first_ledger
 
     def describe(self) -> dict[str, Any]:
-        return dict(vars(self.schema))
+        return dict(vars(self.schema)) | {"edits": self._edits.saved()}
+
+    def _names(self) -> list[str]:
+        return [str(constraint.name) for constraint in self._constraints]
+
+    def _use(self, tables: Sequence[Table], without: set[str]) -> None:
+        kept = [constraint for constraint in self._constraints if constraint.name not in without]
+        self._constraints = kept + [constraint for table in tables for constraint in self._reader.read(table, 1)]
+        version = digest([self._make.version, tables, sorted(without)])
+        self._make = replace(self._make, constraints=self._constraints, version=version)
+        self._make().process(*self.schema.signals(np.empty((0, len(self.schema.names)))))
+
+    def _edit(self, tables: list[Table], without: str) -> None:
+        self._use(tables, {without})
+
+    def after_change(self, snapshot: Any) -> Any:
+        return snapshot | {"changed": True}
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
         ledger, max_delay = (
@@ -88,25 +127,28 @@ class FilterTask(Task):
 class FilterWorker(BaseWorker):
     """Reads samples, and advances whichever filters the solver sends it."""
 
-    def __init__(
-        self, make: Callable[[], SetMembershipFilter], schema: SignalSchema, lanes: Mapping[int, Lane]
-    ) -> None:
+    def __init__(self, make: Recipe, schema: SignalSchema, lanes: Mapping[int, Lane]) -> None:
         super().__init__(schema, False, lanes)
-        self._make, self._signals, self._filter = make, schema.signals, make()
+        self._version, self._signals, self._filter = make.version, schema.signals, make()
 
     def work(self, request: ReadRequest) -> tuple[ReadReport, Rows]:
         self._seek(request.cursors)
         rows = Rows.join(list(self._blocks(request, join_small=False)))
         return self._read_report(request), rows
 
-    def filter(self, jobs: Sequence[tuple[State | None, Array]]) -> list[tuple[State, Array]]:
+    def filter(self, make: Recipe, jobs: Sequence[tuple[State | None, Array]]) -> list[tuple[State, Array]]:
+        if make.version != self._version:
+            self._version, self._filter = make.version, make()
         done = []
         for state, samples in jobs:
             if state is None:
-                self._filter = self._make()
+                self._filter = make()
             else:
                 self._filter._restore(state)
-            error = self._filter.process(*self._signals(samples))[1]
+            with warnings.catch_warnings():
+                # The result's message says this.
+                warnings.filterwarnings("ignore", "The echo comes")
+                error = self._filter.process(*self._signals(samples))[1]
             done.append((self._filter._state(), error))
         return done
 
@@ -115,7 +157,7 @@ class FilterSolver(RoundSolver):
     """Holds every filter's state, and shares each round's keys among the workers."""
 
     def __init__(
-        self, make: Callable[[], SetMembershipFilter], schema: SignalSchema, with_errors: bool,
+        self, make: Recipe, schema: SignalSchema, with_errors: bool,
         scheduler: Callable[[Pool], ReadScheduler], snapshot: Any, pool: Pool,
     ) -> None:  # fmt: skip
         super().__init__(scheduler(pool))
@@ -124,7 +166,8 @@ class FilterSolver(RoundSolver):
         self._states: dict[str, State] = dict(snapshot["states"]) if snapshot else {}
         self._rounds: int = snapshot["rounds"] if snapshot else 0
         self._keyless: int = snapshot["keyless"] if snapshot else 0
-        self._viewer = make()
+        self._make, self._viewer, self._changed = make, make(), bool(snapshot and snapshot.get("changed"))
+        self._views: dict[str, Result] = {}  # of the keys that have had no sample since
         self._viewer.process(*schema.signals(np.empty((0, len(schema.names)))))
 
     def snapshot(self) -> dict[str, Any]:
@@ -137,7 +180,12 @@ class FilterSolver(RoundSolver):
 
     def advance(self, seconds: float, every: bool) -> Update:
         self._errors = []
-        return replace(super().advance(seconds, every), signals=self._errors)
+        update = replace(super().advance(seconds, every), signals=self._errors)
+        if self._changed and not update.iterates:
+            self._rounds += 1
+            update = replace(update, iterates=[self._result("running")])
+        self._changed = False
+        return update
 
     def _round(self, timeout: float) -> bool:
         rows = min(_ROUND * max(1, len(self._states)), _LARGEST_ROUND)
@@ -159,11 +207,13 @@ class FilterSolver(RoundSolver):
         order, count = sorted(groups, key=lambda key: -len(groups[key])), self._pool.size
         shares = {worker: order[worker::count] for worker in range(min(count, len(order)))}
         done = self._pool.map(
-            "filter", {w: ([(self._states.get(key), groups[key]) for key in own],) for w, own in shares.items()}
+            "filter",
+            {w: (self._make, [(self._states.get(key), groups[key]) for key in own]) for w, own in shares.items()},
         )
         self._rounds, records = self._rounds + 1, []
         for worker, own in shares.items():
             for key, (self._states[key], error) in zip(own, done[worker], strict=True):
+                self._views.pop(key, None)
                 if self._with_errors:
                     first = self._states[key]["scalars"]["samples"] - len(error)
                     record = {
@@ -197,25 +247,33 @@ class FilterSolver(RoundSolver):
         point = replace(Iterate.first(limits.program), x=limits.over_reals(np.conj(weights)))
         result = describe(limits.program, limits.names, point, "running", METHOD, filter=statistics)
         result["coefficients"] = dict(zip(limits.names, limits.over_reals(weights).tolist(), strict=True))
+        if self._make.settings["guarantee"]:
+            ends = ([finite(end) for end in own] for own in viewer.intervals.tolist())
+            result["intervals"] = dict(zip(limits.names, ends, strict=True))
         return result
 
     def _result(self, status: str) -> Result:
         """With keys, the top level shows the first key's filter, and `filters` has them all."""
-        views = {key: self._view(state) for key, state in sorted(self._states.items())}
+        self._views |= {key: self._view(state) for key, state in self._states.items() if key not in self._views}
+        views = dict(sorted(self._views.items()))
         result = Result(next(iter(views.values())) if views else self._view(None))
         (used, rejected), taken = self._counts(), self._total("taken")
         result.update(
             status=status, version=self._rounds, qp_solves=self._total("updates"),
             objective=self._total("loss") / taken if taken else None,
+            faults=sum(view["filter"]["faults"] for view in views.values()),
             rows={"used": used, "rejected": rejected},
             feasible=all(view["feasible"] for view in views.values()),
         )  # fmt: skip
         if self._schema.key:
             result["filters"] = {
-                key: {"coefficients": view["coefficients"], **view["filter"]} for key, view in views.items()
+                key: {name: view[name] for name in ("coefficients", "intervals") if name in view} | view["filter"]
+                for key, view in views.items()
             }
         if any(view["filter"]["too_tight"] for view in views.values()):
             result["message"] = (
                 "The bound is too tight for the noise, so a wider one is in use. Raise it or leave it out."
             )
+        elif (lag := result["filter"]["missed_echo"]) is not None:
+            result["message"] = missed_echo(lag)
         return self.scheduler.added_to(result)

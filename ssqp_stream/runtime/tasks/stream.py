@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ssqp_stream.errors import InfeasibleError, InputError, suggest
+from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.io.base import Lane
 from ssqp_stream.io.records import inline
 from ssqp_stream.jobs.constraint_edits import ConstraintEdits, digest
@@ -21,7 +21,7 @@ from ssqp_stream.result import Result, finite
 from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.scheduler import ReadScheduler, SourceProgress
 from ssqp_stream.runtime.solver import Solver
-from ssqp_stream.runtime.task import Task
+from ssqp_stream.runtime.tasks.editable import EditableTask
 from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
@@ -36,7 +36,7 @@ _LEAST_LANES, _MOST_LANES, _MIXING_COLUMNS = 4, 16, 512
 _SAVED_SHARE = 1 / 16
 
 
-class StreamTask(Task):
+class StreamTask(EditableTask):
     """A job that learns each row once. Its constraints may change while it runs."""
 
     def __init__(self, job: Job, saved: dict[str, Any] | None, problem: Problem | None = None) -> None:
@@ -164,29 +164,13 @@ class StreamTask(Task):
     def _names(self) -> list[str]:
         return [member.name for member in self._prepared.program.constraints.members]
 
-    def add_constraint(self, table: Any) -> None:
-        if not isinstance(table, dict) or not isinstance(table.get("name"), str) or not table["name"]:
-            raise InputError('Send a constraint as in a job, with a name: {"name": "n", "kind": "norm", "bound": 1}.')
-        if table["name"] in self._names():
-            raise InputError(f"There is already a constraint {table['name']!r}. Replace it with PUT.")
-        self.replace_constraint(table["name"], table)
-
-    def replace_constraint(self, name: str, table: Any) -> None:
-        if not isinstance(table, dict) or not name or table.get("name", name) != name:
-            raise InputError('Send a constraint as in a job, such as {"kind": "norm", "bound": 1}, with no other name.')
-        if table.get("kind") == "python" or isinstance(table.get("rows"), str):
-            raise InputError("A request cannot name code or a file. Send rows as a list of objects.")
-        edited = self._edited([table := table | {"name": name}], {name})
-        if edited.infeasible:
+    def _edit(self, tables: list[dict[str, Any]], without: str) -> None:
+        edited = self._edited(tables, {without})
+        if tables and edited.infeasible:
             raise InfeasibleError(edited.infeasible["message"], edited.infeasible)
-        if not edited.program.constraints.is_feasible(edited.program.start):
+        if tables and not edited.program.constraints.is_feasible(edited.program.start):
             raise InputError("No model was found that satisfies this constraint and the others. Loosen it a little.")
-        self._prepared, self._edits = edited, self._edits.without(name).with_added(table)
-
-    def remove_constraint(self, name: str) -> None:
-        if name not in self._names():
-            raise KeyError(f"There is no constraint {name!r}. {suggest(name, self._names())}")
-        self._prepared, self._edits = self._edited([], {name}), self._edits.without(name)
+        self._prepared = edited
 
     def predict(self, rows: Any, iterate: Result) -> list[float | None]:
         if self.model is None:

@@ -24,10 +24,11 @@ function range(values, fromZero) {
   return [fromZero && low === 0 ? 0 : low - margin, high + margin];
 }
 
-const edge = ({ values, errors }, side) => errors?.map((error, i) => values[i] + side * 1.96 * (error ?? NaN)) ?? [];
+const edge = ({ values, errors, intervals }, side) =>
+  intervals?.map((ends) => ends[(side + 1) / 2] ?? NaN) ?? errors?.map((error, i) => values[i] + side * 1.96 * (error ?? NaN)) ?? [];
 
-// `lines` is a list of {values, errors, colour, dashed}, drawn in order, over the shared positions `xs`.
-// Standard `errors` give a line its 95% band.
+// `lines` is a list of {values, errors, intervals, colour, dashed}, drawn in order, over the shared positions `xs`.
+// Standard `errors` give a line its 95% band, and `intervals` give it a band by its ends.
 export function draw(canvas, xs, lines, { fromZero = false, bare = false, unit = "", empty = "Waiting for rows" } = {}) {
   const scale = devicePixelRatio, width = canvas.clientWidth, height = canvas.clientHeight;
   [canvas.width, canvas.height] = [width * scale, height * scale];

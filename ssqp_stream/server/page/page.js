@@ -57,7 +57,7 @@ function showCoefficients(series, xs) {
   const colour = (name) => COLOURS[coloured.indexOf(name)] ?? FAINT;
   if (newest.filter) {
     const taps = Object.values(newest.coefficients);
-    draw($("coefficients"), taps.map((_, i) => i), [{ values: taps, colour: COLOURS[0] }]);
+    draw($("coefficients"), taps.map((_, i) => i), [{ values: taps, intervals: newest.intervals && Object.values(newest.intervals), colour: COLOURS[0] }]);
   } else {
     const lines = ranked.slice(0, MOST_LINES).reverse().map((name) => ({ values: series.map((it) => it.coefficients[name]), errors: series.map((it) => it.standard_errors?.[name]), colour: colour(name) }));
     draw($("coefficients"), xs, lines, { unit: " s" });
@@ -69,7 +69,8 @@ function showCoefficients(series, xs) {
     swatch.style.background = background;
     label.prepend(swatch);
     const key = name === "(intercept)" ? "intercept" : name, error = newest.standard_errors?.[key];
-    const doubt = newest.pinned?.includes(key) ? " (pinned)" : Number.isFinite(error) ? ` ± ${short(error, 2)}` : "";
+    const ends = newest.intervals?.[key]?.map((end, side) => (end === null ? ["−∞", "∞"][side] : short(end, 4)));
+    const doubt = ends ? ` in [${ends.join(", ")}]` : newest.pinned?.includes(key) ? " (pinned)" : Number.isFinite(error) ? ` ± ${short(error, 2)}` : "";
     row.append(label, element("td", short(value, doubt ? 3 : 5) + doubt, "number"));
     return row;
   }));
@@ -138,7 +139,7 @@ function show() {
   showKeys();
   draw($("rate"), xs, [rate], options);
   if (newest.filter) {
-    const titles = { "main-title": "Impulse response", "loss-title": "Error (RMS), and its bound (dashed)", "third-title": "Share of samples that update" };
+    const titles = { "main-title": `Impulse response${newest.faults ? `. Faults: ${newest.faults}` : ""}`, "loss-title": "Error (RMS), and its bound (dashed)", "third-title": "Share of samples that update" };
     for (const [id, text] of Object.entries(titles)) $(id).textContent = text;
     draw($("loss"), xs, [line((it) => it.filter.bound, 1, true), line((it) => it.filter.error, 0)], options);
     draw($("third"), xs, [line((it) => it.filter.update_rate, 4)], options);

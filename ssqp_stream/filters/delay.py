@@ -1,0 +1,48 @@
+"""Finds how late an echo comes, by Knapp and Carter's cross-correlation with the phase transform (GCC-PHAT)."""
+
+import numpy as np
+from scipy import fft
+
+from ssqp_stream.arrays import Array
+
+FRAME, _SIZE = 4096, 1 << 15
+LONGEST_DELAY = _SIZE - FRAME
+# The share of the cross-spectrum that a frame keeps, and the height of a peak over the RMS, which chance leaves near 5.
+_KEEP, _CLEAR = 0.9, 12.0
+
+
+class DelayFinder:
+    """It looks once in each `FRAME` samples, at the first channel. All that it learns is in `state`."""
+
+    def __init__(self) -> None:
+        self.state = {
+            "recent": np.zeros((2, _SIZE)),
+            "cross": np.zeros(_SIZE // 2 + 1, complex),
+            "peak": np.full(1, -_SIZE),
+        }
+
+    def take(self, u: Array, d: Array, before: int) -> None:
+        """Samples of one frame, which had `before` already."""
+        self.state["recent"][:, LONGEST_DELAY + before :][:, : len(u)] = u.real, d.real
+
+    def look(self, taps: int) -> tuple[int, int] | None:
+        """At a frame's end: the lag of a peak that two frames in a row have shown, and the delay that would suit it."""
+        (u, d), cross = self.state["recent"], self.state["cross"]
+        # Sharp edges in both signals would correlate.
+        frame = np.append(np.zeros(LONGEST_DELAY), (d[-FRAME:] - d[-FRAME:].mean()) * np.hanning(FRAME))
+        fresh = fft.rfft(frame) * fft.rfft(u).conj()
+        self.state["recent"] = np.roll(self.state["recent"], -FRAME, axis=1)
+        if not fresh.any():
+            return None
+        # Each frame counts alike, however loud.
+        cross[:] = _KEEP * cross + fresh / np.abs(fresh).mean()
+        sizes = np.abs(cross)
+        heights = np.abs(fft.irfft(cross / (sizes + 1e-3 * sizes.mean())))[:LONGEST_DELAY]
+        peak, before = int(heights.argmax()), int(self.state["peak"][0])
+        clear = heights[peak] > _CLEAR * np.sqrt(np.mean(heights**2))
+        self.state["peak"][0] = peak if clear else -_SIZE
+        if not clear or abs(peak - before) > 8:
+            return None
+        first = max(0, peak - taps // 4)
+        onset = first + int(np.argmax(heights[first : peak + 1] > 0.4 * heights[peak]))
+        return peak, max(0, onset - taps // 8)

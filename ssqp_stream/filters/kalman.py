@@ -1,0 +1,175 @@
+"""For long filters: partitioned frequency-domain Kalman filters, after Enzner and Vary, and Kuech, Mabande and Enzner.
+
+Each frequency's step is small while its error is loud, so double talk needs no detector here. The weights change
+once a block, but each sample is predicted as it comes, so there is no latency.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy import fft
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.filters.constraints import WeightConstraints
+from ssqp_stream.filters.projection import dot
+from ssqp_stream.filters.tracker import OFFSET, Layout, Samples, Tracker, note_offset
+from ssqp_stream.kernels.jit import helper
+
+# The samples over which each member expects the echo path to change by its own size, from the slowest.
+_LIFETIMES = np.array([1e6, 1e5, 1e4])[:, None, None]
+# Samples in the means of the errors that detect divergence, and in those that set the members' shares.
+_SHORT_RUN, _LONG_RUN, _SHARPNESS = 1024, 2048, 8
+# The gains of the phase-locked loop that follows a drifting clock, and the largest drift.
+_INTEGRAL, _PROPORTIONAL, _MOST_DRIFT = 1e-7, 1e-3, 1e-3
+# The weights are shifted once the drift has added up to this much of a sample.
+_LEAST_SHIFT = 0.02
+_FILLED, _INPUT_ENERGY, _DESIRED_ENERGY, _LEVEL, _DRIFT, _SHIFT = range(6)
+_MEMBERS = ("taps", "variances", "prior", "noise", "errors")
+_TINY = 1e-300
+
+
+class FrequencyDomainKalman(Tracker):
+    """Three filters that expect change at different rates, blended by their recent errors."""
+
+    name, competes = "kalman", True
+
+    @staticmethod
+    def suits(layout: Layout) -> bool:
+        return layout.taps > 1 and not layout.feedback
+
+    def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
+        super().__init__(layout, start, gate)
+        self._block = block = 128 if layout.taps <= 512 else 256
+        self._forward, self._inverse = (fft.fft, fft.ifft) if np.iscomplexobj(start) else (fft.rfft, fft.irfft)
+        count, parts, bins = len(_LIFETIMES), layout.channels * -(-layout.taps // block), len(self._turns(2 * block))
+        taps = np.zeros((count, layout.channels, parts // layout.channels * block), start.dtype)
+        taps[..., : layout.taps] = start.reshape(layout.channels, -1)
+        self.state |= {
+            "taps": taps,
+            "variances": np.zeros((count, parts, bins)),
+            "prior": np.ones((count, parts, bins)),  # what is left of the first variance, whose size is not yet known
+            "noise": np.zeros((count, bins)),
+            "errors": np.zeros((count, 2)),
+            "spectra": np.zeros((layout.channels, parts // layout.channels, bins), complex),
+            "inputs": np.zeros((layout.channels, 2 * block), start.dtype),
+            "targets": np.zeros(block, start.dtype),
+            "usable": np.zeros(block, bool),
+            "scalars": np.zeros(6),
+        }
+
+    def _turns(self, count: int) -> Array:
+        """jω, for each bin of a transform of this length."""
+        return np.asarray(2j * np.pi * (fft.fftfreq if self._forward is fft.fft else fft.rfftfreq)(count))
+
+    @cached_property
+    def _derivative(self) -> Array:
+        return self._turns(2 * self._block)
+
+    def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
+        own, block, done = self.state, self._block, 0
+        lines = np.ascontiguousarray(samples.signals[:, :-1].T)
+        newest = samples.first + int(samples.offsets[0]) // samples.signals.shape[1]
+        while done < len(output):
+            filled = int(own["scalars"][_FILLED])
+            part = slice(done, stop := min(len(output), done + block - filled))
+            _predict(
+                lines, newest + done, own["h"], own["offset"], samples.desired[part], samples.usable[part], filled,
+                own["inputs"], own["targets"], own["usable"], output[part], offsets[part],
+            )  # fmt: skip
+            if not self.is_offered(limits):
+                output[part] = np.nan
+            own["scalars"][_FILLED], done = (filled + stop - done) % block, stop
+            if not own["scalars"][_FILLED]:
+                self._learn()
+
+    def _learn(self) -> None:
+        own, block, scalars = self.state, self._block, self.state["scalars"]
+        spectra, inputs, targets = own["spectra"], own["inputs"], own["targets"]
+        spectra[:, 1:], spectra[:, 0] = spectra[:, :-1], self._forward(inputs)
+        inputs[:, :block] = inputs[:, block:]
+        if not (own["usable"].any() and spectra.any()):
+            return
+        X, energy = spectra.reshape(-1, spectra.shape[2]), np.vdot(targets, targets).real
+        scalars[_INPUT_ENERGY] += np.vdot(inputs, inputs).real / 2 / len(inputs)
+        scalars[_DESIRED_ENERGY] += energy
+        W = self._forward(own["taps"].reshape(len(_LIFETIMES), -1, block), 2 * block)
+        Y = (W * X).sum(axis=1)
+        # The last row is the derivative of the middle member's output.
+        signals = self._inverse(np.vstack([Y, Y[1] * self._derivative]))
+        signals[:, :block] = 0
+        signals[:-1, block:] = targets - signals[:-1, block:]
+        signals[:, block:] *= own["usable"]
+        errors = signals[:-1, block:]
+        if self._gate:
+            sizes = np.abs(errors)
+            most = 6 * np.partition(sizes, 3 * block // 4)[:, 3 * block // 4, None]
+            errors *= np.minimum(1.0, (most + _TINY) / (sizes + most * 1e-9 + _TINY))
+        self._compare(errors, W, energy)
+        self._correct(X, W, self._forward(signals))
+        shares = ((own["errors"][:, 1].min() + _TINY) / (own["errors"][:, 1] + _TINY)) ** _SHARPNESS
+        own["h"] = np.einsum("k,kct->ct", shares / shares.sum(), own["taps"][..., : self._layout.taps]).ravel()
+
+    def _compare(self, errors: Array, W: Array, energy: float) -> None:
+        """A member that adds echo starts again, and one that has fallen behind a quicker one becomes its copy."""
+        own, block, scalars = self.state, self._block, self.state["scalars"]
+        means, squares = own["errors"], np.einsum("kt,kt->k", errors, errors.conj()).real
+        means += (squares[:, None] - means) * (block / _SHORT_RUN, block / _LONG_RUN)
+        scalars[_LEVEL] += (energy - scalars[_LEVEL]) * block / _SHORT_RUN
+        for k in range(len(means)):
+            if means[k, 0] > 2 * scalars[_LEVEL]:
+                own["taps"][k] = own["variances"][k] = own["noise"][k] = W[k] = 0
+                own["prior"][k], errors[k], means[k] = 1, own["targets"], (scalars[_LEVEL], means[:, 1].max())
+        for k in range(best := int(means[:, 1].argmin())):
+            if means[best, 1] < 0.8 * means[k, 1]:
+                for values in (errors, W, *(own[name] for name in _MEMBERS)):
+                    values[k] = values[best]
+
+    def _correct(self, X: Array, W: Array, spectra: Array) -> None:
+        own, block, scalars, E, powers = self.state, self._block, self.state["scalars"], spectra[:-1], _square(X)
+        own["noise"] += 0.35 * (_square(E) - own["noise"])
+        first = scalars[_DESIRED_ENERGY] / (scalars[_INPUT_ENERGY] or np.inf) / len(X)
+        variances = own["variances"] + first * own["prior"]
+        expected = (variances * powers).sum(axis=1) + 2 * own["noise"]
+        precision = 1 / (expected + 0.01 * expected.mean(axis=1, keepdims=True) + 1e-150)
+        steps = variances * precision[:, None]
+        own["taps"] += self._inverse(steps * X.conj() * E[:, None])[..., :block].reshape(own["taps"].shape)
+        kept, sizes = 1 - 0.5 * steps * powers, _square(W)
+        own["prior"] *= kept
+        own["variances"] *= kept
+        own["variances"] += block / _LIFETIMES * (sizes + 0.05 * sizes.mean(axis=1, keepdims=True))
+        slope = spectra[-1] * precision[1]
+        self._follow_clock(np.vdot(slope, E[1]).real / (np.vdot(slope, spectra[-1]).real + 0.1 * block))
+        own["taps"][..., self._layout.taps :] = 0
+
+    def _follow_clock(self, lead: float) -> None:
+        """`lead` is the samples by which the echo came before its prediction."""
+        own, block, scalars = self.state, self._block, self.state["scalars"]
+        lead = min(max(lead, -1.0), 1.0)
+        scalars[_DRIFT] = min(max(scalars[_DRIFT] + _INTEGRAL * block * lead, -_MOST_DRIFT), _MOST_DRIFT)
+        scalars[_SHIFT] += block * (scalars[_DRIFT] + _PROPORTIONAL * lead)
+        if abs(scalars[_SHIFT]) > _LEAST_SHIFT:
+            count = own["taps"].shape[2]
+            shifted = self._forward(own["taps"], 2 * count) * np.exp(self._turns(2 * count) * scalars[_SHIFT])
+            own["taps"][:], scalars[_SHIFT] = self._inverse(shifted)[..., :count], 0.0
+
+
+def _square(values: Array) -> Array:
+    return np.asarray(values.real**2 + values.imag**2)
+
+
+@helper
+def _predict(
+    lines: Array, newest: int, h: Array, offset: Array, desired: Array, usable: Array, filled: int,
+    inputs: Array, targets: Array, kept: Array, output: Array, offsets: Array,
+) -> None:  # fmt: skip
+    """Some samples of one block, which also go in its buffers. Sample t's newest inputs are lines[:, newest + t]."""
+    taps, backwards = len(h) // len(lines), h[::-1].copy()
+    for t in range(len(desired)):
+        output[t], offsets[t] = 0, offset[OFFSET]
+        for c in range(len(lines)):
+            own = backwards[len(h) - (c + 1) * taps : len(h) - c * taps]
+            output[t] += dot(own, lines[c, newest + t + 1 - taps : newest + t + 1])
+            inputs[c, len(targets) + filled + t] = lines[c, newest + t]
+        targets[filled + t], kept[filled + t] = (desired[t] - offsets[t]) * usable[t], usable[t]
+        if usable[t]:
+            note_offset(offset, desired[t] - output[t], lines[0, newest + t])

@@ -1,0 +1,82 @@
+"""Chooses, sample by sample, whether the set-membership step or the tracker makes the output.
+
+The step follows the latest samples closely, so in single talk it beats any fixed weights. In double talk it lowers its
+error further by cancelling the near speaker, so there a lower error is no evidence. `s` is the record of scalars.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.kernels.jit import helper
+
+_QUICK, _USUAL, _SETTLING = 1 / 24, 16_384, 4096
+# Double talk: the step's error is this many times its usual one, and the tracker's the second number of times.
+_STEP_JUMP, _TRACKER_JUMP = 15.0, 8.0
+# And they leave at least these shares of the desired signal.
+_STEP_LEAVES, _TRACKER_LEAVES = 0.01, 0.1
+# It is taken to last this many samples more, except while the step leaves less than this share.
+_HANGOVER, _SURE = 4000, 0.001
+# The tracker also takes over while its error is below this share of the step's.
+_BETTER = 0.9
+
+
+@helper
+def prefers_tracker(s: Any, competes: bool) -> bool:
+    talking = s.hangover > 0 and s.step_error > _SURE * s.heard
+    return bool(not competes or talking or s.tracker_error < _BETTER * s.step_error)
+
+
+@helper
+def _is_double_talk(s: Any) -> bool:
+    """The tracker's error is measured against the echo that it predicts, of which it must usually leave little."""
+    return bool(
+        s.judged > _SETTLING
+        and s.step_error > max(_STEP_JUMP * s.usual_error, _STEP_LEAVES * s.heard)
+        and s.tracker_error > _TRACKER_LEAVES * s.heard
+        and s.tracker_error * s.usual_echo > _TRACKER_JUMP * s.usual_miss * s.echo
+        and s.usual_miss < 0.5 * s.usual_echo
+    )
+
+
+@helper
+def _note(s: Any, desired: Any, own: Any, other: Any, gate: bool) -> None:
+    step, tracker = abs(desired - own) ** 2, abs(desired - other) ** 2
+    s.judged += 1
+    # An impulse is in both errors, and must not look like the start of speech.
+    least, most = min(step, tracker), 16 * min(s.step_error, s.tracker_error)
+    share = _QUICK * (most / least if gate and least > most > 0 else 1.0)
+    s.step_error += share * (step - s.step_error)
+    s.tracker_error += share * (tracker - s.tracker_error)
+    s.heard += share * (abs(desired) ** 2 - s.heard)
+    s.echo += share * (abs(other) ** 2 - s.echo)
+    s.hangover -= s.hangover > 0
+    if _is_double_talk(s):
+        s.hangover = _HANGOVER
+    elif s.step_error < 3 * s.usual_error and s.tracker_error > max(30 * s.step_error, _TRACKER_LEAVES * s.heard):
+        # Only the step has recovered, so it was the echo path that changed.
+        s.hangover = 0
+    if s.hangover:
+        s.usual_error *= 1 + 0.25 / _USUAL
+    else:
+        share = 1 / min(s.judged, _USUAL)
+        s.usual_error += share * (s.step_error - s.usual_error)
+        s.usual_miss += share * (s.tracker_error - s.usual_miss)
+        s.usual_echo += share * (s.echo - s.usual_echo)
+
+
+@helper
+def select(scalars: Array, desired: Array, usable: Array, other: Array, competes: bool, gate: bool, out: Array) -> None:
+    """`out` has the step's predictions, and `other` the tracker's."""
+    s = scalars[0]
+    for t in range(len(desired)):
+        own, offered = out[t], not np.isnan(other[t])
+        if offered and prefers_tracker(s, competes):
+            out[t] = other[t]
+        if usable[t] and (own != 0 or out[t] != 0):
+            square = abs(desired[t] - out[t]) ** 2
+            s.loss += 0.5 * square
+            s.output_error += (square - s.output_error) / 32
+            if offered and competes:
+                _note(s, desired[t], own, other[t], gate)

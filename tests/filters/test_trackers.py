@@ -1,0 +1,144 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy import interpolate, signal
+
+import ssqp_stream as ssqp
+from tests import signals
+from tests.signals import coloured, decibels, echo, regressors
+from tests.support import needs_data
+
+Filter = ssqp.SetMembershipFilter
+PATH = np.random.default_rng(5).standard_normal(100) * 0.95 ** np.arange(100)
+
+
+@needs_data
+@pytest.mark.parametrize("name", signals.SYSTEMS)
+def test_a_short_filter_is_level_with_the_best_tuned_peer(name):
+    shape, u, d, X, score = signals.system(name)
+    best = max(score(errors) for peer in signals.PEERS.values() for errors in peer(X, d))
+    assert score(Filter(**shape).process(u, d)[1]) >= best - 0.5
+
+
+@pytest.mark.parametrize("phase", [0.0, 1j])
+def test_bounded_noise_with_impulses_does_as_well_as_sm_nlms_without(phase):
+    rng, path = np.random.default_rng(0), PATH[:8] * (1 + 0.5 * phase)
+    u, noise = coloured(20_000) + phase * coloured(20_000, 1), rng.uniform(-0.1, 0.1, (20_000, 2)) @ [1, phase]
+    clean, bound = np.convolve(u, path)[:20_000], np.abs(noise).max()
+    adaptive = Filter(8, bound)
+    output = adaptive.process(u, clean + noise + 20 * (rng.random(20_000) < 0.005))[0]
+    assert decibels((clean + noise - output)[10_000:], signals.sm_nlms(u, clean + noise, 8, bound)[1][10_000:]) < 0.1
+    assert (adaptive.bound, adaptive.statistics["too_tight"]) == (bound, False)
+
+
+def test_the_bound_is_the_noise_s_while_a_tone_drifts():
+    t, adaptive = np.arange(40_000), Filter(2)
+    d = np.sin(0.3143 * t) + 0.01 * np.random.default_rng(0).standard_normal(len(t))
+    assert adaptive.process(np.c_[np.sin(0.314 * t), np.cos(0.314 * t)], d)[1][20_000:].std() < 0.012
+    assert (0.015 < adaptive.bound < 0.035, adaptive.statistics["mechanism"]) == (True, "least_squares")
+
+
+@pytest.mark.parametrize("taps", [8, 100])
+@pytest.mark.parametrize("kind", ["tone", "constant", "exact", "faint start", "dead channel", "complex", "zero"])
+def test_awkward_signals_stay_stable(kind, taps):
+    t, u = np.arange(30_000), coloured(30_000)
+    inputs = {"tone": np.sin(0.3 * t), "constant": 0 * t + 2.0, "faint start": u * np.where(t < 9000, 1e-6, 1)}
+    u = inputs.get(kind, u + 1j * coloured(30_000, 1) if kind == "complex" else u)
+    clean = np.convolve(u, PATH[:taps])[:30_000] * (kind != "zero")
+    d = clean + (kind != "exact") * 1e-3 * clean.std() * np.random.default_rng(1).standard_normal(30_000)
+    output = Filter(taps).process(np.c_[u, 0 * u] if kind == "dead channel" else u, d)[0]
+    assert np.isfinite(output).all()
+    assert np.abs(output - clean)[-5000:].max() <= 0.01 * np.abs(clean).max()
+
+
+def test_the_mechanism_is_the_one_whose_weights_predict():
+    u = coloured(6000)
+    d = echo(u, PATH[:4])[0]
+    for given, mechanism in (
+        ({}, "least_squares"),
+        ({"gamma": math.inf}, "set_membership"),
+        ({"constraints": [ssqp.NormBound(10.0)]}, "least_squares"),
+        ({"constraints": [ssqp.NormBound(0.5)]}, "set_membership"),
+    ):
+        adaptive = Filter(4, **given)
+        adaptive.process(u[:-1], d[:-1])
+        assert adaptive.statistics["mechanism"] == mechanism
+        assert adaptive.weights @ regressors(u, 4)[-1] == pytest.approx(adaptive.process(u[-1:], d[-1:])[0][0])
+    assert np.linalg.norm(adaptive.weights) <= 0.5 + 1e-9
+
+
+@pytest.mark.parametrize("delay", [0, "auto"])
+def test_chunks_and_a_resume_change_nothing_in_a_long_filter(delay):
+    u = coloured(24_000)
+    d = echo(u, np.pad(PATH, (500 if delay else 0, 0)))[0] + 0.3
+    d[17_000:19_000] += d.std() * coloured(2000, 3)
+    u[6000] = d[15_000] = np.nan
+    expected, adaptive, outputs = Filter(100, delay=delay).process(u, d)[0], Filter(100, delay=delay), []
+    edges = np.sort(np.random.default_rng(0).integers(0, len(u), 60))
+    for own in zip(np.split(u, edges), np.split(d, edges), strict=True):
+        outputs.append(adaptive.process(*own)[0])
+        adaptive = pickle.loads(pickle.dumps(adaptive))
+    np.testing.assert_array_equal(np.concatenate(outputs), expected)
+
+
+@needs_data
+@pytest.mark.parametrize("number", range(8))
+def test_double_talk_on_g168_paths(number):
+    path = signals.echo_paths()[number]
+    u, clean, added, during = signals.conversation(path, 8000, number % 3, (number + 2) % 3)
+    assert decibels(clean[during], (clean - Filter(len(path)).process(u, clean + added)[0])[during]) >= 20
+
+
+@needs_data
+def test_the_living_room_and_recorded_single_talk():
+    u, clean, near, during = signals.living_room()
+    # SpeexDSP removes 12.6 dB at its best.
+    assert decibels(clean[during], (clean - Filter(1024).process(u, clean + near)[0])[during]) >= 12.6
+    far, near = signals.recording("farend_singletalk")
+    assert decibels(near, Filter(1024).process(far, near)[1]) >= 21
+
+
+@pytest.mark.parametrize("taps", [32, 100])
+def test_an_offset_in_the_microphone_is_not_learnt(taps):
+    u, adaptive = coloured(20_000), Filter(taps)
+    clean = np.convolve(u, PATH[:taps])[:20_000]
+    output = adaptive.process(u, echo(u, PATH[:taps])[0] + 5 * clean.std())[0]
+    assert decibels(clean[-4000:], (clean - output)[-4000:]) > 33
+    assert adaptive.statistics["offset"] == pytest.approx(5 * clean.std(), rel=0.01)
+
+
+@pytest.mark.parametrize("drift", [1e-4, -1e-4])
+def test_a_drifting_clock_is_followed_through_double_talk(drift):
+    u, t = coloured(100_000), np.arange(100_000)
+    u = signal.lfilter(signal.firwin(31, 0.7), 1.0, u)
+    fine = signal.resample_poly(np.convolve(u, np.pad(PATH, (40, 0))), 8, 1)
+    clean = interpolate.CubicSpline(np.arange(len(fine)) / 8, fine)(t * (1 + drift))
+    near = clean.std() * np.where(t > 85_000, 1, 0.01) * np.random.default_rng(2).standard_normal(len(t))
+    assert decibels(clean[85_000:], (clean - Filter(256).process(u, clean + near)[0])[85_000:]) > 15
+
+
+def test_a_late_echo_is_found_or_warned_of():
+    u = coloured(70_000)
+    early, late = (echo(u, np.pad(PATH, (lag, 0)))[0] for lag in (5280, 9000))
+    with pytest.warns(UserWarning, match=r"comes 5,2\d\d samples late"):
+        Filter(256).process(u, early)
+    adaptive = Filter(256, delay="auto")
+    assert decibels(early[20_000:], adaptive.process(u, early)[1][20_000:]) > 28
+    assert 5280 - 64 < adaptive.statistics["delay"] <= 5280
+    assert decibels(late[-8000:], adaptive.process(u, late)[1][-8000:]) > 28
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_echo_is_no_late_echo():
+    adaptive = Filter(64)
+    adaptive.process(coloured(60_000), coloured(60_000, 1))
+    assert adaptive.statistics["missed_echo"] is None
+
+
+@needs_data
+def test_a_recorded_delay_is_found():
+    adaptive = Filter(1024, delay="auto")
+    adaptive.process(*signals.recording("doubletalk"))
+    assert 1857 - 256 < adaptive.statistics["delay"] < 1857
