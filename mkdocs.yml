@@ -17,6 +17,7 @@ nav:
       - A motor tariff: tariff.md
       - A fair classifier: fairness.md
       - A monotone curve: curve.md
+      - Detecting a fault: faults.md
   - Guides:
       - Methods: methods.md
       - Python: python.md

@@ -1,13 +1,15 @@
 """The set-membership filter beside other adaptive filters."""
 
+import ctypes
 import math
+from functools import partial
 
 import numpy as np
 import padasip
-import pandas as pd
 import pydaptivefiltering
+from scipy.optimize import linprog
 
-from benchmarks.harness import markdown, race
+from benchmarks.harness import markdown, race, timed
 from ssqp_stream import SetMembershipFilter
 from tests import signals
 from tests.signals import best_nlms, coloured, decibels, echo, regressors
@@ -37,53 +39,78 @@ def speed(folder):
     )
 
 
-def rls(X, d, keep):
-    w, P, errors = np.zeros(X.shape[1], d.dtype), np.eye(X.shape[1]) * 1e3 / np.mean(np.abs(X) ** 2), []
-    for x, target in zip(X, d, strict=True):
-        errors.append(target - np.vdot(w, x))
-        gain = P @ x / (keep + np.vdot(x, P @ x))
-        w, P = w + gain * np.conj(errors[-1]), (P - np.outer(gain, x.conj() @ P)) / keep
-        P = 0.5 * (P + P.conj().T)
-    return np.array(errors)
+def lengths(folder):
+    u, lines = coloured(300_000), []
+    (far, near), (voice, clean, added, _) = signals.recording("farend_singletalk"), signals.living_room()
+    cases = [(taps, "real", u, echo(u, signals.echo_paths()[0][6 : 6 + taps])[0]) for taps in (8, 32)]
+    cases += [(8, "complex", z := u + 1j * coloured(len(u), 1), echo(z, signals.echo_paths()[0][6:14])[0])]
+    for taps in (1024, 4096):
+        cases += [(taps, "single talk", far, near), (taps, "double talk", voice, clean + added)]
+    for taps, name, u, d in cases:
+        seconds = race({"": lambda taps=taps, u=u, d=d: SetMembershipFilter(taps).process(u, d)}, 2)[""][0]
+        lines.append([taps, name, len(u) / seconds, len(u) / seconds / 16_000])
+    return markdown(["Taps", "Signal", "Samples a second", "× real time at 16 kHz"], lines)
 
 
 def measured(folder):
     lines = []
-    for name, delay in (("farend_singletalk", 0), ("doubletalk", 1700)):
-        far, near = signals.recording(name)
-        run = {"ours": lambda u=far, d=near, delay=delay: SetMembershipFilter(1024, delay=delay).process(u, d)}
-        seconds, (_, error) = race(run, 2)["ours"]
-        lines.append(
-            [
-                f"{name}, 1,024 taps",
-                decibels(near, error),
-                decibels(near, best_nlms(regressors(far, 1024, delay), near)),
-                "",
-                len(far) / 16_000 / seconds,
-            ]
-        )
-    u, d = (
-        pd.read_csv(signals.SIGNALS / f"amplifier_{end}_iq.csv").to_numpy() @ [1, 1j] for end in ("input", "output")
-    )
-    flow, heat = (column - column.mean() for column in pd.read_csv(signals.SIGNALS / "exchanger.csv").to_numpy().T[1:3])
-    systems = {
-        "amplifier, 8 complex taps": (SetMembershipFilter(8), u, d, regressors(u, 8).copy()),
-        "heat exchanger, ARX(4, 4)": (
-            SetMembershipFilter(4, feedback=4),
-            flow,
-            heat,
-            np.hstack([regressors(flow, 4), regressors(heat, 4, 1)]),
-        ),
-    }
-    for name, (ours, u, d, X) in systems.items():
-        best_rls = max(decibels(d[200:], rls(X, d, keep)[200:]) for keep in (0.99, 0.999, 1.0))
-        lines.append(
-            [
-                name,
-                decibels(d[200:], ours.process(u, d)[1][200:]),
-                decibels(d[200:], best_nlms(X, d)[200:]),
-                best_rls,
-                "",
-            ]
-        )
-    return markdown(["Error below the signal, dB", "Ours", "Best NLMS", "Best RLS", "Our speed, × real time"], lines)
+    for name in signals.SYSTEMS:
+        shape, u, d, X, score = signals.system(name)
+        peers = [max(map(score, runs(X, d))) for runs in signals.PEERS.values()]
+        lines.append([name, score(SetMembershipFilter(**shape).process(u, d)[1]), *peers])
+    far, near = signals.recording("farend_singletalk")
+    errors = SetMembershipFilter(1024).process(far, near)[1], best_nlms(regressors(far, 1024), near)
+    lines.append(["recorded single talk, 1,024 taps", *(decibels(near, own) for own in errors), "", ""])
+    return markdown(["dB", "Ours", *signals.PEERS], lines)
+
+
+def speex(u, d, taps, rate, frame):
+    """The errors of SpeexDSP's echo canceller, from Debian's libspeexdsp1."""
+    library, scale = ctypes.CDLL("libspeexdsp.so.1"), 0.7 * 32767 / np.abs([u, d]).max()
+    library.speex_echo_state_init.restype = ctypes.c_void_p
+    state, set_sampling_rate = ctypes.c_void_p(library.speex_echo_state_init(frame, taps)), 24
+    library.speex_echo_ctl(state, set_sampling_rate, ctypes.byref(ctypes.c_int(rate)))
+    heard, played, errors = np.round(scale * np.array([d, u, 0 * d])).astype(np.int16)
+    for t in range(0, len(u) - frame + 1, frame):
+        library.speex_echo_cancellation(state, *(ctypes.c_void_p(v[t:].ctypes.data) for v in (heard, played, errors)))
+    library.speex_echo_state_destroy(state)
+    return errors / scale
+
+
+def speex_removed(u, clean, added, during, taps, rate):
+    """Its notch at 0 Hz also changes the near speech, which is no echo. So that change is given back to it."""
+    best = -math.inf
+    for frame in (32, 64, 128, 256):
+        near = speex(np.append(np.zeros(len(u) - 1), np.abs(u).max()), added, taps, rate, frame)
+        errors = speex(u, clean + added, taps, rate, frame)
+        best = max(best, *(decibels(clean[during], (errors - own)[during]) for own in (near, added)))
+    return best
+
+
+def double_talk(folder):
+    paths, talk = signals.echo_paths(), signals.conversation
+    mixes = [("living room (marked)", 16_000, 1024, signals.living_room())]
+    for far, near, level in ((0, 2, 0), (1, 2, 6), (2, 0, -6), (1, 0, -15)):
+        mixes.append((f"room, near speech at {level} dB", 16_000, 1024, talk(signals.room(), 16_000, far, near, level)))
+    for k, path in enumerate(paths):
+        mixes.append((f"G.168 D{k + 2}", 8000, len(path), talk(path, 8000, k % 3, (k + 2) % 3)))
+    lines = []
+    for name, rate, taps, (u, clean, added, during) in mixes:
+        left, before = clean - SetMembershipFilter(taps).process(u, clean + added)[0], slice(2 * rate, during.start)
+        ours = [decibels(clean[own], left[own]) for own in (before, during)]
+        lines.append([name, *ours, speex_removed(u, clean, added, during, taps, rate)])
+    return markdown(["Echo removed, dB", "Ours before", "Ours during", "SpeexDSP during"], lines)
+
+
+def intervals(folder):
+    lines = []
+    for count, drift in ((2000, 0.0), (20_000, 0.0), (20_000, 1e-5)):
+        u, noise = coloured(count), np.random.default_rng(0).uniform(-0.05, 0.05, count)
+        X, adaptive = regressors(u, 6), SetMembershipFilter(6, 0.05, guarantee=True, drift=drift)
+        d = X @ 0.7 ** np.arange(6) + noise
+        seconds = timed(partial(adaptive.process, u, d))[0]
+        widths = 0.05 + drift * np.arange(count)[::-1] * np.abs(X).sum(axis=1)
+        least = partial(linprog, A_ub=np.vstack([X, -X]), b_ub=np.append(widths + d, widths - d), bounds=(None, None))
+        exact = np.array([-least(-row).fun - least(row).fun for row in np.eye(6)])
+        lines.append([count, drift, (np.diff(adaptive.intervals)[:, 0] / exact).max(), count / seconds])
+    return markdown(["Samples", "Drift", "Widest, over the program's", "Samples a second"], lines)

@@ -162,6 +162,14 @@ def test_the_curve_rises_and_flattens(tmp_path):
     assert (seen, far >= seen[-1] - 1e-9) == (pytest.approx([3, 6, 8], abs=0.4), True)
 
 
+@pytest.mark.slow
+def test_the_sticking_valve_raises_one_alarm(tmp_path):
+    run_shell("\n".join(code(DOCS / "faults.md", "sh")), tmp_path, 400)
+    result = json.loads((tmp_path / "valve.json").read_text())
+    (low, high), late = result["intervals"]["w0"], result["filter"]["last_fault"] - 3000
+    assert (result["faults"], 0 <= late <= 30, low < 0.588 < high < low + 0.002) == (1, True, True)
+
+
 @pytest.mark.parametrize("block", blocks("toml"))
 def test_job_blocks_load(block):
     assert spec.Job.load(tomllib.loads(block)).source

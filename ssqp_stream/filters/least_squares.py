@@ -14,7 +14,7 @@ from ssqp_stream.kernels.tracking.blend import published_shares, reweigh
 from ssqp_stream.kernels.tracking.covariance import correct, gain
 
 # Each member's forgetting factor, and the variance that a sample adds to its prediction, over the noise's.
-_KEEP = np.array([1.0, 0.998, 0.99, 0.85, 1.0, 1.0])
+_KEEP = np.array([1.0, 0.998, 0.99, 0.8, 1.0, 1.0])
 _WALK = np.array([0.0, 0.0, 0.0, 0.0, 3e-4, 3.0])
 # The first members weigh a sample by the inverse of the noise at its time, so that loud noise does them little harm.
 _WEIGHTED = 2
@@ -135,8 +135,9 @@ def _run(
             continue
         scalars[_TAKEN] += 1
         taken = int(scalars[_TAKEN])
-        if finds_offset:
-            note_offset(offset, desired[t] - predicted, x[0])
+        if finds_offset and taken > scalars[_RESTARTED] + 8 * size:
+            # A short memory would follow an offset, and so hide it.
+            note_offset(offset, desired[t] - dot(members[0, 0], x), x[0])
         scalars[_LEVEL] += (abs(target) ** 2 - scalars[_LEVEL]) / min(taken, 1024)
         for j in range(size):
             powers[j] += (x[j].real ** 2 + x[j].imag ** 2 - powers[j]) / min(taken, 1024)

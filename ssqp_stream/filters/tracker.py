@@ -79,5 +79,5 @@ def note_offset(state: Array, residual: Any, newest: Any) -> None:
     for place, value in ((_RESIDUAL, residual), (_INPUT, newest)):
         state[place] += share * (value - state[place])
         state[place + 1] += share * ((value - state[place]) * np.conj(value - state[place]) - state[place + 1])
-    clear = state[_COUNT].real > _FIRST_OFFSET and abs(state[_RESIDUAL]) ** 2 > 0.1 * state[_SPREAD].real
+    clear = state[_COUNT].real > _FIRST_OFFSET and abs(state[_RESIDUAL]) ** 2 > 0.5 * state[_SPREAD].real
     state[OFFSET] = state[_RESIDUAL] * (clear and abs(state[_INPUT]) ** 2 < 0.1 * state[_INPUT_SPREAD].real)

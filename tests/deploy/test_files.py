@@ -83,7 +83,7 @@ def test_alerts_fire_when_they_should(tmp_path):
     rules = yaml.safe_load((DEPLOY / "alerts.yml").read_text())["groups"][0]["rules"]
     well = {"up": "1x30", "ssqp_feasible": "1x30", "ssqp_healthy": "1x30", "ssqp_checkpoint_age_seconds": "4x30"}
     well |= {"ssqp_lag_records": "900x30", "ssqp_rows_total": "0+6000x30", "ssqp_rejected_rows_total": "0+5x30"}
-    well |= {"ssqp_suspect": "0x30", "ssqp_last_good_row_age_seconds": "1x30"}
+    well |= {"ssqp_suspect": "0x30", "ssqp_faults_total": "3x30", "ssqp_last_good_row_age_seconds": "1x30"}
     faults = {
         "SsqpDown": {"up": "0x30"},
         "SsqpInfeasible": {"ssqp_feasible": "0x30"},
@@ -93,6 +93,7 @@ def test_alerts_fire_when_they_should(tmp_path):
         "SsqpDegraded": {"ssqp_healthy": "0x30"},
         "SsqpNoGoodRows": {"ssqp_last_good_row_age_seconds": "0+60x30"},
         "SsqpRejectingRows": {"ssqp_rejected_rows_total": "0+3000x30"},
+        "SsqpFilterFault": {"ssqp_faults_total": "0x20 1x10"},
     }
 
     def case(alert, series):
@@ -107,7 +108,7 @@ def test_alerts_fire_when_they_should(tmp_path):
     cases = [case(None, well), *(case(rule["alert"], well | faults[rule["alert"]]) for rule in rules)]
     (tmp_path / "cases.yml").write_text(yaml.dump({"rule_files": [str(DEPLOY / "alerts.yml")], "tests": cases}))
     check("promtool", "test", "rules", tmp_path / "cases.yml")
-    status = JobStatus(iterate={"feasible": True, "suspect": False}, checkpointed=1.0)
+    status = JobStatus(iterate={"feasible": True, "suspect": False, "faults": 0}, checkpointed=1.0)
     status.counters.record(Reading(1, 0, lag=0))
     served = exposition(status, 0).decode()
     assert [name for name in well if f"\n{name} " not in served] == ["up"]

@@ -104,7 +104,7 @@ def test_a_live_filter_publishes_intervals_and_faults_and_takes_new_constraints(
     assert request(port, "/constraints", {"name": "no", "kind": "bounds", "lower": {"w0": 1}})[0] == 409
     frame[1000:2000].to_csv(path, index=False, header=False, mode="a")
     wait_for_rows(port, 2000)
-    assert metric(port, "ssqp_faults_total") == 1
+    assert metric(port, "faults_total") == 1
     page.goto(f"http://127.0.0.1:{port}")
     page.get_by_text("Faults: 1").wait_for()
     assert " in [0.49" in page.locator("#values").inner_text()

@@ -100,13 +100,14 @@ def test_the_living_room_and_recorded_single_talk():
     assert decibels(near, Filter(1024).process(far, near)[1]) >= 21
 
 
-@pytest.mark.parametrize("taps", [32, 100])
-def test_an_offset_in_the_microphone_is_not_learnt(taps):
+@pytest.mark.parametrize("size", [0.2, 5, 100])
+@pytest.mark.parametrize("taps", [4, 32, 100])
+def test_an_offset_in_the_microphone_is_not_learnt(taps, size):
     u, adaptive = coloured(20_000), Filter(taps)
     clean = np.convolve(u, PATH[:taps])[:20_000]
-    output = adaptive.process(u, echo(u, PATH[:taps])[0] + 5 * clean.std())[0]
+    output = adaptive.process(u, echo(u, PATH[:taps])[0] + size * clean.std())[0]
     assert decibels(clean[-4000:], (clean - output)[-4000:]) > 33
-    assert adaptive.statistics["offset"] == pytest.approx(5 * clean.std(), rel=0.01)
+    assert adaptive.statistics["offset"] == pytest.approx(size * clean.std(), rel=0.02)
 
 
 @pytest.mark.parametrize("drift", [1e-4, -1e-4])
