@@ -40,7 +40,7 @@ def speed(folder):
 
 
 def lengths(folder):
-    u, lines = coloured(300_000), []
+    u, lines = coloured(200_000), []
     (far, near), (voice, clean, added, _) = signals.recording("farend_singletalk"), signals.living_room()
     cases = [(taps, "real", u, echo(u, signals.echo_paths()[0][6 : 6 + taps])[0]) for taps in (8, 32)]
     cases += [(8, "complex", z := u + 1j * coloured(len(u), 1), echo(z, signals.echo_paths()[0][6:14])[0])]
@@ -93,7 +93,9 @@ def double_talk(folder):
     for far, near, level in ((0, 2, 0), (1, 2, 6), (2, 0, -6), (1, 0, -15)):
         mixes.append((f"room, near speech at {level} dB", 16_000, 1024, talk(signals.room(), 16_000, far, near, level)))
     for k, path in enumerate(paths):
-        mixes.append((f"G.168 D{k + 2}", 8000, len(path), talk(path, 8000, k % 3, (k + 2) % 3)))
+        mixes.append(
+            (f"G.168 D{k + 2}" + " (marked)" * (k == 1), 8000, len(path), talk(path, 8000, k % 3, (k + 2) % 3))
+        )
     lines = []
     for name, rate, taps, (u, clean, added, during) in mixes:
         left, before = clean - SetMembershipFilter(taps).process(u, clean + added)[0], slice(2 * rate, during.start)

@@ -33,7 +33,7 @@ SCALARS = np.dtype(
         # The delay that was found; the lag of an echo beyond the taps; and 1 once that is no longer looked for.
         *((name, np.int64) for name in ("delay", "missed", "searched")),
         # See `selection`. A filter that was stored by a release without trackers has `tracks` 0, and goes on as it did.
-        *((name, np.int64) for name in ("tracks", "judged", "hangover")),
+        *((name, np.int64) for name in ("tracks", "window", "judged", "hangover")),
         *((name, np.float64) for name in ("step_error", "tracker_error", "heard", "echo", "output_error")),
         *((name, np.float64) for name in ("usual_error", "usual_miss", "usual_echo")),
     ]

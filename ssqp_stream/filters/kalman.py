@@ -4,6 +4,7 @@ Each frequency's step is small while its error is loud, so double talk needs no 
 once a block, but each sample is predicted as it comes, so there is no latency.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,7 @@ _SHORT_RUN, _LONG_RUN, _SHARPNESS = 1024, 2048, 8
 # The gains of the phase-locked loop that follows a drifting clock, and the largest drift.
 _INTEGRAL, _PROPORTIONAL, _MOST_DRIFT = 1e-7, 1e-3, 1e-3
 # The weights are shifted once the drift has added up to this much of a sample.
-_LEAST_SHIFT = 0.02
+_LEAST_SHIFT = 0.05
 _FILLED, _INPUT_ENERGY, _DESIRED_ENERGY, _LEVEL, _DRIFT, _SHIFT = range(6)
 _MEMBERS = ("taps", "variances", "prior", "noise", "errors")
 _TINY = 1e-300
@@ -40,7 +41,8 @@ class FrequencyDomainKalman(Tracker):
     def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
         super().__init__(layout, start, gate)
         self._block = block = 128 if layout.taps <= 512 else 256
-        self._forward, self._inverse = (fft.fft, fft.ifft) if np.iscomplexobj(start) else (fft.rfft, fft.irfft)
+        self._forward: Callable[..., Array] = fft.fft if np.iscomplexobj(start) else fft.rfft
+        self._inverse: Callable[..., Array] = fft.ifft if np.iscomplexobj(start) else fft.irfft
         count, parts, bins = len(_LIFETIMES), layout.channels * -(-layout.taps // block), len(self._turns(2 * block))
         taps = np.zeros((count, layout.channels, parts // layout.channels * block), start.dtype)
         taps[..., : layout.taps] = start.reshape(layout.channels, -1)
@@ -89,7 +91,7 @@ class FrequencyDomainKalman(Tracker):
         inputs[:, :block] = inputs[:, block:]
         if not (own["usable"].any() and spectra.any()):
             return
-        X, energy = spectra.reshape(-1, spectra.shape[2]), np.vdot(targets, targets).real
+        X, energy = spectra.reshape(-1, spectra.shape[2]), float(np.vdot(targets, targets).real)
         scalars[_INPUT_ENERGY] += np.vdot(inputs, inputs).real / 2 / len(inputs)
         scalars[_DESIRED_ENERGY] += energy
         W = self._forward(own["taps"].reshape(len(_LIFETIMES), -1, block), 2 * block)

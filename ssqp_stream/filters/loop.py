@@ -40,6 +40,7 @@ class Tuning(NamedTuple):
     norm: float  # of the weights
     span: int  # the longest lag
     alarms: bool  # whether a window that no weights fit is a fault
+    reserve: bool  # whether a tracker makes the output whenever it offers one
 
 
 class FilterState(NamedTuple):
@@ -100,6 +101,16 @@ def _disturbance_over(s: Any) -> bool:
 
 
 @helper
+def _delay_line(signals: Array, first: int, offsets: Array, count: int) -> Array:
+    """A single input from its newest sample back, of which each regressor is a slice. Empty for other regressors."""
+    plain = signals.shape[1] == 2 and offsets[-1] % 2 == 0 and len(offsets) > 32
+    line = np.empty((count + len(offsets) - 1) * plain, signals.dtype)
+    for k in range(len(line)):
+        line[k] = signals[first + offsets[0] // 2 + count - 1 - k, 0]
+    return line
+
+
+@helper
 def _misses(memory: FilterState, window: int, bound: float) -> bool:
     """Whether a hard step has left one of the window's samples beyond the bound."""
     for k in range(window):
@@ -125,10 +136,14 @@ def run(
     hard, slow = tuning.gamma == np.inf, 1 / max(_LONG_RUN, 16 * size)
     # A soft step need not be exact, and a limit keeps a bound that is too tight from costing much.
     most = 20 * window if hard else max(8, window // 8)
+    backwards = _delay_line(signals, first, offsets, len(desired))
     for t in range(len(desired)):
         energy, at = 0.0, (first + t) * channels
-        for j in range(size):
-            x[j] = flat[np.uint64(at + offsets[j])]
+        if len(backwards):
+            _copy(x, backwards[len(desired) - 1 - t : len(desired) - 1 - t + size])
+        else:
+            for j in range(size):
+                x[j] = flat[np.uint64(at + offsets[j])]
         for j in range(size):
             energy += x[j].real ** 2 + x[j].imag ** 2
         own = dot(h, x)
@@ -202,6 +217,8 @@ def run(
             aim = s.bound if hard else 0.5 * s.bound
             # Long after converging, the steps are so small that a few rows are enough.
             joins = most if hard or s.calm < _LONG_CALM * size else 8
+            # While least squares makes the output, these weights are only a reserve.
+            joins = 1 if tuning.reserve and not np.isnan(other[t]) else joins
             epsilon = softness(s, energy, size) if math.isnan(tuning.gamma) else s.energy / tuning.gamma
             project(h, rows, targets, usable, ends, gram, born, fresh, factor, s.taken, aim, epsilon, joins)
             if tuning.norm < np.inf:

@@ -23,8 +23,8 @@ _TANGENT_TOLERANCE = 0.02
 
 @helper
 def dot(first: Array, second: Array) -> Any:
-    total = first[0] * second[0]
-    for j in range(1, len(first)):
+    total = first[0] * 0
+    for j in range(len(first)):
         total += first[j] * second[j]
     return total
 
@@ -32,7 +32,7 @@ def dot(first: Array, second: Array) -> Any:
 @helper
 def _gram_row(rows: Array, gram: Array, born: Array, fresh: Array, k: int, now: int) -> None:
     """gram[k, j] = rows[j]·conj(rows[k]). Only entries for rows that came since it was last wanted are computed."""
-    conjugate = np.conj(rows[k])
+    conjugate = np.conj(rows[k]) if np.iscomplexobj(rows) else rows[k]
     for j in range(len(rows)):
         if born[j] > fresh[k] or born[k] > fresh[k]:
             gram[k, j] = dot(rows[j], conjugate)

@@ -41,7 +41,7 @@ class SetMembershipFilter(Versioned):
     bound : float, optional
         The largest error that is taken for noise. By default it is estimated.
     window : int, optional
-        Samples that an update keeps within the bound. By default four a weight, from 16 to 256.
+        Samples that an update keeps within the bound. By default four a weight, up to 256, and fewer if long.
     delay : int or "auto", default 0
         Samples before the first tap. "auto" finds an echo that is up to 28,672 samples late.
     feedback : int, default 0
@@ -220,7 +220,9 @@ class SetMembershipFilter(Versioned):
             target = target - offsets
         bound, gamma = (math.nan if value is None else value for value in (settings.bound, settings.gamma))
         alarms = gamma == math.inf and settings.window != 1 and not (self._set or math.isnan(bound))
-        tuning = loop.Tuning(bound, gamma, settings.gate, limits.norm, span, alarms)
+        tuning = loop.Tuning(
+            bound, gamma, settings.gate, limits.norm, span, alarms, bool(tracker and not tracker.competes)
+        )
         loop.run(
             signals, first, given.offsets, target, gaps, tuning,
             self._memory, limits.ends, limits.centre, *self._scratch, other, output,
@@ -248,8 +250,13 @@ class SetMembershipFilter(Versioned):
         s, taps, automatic = self._scalars, self._layout.taps, self._settings.delay == "auto"
         found = None if (cancelled := s["unexplained"] < 0.25 * s["power"]) and not automatic else finder.look(taps)
         if automatic:
-            # The echo's tail needs most of the taps.
-            if found and found[1] != self._delay and not 0 <= found[0] - self._delay < taps * (1 if cancelled else 0.5):
+            # The echo's tail needs most of the taps. A periodic input has peaks at other lags, which are no better.
+            if (
+                found
+                and found[1] != self._delay
+                and s["score"] > 0.01 * s["power"]
+                and not 0 <= found[0] - self._delay < taps * (1 if cancelled else 0.5)
+            ):
                 self._start_again(found[1])
             return
         if found and not 0 <= found[0] - self._delay < taps:
@@ -354,22 +361,30 @@ class SetMembershipFilter(Versioned):
         if not self._set and settings.guarantee and settings.bound:
             self._set = FeasibleSet(layout.size, settings.bound, settings.drift)
 
+    def _window(self, size: int) -> int:
+        """Four rows a weight. An update reads them all, so a long filter gets few, and fewer beside a Kalman filter."""
+        if given := self._settings.window or int(self._scalars["window"]):
+            return given
+        tracked = self._memory is None and self._settings.gamma is None and FrequencyDomainKalman.suits(self._layout)
+        return (
+            max(4, 6144 // size) if tracked and size > 512 else min(max(min(4 * size, (1 << 22) // size**2), 16), 256)
+        )
+
     def _with(self, limits: WeightConstraints) -> loop.FilterState:
         """The memory under these constraints. Weights that break them are moved within them; the window is kept."""
         size, kind, old = len(limits.centre), limits.centre.dtype, self._memory
-        # Four rows a weight. An update reads the whole window, so a long filter gets a short one.
-        window = self._settings.window or int(np.clip(min(4 * size, (1 << 22) // size**2), 16, 256))
+        window = self._window(size)
         rows = np.vstack([np.zeros((window, size), kind), limits.rows])
         new = loop.FilterState(
             limits.centre.copy(), limits.centre.copy(), rows, np.zeros(len(rows), kind), np.arange(len(rows)) >= window,
             np.zeros(len(rows), np.int64), np.zeros(RECENT), np.zeros(1, SCALARS),
         )  # fmt: skip
         if old is None:
-            new.scalars["tracks"] = 1
+            new.scalars["tracks"], new.scalars["window"] = 1, window
             return new
         for mine, earlier in zip(new[2:6], old[2:6], strict=True):
             mine[:window] = earlier[:window]
-        new.h[:], new.held[:] = map(limits.nearest, old[:2])
+        new.h[:], new.held[:] = (limits.nearest(h.astype(kind)) for h in old[:2])
         return new._replace(recent=old.recent.copy(), scalars=old.scalars.copy())
 
 

@@ -143,3 +143,17 @@ def test_a_recorded_delay_is_found():
     adaptive = Filter(1024, delay="auto")
     adaptive.process(*signals.recording("doubletalk"))
     assert 1857 - 256 < adaptive.statistics["delay"] < 1857
+
+
+@pytest.mark.parametrize("taps", [8, 70])
+def test_a_real_filter_goes_on_with_complex_signals(taps):
+    u, adaptive = coloured(6000), Filter(taps)
+    for own, path in ((u, PATH[:taps]), (u + 1j * coloured(6000, 1), 1j * PATH[:taps])):
+        adaptive.process(own, echo(own, path)[0])
+    assert decibels(adaptive.weights.conj() - path, path) < -25
+
+
+def test_a_periodic_input_does_not_move_a_delay_that_works():
+    u, adaptive = np.tile(coloured(1000), 40), Filter(100, delay="auto")
+    adaptive.process(u, echo(u, PATH)[0])
+    assert adaptive.statistics["delay"] == 0

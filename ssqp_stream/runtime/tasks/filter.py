@@ -167,6 +167,8 @@ class FilterSolver(RoundSolver):
         self._rounds: int = snapshot["rounds"] if snapshot else 0
         self._keyless: int = snapshot["keyless"] if snapshot else 0
         self._make, self._viewer, self._changed = make, make(), bool(snapshot and snapshot.get("changed"))
+        # A live job that has resumed shows its filters without waiting for a sample.
+        self._changed |= bool(self._states) and self.scheduler.max_delay is not None
         self._views: dict[str, Result] = {}  # of the keys that have had no sample since
         self._viewer.process(*schema.signals(np.empty((0, len(schema.names)))))
 
