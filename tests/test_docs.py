@@ -40,6 +40,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 TUTORIAL, TEXT_FILTER, SENSORS = DOCS / "tutorial.md", DOCS / "text-filter.md", DOCS / "sensors.md"
 TARIFF, FAIRNESS, CURVE = DOCS / "tariff.md", DOCS / "fairness.md", DOCS / "curve.md"
+FAULTS = DOCS / "faults.md"
 CONNECTOR = ROOT / "examples/connector"
 # A block that follows <!-- from PATH --> is an excerpt of that file, so it is compared and not run.
 BLOCK = re.compile(r"^(?:<!-- from (\S+) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -54,7 +55,8 @@ def blocks(language):
     return [
         pytest.param(block, id=page.name)
         for page in PAGES
-        if page not in (TUTORIAL, TEXT_FILTER, SENSORS) and (language != "sh" or page not in (TARIFF, FAIRNESS, CURVE))
+        if page not in (TUTORIAL, TEXT_FILTER, SENSORS)
+        and (language != "sh" or page not in (TARIFF, FAIRNESS, CURVE, FAULTS))
         for block in code(page, language)
     ]
 
@@ -164,7 +166,7 @@ def test_the_curve_rises_and_flattens(tmp_path):
 
 @pytest.mark.slow
 def test_the_sticking_valve_raises_one_alarm(tmp_path):
-    run_shell("\n".join(code(DOCS / "faults.md", "sh")), tmp_path, 400)
+    run_shell("\n".join(code(FAULTS, "sh")), tmp_path, 400)
     result = json.loads((tmp_path / "valve.json").read_text())
     (low, high), late = result["intervals"]["w0"], result["filter"]["last_fault"] - 3000
     assert (result["faults"], 0 <= late <= 30, low < 0.588 < high < low + 0.002) == (1, True, True)
