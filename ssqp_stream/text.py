@@ -31,6 +31,11 @@ def inert(cell: str) -> str:
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
 
 
+def printable(text: str, kept: str = "") -> str:
+    """With control characters spelt out, apart from those `kept`, so that a terminal obeys none."""
+    return "".join(own if own.isprintable() or own in kept else ascii(own)[1:-1] for own in text)
+
+
 def listed(items: Sequence[object], most: int = 12) -> str:
     """a, b and c"""
     words = [str(item) for item in items[:most]] + ([f"{len(items) - most} more"] if len(items) > most else [])

@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from hmac import compare_digest
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -21,7 +20,7 @@ from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Source
 from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
-from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback, listener_token, with_secrets
+from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback, listener_token, shows_token, with_secrets
 from ssqp_stream.validation import Config
 
 LARGEST_BATCH = 1 << 26
@@ -163,10 +162,10 @@ class _Token(flight.ServerMiddlewareFactory):  # type: ignore[misc]
     """Refuses a call that lacks the job's token."""
 
     def __init__(self, token: str) -> None:
-        self._expected = f"Bearer {token}".encode()
+        self._token = token
 
     def start_call(self, info: Any, headers: Mapping[str, list[str]]) -> None:
-        if not any(compare_digest(shown.encode(), self._expected) for shown in headers.get("authorization", ())):
+        if not any(shows_token(shown, self._token) for shown in headers.get("authorization", ())):
             raise flight.FlightUnauthenticatedError("Send the job's token as the header authorization: Bearer TOKEN.")
 
 

@@ -6,14 +6,14 @@ import select
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from ssqp_connectors.formats import recognise
 from ssqp_connectors.formats.columnar import numbered, readable
-from ssqp_connectors.formats.decoding import BLOCK, as_lines
-from ssqp_connectors.formats.text import Splitter, first_lines, sniff
+from ssqp_connectors.formats.compression import BLOCK, BlockStream
+from ssqp_connectors.formats.decoding import as_lines
+from ssqp_connectors.formats.text import Splitter, decoder_for, first_lines
 from ssqp_connectors.push_queue import PushSource
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk
@@ -38,19 +38,6 @@ def _burst(pause: float) -> bytes:
     return b"".join(parts)
 
 
-class _Replayed(io.RawIOBase):
-    """Bytes already taken, then the rest of the input."""
-
-    def __init__(self, head: bytes) -> None:
-        self._head = io.BytesIO(head)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        return self._head.readinto(buffer) or os.readv(0, [buffer])
-
-
 class StdinSource(PushSource):
     """Reads standard input in a thread, in whichever format its first bytes show."""
 
@@ -66,14 +53,17 @@ class StdinSource(PushSource):
             raise InputError(
                 "Parquet, Avro and Feather files cannot be read from a pipe. Give the file's path as the uri."
             )
+        if isinstance(self._spec.table, int):
+            raise InputError("[source] table needs a file, which can be read twice. Give its path as the uri.")
         if kind == "arrow":
+            stream = BlockStream(chain([head], iter(lambda: os.read(0, BLOCK), b"")))
             with readable(_NAME, "Arrow IPC"):
-                yield from numbered(pa.ipc.open_stream(io.BufferedReader(_Replayed(head))), _NAME, 0, 0, None)
+                yield from numbered(pa.ipc.open_stream(io.BufferedReader(stream)), _NAME, 0, 0, None)
             return
         blocks = as_lines(chain([head], iter(lambda: _burst(_PAUSE), b"")), self._spec, _NAME)
         # A table's layout shows only in a header and a row together.
         head, complete = first_lines(blocks, 1, 1 if head.startswith(b"{") else 2)
         if head.strip():
-            decoder = sniff(head, complete, self._spec, _NAME)
+            decoder = decoder_for(head, complete, self._spec, _NAME)
             splitter = Splitter(decoder, _NAME, None, 0, head[: decoder.data_start].count(b"\n"))
             yield from splitter.chunks(chain([head[decoder.data_start :]], blocks))

@@ -9,6 +9,7 @@ import typer
 
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.result import EXIT_CODES
+from ssqp_stream.text import printable
 
 app = typer.Typer(
     help="Fit models under hard convex constraints, on streams and tables, with nothing to tune.",
@@ -62,11 +63,12 @@ def init_command(
     file: Annotated[str, typer.Argument(help="The data.")],
     target: Annotated[str, typer.Option(metavar="COLUMN", help="The column to predict: a name, or a place from 1.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="JOB.toml", help="Write here.")] = Path("job.toml"),
+    overrides: Set = None,
 ) -> None:
     """Write a commented job to start from."""
     from ssqp_stream.cli.init import write_job
 
-    write_job(file, target, output)
+    write_job(file, target, output, overrides or [])
 
 
 @app.command("predict")
@@ -108,14 +110,19 @@ def feed_command(
     replay(file, uri, rate, encoding, options or [])
 
 
+class _Printable(logging.Formatter):
+    """Names in a log come from users' files."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record), "\n")
+
+
 def main() -> None:
-    logging.getLogger("ssqp").addHandler(logging.StreamHandler())
+    (handler := logging.StreamHandler()).setFormatter(_Printable())
+    logging.getLogger("ssqp").addHandler(handler)
     logging.getLogger("ssqp").setLevel(logging.INFO)
     try:
         app()
-    except SsqpError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(error.exit_code)
-    except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(1)
+    except (SsqpError, OSError) as error:
+        print(printable(f"error: {error}", "\n"), file=sys.stderr)
+        sys.exit(getattr(error, "exit_code", 1))

@@ -12,9 +12,11 @@ from rich.console import Console
 from ssqp_stream.cli.display import plain, table
 from ssqp_stream.features.parsing import as_array
 from ssqp_stream.features.profile import Profile, describe_columns, first_chunks
+from ssqp_stream.features.remarks import likeness
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.findings import certainties, doubts
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
 from ssqp_stream.jobs.spec import Job, parse_overrides
 from ssqp_stream.result import EXIT_CODES
@@ -41,6 +43,8 @@ def _examine(job: Job) -> dict[str, Any]:
         roles = {own: getattr(schema, own, None) for own in ("target", "key", "time")}
         roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
         role = next((own for own, given in roles.items() if given == name), None)
+        if name in used and role is None and (like := likeness(name, as_array(preview.table[name]))):
+            column["looks_like"] = like[0]
         column["role"] = role or ("feature" if name in used else "group" if name in schema.columns else "left out")
     verdict = (
         {key: subject.infeasible[key] for key in ("conflict", "max_violation", "message")} if subject.infeasible else {}
@@ -48,6 +52,8 @@ def _examine(job: Job) -> dict[str, Any]:
     return {
         "status": "infeasible" if verdict else "ok",
         "detected": dict(preview.detected),
+        "certainty": certainties(preview.detected, job.source),
+        "doubts": list(doubts(preview.detected).values()),
         "rows": {"used": rows - reasons.total(), "rejected": reasons.total()},
         "rejections": {"reasons": dict(reasons.most_common()), "first": examples},
         "columns": columns,
@@ -56,7 +62,8 @@ def _examine(job: Job) -> dict[str, Any]:
 
 
 def _notes(column: dict[str, Any]) -> str:
-    notes = [f"{value:g} may mean no value: see [source] missing" for value in column.get("sentinels", ())]
+    notes = [f"{value:.12g} may mean no value: see [source] missing" for value in column.get("sentinels", ())]
+    notes += [f"looks like {column['looks_like']}"] if "looks_like" in column else []
     notes += ["constant"] * column.get("constant", False)
     return "; ".join(notes + ([f"same as {column['duplicate_of']}"] if column.get("duplicate_of") else []))
 
@@ -66,7 +73,10 @@ def report(path: Path, overrides: list[str], as_json: bool) -> int:
     if as_json:
         print(json.dumps(found))
         return EXIT_CODES.get(found["status"], 0)
-    console.print(plain(" · ".join(f"{key} {value!r}" for key, value in found["detected"].items()) or "Typed columns"))
+    rows = [[key, repr(value), found["certainty"][key]] for key, value in found["detected"].items()]
+    console.print(table(["finding", "value", "certainty"], rows, left=(0, 1, 2)) if rows else "Typed columns")
+    for doubt in found["doubts"]:
+        console.print(plain(doubt, "yellow"))
     rows = [
         [n, c["role"], c["kind"], c.get("min"), c.get("max"), f"{c['missing']:,}", _notes(c)]
         for n, c in found["columns"].items()

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ssqp_stream.result import Result
-from ssqp_stream.text import listed
+from ssqp_stream.text import printable
 
 _MOST_ROWS = 40
 # Seconds between lines of progress in a log.
@@ -18,7 +18,7 @@ _LOG_EVERY = 5.0
 
 
 def plain(text: object, style: str = "") -> Text:
-    return Text("".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text)), style)
+    return Text(printable(str(text)), style)
 
 
 def _number(value: float | None, digits: int = 6) -> str:
@@ -38,7 +38,7 @@ def headline(result: Result) -> Text:
     parts += ["constraints hold" if result["feasible"] else f"violation {_number(result['max_violation'])}"]
     good = result["status"] in ("running", "finished", "stopped", "optimal")
     status = Text(result["status"], "bold green" if good else "bold red")
-    return Text.assemble(status, " · ", " · ".join([*parts, f"{result['seconds']:.1f} s"]))
+    return Text.assemble(status, " · ", plain(" · ".join([*parts, f"{result['seconds']:.1f} s"])))
 
 
 def table(headers: list[str], rows: list[list[Any]], left: tuple[int, ...] = (0,), most: int = _MOST_ROWS) -> Table:
@@ -122,11 +122,8 @@ def summary(result: Result) -> RenderableType:
             table(["rejected because", "rows"], [[why, f"{n:,}"] for why, n in rejections["reasons"].items()]),
         ]
         parts += [plain(example, "dim") for example in rejections["first"]]
-    if left_out := result.get("model", {}).get("left_out"):
-        parts += [
-            "",
-            plain(f"Left out, as not numeric: {listed(left_out)}. To use text as categories, list it in features."),
-        ]
+    if notes := result.get("model", {}).get("notes"):
+        parts += ["", *map(plain, notes)]
     if classes := result.get("model", {}).get("classes"):
         parts += ["", plain(f"The model gives the odds of {classes[1]!r} against {classes[0]!r}.")]
     return Group(*parts)

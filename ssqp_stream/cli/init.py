@@ -2,32 +2,38 @@
 
 import json
 import os
+import re
+from datetime import date, time
 from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
 
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells, as_array, is_map
 from ssqp_stream.features.profile import Profile, describe_columns
-from ssqp_stream.io.columns import UNNAMED, find_column
-from ssqp_stream.io.registry import open_source
-from ssqp_stream.io.spec import SourceSpec
+from ssqp_stream.features.remarks import index_columns, likeness
+from ssqp_stream.features.selection.source import mentioned
+from ssqp_stream.io.columns import find_column
+from ssqp_stream.io.findings import doubts, explained
 from ssqp_stream.io.uri import scheme
 from ssqp_stream.jobs.saved_model import check_writable
+from ssqp_stream.jobs.spec import Job, overridden, parse_overrides
+from ssqp_stream.text import listed, printable
 
 _TEMPLATE = """\
 # `ssqp check` shows how this is read, `ssqp solve` fits it exactly, and `ssqp run` streams it.
 
 [source]
-uri = {uri}
+{source}
 # Further spellings of "no value".{sentinel_note}
 # missing = {sentinels}
 
 [model]
-target = {target}
-# "squared", "huber", "logistic" or "poisson"
-loss = {loss}
-# Text columns become categories if they are listed here: {text}
-features = {features}
-
+# The loss may be "squared", "huber", "quantile", "logistic", "poisson", "gamma" or "tweedie".
+# Text columns become categories if they are listed in features: {text}
+{model}
+{others}
 # Any number of constraints. Other kinds: residual, prediction, linear, ordered, norm, mean_loss, python.
 # [[constraint]]
 # kind = "bounds"
@@ -44,32 +50,83 @@ features = {features}
 """
 
 
-def write_job(file: str, target: str, output: Path) -> None:
+def _toml(value: Any) -> str:
+    """JSON's strings are also TOML's, once what cannot be printed is escaped."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_pairs(value))} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, date | time):
+        return value.isoformat()
+    text = json.dumps(value, ensure_ascii=False)
+    if re.search("[\ud800-\udfff]", text):
+        raise InputError(f"{value!r} is not valid Unicode, so a job cannot hold it. Rename it.")
+    return "".join(own if own.isprintable() else f"\\U{ord(own):08X}" for own in text)
+
+
+def _pairs(table: dict[str, Any]) -> list[str]:
+    return [f"{key if re.fullmatch('[a-z_0-9]+', key) else _toml(key)} = {_toml(own)}" for key, own in table.items()]
+
+
+def _first_rows(tables: dict[str, Any], target: str) -> tuple[pa.Table, str, list[str]]:
+    """With the target's own name, and what is only a guess. There is no job yet in which to set a key."""
+    try:
+        first = Job(tables, Path.cwd()).open_source().preview()
+        by_place = target not in first.table.column_names and target.lstrip("-").isdecimal()
+        with explained(first.detected):
+            target = find_column(int(target) if by_place else target, first.table.column_names)
+    except InputError as error:
+        key = re.search(r"(?:[Ss]et|Check) \[(\w+)\] (?!uri)(\w+)", str(error))
+        raise InputError(f"{error} Here, pass --set {key[1]}.{key[2]}=VALUE." if key else str(error)) from None
+    return first.table, target, list(doubts(first.detected).values())
+
+
+def _features(table: pa.Table, numeric: list[str], indexes: list[str]) -> tuple[list[str], list[str]]:
+    """The numeric columns that are quantities, and what to say of the others."""
+    alike = {name: like for name in numeric if (like := likeness(name, as_array(table[name])))}
+    alike |= {name: ("an index", True) for name in indexes if name in numeric}
+    said = [
+        f"{name!r} looks like {kind}, {'so it is left out' if named else 'but it is listed in features'}."
+        for name, (kind, named) in alike.items()
+    ]
+    return [name for name in numeric if not alike.get(name, ("", False))[1]], said
+
+
+def write_job(file: str, target: str, output: Path, overrides: list[str]) -> None:
     if output.exists():
         raise InputError(f"{output} exists already. Remove it, or choose another name with --output.")
-    table = open_source(SourceSpec(uri=file), Path.cwd()).preview().table
-    by_place = target not in table.column_names and target.lstrip("-").isdigit()
-    target = find_column(int(target) if by_place else target, table.column_names)
-    profiles = {name: Profile() for name in table.column_names if name == target or not name.startswith(UNNAMED)}
+    tables = overridden({"source": {"uri": file}, "model": {"target": target}}, parse_overrides(overrides))
+    table, target, said = _first_rows(tables, target)
+    cells, profiles = Cells(tables["source"].get("missing", ())), {name: Profile() for name in table.column_names}
     for name, profile in profiles.items():
-        profile.add(as_array(table[name]), Cells())
-    columns = describe_columns(profiles)
-    kinds = {kind: [n for n, c in columns.items() if c["kind"] == kind and n != target] for kind in ("number", "text")}
-    sentinels = sorted({f"{value:g}" for column in columns.values() for value in column.get("sentinels", ())})
-    maps = [name for name in profiles if is_map(table[name].type)]
-    values = {
-        "uri": os.path.relpath(file, output.absolute().parent) if scheme(file) == "file" else file,
-        "target": target,
-        "loss": "logistic" if len(Cells().labels(as_array(table[target])).drop_null().unique()) == 2 else "squared",
-        "features": kinds["number"] or maps,
-        "text": [name for name in kinds["text"] if name not in maps],
-        "example": next(iter(kinds["number"]), "intercept"),
-        "sentinels": sentinels or ["-999"],
-    }
-    check_writable(output)
-    # JSON's strings and lists are also TOML's.
-    written = {key: json.dumps(value, ensure_ascii=False) for key, value in values.items()}
-    output.write_text(
-        _TEMPLATE.format(**written, sentinel_note=" These look like such:" * bool(sentinels)), encoding="utf-8"
+        profile.add(as_array(table[name]), cells)
+    columns, indexes = describe_columns(profiles), index_columns(table)
+    roles = [tables["model"].get(key) for key in ("weight", "offset", "exposure", "key")]
+    free = [name for name in columns if name not in {target, *mentioned([*roles, tables["source"].get("time")])}]
+    features, remarks = _features(table, [name for name in free if columns[name]["kind"] == "number"], indexes)
+    maps = [name for name in free if is_map(table[name].type)]
+    text = [
+        name for name in free if columns[name]["kind"] != "number" and name not in (*indexes, *maps * (not features))
+    ]
+    sentinels = sorted({f"{value:.12g}" for column in columns.values() for value in column.get("sentinels", ())})
+    binary = len(cells.labels(as_array(table[target])).drop_null().unique()) == 2
+    chosen = {"target": target, "loss": "logistic" if binary else "squared", "features": features or maps}
+    uri = os.path.relpath(file, output.absolute().parent) if scheme(file) == "file" else file
+    written = _TEMPLATE.format(
+        source="\n".join(_pairs(tables.pop("source") | {"uri": uri})),
+        model="\n".join(_pairs(chosen | tables.pop("model") | {"target": target})),
+        others="".join("\n".join(["", _heading(name), *_pairs(own), ""]) for name, own in tables.items()),
+        text=_toml([name for name in text if columns[name]["kind"] == "text"]),
+        example=_toml(next(iter(features), "intercept")),
+        sentinels=_toml(sentinels or ["-999"]),
+        sentinel_note=" These look like such:" * bool(sentinels),
     )
-    print(f"Wrote {output}. Next: ssqp check {output}")
+    check_writable(output)
+    output.write_text(written, encoding="utf-8")
+    remarks += [f"Left out, as not numeric: {listed(text)}."] * bool(text)
+    for line in (*said, *remarks[:20], f"Wrote {output}. Next: ssqp check {output}"):
+        print(printable(line))
+
+
+def _heading(name: str) -> str:
+    return f"[[{name}]]" if name in ("constraint", "sink") else f"[{name}]"

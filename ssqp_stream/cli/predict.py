@@ -11,7 +11,7 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.jobs.saved_model import SavedModel, check_writable
 from ssqp_stream.jobs.spec import parse_overrides
 from ssqp_stream.result import finite
-from ssqp_stream.text import inert
+from ssqp_stream.text import inert, printable
 
 
 def write_predictions(path: Path, uri: str, output: Path | None, overrides: list[str]) -> None:
@@ -29,6 +29,7 @@ def write_predictions(path: Path, uri: str, output: Path | None, overrides: list
     unread = 0
     with output.open("w", encoding="utf-8") if output else nullcontext(sys.stdout) as file:
         writer, classes = csv.writer(file, lineterminator="\n"), [inert(label) for label in model.schema.classes or ()]
+        classes = [printable(label) if file.isatty() else label for label in classes]
         writer.writerow(["prediction", "class"] if classes else ["prediction"])
         for block in chain([first], blocks):
             values = [finite(value) for value in block.tolist()]

@@ -13,6 +13,7 @@ from ssqp_stream.cli.plot import Trace
 from ssqp_stream.jobs.saved_model import check_writable, save
 from ssqp_stream.jobs.spec import Job, parse_overrides
 from ssqp_stream.result import Result
+from ssqp_stream.text import printable
 
 Method = Callable[[Job, Callable[[Result], object]], Result]
 
@@ -40,10 +41,11 @@ def fit(
     taken = any(sink.uri == "-" for sink in job.sinks)
     if as_json and not taken:
         print(json.dumps(result))
-    for key in ("message", "warning", "advice"):
-        if as_json and key in result:
-            print(result[key], file=sys.stderr)
-    if not as_json:
+    if as_json:
+        remarks = [result[key] for key in ("message", "warning", "advice") if key in result]
+        for remark in (*remarks, *result.get("model", {}).get("notes", ())):
+            print(printable(remark), file=sys.stderr)
+    else:
         Console(stderr=taken).print(summary(result))
     if trace:
         trace.draw()

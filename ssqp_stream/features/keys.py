@@ -4,16 +4,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.parsing import Cells, as_strings
 
 _EXACT = 2.0**53
-
-
-def _text(value: bytes) -> str:
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return value.hex()
 
 
 def model_keys(column: pa.Array, cells: Cells) -> Array:
@@ -26,7 +19,5 @@ def model_keys(column: pa.Array, cells: Cells) -> Array:
         whole = pc.equal(pc.floor(column), column)
         column = pc.if_else(whole, column.cast(pa.int64(), safe=False).cast(pa.string()), column.cast(pa.string()))
     elif isinstance(kind, pa.BaseExtensionType):
-        column = pa.array([None if own is None else str(own) for own in column.to_pylist()], pa.string())
-    elif pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_fixed_size_binary(kind):
-        column = pa.array([None if own is None else _text(own) for own in column.to_pylist()], pa.string())
+        column = as_strings(column)
     return cells.keys(column)

@@ -14,6 +14,7 @@ from ssqp_stream.io.nested import with_fields
 from ssqp_stream.result import finite
 
 Lags = Mapping[str, Sequence[int]]
+_MOST_VALUES = 1 << 23
 
 
 def lag_name(column: str, lag: int) -> str:
@@ -35,17 +36,26 @@ class _LaggedChunk(Chunk):
         return Cursor({"inner": self.inner.cursor(self.skipped + taken), "tails": tails})
 
 
+def _most_rows(lags: Lags) -> int:
+    return max(256, _MOST_VALUES // sum(map(len, lags.values())))
+
+
 def _lagged(
     chunk: Chunk, skip: int, tails: Mapping[str, Sequence[float | None]], lags: Lags, cells: Cells
 ) -> _LaggedChunk:
-    table, series = with_fields(chunk.table.slice(skip), lags), {}
+    """As many of the chunk's rows from `skip` on as make a table of moderate size."""
+    table, series = with_fields(chunk.table.slice(skip, _most_rows(lags)), lags), {}
+    names, columns = table.column_names, table.columns
     for name, own in lags.items():
         values = cells.numbers(as_array(table[find_column(name, table.column_names)])) if len(table) else np.empty(0)
-        series[name] = np.concatenate([np.array(tails.get(name) or [None] * max(own), dtype=float), values])
-        for lag in own:
-            table = table.append_column(lag_name(name, lag), pa.array(series[name][max(own) - lag : -lag]))
-    faults = {row - skip: fault for row, fault in chunk.faults.items() if row >= skip}
-    return _LaggedChunk(table, None, None, lambda row: chunk.place(row + skip), faults, chunk, skip, series)
+        longest = max(own)
+        series[name] = np.concatenate([np.array(tails.get(name) or [None] * longest, dtype=float), values])
+        whole = pa.array(series[name])
+        names += [lag_name(name, lag) for lag in own]
+        columns += [whole.slice(longest - lag, len(table)) for lag in own]
+    faults = {row - skip: fault for row, fault in chunk.faults.items() if skip <= row < skip + len(table)}
+    lagged = pa.table(columns, names)
+    return _LaggedChunk(lagged, None, None, lambda row: chunk.place(row + skip), faults, chunk, skip, series)
 
 
 class _LaggedReader(Reader):
@@ -54,17 +64,20 @@ class _LaggedReader(Reader):
     def __init__(self, inner: Reader, position: Position, lags: Lags, cells: Cells) -> None:
         self._inner, self._lags, self._cells = inner, lags, cells
         self._skip, self._tails = position["inner"].skip, position["tails"]
+        self._rest: tuple[Chunk, int] | None = None  # a chunk, and the first of its rows that has not been given
 
     def read(self, timeout: float) -> Chunk | None:
-        chunk = self._inner.read(timeout)
-        self.lag, self.trouble = self._inner.lag, self._inner.trouble
-        if chunk is None:
-            return None
-        skip, self._skip = chunk.skipping(self._skip)
-        if self._skip:
-            return self.read(timeout)
+        while self._rest is None:
+            chunk = self._inner.read(timeout)
+            self.lag, self.trouble = self._inner.lag, self._inner.trouble
+            if chunk is None:
+                return None
+            skip, self._skip = chunk.skipping(self._skip)
+            self._rest = None if self._skip else (chunk, skip)
+        chunk, skip = self._rest
         lagged = _lagged(chunk, skip, self._tails, self._lags, self._cells)
-        self._tails = lagged.cursor(len(lagged.table)).position["tails"]
+        self._tails, end = lagged.cursor(len(lagged.table)).position["tails"], skip + len(lagged.table)
+        self._rest = (chunk, end) if end < len(chunk.table) else None
         return lagged
 
     def close(self) -> None:
@@ -92,7 +105,14 @@ class LaggedSource(Source):
         self.live, self.local, self.finite = inner.live, inner.local, inner.finite
 
     def preview(self) -> Chunk:
-        return _lagged(self._inner.preview(), 0, {}, self._lags, self._cells)
+        """Where not all of the first rows fit, those that have their earlier values are taken."""
+        first, longest = self._inner.preview(), max(map(max, self._lags.values()))
+        skip = max(0, min(longest, len(first.table) - _most_rows(self._lags)))
+        before, tails = with_fields(first.table.slice(0, skip), self._lags), {}
+        for name, own in self._lags.items() if skip else ():
+            values = self._cells.numbers(as_array(before[find_column(name, before.column_names)])).tolist()
+            tails[name] = ([None] * longest + values)[-max(own) :]
+        return _lagged(first, skip, tails, self._lags, self._cells)
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
         # A source that cannot replay has a gap after a restart, so its earlier values are not the last ones.

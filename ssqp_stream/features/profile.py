@@ -10,12 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.features.parsing import Cells, as_array, is_list
+from ssqp_stream.features.remarks import gap_marks, may_mark_gaps
 from ssqp_stream.features.schema_inference import ColumnSummary, is_scanned
 from ssqp_stream.io.base import Chunk, Source, chunks
 
 MOST_ROWS = 1_000_000
-# Values that people write for "no reading".
-_SENTINELS = (-99999, -9999, -999.9, -999, -200, -99, -1, 99, 999, 999.9, 9999, 99999, -32768, 32767, 65535)
 
 
 @dataclass
@@ -36,30 +35,25 @@ class Profile:
         self.digest.update(np.nan_to_num(values, nan=0.123).tobytes())
         self.rows, values = self.rows + len(values), values[np.isfinite(values)]
         self.usable += len(values)
-        suspect = np.isin(values, _SENTINELS)
+        suspect = may_mark_gaps(values)
         self.suspects.update(values[suspect].tolist())
         self.low, self.high = values[~suspect].min(initial=self.low), values[~suspect].max(initial=self.high)
 
     def summary(self) -> dict[str, Any]:
+        if self.seen_cells.ragged:
+            return {"kind": "lists", "missing": 0}
         if not self.seen_cells.numeric or not self.usable:
             return {
                 "kind": "text" if self.seen_cells.others else "empty",
                 "missing": self.rows - self.seen_cells.others,
             }
         seen = [value for value in (self.low, self.high, *self.suspects) if np.isfinite(value)]
-        # A sentinel recurs, and lies well outside the other values or has the other sign.
-        room = 0.25 * (self.high - self.low)
-        odd = [
-            v
-            for v, n in self.suspects.items()
-            if n > 1 and room > 0 and (v < self.low - room or v > self.high + room or v < 0 <= self.low)
-        ]
         return {
             "kind": "number",
             "missing": self.rows - self.usable,
             "min": float(min(seen)),
             "max": float(max(seen)),
-            "sentinels": odd,
+            "sentinels": gap_marks(self.suspects, self.low, self.high),
         }
 
 

@@ -20,6 +20,7 @@ from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabula
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.nested import with_fields
+from ssqp_stream.io.numbers import is_written_number
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.inference.groups import Grouping
 from ssqp_stream.problem.inference.splines import Curve
@@ -312,8 +313,9 @@ class FeatureSchema:
                 rows[here]
             )
             value = values[here, j]
-            own = next((f for f in self.features if f.column == name), Category if self.classes else Number)
-            unreadable = own.unreadable
+            unreadable = (self.features[j - 1] if j else Category if self.classes else Number).unreadable
+            if is_text(cells.type) and "," in (cell := cells[0].as_py() or "") and is_written_number(cell):
+                unreadable += " (see [source] decimal)"
             blank = self.cells.blank(cells) | (
                 is_text(cells.type) & np.isin(Cells().numbers(cells), self.cells.sentinels)
             )

@@ -1,6 +1,5 @@
 """The layout that a job means: which columns are features, and of what kind."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeGuard
@@ -12,14 +11,16 @@ import pyarrow.compute as pc
 from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.features.lags import lag_name
-from ssqp_stream.features.parsing import Cells, as_array, as_numpy, is_list, is_map, is_number, is_text
+from ssqp_stream.features.parsing import Cells, as_array, as_numpy, encodable, is_list, is_map, is_number, is_text
+from ssqp_stream.features.remarks import index_columns
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import ROLES, Roles
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
 from ssqp_stream.features.terms import Amount, Entries, Interaction, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature, Number, Spline, Vector, level_key, level_order
 from ssqp_stream.io.base import Source, chunks
-from ssqp_stream.io.columns import UNNAMED, Column, find_column, find_columns
+from ssqp_stream.io.columns import Column, check_width, find_column, find_columns
+from ssqp_stream.io.numbers import is_written_number
 from ssqp_stream.problem.inference.splines import choose_knots
 from ssqp_stream.problem.losses import LOSSES, LogLink, Loss
 from ssqp_stream.text import MISSING_LEVEL
@@ -37,6 +38,7 @@ class ColumnSummary:
     numbers: int = 0
     others: int = 0
     size: int | None = None
+    ragged: bool = False  # whether it holds lists whose lengths vary, as tags do
     labels: dict[str, tuple[str, int]] = field(default_factory=dict)  # by key: the first spelling, and a count
 
     def add(self, column: pa.Array, cells: Cells, labelled: bool) -> None:
@@ -45,11 +47,12 @@ class ColumnSummary:
             return
         if is_list(column.type):
             if self.size is None and column.null_count < len(column):
-                self.size = pc.mode(pc.list_value_length(column))[0]["mode"].as_py()
+                self.size, usual = pc.mode(pc.list_value_length(column))[0].as_py().values()
+                self.ragged = not self.size or len(column) - column.null_count - usual > max(2, 0.1 * len(column))
             column = as_array(column.flatten())
         counts = np.ones(len(column), np.int64)
         if (labelled and is_number(column.type) and column.null_count < len(column)) or is_text(column.type):
-            column, counted = (column.cast(pa.string()) if is_text(column.type) else column).value_counts().flatten()
+            column, counted = encodable(column).value_counts().flatten()
             counts = as_numpy(counted)
         numeric = ~np.isnan(Cells().numbers(column))
         self.numbers += int(counts @ numeric)
@@ -123,6 +126,7 @@ def infer_schema(
         find_column(n, names): sorted(set(k)) if isinstance(k, list) else list(range(1, k + 1))
         for n, k in model.lags.items()
     }
+    _check_lags(lags, source, len(table))
     features += [Number(lag_name(name, lag)) for name, own in lags.items() for lag in own]
     if not (features or terms) and (model.features is None or not model.intercept):
         raise InputError(
@@ -145,6 +149,21 @@ def infer_schema(
         model.missing_level,
         model.power,
     ), left_out
+
+
+def _check_lags(lags: dict[str, list[int]], source: Source, seen: int) -> None:
+    """A row that lacks its earlier values is rejected, and a source must keep most of its rows."""
+    check_width(sum(map(len, lags.values())), "[model] lags", "Use fewer lags.")
+    longest = max((lag for own in lags.values() for lag in own), default=0)
+    if seen < 2 * longest and is_scanned(source):
+        seen = 0
+        for chunk in chunks(source, list(lags)):
+            if (seen := seen + len(chunk.table)) >= 2 * longest:
+                return
+        raise InputError(
+            f"[model] lags reach back {longest:,} rows, and the source has {seen:,}."
+            f" Most rows would lack their earlier values. Use lags of at most {seen // 2:,}."
+        )
 
 
 def _key(model: ModelSpec, table: pa.Table, target: str) -> str:
@@ -220,9 +239,8 @@ def _features(
     labelled |= {
         name for name, own in _summaries(source, table, cells, empty, set()).items() if own.others > own.numbers
     }
-    wanted = (
-        given if given is not None else [n for n in names if n not in (target, *reserved) and not n.startswith(UNNAMED)]
-    )
+    passed = {target, *reserved, *index_columns(table)}
+    wanted = given if given is not None else [name for name in names if name not in passed]
     categorical |= labelled & set(wanted)
     splines = {find_column(name, names): own for name, own in spec.splines.items()}
     for name in splines.keys() & {target, *categorical, *text}:
@@ -242,7 +260,7 @@ def _features(
     left_out = []
     for name in wanted:
         if name in unlisted:
-            _refuse_amounts(name, cells.labels(as_array(table[name])[:MOST_LEVELS]).drop_null().unique().to_pylist())
+            _check_category(name, as_array(table[name])[:MOST_LEVELS], cells, name in found(spec.categorical))
         if name in unlisted and termed:
             terms.append(Levels(name))
         elif name in categorical:
@@ -288,7 +306,12 @@ def infer_features(
 
 
 def _numeric(name: str, summary: ColumnSummary, asked: bool) -> Feature | None:
+    if summary.ragged and not (asked and summary.size):
+        if asked:
+            raise InputError(f"The feature {name!r} holds mostly empty lists. Take it out of the features.")
+        return None
     if summary.numeric or (asked and not summary.others):
+        check_width(summary.size or 1, f"The list {name!r}")
         return Number(name) if summary.size is None else Vector(name, summary.size)
     if asked:
         raise InputError(f"The feature {name!r} holds neither numbers nor text. Take it out of the features.")
@@ -316,12 +339,16 @@ def _spline(name: str, given: int | list[float], source: Source | None, table: p
     return Spline(name, choose_knots(values, given))
 
 
-def _refuse_amounts(name: str, spellings: list[str]) -> None:
-    # Prices and percentages would otherwise become hundreds of levels without a word.
-    dressed = [text for text in spellings if re.fullmatch(r"[-+]?[$€£¥]\s?[-\d.,]+|[-+\d.,]+\s?[%$€£]", text)]
-    if 2 * len(dressed) > len(spellings):
+def _check_category(name: str, column: pa.Array, cells: Cells, declared: bool) -> None:
+    if pa.types.is_nested(column.type) and not is_map(column.type):
+        raise InputError(f"The category {name!r} holds lists or unions. Name a column of text or numbers.")
+    # Numbers with a decimal comma would otherwise become hundreds of levels without a word.
+    spellings = [] if declared else cells.labels(column).drop_null().unique().to_pylist()
+    numbers = [text for text in spellings if "," in text and is_written_number(text)]
+    if 2 * len(numbers) > len(spellings):
         raise InputError(
-            f"The feature {name!r} holds {dressed[0]!r}. Save it as plain numbers, or list its [model] levels."
+            f'The feature {name!r} holds {numbers[0]!r}. For numbers, set [source] decimal to "," or ".".'
+            " For a category, list it in [model] categorical."
         )
 
 

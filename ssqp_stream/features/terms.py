@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_array, as_numpy, is_map
+from ssqp_stream.features.parsing import Cells, as_array, as_numpy, encodable, is_map
 from ssqp_stream.features.transforms import distinct_labels
 from ssqp_stream.kernels import text as kernels
 
@@ -184,7 +184,7 @@ class Entries(TermFeature):
     def _of_map(self, column: pa.Array, cells: Cells) -> tuple[Array, pa.Array, Array, Array]:
         lists = column.cast(pa.list_(pa.struct([column.type.key_field, column.type.item_field])))
         keys, items = lists.flatten().flatten()
-        encoded = as_array(keys).dictionary_encode()
+        encoded = encodable(as_array(keys)).dictionary_encode()
         rows = np.repeat(np.arange(len(column)), as_numpy(pc.list_value_length(lists).fill_null(0)))
         return rows, encoded.dictionary, as_numpy(encoded.indices), self._numbers(items, cells)
 

@@ -1,6 +1,7 @@
 """Feature transforms: each turns one of a source's columns into some of a model's. A new one joins `TRANSFORMS`."""
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
@@ -10,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import Array, Matrix, csr
-from ssqp_stream.features.parsing import Cells, as_numpy
+from ssqp_stream.features.parsing import Cells, as_numpy, encodable
+from ssqp_stream.io.numbers import is_written_number
 from ssqp_stream.problem.inference.splines import spline_basis
 from ssqp_stream.text import MISSING_LEVEL
 
@@ -136,10 +138,12 @@ def feature_from_json(saved: Mapping[str, Any]) -> Feature:
 
 
 def level_key(label: str) -> str:
-    """Labels that differ only in case, in a final full stop or in how a time is spelt are the same."""
+    """Labels that differ only in case, in a final full stop, or in how a time, an accent or an amount is spelt."""
     if len(label) > 18 and (moment := _MOMENT.fullmatch(label)):
         return f"{moment[1]} {moment[2]}".removesuffix(" 00:00:00")
-    return label.lower().removesuffix(".")
+    if "," in label and is_written_number(label):
+        label = re.sub(r",(?=\d{3})", "", label).replace(",", ".")
+    return unicodedata.normalize("NFC", label).lower().removesuffix(".")
 
 
 def level_order(label: str) -> tuple[bool, int, str]:
@@ -155,10 +159,7 @@ def distinct_labels(column: pa.Array, cells: Cells) -> tuple[pa.Array, Array]:
         return pa.concat_arrays([labels, pa.array([MISSING_LEVEL])]), np.where(codes < 0, len(labels), codes)
     if pa.types.is_nested(column.type) or column.null_count == len(column):
         return pa.array([], pa.string()), np.full(len(column), -1)
-    plain = (
-        column.cast(pa.string()) if pa.types.is_string_view(column.type) or pa.types.is_float16(column.type) else column
-    )
-    encoded = plain.dictionary_encode()
+    encoded = encodable(column).dictionary_encode()
     labels = cells.labels(encoded.dictionary)
     valid = as_numpy(labels.is_valid().cast(pa.int8()))
     places = np.append(np.where(valid, np.cumsum(valid) - 1, -1), -1)

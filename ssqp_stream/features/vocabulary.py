@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_numpy
+from ssqp_stream.features.parsing import Cells, as_numpy, composed
 from ssqp_stream.features.terms import TEXT, Interaction, Levels, TermFeature, buffers, is_ascii, spare_buffers
 from ssqp_stream.features.transforms import Category, Feature, level_order
 from ssqp_stream.kernels.text import murmur3
@@ -26,7 +26,10 @@ MOST_NAMES = 1 << 22
 
 def keys(names: pa.Array) -> pa.Array:
     """Names that differ only in case or in a final full stop are the same, but a map's keys are taken as they are."""
-    folded, (data, starts) = (pc.ascii_lower if is_ascii(names) else pc.utf8_lower)(names), buffers(names)
+    folded, (data, starts) = (
+        pc.ascii_lower(names) if is_ascii(names) else pc.utf8_lower(composed(names)),
+        buffers(names),
+    )
     last = data[starts[1:] - 1]
     if (last == ord(".")).any():
         folded = pc.replace_substring_regex(folded, r"\.$", "")

@@ -12,7 +12,14 @@ from ssqp_stream.text import normalise_name
 # How a column with an empty heading is named, as pandas names it. It is an index or padding, so not a feature.
 UNNAMED = "Unnamed: "
 
+MOST_COLUMNS = 100_000
+
 Column = str | int  # a name, or a position from 1 (from −1 at the end)
+
+
+def check_width(count: int, place: str, mend: str = "Keep fewer, or put them in one map.") -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(f"{place} has {count:,} columns, and at most {MOST_COLUMNS:,} are read. {mend}")
 
 
 def find_column(wanted: Column, names: Sequence[str], place: str = "The source") -> str:
@@ -24,6 +31,8 @@ def find_column(wanted: Column, names: Sequence[str], place: str = "The source")
             raise InputError(f"{place} has no column {wanted}. Its columns count from 1 to {len(names)}, or from -1.")
         return names[wanted - 1 if wanted > 0 else wanted]
     alike = [name for name in names if normalise_name(name) == normalise_name(wanted)]
+    # A header that was written as a comment keeps its mark.
+    alike = alike or [name for name in names[:1] if normalise_name(name) == normalise_name(f"#{wanted}")]
     if len(alike) != 1:
         raise MissingColumnError(f"{place} has no column {wanted!r}. {suggest(wanted, names)}")
     return alike[0]

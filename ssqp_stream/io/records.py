@@ -1,18 +1,26 @@
 """Records that need not agree with each other, as tables."""
 
+import json
+import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import as_text, text_column
+from ssqp_stream.io.columns import as_text, check_width, text_column
 from ssqp_stream.io.nested import dig, split_name, with_fields
 from ssqp_stream.text import normalise_name
+
+_MOST_CELLS = 1 << 20
 
 
 def conform(table: pa.Table, columns: Sequence[str] | None) -> pa.Table:
@@ -26,13 +34,28 @@ def conform(table: pa.Table, columns: Sequence[str] | None) -> pa.Table:
     return pa.table([pa.nulls(len(table)) if index is None else table.column(index) for index in found], list(columns))
 
 
+def _usual(counts: Counter[str], rows: int) -> list[str]:
+    """Keys that vary from record to record would make a table that grows as the square of their number."""
+    if len(counts) * rows <= _MOST_CELLS + 16 * counts.total():
+        return list(counts)
+    usual = [key for key, count in counts.items() if 16 * count >= rows]
+    logging.getLogger("ssqp").warning(
+        "%d keys that few records have, such as %r, are left out. To use them, put them in one field, as a map.",
+        len(counts) - len(usual),
+        min(counts, key=counts.__getitem__),
+    )
+    return usual
+
+
 def from_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | None) -> pa.Table:
-    spellings: dict[str, list[str]] = {}
-    for key in dict.fromkeys(key for value in objects for key in value):
+    counts, spellings = Counter(chain.from_iterable(objects)), dict[str, list[str]]()
+    for key in counts if columns is not None else _usual(counts, len(objects)):
         spellings.setdefault(normalise_name(key), []).append(key)
-    table = {}
+    table, wanted = {}, set(columns or ())
+    if columns is None:
+        check_width(len(spellings), "A record")
     for name in [keys[0] for keys in spellings.values()] if columns is None else columns:
-        keys = [name, *(key for key in spellings.get(normalise_name(name), ()) if key not in (columns or ()))]
+        keys = [name, *(key for key in spellings.get(normalise_name(name), ()) if key not in wanted)]
         dotted = name if "." in name else None
         table[as_text(name)] = text_column(
             [next((own[key] for key in keys if key in own), dotted and dig(own, dotted)) for own in objects]
@@ -44,7 +67,7 @@ def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[s
     """Of records that share a schema, and so have the same keys, each mostly of one type."""
     names, table = list(objects[0]), {}
     for name in names if columns is None else columns:
-        key, rest = split_name(name, names) or (None, "")
+        key, rest = (name, "") if name in objects[0] else split_name(name, names) or (None, "")
         values = [None] * len(objects) if key is None else [own[key] for own in objects]
         values = [dig(value, rest) for value in values] if rest else values
         table[name] = _typed_column(values)
@@ -63,4 +86,30 @@ def inline(rows: Any, columns: Sequence[str]) -> Chunk:
     """Rows that were written into a job or a request."""
     if not isinstance(rows, list) or not rows or not all(isinstance(row, dict) for row in rows):
         raise InputError('rows must be a list of objects, such as [{"a": 1, "b": 2}].')
+    # Every cell that a request really holds takes several of its bytes, so only rows that are mostly absent get here.
+    if len(rows) * len(columns) > 2 * _MOST_CELLS + 16 * sum(map(len, rows)):
+        raise InputError(f"rows has {len(rows):,} entries, and most lack most columns. Send fewer, or whole ones.")
     return Chunk(from_objects(rows, columns), None, None, lambda row: f"rows, entry {row + 1}")
+
+
+def taken(table: pa.Table, rows: Array | list[int]) -> pa.Table:
+    """These rows, in ascending order. Arrow cannot take from views or from run-end encoding."""
+    try:
+        return table.take(rows)
+    except pa.ArrowNotImplementedError:
+        runs = np.split(np.asarray(rows, int), np.flatnonzero(np.diff(rows) != 1) + 1)
+        return pa.concat_tables([table.slice(run[0] if len(run) else 0, len(run)) for run in runs]).combine_chunks()
+
+
+def as_json(table: pa.Table) -> list[str]:
+    """Each row as an object."""
+
+    def values(column: pa.ChunkedArray) -> list[Any]:
+        try:
+            return list(column.to_pylist())
+        except (OverflowError, ValueError):
+            # Python's times end with the year 9999.
+            return [column.slice(k, 1).combine_chunks().to_string(skip_new_lines=True) for k in range(len(column))]
+
+    rows = zip(*map(values, table.columns), strict=True)
+    return [json.dumps(dict(zip(table.column_names, row, strict=True)), default=str) for row in rows]

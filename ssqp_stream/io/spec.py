@@ -1,7 +1,7 @@
 """The job's tables that a connector is given."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -31,6 +31,11 @@ class SourceSpec(Config):
     skip: int | None = Field(default=None, ge=0)
     sheet: str | None = None
     header: bool | None = None
+    row_names: bool | None = None
+    escapes: bool | None = None
+    comments: bool | None = None
+    totals: bool | None = None
+    table: Annotated[int, Field(ge=1)] | str | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
 

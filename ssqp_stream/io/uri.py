@@ -5,6 +5,7 @@ import ipaddress
 import os
 import re
 from collections.abc import Mapping
+from hmac import compare_digest
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -93,6 +94,14 @@ def listener_token(host: str, what: str) -> str | None:
     if token is None and not is_loopback(host):
         raise InputError(f"{what} {host} is open to the network, so it needs a token. Set {TOKEN_VARIABLE}.")
     return token
+
+
+def shows_token(header: str, token: str) -> bool:
+    """The scheme's name has no case, and the token has."""
+    kind, _, shown = header.strip().partition(" ")
+    return kind.lower() == "bearer" and compare_digest(
+        *(own.encode(errors="replace") for own in (shown.strip(), token))
+    )
 
 
 def with_secrets(options: Mapping[str, Any]) -> dict[str, Any]:

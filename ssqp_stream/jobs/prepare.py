@@ -1,5 +1,6 @@
 """Everything about a job that can be checked before an engine starts."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import DomainError, InputError
 from ssqp_stream.features.lags import with_lags
+from ssqp_stream.features.remarks import remarks
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.schema_inference import infer_features, infer_schema, is_scanned
 from ssqp_stream.features.spec import ModelSpec
@@ -17,6 +19,7 @@ from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
 from ssqp_stream.io.base import Chunk, Source, chunks
 from ssqp_stream.io.columns import find_column
+from ssqp_stream.io.findings import doubts, explained
 from ssqp_stream.io.nested import with_named
 from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
@@ -148,9 +151,11 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
             left_out = [name for name in left_out if name not in schema.columns]
     else:
         first = source.preview()
-        schema, left_out = infer_schema(
-            spec, job.source.missing, source, first.table, job.source.time, selected.beside_target
-        )
+        with explained(first.detected):
+            schema, left_out = infer_schema(
+                spec, job.source.missing, source, first.table, job.source.time, selected.beside_target
+            )
+        shown = first
         schema = replace(schema, unknown="learn") if schema.terms or (streaming and not is_scanned(source)) else schema
         first = with_lags(source, schema.lags, schema.cells).preview() if schema.lags else first
         schema.keep_examples(first.table)
@@ -179,6 +184,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
     )
     variables, program = recipe.program(schema)
     described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": left_out}
+    described |= _notes(source, schema, shown, left_out) if not saved else _earlier_notes(saved, change)
     described |= {} if schema.time is None else {"time": schema.time}
     schema = schema if streaming else replace(schema, unknown="reject")
     return Prepared(
@@ -193,6 +199,19 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         definitions(job.constraints, built, constraints),
         change,
     )
+
+
+def _notes(source: Source, schema: FeatureSchema, first: Chunk, left_out: list[str]) -> dict[str, list[str]]:
+    notes = [*doubts(first.detected).values(), *remarks(schema, first.table, left_out)]
+    if not source.finite:
+        # Its summary may be months away.
+        for note in notes:
+            logging.getLogger("ssqp").info("%s", note)
+    return {"notes": notes} if notes else {}
+
+
+def _earlier_notes(saved: dict[str, Any], change: ColumnChange | None) -> dict[str, list[str]]:
+    return {"notes": saved["model"]["notes"]} if "notes" in saved["model"] and change is None else {}
 
 
 def _from_factory(reference: str, folder: Path) -> Problem:

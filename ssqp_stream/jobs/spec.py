@@ -43,7 +43,7 @@ class RunSpec(Config):
 
 
 # Connectors outside this project import SourceSpec and SinkSpec from here.
-__all__ = ["Job", "ProblemSpec", "RunSpec", "SinkSpec", "SourceSpec", "parse_overrides"]
+__all__ = ["Job", "ProblemSpec", "RunSpec", "SinkSpec", "SourceSpec", "overridden", "parse_overrides"]
 
 _SUBJECTS: dict[str, type[Config]] = {"model": ModelSpec, "problem": ProblemSpec, "filter": FilterSpec}
 # The keys of [model] that may change between the runs of a stream, which then carries its state over.
@@ -151,9 +151,13 @@ class Job:
             tables, folder = _copied(job), Path.cwd()
         else:
             tables, folder = _read(Path(job)), Path(job).absolute().parent
-        for key, value in (overrides or {}).items():
-            _override(tables, key, value)
-        return cls(tables, folder)
+        return cls(overridden(tables, overrides or {}), folder)
+
+
+def overridden(tables: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    for key, value in overrides.items():
+        _override(tables, key, value)
+    return tables
 
 
 def _copied(value: Any) -> Any:

@@ -1,6 +1,5 @@
 """One lane's rows, handed out in exact amounts, with a cursor that says what has been handed out."""
 
-import json
 import time
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -10,6 +9,7 @@ import numpy as np
 
 from ssqp_stream.features.schema import Converter
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Reader
+from ssqp_stream.io.records import as_json, taken
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.problem.rows import Rows
 
@@ -98,8 +98,8 @@ class PartitionReader:
         self.rejects += Rejects.of(reasons, [f"{chunk.place(row)}: {reason}" for row, reason in shown])
 
         if self._keep_dead_letters:
-            for row, reason, record in zip(rows, reasons, chunk.table.take(rows).to_pylist(), strict=True):
-                text = chunk.faults[row].text if row in chunk.faults else json.dumps(record, default=str)
+            for row, reason, record in zip(rows, reasons, as_json(taken(chunk.table, rows)), strict=True):
+                text = chunk.faults[row].text if row in chunk.faults else record
                 self.dead_letters.append(
                     {"position": chunk.place(row), "reason": reason, "record": text[:_DEAD_LETTER_LENGTH]}
                 )

@@ -1,13 +1,12 @@
 """Who may ask what."""
 
-from hmac import compare_digest
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback
+from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback, shows_token
 
 # The page's own files hold no data, and probes carry no token.
 _OPEN = ("/", "/page.js", "/charts.js", "/page.css", "/health", "/ready")
@@ -21,8 +20,7 @@ class Authorisation:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
-        shown = headers.get("authorization", "").encode()
-        scope["trusted"] = self._token is None or compare_digest(shown, f"Bearer {self._token}".encode())
+        scope["trusted"] = self._token is None or shows_token(headers.get("authorization", ""), self._token)
         refusal = self._refusal(scope, headers)
         await (JSONResponse({"error": refusal[1]}, refusal[0]) if refusal else self._app)(scope, receive, send)
 

@@ -60,7 +60,7 @@ class _Snapshot:
             family = GaugeMetricFamily(f"ssqp_constraint_{key}", f"Each constraint's {key}.", labels=["name"])
             for entry in iterate.get("constraints", ()):
                 if entry[key] is not None:
-                    family.add_metric([entry["name"]], entry[key])
+                    family.add_metric([entry["name"].encode(errors="backslashreplace").decode()], entry[key])
             yield family
 
 

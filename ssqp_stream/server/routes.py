@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -11,7 +11,7 @@ from starlette.applications import Starlette
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import JSONResponse, Response, StreamingResponse
+from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
@@ -32,9 +32,9 @@ _PAGE_HEADERS = {
 }
 
 
-def _json(content: Any, status: int = 200) -> Response:
+def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
     """Escaped to ASCII, so that no name from a user's file can fail to encode."""
-    return Response(json.dumps(content), status, media_type="application/json")
+    return Response(json.dumps(content), status, headers, "application/json")
 
 
 async def _body(request: Request) -> Any:
@@ -136,7 +136,7 @@ class _Api:
 
 def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+        return _json({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, InfeasibleError):
         return _json({"error": str(error), **{key: error.result[key] for key in ("conflict", "max_violation")}}, 409)
     return _json({"error": str(error)}, 503 if isinstance(error, StorageError) else 400)

@@ -1,6 +1,5 @@
 """Reads a lane's pieces of files."""
 
-import json
 import logging
 import time
 from collections.abc import Iterator, Sequence
@@ -13,9 +12,11 @@ from ssqp_connectors.files.storage import File, MissingFileError
 from ssqp_connectors.files.tail import Piece, Tail
 from ssqp_connectors.formats import open_format
 from ssqp_stream.errors import InputError, MissingColumnError, StorageError
+from ssqp_stream.features.parsing import as_array, is_text
 from ssqp_stream.io.base import Chunk, Fault, Position, Reader
 from ssqp_stream.io.nested import with_named
-from ssqp_stream.io.records import conform
+from ssqp_stream.io.numbers import with_decimal_point
+from ssqp_stream.io.records import as_json, conform
 from ssqp_stream.text import normalise_name
 
 # Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
@@ -36,7 +37,18 @@ def file_chunks(
         except MissingColumnError:
             own = [name for name in columns if normalise_name(name) not in keys] or None
     for chunk in opened.read(start, stop, own):
+        if location.spec.decimal and "decimal" not in chunk.detected:
+            chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal))
         yield with_named(replace(chunk, constants=constants), columns or ())
+
+
+def _with_points(table: pa.Table, decimal: str) -> pa.Table:
+    """Formats with types may still hold numbers as text."""
+    for index, field in enumerate(table.schema):
+        if is_text(field.type):
+            text = with_decimal_point(as_array(table[index]).cast(pa.string()), decimal)
+            table = table.set_column(index, field.name, text)
+    return table
 
 
 class FileReader(Reader):
@@ -87,8 +99,8 @@ class FileReader(Reader):
         """Each row is a fault that keeps its own cells, so that a dead letter can be mended and sent again."""
         table, names = conform(chunk.table, self._columns), set(map(normalise_name, chunk.table.column_names))
         absent = next((name for name in self._columns if normalise_name(name) not in names), None)
-        rows = enumerate(chunk.table.to_pylist() if absent else ())
-        faults = {row: Fault(f"{absent!r} is missing", json.dumps(record, default=str)) for row, record in rows}
+        rows = enumerate(as_json(chunk.table) if absent else ())
+        faults = {row: Fault(f"{absent!r} is missing", record) for row, record in rows}
         return replace(chunk, table=table, faults=faults | chunk.faults)
 
     def read(self, timeout: float) -> Chunk | None:

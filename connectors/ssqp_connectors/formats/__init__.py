@@ -38,6 +38,8 @@ SUFFIXES = frozenset(
         ".gz",
         ".zst",
         ".bz2",
+        ".xz",
+        ".lz4",
         ".wav",
         *libsvm.SUFFIXES,
     ]
@@ -74,7 +76,7 @@ def is_data(file: File, spec: SourceSpec) -> bool:
     head = file.head(1 << 16)
     if (
         recognise(head, spec)
-        or wrapping(head, spec)
+        or wrapping(file, spec)
         or head.lstrip().startswith(b"{")
         or libsvm.looks_like_libsvm(head)
     ):

@@ -9,6 +9,7 @@ from ssqp_connectors.files.storage import File
 from ssqp_connectors.formats.columnar import RowPlace
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.io.base import Chunk
+from ssqp_stream.io.columns import check_width
 from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.records import from_typed_objects
 from ssqp_stream.io.spec import SourceSpec
@@ -63,6 +64,7 @@ class AvroFile:
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         records = islice(self._records(), start, stop)
         while batch := list(islice(records, 1)):
+            check_width(len(batch[0]), self._file.name)
             batch += islice(records, _CHUNK_VALUES // max(len(batch[0]), 16))
             root_columns(columns or (), list(batch[0]), self._file.name)
             yield Chunk(from_typed_objects(batch, columns), start, start + len(batch), RowPlace(self._file.name, start))

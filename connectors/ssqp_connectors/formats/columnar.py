@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
+from ssqp_stream.features.parsing import as_array
 from ssqp_stream.io.base import Chunk
+from ssqp_stream.io.columns import check_width
 from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import reading_error
 
 # Values in a chunk: enough to amortise Python's cost for each column, few enough to stay in the processor's cache.
 _CHUNK_VALUES = 3 << 19
-_MOST_ROWS = 1 << 16
+_MOST_ROWS, _CHUNK_BYTES, _PROBED_ROWS = 1 << 16, 1 << 26, 16
 
 
 @contextmanager
@@ -31,11 +34,18 @@ def _rows_per_chunk(schema: pa.Schema) -> int:
     return int(min(_MOST_ROWS, max(64, _CHUNK_VALUES // max(width, 1))))
 
 
+def _rows_that_fit(first: pa.RecordBatch) -> int:
+    """A long text or list that recurs takes no room in the file, and its full length in each row."""
+    varying = [own for own in first.slice(0, _PROBED_ROWS).columns if not pa.types.is_primitive(own.type)]
+    size = sum(as_array(own).nbytes for own in varying) / max(min(len(first), _PROBED_ROWS), 1)
+    return max(1, int(_CHUNK_BYTES / (size + 1)))
+
+
 def numbered(batches: Iterable[pa.RecordBatch], name: str, first: int, start: int, stop: int | None) -> Iterator[Chunk]:
     """Rows `start` to `stop` of batches that begin at row `first`."""
     size = 0
     for batch in batches:
-        table, size = pa.Table.from_batches([batch]), size or _rows_per_chunk(batch.schema)
+        table, size = pa.Table.from_batches([batch]), size or min(_rows_per_chunk(batch.schema), _rows_that_fit(batch))
         end = first + batch.num_rows if stop is None else min(stop, first + batch.num_rows)
         for low in range(max(start, first), end, size):
             high = min(low + size, end)
@@ -61,7 +71,7 @@ class ParquetFile:
     def __init__(self, file: File, spec: SourceSpec) -> None:
         import pyarrow.parquet as pq
 
-        self._name, self._size = file.name, file.size
+        self._name, self._size, self._remote = file.name, file.size, file.remote
         with readable(file.name, "Parquet"):
             # A page at a time keeps memory small. From an object store that would be a request a page, so there a
             # row group is fetched whole.
@@ -84,12 +94,18 @@ class ParquetFile:
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         schema = self._file.schema_arrow
+        check_width(len(schema) if columns is None else 0, self._name)
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         names = [name for name in schema.names if not (name in index and name.startswith("__index_level_"))]
         names = names if columns is None else root_columns(columns, names, self._name)
         wanted = set(names)
         size = _rows_per_chunk(pa.schema([field for field in schema if field.name in wanted]))
         with readable(self._name, "Parquet"):
+            varying = [own.name for own in schema if own.name in wanted and not pa.types.is_primitive(own.type)]
+            # From an object store, a look at the first rows would fetch their whole group again.
+            if varying and self._edges[-1] and not self._remote:
+                probes = islice(self._file.iter_batches(_PROBED_ROWS, [0], varying, use_threads=False), 1)
+                size = min([size, *map(_rows_that_fit, probes)])
             # One group at a time: a reader of many keeps each one's buffers until it ends.
             for group in range(int(np.searchsorted(self._edges, start, "right")) - 1, len(self._edges) - 1):
                 if stop is not None and self._edges[group] >= stop:

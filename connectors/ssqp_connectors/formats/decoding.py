@@ -1,29 +1,23 @@
 """Whatever a text file is wrapped in, as UTF-8 bytes with lines that end in a line feed."""
 
 import codecs
-import csv
-import io
-import json
-import re
-import zipfile
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
-from typing import Any
-
-import pyarrow as pa
+from itertools import chain
 
 from ssqp_connectors.files.storage import File
-from ssqp_stream.errors import InputError, suggest
+from ssqp_connectors.formats.compression import BLOCK, COMPRESSIONS, ZIP, compression, decompressed, members, unzipped
+from ssqp_connectors.formats.json_documents import OBJECT, document_lines, is_document, may_wrap_records
+from ssqp_connectors.formats.lines import LONGEST_LINE
+from ssqp_stream.errors import InputError
 from ssqp_stream.io.spec import SourceSpec
-from ssqp_stream.io.uri import reading_error
 from ssqp_stream.text import wide_encoding
 
-BLOCK = 1 << 21
-LONGEST_LINE = 1 << 24
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh91AY": "bz2"}
 # Wrappings that fail to open if their end is missing.
-SELF_DELIMITING = (*_COMPRESSIONS.values(), "xlsx")
-_JSON_ARRAY = re.compile(rb"(\xef\xbb\xbf)?\s*\[\s*\{")
+SELF_DELIMITING = (*COMPRESSIONS, "xlsx", "zip")
+# A browser may compress a download again. An archive that holds itself has no end.
+_MOST_LAYERS = 3
+# These are read by seeking, which a compressed stream or a pipe does not allow.
+_SEEKING = {ZIP: "an xlsx or zip", b"PAR1": "a Parquet", b"ARROW1": "an Arrow", b"Obj\1": "an Avro"}
 
 
 def legacy_to_utf8(block: bytes) -> bytes:
@@ -36,16 +30,16 @@ def legacy_to_utf8(block: bytes) -> bytes:
     return block
 
 
-def wrapping(head: bytes, spec: SourceSpec) -> str | None:
-    """What stands between these first bytes and plain lines."""
-    if head.startswith(b"PK\3\4"):
-        return "xlsx"
-    compression = next((name for magic, name in _COMPRESSIONS.items() if head.startswith(magic)), None)
-    return (
-        compression
-        or _encoding(head, spec)
-        or ("CR line ends" if _old_mac(head) else "a JSON array" if _JSON_ARRAY.match(head) else None)
-    )
+def wrapping(file: File, spec: SourceSpec) -> str | None:
+    """What stands between the file's bytes and plain lines."""
+    head = file.head(1 << 16)
+    if head.startswith(ZIP):
+        return "xlsx" if "[Content_Types].xml" in members(file) else "zip"
+    if found := compression(head) or _encoding(head, spec) or ("CR line ends" if _old_mac(head) else None):
+        return found
+    while OBJECT.match(head) and head.strip().count(b"\n") < 2 and len(head) < min(file.size, LONGEST_LINE):
+        head = file.head(4 * len(head))
+    return "a JSON document" if is_document(head, spec, file.name) else None
 
 
 def _encoding(head: bytes, spec: SourceSpec) -> str | None:
@@ -62,24 +56,13 @@ def _old_mac(head: bytes) -> bool:
     return head.count(b"\r") > 2 * head.count(b"\n") + 1
 
 
-def unwrapped(file: File, spec: SourceSpec) -> Iterator[bytes]:
-    kind = wrapping(file.head(1 << 16), spec)
+def unwrapped(file: File, spec: SourceSpec, kind: str) -> Iterator[bytes]:
     if kind == "xlsx":
-        return _sheet(file, spec)
-    if kind in _COMPRESSIONS.values():
-        return as_lines(_decompressed(file, str(kind)), spec, file.name)
-    return as_lines((file.read(start, BLOCK) for start in range(0, file.size, BLOCK)), spec, file.name)
+        from ssqp_connectors.formats.workbook import sheet_lines
 
-
-def _decompressed(file: File, kind: str) -> Iterator[bytes]:
-    try:
-        stream = pa.CompressedInputStream(file.handle.get_stream(0, file.size), kind)
-        while data := stream.read(BLOCK):
-            yield data
-    except (pa.ArrowException, OSError) as error:
-        raise reading_error(
-            error, file.name, f"{file.name} is not a whole {kind} file ({error}). Copy it again."
-        ) from None
+        return sheet_lines(file, spec)
+    blocks = unzipped(file) if kind == "zip" else (file.read(start, BLOCK) for start in range(0, file.size, BLOCK))
+    return as_lines(blocks, spec, file.name)
 
 
 def _peeked(blocks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
@@ -90,59 +73,21 @@ def _peeked(blocks: Iterable[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[bytes]:
     first, blocks = _peeked(blocks)
+    for _ in range(_MOST_LAYERS):
+        if kind := compression(first):
+            first, blocks = _peeked(decompressed(blocks, kind, name))
+    inner = next((own for magic, own in _SEEKING.items() if first.startswith(magic) and b"\0" in first), None)
+    if inner or first[257:262] == b"ustar":
+        raise InputError(f"{name} holds {inner or 'a tar'} file. Unpack it, and give its path as the uri.")
     if encoding := _encoding(first, spec):
         first, blocks = _peeked(text.encode() for text in codecs.iterdecode(blocks, encoding, errors="replace"))
-    if _JSON_ARRAY.match(first):
-        return _elements(blocks, name)
-    return (block.replace(b"\r", b"\n") for block in blocks) if _old_mac(first) else blocks
-
-
-def _elements(blocks: Iterable[bytes], name: str) -> Iterator[bytes]:
-    """A JSON array's elements, one a line."""
-    decoder, between, rest = json.JSONDecoder(), re.compile(r"[\s,\[\]]*"), ""
-    for text in codecs.iterdecode(blocks, "utf-8-sig", errors="replace"):
-        text, lines, at = rest + text, [], 0
-        try:
-            while (at := between.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-                start, at = at, decoder.raw_decode(text, at)[1]
-                lines.append(text[start:at].replace("\n", " ").replace("\r", " ") + "\n")
-        except (ValueError, RecursionError):
-            pass
-        yield "".join(lines).encode()
-        if len(rest := text[at:]) > LONGEST_LINE:
-            break
-    if rest:
-        raise InputError(f"{name} stops being valid JSON at {rest[:60]!r}. Correct it there.")
-
-
-def _sheet(file: File, spec: SourceSpec) -> Iterator[bytes]:
-    """A worksheet as CSV, so that titles, headers and numbers typed as text are read as anywhere else."""
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(file.handle, read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError):
-        raise InputError(
-            f"{file.name} is a zip file but no xlsx workbook. Unpack it, or save it as xlsx or CSV."
-        ) from None
-    if spec.sheet is not None and spec.sheet not in book.sheetnames:
-        raise InputError(f"{file.name} has no sheet {spec.sheet!r}. {suggest(spec.sheet, book.sheetnames)}")
-    tables = (
-        [book[spec.sheet]]
-        if spec.sheet
-        else [s for s in book.worksheets if s.sheet_state == "visible" and _holds_table(s)]
-    )
-    if len(tables) > 1:
-        raise InputError(
-            f"{file.name} has tables on the sheets {[sheet.title for sheet in tables]}. Set [source] sheet."
-        )
-    rows = (tables or book.worksheets)[0].iter_rows(values_only=True)
-    while batch := list(islice(rows, 4096)):
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(batch)
-        yield text.getvalue().encode()
-
-
-def _holds_table(sheet: Any) -> bool:
-    """Notes and cover pages have few lines with several cells."""
-    rows = islice(sheet.iter_rows(values_only=True), 200)
-    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 3
+    if _old_mac(first):
+        first, blocks = _peeked(block.replace(b"\r", b"\n") for block in blocks)
+    head, more = next(blocks), True
+    # Only its end shows that a line is the only one. On a pipe, a plain record must not wait for the next.
+    while more and OBJECT.match(head) and b"\n" not in head.strip() and len(head) <= LONGEST_LINE:
+        if head.endswith(b"\n") and head.rstrip().endswith(b"}") and not may_wrap_records(head):
+            return chain([head], blocks)
+        head, more = head + (data := next(blocks, b"")), bool(data)
+    blocks = chain([head], blocks)
+    return document_lines(blocks, spec, name) if is_document(head, spec, name) else blocks

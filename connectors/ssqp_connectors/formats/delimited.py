@@ -1,8 +1,10 @@
 """Decodes blocks of a text table. A clean block costs one call of Arrow's parser."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,133 +13,81 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ssqp_connectors.formats.decoding import legacy_to_utf8
-from ssqp_connectors.formats.dialect import SPACES, Dialect, decimal_mark, detect, number_pattern
+from ssqp_connectors.formats.sniffing.breaks import breaks, folded
+from ssqp_connectors.formats.sniffing.cells import are_a_scale
+from ssqp_connectors.formats.sniffing.dialect import Dialect, sniff
+from ssqp_connectors.formats.sniffing.rows import RowFinder
+from ssqp_connectors.formats.sniffing.syntax import Syntax
 from ssqp_stream.features.parsing import BLANKS, as_array
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import UNNAMED
 from ssqp_stream.io.nested import root_columns
+from ssqp_stream.io.numbers import decimal_mark, with_decimal_point
 from ssqp_stream.io.spec import SourceSpec
 
-# Lines that a quoted cell may span, and lines that must be whole records where a file is cut.
-_MOST_LINES, _SURE_LINES = 1000, 16
 _NULLS = sorted({spelling for word in BLANKS for spelling in (word, word.upper())} | {"NaN"})
+_TOTAL = "the row is a total (if it is data, set [source] totals = false)"
+Decoded = tuple[pa.Table, dict[int, Fault]]
 
 
 @lru_cache(maxsize=1)
 def _dialect_of(head: bytes, spec: str, name: str) -> Dialect:
     """Each lane of a file asks again."""
-    return detect(legacy_to_utf8(head).decode("utf-8-sig"), SourceSpec.model_validate_json(spec), name)
+    return sniff(legacy_to_utf8(head).decode("utf-8-sig"), SourceSpec.model_validate_json(spec), name)
 
 
 class Delimited:
     """Decodes CSV and its relatives, in the dialect that the first lines show."""
 
     def __init__(self, head: bytes, spec: SourceSpec, name: str) -> None:
-        self._name, self._dialect = name, _dialect_of(head, spec.model_dump_json(), name)
-        dialect, mark = self._dialect, re.escape(self._dialect.delimiter.encode())
+        self._name, self._spec, self._dialect = name, spec, (dialect := _dialect_of(head, spec.model_dump_json(), name))
         self.data_start = min(
             len(head), sum(len(line) + 1 for line in head.split(b"\n", dialect.skipped)[: dialect.skipped])
         )
-        self._cell = re.compile(b'(?:"(?:[^"]|"")*+"[^"%s\n]*+|(?!")[^%s\n]*+)(?:%s|\r?\\Z)' % (mark, mark, mark))
-        self._empty = re.compile(b'^(?:[ \t\r\x1a%s]|"")++$' % mark, re.MULTILINE)
-        self.description = {
-            "format": "text table",
-            "delimiter": "spaces" if dialect.delimiter == SPACES else dialect.delimiter,
-            "decimal": dialect.decimal or ".",
-            "header": dialect.header,
-            "skip": dialect.skipped - dialect.header,
-        }
+        self.description, self._rows = dialect.findings, RowFinder(dialect, spec)
+        self.boundary, self.resync = self._rows.boundary, self._rows.resync
+        self._named_by_numbers = are_a_scale(dialect.names)
 
-    def _count(self, record: bytes) -> int | None:
-        """Its cells, or None if a quote is left open."""
-        if b'"' not in record:
-            return record.count(self._dialect.delimiter.encode()) + 1
-        at = count = 0
-        while match := self._cell.match(record, at):
-            at, count = match.end(), count + 1
-            if at == len(record):
-                return count + match[0].endswith(self._dialect.delimiter.encode())
-        return None
-
-    def boundary(self, block: bytes) -> int:
-        """A line end inside quotes is no boundary. A quote that stays open for too long is a stray one."""
-        last = end = block.rfind(b"\n") + 1
-        odd = b'"' in block and block.count(b'"', 0, end) % 2
-        for _ in range(_MOST_LINES):
-            if not odd:
-                return end
-            start = block.rfind(b"\n", 0, end - 1) + 1
-            if block.count(b'"', start, end) % 2:
-                return last if self._count(block[start : end - 1]) else start
-            end = start
-        return last
-
-    def resync(self, block: bytes) -> int | None:
-        lines, at, run = self._spaced(block).split(b"\n")[1:-1], 0, 0
-        for index, line in enumerate(lines):
-            run = run + 1 if self._count(line) == len(self._dialect.names) else 0
-            if run == _SURE_LINES:
-                for _ in range(index + 2 - _SURE_LINES // 2):
-                    at = block.index(b"\n", at) + 1
-                return at
-        return None
-
-    def _spaced(self, block: bytes) -> bytes:
-        """Runs of spaces and tabs as single spaces, and none at either end of a line."""
-        if self._dialect.delimiter != SPACES:
-            return block
-        codes = np.frombuffer(b"\n" + block.replace(b"\t", b" ").replace(b"\r", b" ") + b"\n", np.uint8)
-        codes = codes[np.append(True, (codes[1:] != 32) | ((codes[:-1] != 32) & (codes[:-1] != 10)))]
-        return bytes(codes).replace(b" \n", b"\n")[1:-1]
-
-    def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
-        names = self._dialect.names if columns is None else root_columns(columns, self._dialect.names, self._name)
-        block = self._spaced(block)
-        table, faults = self._typed(block, names)
-        # Each line is a row, unless it is empty, is within quotes, or was swallowed by a stray quote.
-        swallowed = b'"' in block and len(table) < block.rstrip().count(b"\n") + 1
-        if faults or swallowed or (all(map(_has_gap, table.columns)) and self._empty.search(block)):
-            table, faults = self._typed(b"\n".join(record for _, record in self._records(block)), names)
+    def decode(self, block: bytes, columns: Sequence[str] | None) -> Decoded:
+        syntax, all_names = self._dialect.syntax, self._dialect.names
+        names = all_names if columns is None else root_columns(columns, all_names, self._name)
+        table, faults = self._decoded(block, names, self._rows)
+        if faults and self._spec.escapes is None and not syntax.escapes and b'\\"' in block:
+            # The first lines had nothing to escape.
+            escaped = RowFinder(replace(self._dialect, syntax=replace(syntax, escapes=True)), self._spec)
+            return min((table, faults), self._decoded(block, names, escaped), key=lambda own: len(own[1]))
         return table, faults
 
-    def _records(self, block: bytes) -> Iterator[tuple[int, bytes]]:
-        """The careful way: each record that is not empty, with its first line and with trailing delimiters evened."""
-        lines, index = self._empty.sub(b"", block).split(b"\n"), 0
-        mark, names = self._dialect.delimiter.encode(), self._dialect.names
-        needed = max((k for k, name in enumerate(names, 1) if not name.startswith(UNNAMED)), default=0)
-        while index < len(lines):
-            first, record = index, lines[index].rstrip(b"\r")
-            index += 1
-            if (count := self._count(record)) is None:
-                closing = (k for k in range(index, min(first + _MOST_LINES, len(lines))) if lines[k].count(b'"') % 2)
-                last = next((k for k in closing if self._count(b"\n".join(lines[first : k + 1])) == len(names)), None)
-                if last is None:
-                    record = record.replace(b'"', b"'")
-                else:
-                    record, index = b"\n".join(lines[first : last + 1]), last + 1
-            elif count > len(names) and record.endswith(mark * (count - len(names))):
-                record = record[: len(names) - count]
-            elif needed <= count < len(names):
-                record += mark * (len(names) - count)
-            if record:
-                yield first, record
+    def _decoded(self, block: bytes, names: list[str], rows: RowFinder) -> Decoded:
+        block = rows.syntax.standard(block)
+        if not rows.need_care(block):
+            table, faults = self._typed(block, names, rows.syntax)
+            # Each line is a row, unless it is empty, is within quotes, or was swallowed by a stray quote.
+            swallowed = b'"' in block and len(table) < block.rstrip().count(b"\n") + 1
+            if not (faults or swallowed or (all(map(_has_gap, table.columns)) and rows.empty.search(block))):
+                return table, faults
+        found = list(rows.records(block))
+        # With too many cells, a total becomes a row of nulls.
+        misfit = rows.syntax.mark * len(self._dialect.names)
+        table, faults = self._typed(b"\n".join(misfit if own.total else own.text for own in found), names, rows.syntax)
+        faults |= {row: Fault(_TOTAL, legacy_to_utf8(own.text).decode()) for row, own in enumerate(found) if own.total}
+        return table, {row: replace(own, text=rows.syntax.restored(own.text, "\\")) for row, own in faults.items()}
 
-    def _typed(self, block: bytes, names: list[str]) -> tuple[pa.Table, dict[int, Fault]]:
+    def _typed(self, block: bytes, names: list[str], syntax: Syntax) -> Decoded:
         """Numbers where the first lines had them. If that fails, text, so that a bad cell costs only its row."""
-        if not block.strip():
+        if not block.strip(b"\r\n"):
             return pa.table({name: pa.nulls(0) for name in names}), {}
+        typed = () if self._dialect.decimal is None and _has_only_three_decimals(block) else self._dialect.typed
         try:
-            table, faults = self._parse(
-                block, {name: pa.float64() if name in self._dialect.numeric else pa.string() for name in names}
-            )
+            table, faults = self._parse(block, {name: pa.float64() if name in typed else pa.string() for name in names})
         except pa.ArrowInvalid:
             table, faults = self._parse(block, dict.fromkeys(names, pa.string()))
-        for index, field in enumerate(table.schema):
-            if field.type == pa.string():
-                table = table.set_column(index, field.name, self._plain_numbers(as_array(table[index]), field.name))
-        return table, faults
+        if pa.string() not in table.schema.types:
+            return table, faults
+        texts = {name: as_array(own) for name, own in zip(names, table.columns, strict=True) if own.type == pa.string()}
+        return pa.table(dict(zip(names, table.columns, strict=True)) | self._tidied(texts, syntax)), faults
 
-    def _parse(self, block: bytes, types: dict[str, pa.DataType]) -> tuple[pa.Table, dict[int, Fault]]:
+    def _parse(self, block: bytes, types: dict[str, pa.DataType]) -> Decoded:
         faults, dialect = {}, self._dialect
 
         def skip(row: Any) -> str:
@@ -149,7 +99,7 @@ class Delimited:
             pa.BufferReader(legacy_to_utf8(block)),
             pa.csv.ReadOptions(column_names=dialect.names, use_threads=False, block_size=4 * len(block) + 1),
             pa.csv.ParseOptions(
-                delimiter=dialect.delimiter, invalid_row_handler=skip, newlines_in_values=b'"' in block
+                delimiter=dialect.syntax.delimiter, invalid_row_handler=skip, newlines_in_values=b'"' in block
             ),
             pa.csv.ConvertOptions(
                 column_types=types,
@@ -163,29 +113,67 @@ class Delimited:
             table = table.take(pa.array(np.cumsum(~gaps) - 1, mask=gaps))
         return table, faults
 
-    def _plain_numbers(self, text: pa.Array, name: str) -> pa.Array:
-        """Cells that are numbers, without marks between thousands and with a decimal point."""
-        text = pc.utf8_trim(pc.utf8_trim_whitespace(text), '"')
-        # Patterns are slow, and a cell that begins with a letter is no number.
-        worded = pc.ascii_is_alpha(pc.binary_slice(text.cast(pa.binary()), 0, 1).view(pa.string())).fill_null(False)
-        if worded.true_count:
-            others = pc.invert(worded)
-            return pc.replace_with_mask(text, others, self._plain_numbers(text.filter(others), name))
-        marked = text.filter(pc.match_substring_regex(text, r"^[-+−(]?\d*[^\w]\d"))
-        if not len(marked):
-            return text
-        known = self._dialect.decimal or (
-            name in self._dialect.numeric and decimal_mark(marked[:2000].to_pylist(), self._name)
+    def _tidied(self, texts: dict[str, pa.Array], syntax: Syntax) -> dict[str, pa.Array]:
+        """Trimmed and unescaped, and with each number in its plain form."""
+        dialect, marked = self._dialect, {}
+        for name, text in texts.items():
+            text = pc.utf8_trim(pc.utf8_trim_whitespace(text), '"')
+            for own, stand_in in syntax.stand_ins.items() if syntax.escapes else ():
+                text = pc.replace_substring(text, stand_in.decode(), own.decode())
+            texts[name], marked[name] = text, _marked(text, name in dialect.typed)
+        numbers = (texts[name] for name in texts if name in dialect.typed and marked[name].true_count)
+        decimal = dialect.decimal or decimal_mark(
+            [_some_cells(own) for own in numbers], dialect.syntax.delimiter, self._name
         )
-        decimal = known or "."
-        plain = pc.replace_substring_regex(text, rf"[^\d{decimal}eEdD()+−-]", "")
-        return pc.if_else(
-            pc.match_substring_regex(text, number_pattern(decimal)), pc.replace_substring(plain, ",", "."), text
-        )
+        return {
+            name: pc.replace_with_mask(
+                text, marked[name], with_decimal_point(text.filter(marked[name]), decimal or ".")
+            )
+            if marked[name].true_count
+            else text
+            for name, text in texts.items()
+        }
 
     def line_of(self, block: bytes, row: int) -> int:
-        return next((line for index, (line, _) in enumerate(self._records(self._spaced(block))) if index == row), 0)
+        found = islice(self._rows.records(self._dialect.syntax.standard(block)), row, None)
+        return next((own.line for own in found), 0)
+
+    def is_irregular(self, table: pa.Table, faults: dict[int, Fault]) -> bool:
+        """A header among the rows has another length, or puts words among the numbers, unless it is one of numbers."""
+        if self._spec.table == "all" or not any(self._dialect.numeric):
+            return False
+        worded = (own.type == pa.string() and own.name in self._dialect.typed for own in table.schema)
+        return bool(faults) or self._named_by_numbers or any(worded)
+
+    def second_table(self, block: bytes) -> int | None:
+        """The line at which it begins. A followed log may begin anew under the same header."""
+        syntax, names = self._dialect.syntax, [own for own in self._dialect.names if not own.startswith(UNNAMED)]
+        found = breaks(syntax.standard(legacy_to_utf8(block)).split(b"\n"), syntax, names)
+        return next(
+            (own.line for own in found if not (self._spec.follow and folded(own.header) == folded(names))), None
+        )
 
 
 def _has_gap(column: pa.ChunkedArray) -> bool:
     return bool(column.null_count or (column.type == pa.string() and pc.any(pc.equal(column, "")).as_py()))
+
+
+def _has_only_three_decimals(block: bytes) -> bool:
+    """Then its points may group thousands. Fifty of them are enough to tell."""
+    return b"." in block and {len(own[0]) for own in islice(re.finditer(rb"\.\d+", block), 50)} == {4}
+
+
+def _marked(text: pa.Array, numeric: bool) -> pa.Array:
+    """Which cells have a mark before a digit. Patterns are slow, so among words only those that begin otherwise."""
+    pattern = r"\d[^\w]\d|^\W*,\d"
+    if numeric:
+        return pc.match_substring_regex(text, pattern).fill_null(False)
+    first = pc.binary_slice(text.cast(pa.binary()), 0, 1).view(pa.string())
+    others = pc.invert(pc.ascii_is_alpha(first)).fill_null(False)
+    return pc.replace_with_mask(others, others, pc.match_substring_regex(text.filter(others), pattern))
+
+
+def _some_cells(text: pa.Array) -> list[str]:
+    """The first, and the first that have a mark."""
+    marked = text.filter(pc.match_substring_regex(text, "[.,]"))
+    return [*text[:1000].drop_null().to_pylist(), *marked[:2000].to_pylist()]

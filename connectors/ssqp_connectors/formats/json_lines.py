@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,28 +14,30 @@ import pyarrow.json
 from ssqp_connectors.formats.decoding import legacy_to_utf8
 from ssqp_connectors.formats.lines import OneRecordALine
 from ssqp_stream.io.base import Fault
+from ssqp_stream.io.columns import MOST_COLUMNS, check_width
 from ssqp_stream.io.records import conform, from_objects
 from ssqp_stream.text import normalise_name
 
 DEEPEST = 64
 _KEY, _MOST_CELLS = re.compile(rb'"([^"]*+)"\s*+:'), 1 << 20
-_THREAD_BYTES = 1 << 18
+_THREAD_BYTES, _STRETCH, _FEW_KEYS = 1 << 18, 1 << 10, 200
+_KINDS = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
 
 
 class JsonLines(OneRecordALine):
     """Decodes one JSON object a line."""
 
-    def __init__(self) -> None:
+    def __init__(self, name: str) -> None:
+        self._name = name
         self.description: dict[str, Any] = {"format": "JSON Lines"}
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
         block = legacy_to_utf8(block).removeprefix(codecs.BOM_UTF8)
-        table = parse_block(block, columns)
-        return (
-            (table, {})
-            if table is not None
-            else parse_each([r.strip().rstrip(b",") for r in block.split(b"\n") if r.strip()], columns)
-        )
+        table, faults = parse_block(block, columns), dict[int, Fault]()
+        if table is None:
+            table, faults = parse_each([own.strip().rstrip(b",") for own in block.split(b"\n") if own.strip()], columns)
+        check_width(table.num_columns, self._name)
+        return table, faults
 
 
 def _too_deep(block: bytes) -> bool:
@@ -46,16 +49,27 @@ def _too_deep(block: bytes) -> bool:
     return bool(np.cumsum(ord("\\") - brackets.astype(np.int32)).max(initial=0) > DEEPEST)
 
 
-def _has_sparse_maps(block: bytes) -> bool:
+def _has_varying_keys(block: bytes) -> bool:
     """Arrow would give every row a cell for every key that any row has."""
-    lines = block.count(b"\n") + 1
-    if block.count(b"{") <= lines:
+    # Records of a fixed shape show all their keys in any stretch.
+    step = max(2 * _STRETCH, len(block) // 64)
+    seen = [set(_KEY.findall(block, at, at + _STRETCH)) for at in range(0, len(block), step)]
+    lines, keys = block.count(b"\n") + 1, len(set().union(*seen))
+    if keys <= min(2 * len(seen[0]), _FEW_KEYS) or len(block) * lines < _MOST_CELLS:
         return False
-    # Records of a fixed shape soon show all their keys.
-    first, later = (set(_KEY.findall(part)) for part in (block[: 1 << 14], block[-1 << 14 :]))
-    if first == later:
-        return False
-    return len(set(_KEY.findall(block))) * lines > _MOST_CELLS + 4 * block.count(b":")
+    return (keys := len(set(_KEY.findall(block)))) > MOST_COLUMNS or keys * lines > _MOST_CELLS + 4 * block.count(b":")
+
+
+def _only_wanted(block: bytes, columns: Sequence[str], options: pa.json.ReadOptions) -> pa.Table | None:
+    """If every record has these fields as the first has them, the parser can pass over all others."""
+    with suppress(ValueError, LookupError, pa.ArrowException):
+        first = json.loads(block[: block.find(b"\n") + 1 or None])
+        schema = pa.schema([(name, _KINDS[type(first[name])]) for name in columns])
+        table = pa.json.read_json(pa.BufferReader(block), options, pa.json.ParseOptions(schema, False, "ignore"))
+        table.validate(full=True)
+        # A field that is null may be there under another spelling.
+        return None if any(own.null_count for own in table.columns) else table
+    return None
 
 
 def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = False) -> pa.Table | None:
@@ -65,7 +79,11 @@ def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = Fal
     """
     options = pa.json.ReadOptions(use_threads=threads, block_size=_THREAD_BYTES if threads else len(block) + 1)
     # Arrow 26 crashes on a block that begins with anything but an object, and on deep nesting.
-    if not block.lstrip().startswith(b"{") or _too_deep(block) or _has_sparse_maps(block):
+    if not block.lstrip().startswith(b"{") or _too_deep(block):
+        return None
+    if columns and (table := _only_wanted(block, columns, options)) is not None:
+        return table
+    if _has_varying_keys(block):
         return None
     try:
         table = pa.json.read_json(pa.BufferReader(block), options)

@@ -1,5 +1,9 @@
 """What the formats of one record a line have in common."""
 
+from typing import Any
+
+LONGEST_LINE = 1 << 24
+
 
 class OneRecordALine:
     """Every line end is a record's end, and there is no header."""
@@ -19,3 +23,9 @@ class OneRecordALine:
     def line_of(self, block: bytes, row: int) -> int:
         filled = [number for number, line in enumerate(self.lines(block)) if line]
         return filled[min(row, len(filled) - 1)]
+
+    def is_irregular(self, table: Any, faults: Any) -> bool:
+        return False
+
+    def second_table(self, block: bytes) -> int | None:
+        return None

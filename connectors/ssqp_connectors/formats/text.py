@@ -1,7 +1,8 @@
 """Files of lines, such as CSV, read in blocks that end where a record does. Offsets are bytes."""
 
+import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePosixPath
@@ -10,22 +11,36 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
-from ssqp_connectors.formats.decoding import BLOCK, LONGEST_LINE, SELF_DELIMITING, unwrapped, wrapping
+from ssqp_connectors.formats.compression import BLOCK
+from ssqp_connectors.formats.decoding import SELF_DELIMITING, unwrapped, wrapping
 from ssqp_connectors.formats.delimited import Delimited
 from ssqp_connectors.formats.json_lines import JsonLines
 from ssqp_connectors.formats.libsvm import SUFFIXES, Libsvm, looks_like_libsvm
+from ssqp_connectors.formats.lines import LONGEST_LINE
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk, Fault
+from ssqp_stream.io.findings import Findings, doubts
 from ssqp_stream.io.spec import SourceSpec
 
 _HEAD = 1 << 18
+# Lines of the block before, among which a break between two tables may begin.
+_CONTEXT_LINES = 32
+_NO_ROW = re.compile(rb"\n(?=#[\s#]|\r?\n)")
+
+
+class SecondTableError(InputError):
+    """A file goes on with another table, which begins at `offset`."""
+
+    offset = 0
 
 
 class Decoder(Protocol):
     """Turns blocks of a text file's bytes into tables."""
 
     data_start: int  # bytes before the first record
-    description: dict[str, Any]
+
+    @property
+    def description(self) -> Mapping[str, Any]: ...
 
     def boundary(self, block: bytes) -> int:
         """Where the last whole record ends, in a block that begins with a record."""
@@ -38,18 +53,24 @@ class Decoder(Protocol):
     def line_of(self, block: bytes, row: int) -> int:
         """How many lines of the block come before this row."""
 
+    def is_irregular(self, table: pa.Table, faults: dict[int, Fault]) -> bool:
+        """Whether the block that gave these may hold another table's header."""
 
-def sniff(head: bytes, complete: bool, spec: SourceSpec, name: str) -> Decoder:
+    def second_table(self, block: bytes) -> int | None:
+        """The block's line at which another table begins."""
+
+
+def decoder_for(head: bytes, complete: bool, spec: SourceSpec, name: str) -> Decoder:
     """The decoder for a text that begins so. `complete` says that there is no more of it."""
     if b"\0" in head[:1024]:
         raise InputError(f"{name} is not text, or any format that is read here. Save it as CSV, xlsx or Parquet.")
-    if not complete and b"\n" not in head:
+    if head.find(b"\n", 0, LONGEST_LINE + 1) < 0 and len(head) > LONGEST_LINE:
         raise InputError(
             f"{name}, line 1: a record is longer than {LONGEST_LINE >> 20} MiB. Check that this is a table."
         )
     by_content = head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") or name.lower().endswith((".jsonl", ".ndjson"))
     if spec.format == "jsonl" or (spec.format is None and by_content):
-        return JsonLines()
+        return JsonLines(name)
     by_content = bool(set(PurePosixPath(name.lower()).suffixes[-2:]) & set(SUFFIXES)) or looks_like_libsvm(head)
     if spec.format == "libsvm" or (spec.format is None and by_content):
         return Libsvm(name)
@@ -57,13 +78,14 @@ def sniff(head: bytes, complete: bool, spec: SourceSpec, name: str) -> Decoder:
 
 
 def first_lines(blocks: Iterator[bytes], least: int, lines: int) -> tuple[bytes, bool]:
-    """At least so many bytes and lines, within the longest line allowed; and whether that is all."""
-    head = b""
-    while (len(head) < least or head.count(b"\n") < lines) and len(head) <= LONGEST_LINE:
+    """At least so many bytes, and lines other than comments, up to the longest line; and whether that is all."""
+    head, count = bytearray(), 0
+    while (len(head) < least or count < lines) and len(head) <= LONGEST_LINE:
         if (data := next(blocks, None)) is None:
-            return head, True
+            return bytes(head), True
+        count += data.count(b"\n") - len(_NO_ROW.findall((head[-1:] or b"\n") + data))
         head += data
-    return head, False
+    return bytes(head), False
 
 
 @dataclass(frozen=True)
@@ -91,6 +113,7 @@ class Splitter:
     ) -> None:
         self._decoder, self._name, self._columns, self._lines = decoder, name, columns, lines
         self._offset, self._rest = offset, b""
+        self._before, self._irregular = b"", False
 
     def chunks(self, blocks: Iterable[bytes]) -> Iterator[Chunk]:
         yield from filter(None, map(self._push, blocks))
@@ -101,10 +124,12 @@ class Splitter:
         end = len(data) if last else self._decoder.boundary(data)
         block, self._rest, start = data[:end], data[end:], self._offset
         lines_before = partial(self._lines, start) if callable(self._lines) else partial(int, self._lines)
-        if len(self._rest) > LONGEST_LINE:
+        lines = data.split(b"\n") if len(data) > LONGEST_LINE else []
+        long = next((k for k, line in enumerate(lines) if len(line) > LONGEST_LINE), None)
+        if long is not None or len(self._rest) > LONGEST_LINE:
             raise InputError(
-                f"{self._name}, line {lines_before() + 1}: a record is longer than {LONGEST_LINE >> 20} MiB."
-                " Check that this is a table, with one row a line."
+                f"{self._name}, line {lines_before() + (long or 0) + 1}: a record is longer than"
+                f" {LONGEST_LINE >> 20} MiB. Check that this is a table, with one row a line."
             )
         if not block:
             return None
@@ -112,7 +137,24 @@ class Splitter:
         if not callable(self._lines):
             self._lines += block.count(b"\n")
         table, faults = self._decoder.decode(block, self._columns)
-        return Chunk(table, start, self._offset, LinePlace(self._name, self._decoder, block, lines_before), faults)
+        self._check_for_break(block, self._decoder.is_irregular(table, faults), lines_before)
+        place = LinePlace(self._name, self._decoder, block, lines_before)
+        return Chunk(table, start, self._offset, place, faults, detected=self._decoder.description)
+
+    def _check_for_break(self, block: bytes, irregular: bool, lines_before: Callable[[], int]) -> None:
+        if (irregular or self._irregular) and (line := self._decoder.second_table(text := self._before + block)):
+            number = lines_before() - self._before.count(b"\n") + line + 1
+            error = SecondTableError(
+                f"{self._name}, line {number}: another table begins here. Set [source] table to the number of the one"
+                ' to read, such as 1, or to "all" if their rows belong together.'
+            )
+            error.offset = self._offset - len(text.split(b"\n", line)[-1])
+            raise error
+        tail = (self._before + block if len(block) < _HEAD else block)[-_HEAD // 8 :]
+        tail = b"\n".join(
+            tail.rsplit(b"\n", _CONTEXT_LINES)[len(tail) == _HEAD // 8 or tail.count(b"\n") >= _CONTEXT_LINES :]
+        )
+        self._before, self._irregular = tail, irregular
 
 
 class TextFile:
@@ -120,21 +162,44 @@ class TextFile:
 
     def __init__(self, file: File, spec: SourceSpec) -> None:
         self._file, self._spec, self._counted = file, spec, (0, 0)
-        wrapped = wrapping(file.head(1 << 16), spec)
+        self._wrapping = wrapped = wrapping(file, spec)
         # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
         self.plain = wrapped is None
         self._delimited = wrapped in SELF_DELIMITING
-        self._decoder = sniff(*first_lines(self._bytes(0, None, _HEAD), _HEAD, 8), spec, file.name)
-        self.description = self._decoder.description | ({"stored as": wrapped} if wrapped else {})
+        self._start = 0
+        self._stop: int | None = None
+        self._decoder = self._decoder_at(0, spec)
+        if isinstance(spec.table, int):
+            self._go_to_table(spec.table)
+        found = self._decoder.description
+        self.description = Findings({**found, **({"stored as": wrapped} if wrapped else {})}, doubts(found))
+
+    def _decoder_at(self, offset: int, spec: SourceSpec) -> Decoder:
+        return decoder_for(*first_lines(self._bytes(offset, None, _HEAD), _HEAD, 8), spec, self._file.name)
+
+    def _go_to_table(self, number: int) -> None:
+        """Only reading the tables up to it shows where it lies."""
+        for count in range(1, number + 1):
+            try:
+                deque(self._chunks(0, None, None), maxlen=0)
+            except SecondTableError as error:
+                if count == number:
+                    self._stop = error.offset
+                else:
+                    self._start = error.offset
+                    self._decoder = self._decoder_at(error.offset, self._spec.model_copy(update={"skip": None}))
+                continue
+            if count < number:
+                raise InputError(f"{self._file.name} has no table {number}: its last is {count}. Set [source] table.")
 
     def _bytes(self, start: int, stop: int | None, size: int = BLOCK) -> Iterator[bytes]:
-        if self.plain:
+        if self._wrapping is None:
             stop = self._file.size if stop is None else stop
             yield from (self._file.read(offset, min(size, stop - offset)) for offset in range(start, stop, size))
             return
         at = 0
-        for data in unwrapped(self._file, self._spec):
-            yield data[max(0, start - at) : None if stop is None else stop - at]
+        for data in unwrapped(self._file, self._spec, self._wrapping):
+            yield data[max(0, start - at) : None if stop is None else max(0, stop - at)]
             at += len(data)
             if stop is not None and at >= stop:
                 return
@@ -154,14 +219,16 @@ class TextFile:
         return self._counted[1]
 
     def cut(self, share: float) -> int | None:
-        if not self.plain:
+        if not self.plain or isinstance(self._spec.table, int):
             return None
         start = max(self._decoder.data_start, int(share * self._file.size))
         found = self._decoder.resync(next(self._bytes(start, None, _HEAD), b""))
         return None if found is None else start + found
 
+    def _chunks(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
+        start = max(start, self._start + self._decoder.data_start)
+        return Splitter(self._decoder, self._file.name, columns, start, self._lines_at).chunks(self._bytes(start, stop))
+
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
-        start = max(start, self._decoder.data_start)
-        splitter = Splitter(self._decoder, self._file.name, columns, start, self._lines_at)
-        for chunk in splitter.chunks(self._bytes(start, stop)):
-            yield replace(chunk, detected=self.description)
+        stop = min((own for own in (stop, self._stop) if own is not None), default=None)
+        return (replace(chunk, detected=self.description) for chunk in self._chunks(start, stop, columns))

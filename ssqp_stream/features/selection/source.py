@@ -12,8 +12,9 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.selection.where import Where
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
+from ssqp_stream.io.columns import check_width
 from ssqp_stream.io.nested import may_hold, siblings, with_named
-from ssqp_stream.io.records import conform
+from ssqp_stream.io.records import conform, taken
 from ssqp_stream.io.registry import open_source
 from ssqp_stream.io.spec import SourceSpec
 
@@ -59,7 +60,7 @@ class _Selection:
         kept = np.flatnonzero(holds)
         faults = {int(np.searchsorted(kept, row)): fault for row, fault in chunk.faults.items()}
         return _KeptRows(
-            chunk.table.take(kept), chunk.start, chunk.end, lambda row: chunk.place(int(kept[row])), faults, chunk,
+            taken(chunk.table, kept), chunk.start, chunk.end, lambda row: chunk.place(int(kept[row])), faults, chunk,
             kept, detected=chunk.detected,
         )  # fmt: skip
 
@@ -102,6 +103,7 @@ class SelectedSource(Source):
 
     def preview(self) -> Chunk:
         first = self._inner.preview()
+        check_width(first.table.num_columns, "The source")
         self.beside_target = siblings(first.table, self._target) if self._target else []
         first = with_named(first, [*self.beside_target, *(own for own in self._names if may_hold(first.table, own))])
         if not self._selection.where:

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, MissingColumnError
-from ssqp_stream.features.parsing import Cells, as_array, is_number
+from ssqp_stream.features.parsing import Cells, as_array, as_strings, composed, is_number
 from ssqp_stream.features.times import seconds
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.nested import with_fields
@@ -137,7 +137,7 @@ class _Evaluator:
         value = self._value(node)
         if pa.types.is_nested(value.type):
             return pa.nulls(self.count, pa.string())
-        return pc.utf8_trim_whitespace(value.cast(pa.string()))
+        return composed(pc.utf8_trim_whitespace(as_strings(value)))
 
     def _is_blank(self, node: Any) -> pa.Array:
         value = self._value(node)

@@ -34,6 +34,8 @@ from ssqp_stream.solvers.select import stream_method
 _LEAST_LANES, _MOST_LANES, _MIXING_COLUMNS = 4, 16, 512
 # The share of the preview that a checkpoint keeps, to give the variables their scales when constraints change.
 _SAVED_SHARE = 1 / 16
+# A request is converted so many values at a time.
+_PREDICTED_VALUES = 1 << 21
 
 
 class StreamTask(EditableTask):
@@ -176,4 +178,9 @@ class StreamTask(EditableTask):
         if self.model is None:
             return super().predict(rows, iterate)
         model = SavedModel({**iterate, "model": self.model})
-        return [finite(value) for value in model.apply(inline(rows, model.schema.columns))]
+        chunk, step = (
+            inline(rows, model.schema.columns),
+            max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64)),
+        )
+        parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
+        return [finite(value) for part in parts for value in model.apply(part).tolist()]
