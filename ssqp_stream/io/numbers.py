@@ -16,6 +16,7 @@ CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿￥円元]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR"
     r"|kr\.?|zł|Kč)"
 )
+_ENOUGH_VOTES = 500
 _SPACE = " \xa0\u202f\u2009"
 # These currencies are written with a decimal point.
 _WITH_POINT = re.compile(r"[-+−(]*[$£¥₹]")
@@ -34,7 +35,7 @@ def number_pattern(decimal: str) -> str:
 
 
 _POINT, _COMMA = re.compile(number_pattern(".")), re.compile(number_pattern(","))
-_PLAIN = re.compile(r"[-+]?\d+")
+_PLAIN, _ORDINARY = re.compile(r"[-+]?\d+"), re.compile(r"-?\d+\.?\d*")
 
 
 def is_written_number(cell: str) -> bool:
@@ -43,6 +44,8 @@ def is_written_number(cell: str) -> bool:
 
 def magnitude(cell: str, decimal: str) -> float:
     """Of a cell that `is_written_number`, with its sign but without its unit. Any other gives 0."""
+    if decimal == "." and _ORDINARY.fullmatch(cell):
+        return float(cell)
     digits = re.search(r"\d*\.?\d+(?:[eE][-+]?\d+)?", re.sub(_grouping(decimal), "", cell).replace(",", "."))
     if not (digits and is_written_number(cell)):
         return 0.0
@@ -62,13 +65,15 @@ def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str, name: str) ->
     undecided = []
     for column in columns:
         either = []
-        for cell in column:
+        for cell in (cell for cell in column if "." in cell or "," in cell):
             point, comma = bool(_POINT.match(cell)), bool(_COMMA.match(cell))
             if point != comma:
                 votes["." if point else ","] += 1
             elif point and re.search(r"\d[.,]\d", cell):
                 either.append(cell)
         undecided += [(column, either)] * bool(either)
+        if len(votes) == 1 and votes.total() > _ENOUGH_VOTES:
+            break
     if votes:
         return votes.most_common(1)[0][0]
     for column, either in undecided:

@@ -87,6 +87,8 @@ def test_a_token_guards_all_data(service, tables):
     assert {
         request(port, path, Authorization="Bearer no")[0] for path in ("/model", "/metrics", "/events", "/history")
     } == {401}
+    shown = ("bearer sesame", "BEARER  sesame", "Bearer SESAME", "Basic sesame")
+    assert [request(port, "/metrics", Authorization=own)[0] for own in shown] == [200, 200, 401, 401]
     assert next(ssqp.subscribe(f"127.0.0.1:{port}", token="sesame")).status == "running"
     with pytest.raises(ssqp.InputError, match="needs its token"):
         next(ssqp.subscribe(f"127.0.0.1:{port}"))
@@ -129,3 +131,14 @@ def test_the_page_shows_names_as_text(service, tables, page):
     assert NAME in page.inner_text("#constraints")
     assert (page.evaluate("window.hacked"), errors) == (None, [])
     assert all(url.startswith(f"http://127.0.0.1:{port}/") for url in fetched)
+
+
+def test_odd_requests_cost_nothing_else(service, tables):
+    _, port = service(tables)
+    wait_for_rows(port, 2000)
+    assert request(port, "/constraints", {"name": "cap \ud83d", "kind": "norm", "bound": 50})[0] == 201
+    assert 'name="cap \\\\ud83d"' in request(port, "/metrics")[1]
+    status, body = request(port, "/predict", b"[" + b"{}," * 2_000_000 + b"{}]")
+    assert (status, "most lack most columns" in body["error"]) == (400, True)
+    many = request(port, "/predict", [{"a": k % 2, "b": 0, NAME: 0} for k in range(70_000)])[1]["predictions"]
+    assert many == pytest.approx(many[:2] * 35_000)

@@ -17,7 +17,7 @@ from ssqp_connectors.formats.sniffing.breaks import breaks, folded
 from ssqp_connectors.formats.sniffing.cells import are_a_scale
 from ssqp_connectors.formats.sniffing.dialect import Dialect, sniff
 from ssqp_connectors.formats.sniffing.rows import RowFinder
-from ssqp_connectors.formats.sniffing.syntax import Syntax
+from ssqp_connectors.formats.sniffing.syntax import Syntax, occurrences
 from ssqp_stream.features.parsing import BLANKS, as_array
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import UNNAMED
@@ -63,7 +63,7 @@ class Delimited:
         if not rows.need_care(block):
             table, faults = self._typed(block, names, rows.syntax)
             # Each line is a row, unless it is empty, is within quotes, or was swallowed by a stray quote.
-            swallowed = b'"' in block and len(table) < block.rstrip().count(b"\n") + 1
+            swallowed = b'"' in block and len(table) < occurrences(block, b"\n", -1) + 1
             if not (faults or swallowed or (all(map(_has_gap, table.columns)) and rows.empty.search(block))):
                 return table, faults
         found = list(rows.records(block))
@@ -75,7 +75,7 @@ class Delimited:
 
     def _typed(self, block: bytes, names: list[str], syntax: Syntax) -> Decoded:
         """Numbers where the first lines had them. If that fails, text, so that a bad cell costs only its row."""
-        if not block.strip(b"\r\n"):
+        if not re.search(rb"[^\r\n]", block):
             return pa.table({name: pa.nulls(0) for name in names}), {}
         typed = () if self._dialect.decimal is None and _has_only_three_decimals(block) else self._dialect.typed
         try:

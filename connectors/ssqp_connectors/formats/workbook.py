@@ -1,7 +1,7 @@
 """A worksheet as CSV, so that titles, headers and numbers typed as text are read as anywhere else.
 
-It is read through openpyxl, a row at a time. python-calamine is faster, but it holds a sheet as one rectangle, and a
-value in a far corner ends the process.
+It is read through openpyxl, a row at a time. python-calamine is faster, but it holds a whole sheet as one rectangle,
+and so refuses one that has a value in a far corner.
 """
 
 import csv

@@ -31,7 +31,9 @@ def folded(cells: Sequence[str]) -> list[str]:
 
 def _have_numbers(lines: list[bytes], syntax: Syntax) -> np.ndarray:
     """Which lines have a cell with a digit and no letter. Beyond ASCII, only €, £, ¥ and spaces are not letters."""
-    mark, text = f"\\x{ord(syntax.delimiter):02x}", pa.array(lines, pa.binary())
+    # `pa.array` would import pandas, which takes longer than a small job does.
+    buffers = [None, pa.py_buffer(np.cumsum([0, *map(len, lines)], dtype=np.int64)), pa.py_buffer(b"".join(lines))]
+    mark, text = f"\\x{ord(syntax.delimiter):02x}", pa.Array.from_buffers(pa.large_binary(), len(lines), buffers)
     other = rf"(?:[^A-Za-z#\x80-\xff{mark}]|\xe2[\x80\x82\x88].|\xc2[\xa0\xa3\xa5])*"
     found = pc.match_substring_regex(text, rf"(?:^|{mark}){other}\d{other}(?:[eE][-+]?\d+\s*)?(?:{mark}|$)")
     return np.asarray(as_numpy(pc.and_not(found, pc.match_substring_regex(text, r"^\s*#\s")).cast(pa.int8())))

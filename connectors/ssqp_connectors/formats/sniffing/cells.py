@@ -22,7 +22,11 @@ def is_blank(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return is_written_number(cell) or cell.lower().lstrip("+-") in _WORDS_FOR_NUMBERS
+    return (
+        cell.removeprefix("-").replace(".", "", 1).isdecimal()
+        or is_written_number(cell)
+        or cell.lower().lstrip("+-") in _WORDS_FOR_NUMBERS
+    )
 
 
 def is_word(cell: str) -> bool:

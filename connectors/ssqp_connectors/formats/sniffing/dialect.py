@@ -106,11 +106,9 @@ def _totals(layout: Layout, syntax: Syntax, rest: list[str], decimal: str) -> To
     def whole() -> list[list[str]]:
         # Only a last row that is far beyond the first ones is worth adding up the others for.
         last = [own.cells for own in syntax.records(rest[-9:], comment)]
+        peaks = [max((abs(magnitude(cell, decimal)) for cell in own[-50:]), default=0) for own in layout.columns[:8]]
         far = (
-            abs(magnitude(row[j], decimal)) > 3 * max(abs(magnitude(cell, decimal)) for cell in column[-50:])
-            for row in last
-            for j, column in enumerate(layout.columns[: min(8, len(row))])
-            if column
+            abs(magnitude(row[j], decimal)) > 3 * peak for j, peak in enumerate(peaks) for row in last if j < len(row)
         )
         if not last:
             return rows

@@ -46,7 +46,10 @@ def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
 
 
 def _numeric(columns: list[list[str]]) -> list[bool]:
-    return [2 * sum(map(is_number, column)) > len(column) for column in columns]
+    return [
+        all(map(is_number, own[:: len(own) // 20 + 1] or [""])) or 2 * sum(map(is_number, own)) > len(own)
+        for own in columns
+    ]
 
 
 class LayoutFinder:

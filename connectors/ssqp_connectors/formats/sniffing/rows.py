@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ssqp_connectors.formats.sniffing.cells import are_data, is_number, is_word
 from ssqp_connectors.formats.sniffing.dialect import REMARK, Dialect
-from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES
+from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, occurrences
 from ssqp_connectors.formats.sniffing.totals import MOST_TOTALS, total_label
 from ssqp_stream.io.spec import SourceSpec
 
@@ -47,7 +47,7 @@ class RowFinder:
         if self.syntax.escapes:
             block = block.replace(b"\\\\", b"__").replace(b'\\"', b"__")
         last = end = block.rfind(b"\n") + 1
-        odd = b'"' in block and block.count(b'"', 0, end) % 2
+        odd = b'"' in block and occurrences(block, b'"', end) % 2
         for _ in range(MOST_QUOTED_LINES):
             if not odd:
                 return end

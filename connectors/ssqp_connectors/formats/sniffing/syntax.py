@@ -22,6 +22,11 @@ _WEIGHTS = {";": 1.0, "\t": 1.0, ",": 0.8, "|": 1.0, SPACES: 0.5}
 _STAND_INS = b"\1\2\3"
 
 
+def occurrences(block: bytes, character: bytes, end: int | None = None) -> int:
+    """Several times as fast as `bytes.count` on a large block."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8)[:end] == character[0]))
+
+
 class Record(NamedTuple):
     """One row, title, comment or empty line."""
 
@@ -67,7 +72,7 @@ class Syntax:
             codes = np.frombuffer(b"\n" + block.replace(b"\t", b" ").replace(b"\r", b" ") + b"\n", np.uint8)
             codes = codes[np.append(True, (codes[1:] != 32) | ((codes[:-1] != 32) & (codes[:-1] != 10)))]
             return bytes(codes).replace(b" \n", b"\n")[1:-1]
-        if b'"' in block and b' "' in block:
+        if b'"' in block and (((codes := np.frombuffer(block, np.uint8))[1:] == 34) & (codes[:-1] == 32)).any():
             # A quote opens a cell only at its very start. A doubled one within a cell keeps its space.
             mark = re.escape(self.mark)
             return re.sub(rb' (?<![^%s\n] ) *(?="(?!"[^%s\r\n]))' % (mark, mark), b"", block)

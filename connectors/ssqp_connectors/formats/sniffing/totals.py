@@ -15,7 +15,7 @@ _EXACT = re.compile(rf"(?i)\W*(?:{_TOTAL}|sum|summe|somme|suma|average|avg|mean|
 _AMONG_WORDS = re.compile(rf"(?i)\W*(?:{_TOTAL})\W.*|.*\s(?:{_TOTAL})\W*")
 # A table may close with a total, a mean and the like. More such rows are data.
 MOST_TOTALS = 5
-_COLUMNS = 8
+_COLUMNS = 5
 
 
 def total_label(cells: Sequence[str]) -> str | None:
@@ -59,15 +59,16 @@ def find_totals(
 ) -> Totals:
     """`rows` are the table's first, and `whole` gives all that are at hand."""
     columns = [j for j, own in enumerate(numeric) if own][:_COLUMNS]
+    seen = columns[-1] + 1
 
     def with_numbers(given: Sequence[list[str]]) -> list[list[str]]:
-        return [row for row in given if are_data(row[:50], numeric[:50])]
+        return [row for row in given if are_data(row[:seen], numeric[:seen])]
 
     body = with_numbers(rows)
     for _ in range(MOST_TOTALS):
         body = body[:-1] if body and total_label(body[-1]) else body
-    levels = frozenset(filter(None, map(total_label, body)))
-    sizes = {j: [abs(magnitude(row[j], decimal)) for row in body[:-1] if j < len(row)] for j in columns}
+    levels = frozenset(filter(None, map(total_label, body))) if not all(numeric) else frozenset()
+    sizes = {j: [abs(magnitude(row[j], decimal)) for row in body[-100:-1] if j < len(row)] for j in columns}
     labelled = len(body) > 5 and all(row[0] for row in body[:-1])
     peaks = {j: peak for j, own in sizes.items() if labelled and (peak := max(own, default=0))}
     every = with_numbers(whole())
