@@ -84,6 +84,13 @@ READ = {
     "a total, a mean and a note": SHOPS + "\nGRAND TOTAL:,1,2,3\nAverage,4,6,1\nSource: ONS, 2020\n",
     "a total with no label": SHOPS + ",{},{},{}".format(*SUMS),
     "a total with no column of labels": PLAIN + "{},{},{}\n".format(*SUMS),
+    "a total first": "shop,a,b,y\nTotal,{},{},{}\n".format(*SUMS) + body("shop {i},{a},{b},{y}"),
+    "subtotals": "shop,a,b,y\n"
+    + body("n,{a},{b},{y}", ROWS[:2])
+    + "North Total,3,7,37\n"
+    + body("s,{a},{b},{y}", ROWS[2:])
+    + "South Total,1,1,1\nGrand Total,4,8,38\n",
+    "JSON after a preface": json.dumps([{"page": 1}, RECORDS]),
     "a level called Total": "sex,a,b,y\n" + body(lambda i, a, b, y: f"{['Men', 'Women', 'Total'][i % 3]},{a},{b},{y}"),
     "currencies": "a,b,y\n" + body("${a}.00,{b} €,EUR {y}"),
     "currencies with decimal commas": "a;b;y\n" + body("{a},00 €;{b},0;{y}"),
@@ -113,6 +120,8 @@ def test_an_export_is_read(tmp_path, form):
         ("shop,a,b,y\n" + body("s{i},{a},{b},{y},9"), "row_names", {"row_names": False}),
         (f"{PLAIN}\nAnnual figures\na,b,y\n{SECOND}", "line 32: another table", {"table": 1}),
         (f"a,b,y\n{SECOND}\nFigures, 2020\n{PLAIN}", "another table", {"table": 2}),
+        (f"{PLAIN}\nAnnual figures\n{SECOND}", "another table", {"table": 1}),
+        (f"{PLAIN}\nSummary\nn,mean,sd\n30,3.2,1.1\n", "another table", {"table": 1}),
         (f"{PLAIN}y,b,a\n{SECOND}", "another table", {"table": 1}),
         (f"p,q\n1,2\n3,4\n5,6\n\n{PLAIN}", "no column 'y'|another table", {"table": 2}),
         (f"a,b,y\n{body(rows=ROWS[:9])}\nPage two\na,b,y\n{body(rows=ROWS[9:])}", "another table", {"table": "all"}),
@@ -120,7 +129,7 @@ def test_an_export_is_read(tmp_path, form):
         (json.dumps({"train": RECORDS, "test": RECORDS[:3]}), "'train' and 'test'", {"table": "train"}),
         (json.dumps([own | {"y": f"{own['y']},0"} for own in RECORDS]), "decimal", {"decimal": ","}),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_refusal_names_the_key_that_mends_it(tmp_path, text, cause, mend):
     with pytest.raises(ssqp.InputError, match=cause):
@@ -161,6 +170,12 @@ def test_a_header_of_years(tmp_path, header):
     assert_right(solved(tmp_path, text, target=target), names)
     with pytest.raises(ssqp.InputError, match="another table"):
         solved(tmp_path, f"{text}\n{header}\n" + body("land {i},{b},{a},{y}"), target=target)
+
+
+@pytest.mark.parametrize("text", ["\n\n", "a,b,y\n", "# one\n# two\n"])
+def test_a_file_without_rows(tmp_path, text):
+    with pytest.raises(ssqp.InputError, match="holds no rows"):
+        solved(tmp_path, text)
 
 
 def test_rows_of_years_are_not_a_header(tmp_path):
@@ -266,7 +281,7 @@ FORMS = [
     "optional", "unnamed", "row names", "total", "second", "footer", "currency", "percent", "grouped", "whole", "index",
     "trailing", "bz2",
 ]  # fmt: skip
-CAUSES = "decimal|row_names|another table|could be|no header|does not have"
+CAUSES = "decimal|row_names|another table|could be|no header|does not have|delimiter"
 
 
 def export(rng, delimiter, decimal, forms):

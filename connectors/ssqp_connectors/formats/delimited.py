@@ -150,7 +150,7 @@ class Delimited:
         syntax, names = self._dialect.syntax, [own for own in self._dialect.names if not own.startswith(UNNAMED)]
         found = breaks(syntax.standard(legacy_to_utf8(block)).split(b"\n"), syntax, names)
         return next(
-            (own.line for own in found if not (self._spec.follow and folded(own.header) == folded(names))), None
+            (own.line for own in found if not (self._spec.follow and folded(own.header) in ([], folded(names)))), None
         )
 
 

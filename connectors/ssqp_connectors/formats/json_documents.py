@@ -55,7 +55,7 @@ def document_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iter
         head += text
     head, wanted = head.lstrip(), spec.table if isinstance(spec.table, str) else None
     if _RECORDS.match(head):
-        yield from _elements(chain([head], texts), name, r"[\s,\[\]]*")
+        yield from _elements(chain([_without_preface(head)], texts), name, r"[\s,\[\]]*")
         return
     try:
         document, end = json.JSONDecoder().raw_decode(head)
@@ -72,6 +72,11 @@ def document_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iter
     records = _chosen(dict(_tables(document, "")), wanted, name) or [document]
     for start in range(0, len(records), 4096):
         yield "".join(f"{json.dumps(own)}\n" for own in records[start : start + 4096]).encode()
+
+
+def _without_preface(head: str) -> str:
+    """In [{"page": 1}, [{…}, …]] the first object is no record."""
+    return re.sub(r"\A\[\s*\{[^{}\[\]]*\}\s*,(?=\s*\[\s*\{)", "[", head)
 
 
 def _elements(texts: Iterable[str], name: str, between: str) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""Where one table ends and another begins: at lines without numbers, among which is a header."""
+"""Where one table ends and another begins: at lines without numbers, among which is a header or a title."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_connectors.formats.sniffing.cells import are_a_scale, is_blank, is_number, is_word, trimmed
-from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, Syntax
+from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, SPACES, Syntax
 from ssqp_stream.features.parsing import as_numpy
 from ssqp_stream.text import normalise_name
 
@@ -19,7 +19,7 @@ _NEAR = 5
 
 
 class Break(NamedTuple):
-    """The first line after a table's last row, and the next table's header."""
+    """The first line after a table's last row, and the next table's header, which may be empty."""
 
     line: int
     header: list[str]
@@ -51,8 +51,21 @@ def _is_quoted(lines: list[bytes], line: int, syntax: Syntax) -> bool:
     return syntax.split(next((own for own in earlier if own.count(b'"') % 2), b"").rstrip()) is None
 
 
+def _header(run: list[list[str]], before: list[str], row: list[str], known: list[str]) -> list[str] | None:
+    """Of lines without numbers between two rows. The `known` names with no gap before them head a page, not a table."""
+    if not (headers := [own for own in run if _heads(own, row)]):
+        return None
+    header = next((own for own in headers if folded(own) == known), headers[0])
+    if any(2 * sum(map(bool, line)) <= len(header) for line in run):
+        return header
+    if (own := folded(header)) == known:
+        # A title may hold a number, and then it stands before the run.
+        return header if any(is_number(b) and is_word(a) for a, b in zip(before, row, strict=False)) else None
+    return header if len(before) != len(row) == len(header) or 2 * len({*own} & {*known}) >= len(own) else None
+
+
 def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Iterator[Break]:
-    """In standard lines. The same `names` again with no gap before them are a page's heading, and no new table."""
+    """In standard lines, which begin within a table that has these `names`."""
 
     def cells(line: int) -> list[str]:
         return [] if _COMMENT.match(lines[line]) else trimmed(syntax.cells(lines[line].rstrip()))
@@ -67,18 +80,15 @@ def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Ite
         after = [k for k in range(stop, min(stop + _NEAR, len(lines))) if lines[k].strip()]
         if not any(run) or 2 * numbered[after].sum() <= len(after):
             continue
-        row, before = cells(stop), cells(start - 1)
-        if not (headers := [own for own in run if _heads(own, row)]):
-            continue
-        header = next((own for own in headers if folded(own) == known), headers[0])
-        own, second = folded(header), cells(after[1]) if len(after) > 1 else []
+        row, second = cells(stop), cells(after[1]) if len(after) > 1 else []
         # Notes below a table have numbers too, but not in columns.
         aligned = any(is_number(one) and is_number(two) for one, two in zip(row, second, strict=False))
-        if not (aligned or {*own} >= {*known} > set()):
-            continue
-        gap = any(2 * sum(map(bool, line)) <= len(header) for line in run)
-        # A title may hold a number, and then it ends the run.
-        titled = any(is_number(below) and is_word(above) for above, below in zip(before, row, strict=False))
-        other = own != known and (len(before) != len(row) == len(header) or 2 * len({*own} & {*known}) >= len(own))
-        if (gap or other or (titled and own == known)) and not _is_quoted(lines, start, syntax):
-            yield Break(start, header)
+        header = _header(run, cells(start - 1), row, known)
+        if header is None:
+            # A title below an empty line begins a table that has no header.
+            titles = (len(own) == 1 or (syntax.delimiter == SPACES and len(own) > 1) for own in run[1:])
+            found = aligned and not lines[start].strip(b' \t\r"' + syntax.mark) and any(titles)
+        else:
+            found = aligned or {*folded(header)} >= {*known} > set() or 2 * sum(map(is_number, row)) > len(header)
+        if found and not _is_quoted(lines, start, syntax):
+            yield Break(start, header or [])

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from ssqp_connectors.formats.sniffing.breaks import breaks, folded
@@ -63,8 +63,9 @@ def _syntax(
     used = sorted({near for k in filled[:count] or [0] for near in range(max(0, k - _NEAR), k + 1)})
     if not spec.delimiter and evidence < _TABULAR and len(sample) > 1 and is_list_of_texts(sample, best):
         return Syntax("\t"), used, None
-    # Spaces also split what tabs do, and what has a space after each delimiter.
-    rivals = (own for score, own in others if score > 0.9 * evidence and own.delimiter not in (best.delimiter, SPACES))
+    # Spaces also split what tabs do. Against a comma, which may stand within a number, they count in full.
+    factors = {SPACES: 1.6 * (best.delimiter == ","), best.delimiter: 0.0}
+    rivals = (own for score, own in others if score * factors.get(own.delimiter, 1.0) > 0.9 * evidence)
     return best, used, next(rivals, None)
 
 
@@ -79,7 +80,7 @@ def _first_table(records: list[Record], syntax: Syntax, spec: SourceSpec) -> tup
         named = any(2 * len({*folded(row)} & {*folded(found.header)}) > len(found.header) for row in above)
         if rows > 2 or named or spec.skip is not None or len(above) > _LINES / 3 > sum(len(own) < 2 for own in above):
             return records[start : found.line], True
-        start = found.line
+        start = found.line if found.header else start
     return records[start:], False
 
 
@@ -129,6 +130,7 @@ def _doubts(
         )
     if (
         totals
+        and not totals.anywhere
         and spec.totals is None
         and (label := next((own for own in sorted(totals.levels) if own.endswith("total")), ""))
     ):
@@ -156,6 +158,7 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
     decimal = spec.decimal or _decimal(layout, syntax, lines, name)
     rest = [] if followed else [line for line in lines[records[-1].end :] if line.strip()]
     totals = _totals(layout, syntax, rest, decimal or ".") if any(layout.numeric) and spec.totals is not False else None
+    totals = totals and replace(totals, anywhere=totals.anywhere or bool(spec.totals))
     doubts = finder.doubts | _doubts(layout, records, totals, spec, name)
     if rival:
         doubts["delimiter"] = (
@@ -173,7 +176,7 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
         "skip": layout.header.line if layout.header else skipped,
         "row_names": layout.row_names,
         "least cells": layout.least,
-        "totals": "none" if totals is None else "anywhere" if spec.totals else "at the end",
+        "totals": "none" if totals is None else "anywhere" if totals.anywhere else "at the end",
     }
     # An empty column is tried as numbers too.
     kinds = zip(layout.names, layout.numeric, layout.columns, strict=True)

@@ -195,7 +195,7 @@ class LayoutFinder:
             if any(wanted and is_word(cell) for cell, wanted in zip(cells, self._numeric, strict=True)):
                 break
             first -= 1
-        if first and self._spec.header is None and 2 * sum(map(is_word, records[first - 1].cells)) >= self._width:
+        if first and self._spec.header is None and sum(map(is_word, records[first - 1].cells)) > self._spaces + 1:
             above = records[first - 1]
             self.doubts["header"] = (
                 f"{self._name} is taken to have no header, since line {above.line + 1} has {len(trimmed(above.cells))}"
@@ -224,7 +224,7 @@ class LayoutFinder:
         width = max(self._width, len(given) + row_names)
         if self._spec.row_names is False:
             width = max([width, *(len(own.cells) for own in rows if are_data(own.cells, self._numeric))])
-        check_width(width, self._name, "Check [source] delimiter.")
+        check_width(width := max(width, 1), self._name, "Check [source] delimiter.")
         names = _names([""] * row_names + given, width) if header else [f"column_{j}" for j in range(1, width + 1)]
         columns = _columns([own.cells for own in rows if min(2, width) <= len(own.cells) <= width + 1], width)
         # Titles and notes below the table are not to decide what its columns hold.

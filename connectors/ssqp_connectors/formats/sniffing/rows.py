@@ -29,7 +29,7 @@ class RowFinder:
     def __init__(self, dialect: Dialect, spec: SourceSpec) -> None:
         self.syntax, self._dialect, self._spec, self._width = dialect.syntax, dialect, spec, len(dialect.names)
         self.empty = re.compile(b'^(?:[ \t\r\x1a%s]|"")++$' % re.escape(self.syntax.mark), re.MULTILINE)
-        self._comments = spec.comments is not False
+        self._comments, self._anywhere = spec.comments is not False, bool(dialect.totals and dialect.totals.anywhere)
 
     def _count(self, record: bytes) -> int | None:
         """Its cells, or None if a quote is left open."""
@@ -93,7 +93,7 @@ class RowFinder:
         """Whether the block has lines that the parser would take for rows."""
         if self._comments and b"#" in block and re.search(rb"#(?<![^\s]#)(?:\s|(?<![^\n]#))", block):
             return True
-        return bool(self._spec.totals or self._closing_totals(block, len(block)))
+        return bool(self._anywhere or self._closing_totals(block, len(block)))
 
     def _is_comment(self, line: bytes) -> bool:
         """In a first column of text, #ff0000 or #12 is a label."""
@@ -141,6 +141,6 @@ class RowFinder:
                 record = next(whole, None) or record.replace(b'"', b"'")
                 index, count = index + record.count(b"\n"), self._count(record) or 0
             total = first in totals or bool(
-                self._spec.totals and "total" in (total_label(self.syntax.cells(record)) or "")
+                self._anywhere and "total" in (total_label(self.syntax.cells(record)) or "")
             )
             yield Row(first, record if count == self._width else self._evened(record, count), total)

@@ -33,6 +33,7 @@ class Totals:
     summed: list[str] | None = None  # a row that was seen to be the sum of those above it
     peaks: dict[int, float] = field(default_factory=dict)  # by column, if every row has its first cell
     decimal: str = "."
+    anywhere: bool = False  # whether totals also stand among the rows
 
     def includes(self, cells: list[str]) -> bool:
         """For a row at the table's end."""
@@ -50,8 +51,18 @@ def _is_sum(last: list[str], rows: Sequence[list[str]], columns: list[int], deci
         total, digits = magnitude(last[j], decimal), re.search(rf"\{decimal}(\d+)", last[j])
         rounding = 10.0 ** -len(digits[1]) * math.sqrt(len(values)) / 2 if digits else 0.0
         close = abs(total - sum(values)) <= min(rounding, 0.002 * abs(total)) + 1e-9 * abs(total)
-        hits += close and sum(map(bool, values)) > 3 and total != 0
+        hits += close and sum(map(bool, values)) > (1 if total_label(last) else 3) and total != 0
     return 2 * hits > len(own) and hits >= (2 if last[0] else 1)
+
+
+def _has_inner_totals(rows: list[list[str]], columns: list[int], decimal: str) -> bool:
+    """A grand total above the rows, or a subtotal below some. A plain Total that recurs may be a category's level."""
+    labels = {k: label for k, row in enumerate(rows) if "total" in (label := total_label(row) or "")}
+    place, label = next(iter(labels.items()), (0, "total"))
+    if place or len(labels) != 1:
+        return label != "total" and _is_sum(rows[place], rows[:place], columns, decimal)
+    sizes = [[magnitude(row[j], decimal) for row in rows if j < len(row)] for j in columns]
+    return _is_sum(rows[0], rows[1:], columns, decimal) or all(own[0] > sum(map(abs, own[1:])) > 0 for own in sizes)
 
 
 def find_totals(
@@ -73,4 +84,4 @@ def find_totals(
     peaks = {j: peak for j, own in sizes.items() if labelled and (peak := max(own, default=0))}
     every = with_numbers(whole())
     summed = every[-1] if every and _is_sum(every[-1], every[:-1], columns, decimal) else None
-    return Totals(levels, summed, peaks, decimal)
+    return Totals(levels, summed, peaks, decimal, bool(levels) and _has_inner_totals(body, columns, decimal))
