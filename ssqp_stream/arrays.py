@@ -21,7 +21,7 @@ DENSE_LIMIT = 400
 
 
 def dense(matrix: Matrix) -> Array:
-    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+    return matrix if type(matrix) is np.ndarray else np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
 def stack(blocks: Sequence[Matrix], columns: int) -> Matrix:

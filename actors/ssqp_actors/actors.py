@@ -6,6 +6,7 @@ import socket
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,13 @@ from ray import cloudpickle
 from ray.exceptions import ObjectLostError, OutOfMemoryError, RayActorError, RayTaskError, WorkerCrashedError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from ssqp_actors import tree
 from ssqp_actors.cluster import REAL_HOME
+from ssqp_actors.idle import IdleWork
+from ssqp_actors.tree import Calls, Peers, branches
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError
-from ssqp_stream.runtime.engine import Pool
+from ssqp_stream.runtime.engine import Combine, Pool
 
 # An idle worker answers this often, so that it is never out of reach for long.
 _LONG_POLL = 0.5
@@ -58,13 +62,34 @@ class Host:
             return getattr(self._hosted, method)(*arguments)
 
 
-# Two names, so that `ps` and Ray's dashboard tell them apart.
 class SfoWorker(Host):
-    """The actor of a worker, which is the paper's stochastic first-order oracle."""
+    """The actor of a worker, which is the paper's stochastic first-order oracle. It is also a node of the tree."""
+
+    def __init__(self, recipe: bytes) -> None:
+        super().__init__(recipe)
+        self._peers: Peers | None = None
+        self._idle = IdleWork(lambda: bool(getattr(self._hosted, "read_ahead", bool)()))
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        with self._idle.paused():
+            return super().call(method, *arguments)
+
+    def reduce(self, method: str, calls: Calls, combine: Combine, fan_out: int, peers: list[Any]) -> list[Any]:
+        """The first of the `calls` is this worker's own. `peers` holds a reference, which is fetched only once."""
+        own, *others = calls
+        if not others:
+            return [self.call(method, *calls[own])]
+        self._peers = self._peers or ray.get(peers[0])
+        below = _passed_on(self._peers, method, {worker: calls[worker] for worker in others}, combine, fan_out, peers)
+        return combine([self.call(method, *calls[own]), *chain.from_iterable(get(below))])
+
+
+def _passed_on(workers: Any, method: str, calls: Calls, combine: Combine, fan_out: int, peers: list[Any]) -> list[Any]:
+    return [workers[min(own)].reduce.remote(method, own, combine, fan_out, peers) for own in branches(calls, fan_out)]
 
 
 class SolverActor(Host):
-    """The actor of the solver."""
+    """The actor of the solver. It has its own name so that `ps` and Ray's dashboard show which it is."""
 
 
 def get(references: Any) -> Any:
@@ -80,13 +105,17 @@ def get(references: Any) -> Any:
 class ActorPool:
     """The workers' actors, as the solver calls them."""
 
-    def __init__(self, workers: Sequence[Any]) -> None:
-        self.workers, self.size = workers, len(workers)
+    def __init__(self, workers: Sequence[Any], peers: Any, fan_out: int) -> None:
+        self.workers, self.size, self._peers, self._fan_out = workers, len(workers), peers, fan_out
         self._waits: dict[int, Any] = {}
 
     def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         calls = [self.workers[index].call.remote(method, *own) for index, own in arguments.items()]
         return dict(zip(arguments, get(calls), strict=True))
+
+    def reduce(self, method: str, arguments: Calls, combine: Combine) -> list[Any]:
+        replies = get(_passed_on(self.workers, method, arguments, combine, self._fan_out, [self._peers]))
+        return combine(list(chain.from_iterable(replies)))
 
     def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
         """Each worker waits for its own rows, so an idle one costs the others nothing."""
@@ -132,11 +161,11 @@ class ActorGroup:
         # Ray frees a large argument once it has been used, and could then not restart the worker.
         self._recipes = [ray.put(_recipe(make, folder)) for make in workers]
         self._workers: list[Any] = [worker.remote(recipe) for recipe in self._recipes]
-        self._folder = folder
+        self._folder, self._peers = folder, ray.put(Peers.of(self._workers))
         self._solver: Any = None
 
     def install(self, solver: Callable[[Pool], Any]) -> None:
-        arguments = _recipe(solver, self._folder), ActorPool(self._workers)
+        arguments = _recipe(solver, self._folder), ActorPool(self._workers, self._peers, tree.FAN_OUT)
         if self._solver is not None:
             self._solver.load.remote(*arguments)
             return

@@ -7,17 +7,21 @@ import numpy as np
 from ssqp_stream.arrays import HUGE, Array, Matrix, csr
 from ssqp_stream.features.terms import Terms
 from ssqp_stream.kernels import sparse as kernels
-from ssqp_stream.kernels.linear import interleave
 from ssqp_stream.kernels.simd import LANES
+from ssqp_stream.problem.dense.columns import ColumnMatrix
 
 
-def side_by_side(parts: Sequence[Array], count: int) -> tuple[Array, Array]:
-    """Blocks of float64 columns as rows in C order, and which of those rows are finite."""
+def side_by_side(parts: Sequence[Array], count: int, by_column: bool = False) -> tuple[Matrix, Array]:
+    """Blocks of float64 columns as rows in C order, and which of those rows are finite.
+
+    With `by_column`, many columns of finite values stay as they are.
+    """
     if min(sum(part.shape[1] == 1 for part in parts), count) >= LANES:
-        parts = [np.asfortranarray(part) for part in parts]
-        addresses = [part.ctypes.data + 8 * count * j for part in parts for j in range(part.shape[1])]
-        rows = np.empty((count, len(addresses)))
-        if interleave(np.array(addresses), rows) < HUGE**2:
+        columns = ColumnMatrix.of(parts, count)
+        if by_column and columns.is_finite():
+            return columns, np.ones(count, bool)
+        rows, finite = columns.as_rows()
+        if finite:
             return rows, np.ones(count, bool)
     else:
         rows = np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack([np.empty((count, 0)), *parts]))

@@ -103,6 +103,7 @@ class LaggedSource(Source):
     def __init__(self, inner: Source, lags: Lags, cells: Cells) -> None:
         self._inner, self._lags, self._cells = inner, lags, cells
         self.live, self.local, self.finite = inner.live, inner.local, inner.finite
+        self.repeatable = inner.repeatable
 
     def preview(self) -> Chunk:
         """Where not all of the first rows fit, those that have their earlier values are taken."""

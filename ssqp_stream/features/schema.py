@@ -77,10 +77,11 @@ class FeatureSchema:
     roles: Roles = field(default_factory=Roles)
     missing_level: bool = False
     power: float | None = None  # Tweedie's, by which an exposure weighs its row
-    # The last three are not stored. A term with no column gets one, has no effect, or costs its row.
+    # The last four are not stored. A term with no column gets one, has no effect, or costs its row.
     unknown: Literal["learn", "ignore", "reject"] = "reject"
     term_columns: TermColumns | None = None
     groupings: Sequence[Grouping] = ()
+    by_column: bool = False  # whether rows that will only be swept may stay in their columns
 
     def __post_init__(self) -> None:
         if self.term_columns is None and (self.terms or any(isinstance(f, Category) and f.open for f in self.features)):
@@ -194,8 +195,9 @@ class FeatureSchema:
 
     def _read(self, table: pa.Table) -> dict[str, pa.Array]:
         table = with_fields(table, self.columns)
-        found = find_columns(self.columns, table.column_names)
-        return {name: as_array(table.column(own)) for name, own in zip(self.columns, found, strict=True)}
+        names = table.column_names
+        columns = table.columns if names == self.columns else map(table.column, find_columns(self.columns, names))
+        return dict(zip(self.columns, map(as_array, columns), strict=True))
 
     def keep_examples(self, table: pa.Table) -> None:
         """Some hashed terms' names, by which summaries can call their columns."""
@@ -223,7 +225,7 @@ class FeatureSchema:
                 if len(self.names) > len(self.fixed_names)
                 else []
             )
-            features, good = side_by_side([*map(dense, parts), *late], count)
+            features, good = side_by_side([*map(dense, parts), *late], count, self.by_column)
         rows = np.flatnonzero(bad | ~good)
         rejects = self._reasons(columns, parts, target, rows) if len(rows) else {}
         faults = {row: reason for row, reason in faults.items() if not bad[row]}

@@ -91,6 +91,8 @@ class Source(ABC):
     finite = True
     # Whether its lanes run side by side in time, as a topic's partitions do and a file's parts do not.
     parallel_in_time = False
+    # Whether a lane gives the same chunks each time it is opened, so that a solve may read it twice and keep no rows.
+    repeatable = False
 
     @abstractmethod
     def preview(self) -> Chunk:

@@ -94,8 +94,9 @@ def _field(column: Any, path: str) -> Any:
 
 def with_fields(table: pa.Table, wanted: Iterable[str]) -> pa.Table:
     """With a column for each of these names that is a field within one of the table's."""
-    names = table.column_names
-    for name in dict.fromkeys(name for name in wanted if "." in name and name not in names):
+    dotted = dict.fromkeys(name for name in wanted if "." in name)
+    names = table.column_names if dotted else []
+    for name in [name for name in dotted if name not in names]:
         found = split_name(name, names)
         if found and found[1] and (column := _field(table.column(names.index(found[0])), found[1])) is not None:
             table = table.append_column(name, column)

@@ -6,11 +6,44 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array
-from ssqp_stream.kernels.jit import INDICES, LOSS, OUT_INDICES, OUT_TABLE, OUT_VECTOR, REAL, TABLE, VECTOR, kernel
-from ssqp_stream.kernels.simd import GROUP, LANES, add_rows, products, turn
+from ssqp_stream.kernels.jit import (
+    INDICES,
+    LOSS,
+    OUT_INDICES,
+    OUT_TABLE,
+    OUT_VECTOR,
+    REAL,
+    TABLE,
+    VECTOR,
+    inlined,
+    kernel,
+)
+from ssqp_stream.kernels.memory import prefetch
+from ssqp_stream.kernels.simd import GROUP, LANES, add_products, add_rows, products
 
 # Marks in `sweep`'s output, beside the positive weights of rows picked for the curvature.
 REJECTED, SURPRISING = -1.0, -2.0
+GRAM_ROWS = 32
+
+
+@inlined
+def judged(
+    loss: Any, parameter: float, z: float, p: float, q: float, target: float, weight: float,
+    influence: tuple[float, float, float], rate: float, phase: float, cutoff: float,
+) -> tuple[float, float, float, float]:  # fmt: skip
+    """A row's mark, which is 0 for most, its weighted loss and slope, and the next `phase`."""
+    # A NaN or an infinity anywhere in the row shows in these sums.
+    if not abs(z) + abs(p) + abs(q) + abs(target) < HUGE:
+        return REJECTED, 0.0, 0.0, phase
+    value, slope, curvature = loss(z, target, parameter)
+    leverage = min(0.5 * (p * p + q * q), HUGE)
+    if weight * leverage * (influence[0] * slope * slope + influence[1] * curvature + influence[2]) >= cutoff:
+        return SURPRISING, weight * value, 0.0, phase
+    # Systematic sampling: no random draw per row, and the probes' noise breaks up any period in the data.
+    chance = 1.0 if rate >= 1.0 else min(1.0, 0.5 * rate * (1.0 + curvature * leverage))
+    if phase + chance >= 1.0:
+        return weight * curvature / chance, weight * value, weight * slope, phase + chance - 1.0
+    return 0.0, weight * value, weight * slope, phase + chance
 
 
 @kernel(LOSS, REAL, TABLE, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_INDICES, OUT_VECTOR)
@@ -42,7 +75,7 @@ def sweep(
     # Rows wait here, with their weighted slopes, until there is a group to add to the gradient.
     waiting, slopes, queued = np.empty(GROUP, np.int64), np.empty(GROUP), 0
     z_0, p_0, q_0 = vectors[0, width], vectors[1, width], vectors[2, width]
-    of_slope, of_curvature, of_any = influence[0], influence[1], influence[2]
+    factors = influence[0], influence[1], influence[2]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
     listed = 0
     for i in range(np.uint64(count)):
@@ -52,34 +85,24 @@ def sweep(
                 group[r] = min(np.int64(i) + r, count - 1)
             products(features, group, vectors, sums)
         z, p, q = sums[place, 0] + z_0, sums[place, 1] + p_0, sums[place, 2] + q_0
-        # A NaN or an infinity anywhere in the row shows in these sums.
-        if not abs(z) + abs(p) + abs(q) + abs(target[i]) < HUGE:
-            marked[listed], marks[listed] = i, REJECTED
+        mark, value, slope, phase = judged(
+            loss, parameter, z, p, q, target[i], weights[i], factors, rate, phase, cutoff
+        )
+        if mark != 0.0:
+            marked[listed], marks[listed] = i, mark
             listed += 1
+        if mark < 0.0:
+            weight_out += weights[i] * (mark == SURPRISING)
+            value_out += value
             continue
-        value, slope, curvature = loss(z, target[i], parameter)
-        weight, leverage = weights[i], min(0.5 * (p * p + q * q), HUGE)
-        if weight * leverage * (of_slope * slope * slope + of_curvature * curvature + of_any) >= cutoff:
-            marked[listed], marks[listed] = i, SURPRISING
-            listed += 1
-            weight_out += weight
-            value_out += weight * value
-            continue
-        weight_in += weight
-        value_in += weight * value
-        slope_sum += weight * slope
-        waiting[queued], slopes[queued] = i, weight * slope
+        weight_in += weights[i]
+        value_in += value
+        slope_sum += slope
+        waiting[queued], slopes[queued] = i, slope
         queued += 1
         if queued == GROUP:
             add_rows(features, waiting, slopes, gradient)
             queued = 0
-        # Systematic sampling: no random draw per row, and the probes' noise breaks up any period in the data.
-        chance = 1.0 if rate >= 1.0 else min(1.0, 0.5 * rate * (1.0 + curvature * leverage))
-        phase += chance
-        if phase >= 1.0:
-            phase -= 1.0
-            marked[listed], marks[listed] = i, weight * curvature / chance
-            listed += 1
     if queued:
         for r in range(queued, GROUP):
             waiting[r], slopes[r] = waiting[0], 0.0
@@ -99,23 +122,32 @@ def gather(features: Array, picked: Array, marks: Array, shift: Array, out: Arra
         into[width] = root
 
 
-@kernel(INDICES, OUT_TABLE)
-def interleave(addresses: Array, out: Array) -> float:
-    """Copy columns into the rows of `out`, which is at least LANES each way. Returns the sum of their squares.
+@inlined
+def add_gram(block: Array, count: int, size: int, column: int, out: Array) -> None:
+    """Add LANES columns of the upper triangle of blockᵀ·block, which has `count` rows and `size` columns in use."""
+    for row in range(0, min(column + LANES, size), GROUP):
+        add_products(block, count, out, row, column)
 
-    The columns are given by their addresses, so that one signature serves any number of them.
+
+@kernel(TABLE, INDICES, VECTOR, VECTOR, OUT_TABLE)
+def gram(features: Array, picked: Array, marks: Array, shift: Array, out: Array) -> None:
+    """The Gram matrix of the rows that `gather` would give, in the upper triangle of `out`, padded to whole LANES.
+
+    Up to about a hundred columns this is faster than BLAS, since a few rows at a time stay in the first cache.
     """
-    count, width = out.shape
-    total = 0.0
-    # A few hundred rows stay in the cache while they are filled. The last squares overlap those before them.
-    for start in range(0, count, 256):
-        for column in range(0, width, LANES):
-            for row in range(start, min(start + 256, count), LANES):
-                turn(addresses, out, min(row, count - LANES), min(column, width - LANES))
-        values = out[start : start + 256].ravel()
-        for i in range(len(values)):
-            total += values[i] * values[i]
-    return total
+    width, block = features.shape[1], np.zeros((GRAM_ROWS, len(out)))
+    for start in range(0, len(picked), GRAM_ROWS):
+        count = min(GRAM_ROWS, len(picked) - start)
+        for k in range(count):
+            root, row, into = math.sqrt(marks[start + k]), features[picked[start + k]], block[k]
+            for j in range(width):
+                into[j] = root * (row[j] - shift[j])
+            into[width] = root
+        for column in range(0, width + 1, LANES):
+            # The next rows arrive from memory meanwhile.
+            for k in range(start + count, min(start + 2 * count, len(picked))):
+                prefetch(features, (picked[k] * width + column) // 4)
+            add_gram(block, count, width + 1, column, out)
 
 
 @kernel(LOSS, REAL, VECTOR, VECTOR, OUT_TABLE)

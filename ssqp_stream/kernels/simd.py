@@ -77,6 +77,9 @@ class _Loop:
     def total(self, vector: Any) -> Any:
         return self._call("llvm.vector.reduce.fadd.v8f64", ir.DoubleType(), ir.DoubleType()(0), vector, fastmath=_FAST)
 
+    def stay_at(self, column: Any) -> None:
+        self._at = column
+
     def run(self, table: Any, body: Callable[[], None]) -> None:
         builder, count = self.builder, self.builder.extract_value(table.shape, 1)
         whole = builder.and_(count, _INDEX(-LANES))
@@ -134,6 +137,29 @@ def add_rows(typing: Any, table: Any, rows: Any, factors: Any, into: Any) -> Any
         return context.get_dummy_value()
 
     return types.none(table, rows, factors, into), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def add_products(typing: Any, table: Any, count: Any, out: Any, row: Any, column: Any) -> Any:
+    """Add GROUP by LANES entries of tableᵀ·table to `out`, from (row, column), over the first `count` rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loop, (_, count, _, row, column) = _Loop(context, builder, signature, arguments), arguments
+        (table, out), places = loop.arrays, [builder.add(row, _INDEX(k)) for k in range(GROUP)]
+        loop.stay_at(column)
+        targets = loop.rows(out, places)
+        sums = [cgutils.alloca_once_value(builder, loop.load(target)) for target in targets]
+        with cgutils.for_range(builder, count) as each:
+            (start,) = loop.rows(table, [each.index])
+            vector = loop.load(start)
+            for place, into in zip(places, sums, strict=True):
+                factor = loop.spread(builder.load(builder.gep(start, [place])))
+                builder.store(loop.multiply_add(factor, vector, builder.load(into)), into)
+        for target, own in zip(targets, sums, strict=True):
+            loop.store(builder.load(own), target)
+        return context.get_dummy_value()
+
+    return types.none(table, types.int64, out, types.int64, types.int64), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]

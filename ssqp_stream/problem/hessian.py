@@ -79,6 +79,10 @@ class Hessian:
         return np.asarray(self.matrix @ vector)
 
 
+# Stands for a Hessian that is counted elsewhere.
+NO_CURVATURE = Hessian(np.empty((0, 0)))
+
+
 @dataclass(frozen=True)
 class QuadraticModel:
     """A function's value, gradient and curvature at one point, summed over rows of total `weight`."""
@@ -89,11 +93,12 @@ class QuadraticModel:
     curvature: Hessian
 
     def __add__(self, other: "QuadraticModel") -> "QuadraticModel":
+        absent = type(other.curvature) is Hessian and not other.curvature.matrix.shape[0]
         return QuadraticModel(
             self.weight + other.weight,
             self.value + other.value,
             self.gradient + other.gradient,
-            self.curvature + other.curvature,
+            self.curvature if absent else self.curvature + other.curvature,
         )
 
     def __mul__(self, factor: float) -> "QuadraticModel":

@@ -1,9 +1,9 @@
 """The objective of a linear model: the loss of z = w·features + b, with x = (w, b)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial, reduce
-from operator import add, mul
+from functools import partial
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.kernels import linear as kernels
 from ssqp_stream.kernels import sparse as sparse_kernels
 from ssqp_stream.kernels.jit import pointer
-from ssqp_stream.problem.factored import FactoredHessian
+from ssqp_stream.problem.dense.columns import ColumnMatrix, loops_for
+from ssqp_stream.problem.dense.gram import dense_curvature
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.losses import Huber, LogLink, Loss, Squared
-from ssqp_stream.problem.low_rank import WIDE, LowRankHessian
+from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import EVERY_ROW, Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.robust import winsorised
 from ssqp_stream.problem.rows import Rows
@@ -24,8 +25,6 @@ from ssqp_stream.problem.sparse.curvature import diagonal, gram, shift_of
 from ssqp_stream.problem.sparse.names import MOST_BITS
 from ssqp_stream.problem.subsample import CHANCE, DRAW, ONE, Subsample, SubsampleRule, draws, importance
 
-# Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
-_GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
 _MAX_HALVINGS, _LARGEST_LOG = 500, 60.0
 # Past this width, the singular values of a factor would take seconds for each step.
 _FACTORED_WIDTH = 1024
@@ -185,8 +184,9 @@ class LinearModel(Objective):
         vectors[0, : self.size] = x
         vectors[1:, : self.size] = _ANY_PROBES if sampling.probes is None else sampling.probes
         gradient, marked, marks = np.zeros(self.width + 1), np.empty(len(rows), np.int64), np.empty(len(rows))
-        weight, value, weight_all, value_all, listed = kernels.sweep(
-            *self._loss(), rows.features, rows.target, rows.weights, vectors,
+        loops, features = loops_for(rows.features)
+        weight, value, weight_all, value_all, listed = loops.sweep(
+            *self._loss(), features, rows.target, rows.weights, vectors,
             np.array([*sampling.influence, sampling.least_curvature]),
             sampling.rate, sampling.phase, sampling.cutoff, gradient, marked, marks,
         )  # fmt: skip
@@ -198,7 +198,11 @@ class LinearModel(Objective):
         return _Scan(weight, value, gradient[: self.size], counts, marked[picked], marks[picked], aside, rejected)
 
     def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> PassResult:
-        scan = self._scan(x, rows := rows.contiguous(), sampling)
+        if isinstance(rows.features, ColumnMatrix) and not sampling.subsample:
+            rows = Rows(rows.features, np.ascontiguousarray(rows.target), np.ascontiguousarray(rows.weights))
+        else:
+            rows = rows.contiguous()
+        scan = self._scan(x, rows, sampling)
         hessian = self._curvature(rows, scan.picked, scan.marks, sampling)
         return PassResult(
             QuadraticModel(scan.weight, scan.value, scan.gradient, hessian),
@@ -336,7 +340,7 @@ class LinearModel(Objective):
 
     def _shift(self, features: Array) -> Array:
         """A typical row. Its entries are values that occur, so a constant column centres to exactly 0."""
-        head = features[:15]
+        head = np.asarray(features[:15])
         head = head[(np.abs(head) < HUGE).all(axis=1)]
         if not self.intercept or not len(head):
             return np.zeros(self.width)
@@ -347,27 +351,9 @@ class LinearModel(Objective):
             rows, picked = rows.with_features(dense(rows[picked].features)), np.arange(len(picked))
         if not rows.sparse:
             shift = self._shift(rows.features) if sampling.shift is None else sampling.shift
-            return self._gram(rows.features, picked, marks, shift, sampling.factored)
+            return dense_curvature(rows.features, picked, marks, shift, self.intercept, sampling.factored, self.wide)
         features = rows.features if len(picked) == len(rows) else rows[picked].features
         # A narrow model's given shift is the mean row, which would fill every column.
         given = sampling.shift if self.wide else None
         about = None if not self.intercept else shift_of(features) if given is None else given
         return (diagonal if self.wide else gram)(features, marks, about)
-
-    def _gram(self, features: Array, picked: Array, marks: Array, shift: Array, factored: bool = False) -> Hessian:
-        def blocks(count: int) -> Iterator[Array]:
-            block = np.empty((min(count, len(picked)), self.width + 1))
-            for start in range(0, max(len(picked), 1), count):
-                part = slice(start, start + count)
-                kernels.gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
-                yield filled
-
-        if self.wide:
-            return reduce(
-                add, (LowRankHessian.of(block, shift if self.intercept else None) for block in blocks(_SKETCH_BLOCK))
-            )
-        if factored:
-            about, count = shift if self.intercept else None, max(_GRAM_BLOCK, 8 * self.size)
-            return reduce(add, (FactoredHessian.of(block[:, : self.size], about) for block in blocks(count)))
-        matrix = reduce(add, (block.T @ block for block in blocks(_GRAM_BLOCK)))
-        return Hessian(matrix, shift) if self.intercept else Hessian(matrix[:-1, :-1])

@@ -7,13 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, canonical, csr, row_peaks
+from ssqp_stream.problem.dense.columns import ColumnMatrix
 
 
 @dataclass(frozen=True)
 class Rows:
     """Samples, each with a target and a weight."""
 
-    # (n, d): dense, or CSR with no column twice in a row. For a user's own objective, any array of n samples.
+    # (n, d): an array, a ColumnMatrix, or CSR with no column twice in a row. For an own objective, any n samples.
     features: Matrix
     target: Array  # (n,)
     weights: Array  # (n,)
@@ -58,7 +59,7 @@ class Rows:
 
     @property
     def sparse(self) -> bool:
-        return not isinstance(self.features, np.ndarray)
+        return not isinstance(self.features, np.ndarray | ColumnMatrix)
 
     @property
     def arrays(self) -> list[Array]:
@@ -83,12 +84,14 @@ class Rows:
 
     def finite_rows(self) -> "Rows":
         """The rows that hold no missing or infinite value."""
+        if isinstance(self.features, ColumnMatrix):
+            return self.with_features(np.asarray(self.features)).finite_rows()
         good = (row_peaks(self.features) < HUGE) & (np.abs(self.target) < HUGE)
         return self if good.all() else self[good]
 
 
 def _picked(features: Matrix, index: slice | Array) -> Matrix:
-    if isinstance(features, np.ndarray):
+    if isinstance(features, np.ndarray | ColumnMatrix):
         return features[index]
     if not isinstance(index, slice) or index.step is not None:
         return canonical(features[np.arange(features.shape[0])[index]])
@@ -107,6 +110,7 @@ def _joined_tags(parts: Sequence[Array | None]) -> Array | None:
 def _joined(parts: Sequence[Matrix]) -> Matrix:
     """Sparse if any part with rows is, and then as wide as the widest."""
     parts = [part for part in parts if part.shape[0]] or parts[-1:]
+    parts = [np.asarray(part) if isinstance(part, ColumnMatrix) else part for part in parts]
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     parts = [canonical(part) if isinstance(part, np.ndarray) else part for part in parts]

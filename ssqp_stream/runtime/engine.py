@@ -23,6 +23,19 @@ class Pool(Protocol):
         """Those of the workers that have something to read, waiting up to `timeout` for the first."""
 
 
+# Takes some workers' replies, in their order, and gives a list of the same kind that is no longer and means the same.
+Combine = Callable[[list[Any]], list[Any]]
+
+
+def combined(pool: Pool, method: str, arguments: Mapping[int, tuple[Any, ...]], combine: Combine) -> list[Any]:
+    """As `map`, with the replies combined. A pool that has a `reduce` of this form may do so on their way."""
+    if not arguments:
+        return []
+    if reduce := getattr(pool, "reduce", None):
+        return list(reduce(method, arguments, combine))
+    return combine(list(pool.map(method, arguments).values()))
+
+
 @dataclass(frozen=True)
 class Update:
     """What the solver's `advance` returns."""

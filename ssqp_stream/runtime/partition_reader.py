@@ -2,6 +2,7 @@
 
 import time
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,7 @@ class PartitionReader:
         self.cursor, self.ended, self.rejects = cursor, False, Rejects()
         self.dead_letters: list[dict[str, Any]] = []
         self._chunk: Chunk | None = None
+        self._waiting: deque[Chunk | Exception] = deque()
         self._skip, self._taken = cursor.skip, 0
 
     def seek(self, cursor: Cursor) -> None:
@@ -45,7 +47,8 @@ class PartitionReader:
     @property
     def lag(self) -> int | None:
         unread = self._reader.lag if self._reader else None
-        return None if unread is None else unread + (self._chunk.table.num_rows - self._taken if self._chunk else 0)
+        held = sum(len(own.table) for own in self._waiting if isinstance(own, Chunk))
+        return None if unread is None else unread + held + (len(self._chunk.table) - self._taken if self._chunk else 0)
 
     def ready(self, timeout: float) -> bool:
         """Whether there are records at hand, or the end has been reached."""
@@ -53,7 +56,7 @@ class PartitionReader:
         while self._chunk is None and not self.ended:
             self._reader = self._reader or self.lane.open(self.cursor.position, self.schema.columns)
             try:
-                chunk = self._reader.read(max(0.0, deadline - time.monotonic()))
+                chunk = self._next(self._reader, max(0.0, deadline - time.monotonic()))
             except EOFError:
                 self.ended = True
                 self.close()
@@ -62,6 +65,28 @@ class PartitionReader:
                 return False
             self._load(chunk)
         return True
+
+    @property
+    def ahead(self) -> int:
+        """The bytes that have been read ahead. A chunk costs some of its own."""
+        return sum(own.table.get_total_buffer_size() + (1 << 20) for own in self._waiting if isinstance(own, Chunk))
+
+    def read_ahead(self) -> bool:
+        """Whether a chunk was there to keep. An error waits for its turn."""
+        if self._reader is None or (self._waiting and isinstance(self._waiting[-1], Exception)):
+            return False
+        try:
+            self._waiting.extend(found := list(filter(None, [self._reader.read(0.0)])))
+        except Exception as error:
+            self._waiting.append(error)
+            return False
+        return bool(found)
+
+    def _next(self, reader: Reader, timeout: float) -> Chunk | None:
+        found = self._waiting.popleft() if self._waiting else reader.read(timeout)
+        if isinstance(found, Exception):
+            raise found
+        return found
 
     def _load(self, chunk: Chunk) -> None:
         """A chunk with no rows is kept too, since it moves the cursor."""

@@ -3,13 +3,14 @@
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.counters import Reading
-from ssqp_stream.runtime.engine import Pool, Update
+from ssqp_stream.runtime.engine import Combine, Pool, Update, combined
 from ssqp_stream.runtime.worker import ReadReport, ReadRequest
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
@@ -33,6 +34,12 @@ class SourceProgress:
             return cls(cursors)
         unbroken = cursors == earlier.cursors and len(earlier.ended) < len(cursors)
         return cls(cursors, earlier.rejects, list(earlier.ended) if unbroken else [])
+
+
+def _joined(combine: Combine, replies: list[tuple[ReadReport | None, Any]]) -> list[tuple[ReadReport | None, Any]]:
+    """Pairs of what was read and what was made of it. The first tells of all the reading."""
+    read = ReadReport.joined([report for report, _ in replies if report])
+    return [(None if place else read, own) for place, own in enumerate(combine([made for _, made in replies]))]
 
 
 class ReadScheduler:
@@ -90,7 +97,7 @@ class ReadScheduler:
             yield left
             left = deadline - time.monotonic()
 
-    def round(self, rows: int, timeout: float, *arguments: Any) -> list[Any]:
+    def round(self, rows: int, timeout: float, *arguments: Any, combine: Combine = list) -> list[Any]:
         """Have the workers work on about `rows` rows, and return what they made. Empty if a live source had none."""
         lanes: dict[int, dict[int, Cursor]] = {}
         for lane in sorted(self._open):
@@ -102,13 +109,13 @@ class ReadScheduler:
                 return []
             lanes = {worker: lanes[worker] for worker in self.pool.ready(lanes, timeout)}
         started, requests = time.monotonic(), self._requests(lanes, rows)
-        replies = self.pool.map("work", {worker: (request, *arguments) for worker, request in requests.items()})
-        self.backlog = False
-        for report, _ in replies.values():
-            self._record(report)
+        calls = {worker: (request, *arguments) for worker, request in requests.items()}
+        replies, self.backlog = combined(self.pool, "work", calls, partial(_joined, combine)), False
+        if replies:
+            self._record(replies[0][0])
         if self.max_delay is not None and replies and not self.backlog and self._open:
             self._not_before = started + 0.5 * self.max_delay
-        return [product for _, product in replies.values()]
+        return [product for _, product in replies]
 
     def _requests(self, lanes: dict[int, dict[int, Cursor]], rows: int) -> dict[int, ReadRequest]:
         """Lanes are read in proportion to their sizes, so that each round is a fair sample of the whole."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,8 @@ _PATIENCE = 2.0
 _POLL = 0.004
 # Blocks smaller than this are joined, since each costs a call of the kernel.
 _SMALL_BLOCK = 256
+# What a worker may decode between two rounds: about a tenth of a round.
+_AHEAD_BYTES = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,18 @@ class ReadReport:
     lags: dict[int, int | None]
     troubles: dict[int, str | None]
 
+    @classmethod
+    def joined(cls, reports: Sequence["ReadReport"]) -> "ReadReport":
+        return cls(
+            {lane: cursor for own in reports for lane, cursor in own.cursors.items()},
+            [lane for own in reports for lane in own.ended],
+            sum((own.rejects for own in reports), Rejects()),
+            [letter for own in reports for letter in own.dead_letters],
+            any(own.backlog for own in reports),
+            {lane: lag for own in reports for lane, lag in own.lags.items()},
+            {lane: trouble for own in reports for lane, trouble in own.troubles.items()},
+        )
+
 
 class BaseWorker:
     """The part of a worker that reads."""
@@ -54,6 +68,7 @@ class BaseWorker:
         self.readers = {number: PartitionReader(lane, schema, keep_dead_letters) for number, lane in lanes.items()}
         self._troubles: dict[int, str | None] = dict.fromkeys(lanes)
         self._lags: dict[int, int | None] = dict.fromkeys(lanes)
+        self._live = True
 
     def wait(self, cursors: Mapping[int, Cursor], timeout: float) -> bool:
         """Whether any of these lanes has something to report, within `timeout`."""
@@ -74,8 +89,8 @@ class BaseWorker:
 
     def _blocks(self, request: ReadRequest, join_small: bool = True) -> Iterator[Rows]:
         small = [Rows.of(np.empty((0, len(self.schema.names))))]
+        self._live = live = request.time_limit is not None
         for number, quota in request.quotas.items():
-            live = request.time_limit is not None
             deadline = time.monotonic() + (request.time_limit or math.inf) / len(request.quotas)
             for block in self.readers[number].take(quota, 0.0 if live else _PATIENCE, deadline):
                 if len(block) >= _SMALL_BLOCK or not join_small:
@@ -105,6 +120,13 @@ class BaseWorker:
             lags=self._lags,
             troubles=self._troubles,
         )
+
+    def read_ahead(self) -> bool:
+        """Decode a chunk for the next round, while the solver is busy. False if there is no more to do."""
+        readers = sorted(self.readers.values(), key=lambda reader: reader.ahead)
+        if self._live or sum(reader.ahead for reader in readers) >= _AHEAD_BYTES:
+            return False
+        return any(reader.read_ahead() for reader in readers)
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Work that the solver hands out with all that it depends on."""

@@ -1,4 +1,5 @@
 import json
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,9 @@ import pyarrow as pa
 import pytest
 
 import ssqp_stream as ssqp
+from ssqp_connectors.files.source import FileSource
+from ssqp_stream.io.spec import SourceSpec
+from ssqp_stream.runtime.checkpoints import Checkpoints
 from tests.support import fitted, job, least_squares, plant
 
 
@@ -103,3 +107,22 @@ def test_the_simulator_follows_its_gains():
     result = ssqp.run(job("sim://plant?rows=30000&drift=0&features=3", run={"workers": 2, "engine": "local"}))
     assert result.rows["used"] == 30_000
     np.testing.assert_allclose(result.x, Plant(features=3, drift=0).gains(np.zeros(1)).ravel(), atol=0.005)
+
+
+@pytest.mark.parametrize("first_rows", [50, 20_000])
+def test_files_added_after_a_finished_run_are_shared_among_the_workers(tmp_path, first_rows):
+    frame, tables = plant(first_rows + 80_000), job(tmp_path / "in", run={"workers": 4, "engine": "local"})
+    (tmp_path / "in").mkdir()
+    frame[:first_rows].to_csv(tmp_path / "in/0.csv", index=False)
+    tables["run"]["state"] = str(tmp_path / "state")
+    ssqp.run(tables)
+    for k, start in enumerate((first_rows, first_rows + 70_000), 1):
+        frame[start : start + 70_000].to_csv(tmp_path / f"in/{k}.csv", index=False)
+    with closing(Checkpoints(tables["run"]["state"], tmp_path)) as store:
+        cursors = store.load()["solver"]["ledger"].cursors
+    sizes = [lane.size for lane in FileSource(SourceSpec(uri=str(tmp_path / "in")), tmp_path).split(4, cursors)]
+    assert len(sizes) == 4
+    assert max(sizes) < 1.5 * min(sizes)
+    result = ssqp.run(tables)
+    assert result.rows["used"] == len(frame)
+    np.testing.assert_allclose(fitted(result), least_squares(frame), atol=1e-8)

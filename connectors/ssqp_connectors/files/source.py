@@ -42,7 +42,7 @@ class FileSource(Source):
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
         self._spec, self._folder = spec, folder
-        self.live, self.finite = spec.follow, not spec.follow
+        self.live, self.finite, self.repeatable = spec.follow, not spec.follow, not spec.follow
 
     @cached_property
     def _kind(self) -> tuple[Location, type[Tail]]:

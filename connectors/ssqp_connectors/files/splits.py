@@ -49,9 +49,21 @@ def _pieces(file: File, spec: SourceSpec, shares: list[float]) -> Iterator[tuple
     yield Piece(file.name, file.size, file.fingerprint(), start, None), low, 1.0
 
 
+def _with_added_files(cursors: Sequence[Cursor], tail: Tail) -> list[Cursor] | None:
+    """After a finished run, the first lane is given what has come since. During one, it looks for itself."""
+    first = cursors[0].position
+    if "known" not in first or any(cursor.position["pieces"] for cursor in cursors):
+        return None
+    known, pieces = tail.changes(first["known"])
+    fresh = first | {"known": known, "pieces": [list(own) for own in pieces], "offset": 0}
+    return [Cursor(fresh), *cursors[1:]] if pieces else None
+
+
 def reassign_splits(cursors: Sequence[Cursor], tail: Tail, spec: SourceSpec, asked: int) -> Sequence[Cursor]:
-    """Share what is unread among more lanes. Otherwise lanes stay as they are, so a rerun is an unbroken run."""
-    if asked <= max(len(cursors), cursors[0].position.get("asked", asked)):
+    """Share out what is unread, if there are more lanes or new files. Otherwise a rerun is an unbroken run."""
+    if asked > 1 and (added := _with_added_files(cursors, tail)):
+        cursors = added
+    elif asked <= max(len(cursors), cursors[0].position.get("asked", asked)):
         return cursors
     sizes = {name: size for cursor in cursors for name, size, *_ in cursor.position["pieces"]}
     grain = max(_LEAST_BYTES, sum(sizes.values()) / asked / _PARTS)

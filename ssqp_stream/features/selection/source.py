@@ -97,7 +97,7 @@ class SelectedSource(Source):
         where = Where(spec.where, "[source] where") if spec.where is not None else None
         self._selection = _Selection(where, Cells(spec.missing))
         self._names, self._target, self._inner = names, target, open_source(spec, folder)
-        for flag in ("live", "local", "finite", "parallel_in_time"):
+        for flag in ("live", "local", "finite", "parallel_in_time", "repeatable"):
             setattr(self, flag, getattr(self._inner, flag))
         self.beside_target: list[str] = []
 

@@ -17,6 +17,7 @@ from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.solver import Solver
 from ssqp_stream.runtime.task import Task
+from ssqp_stream.runtime.tasks.rereading import RereadingWorker
 from ssqp_stream.runtime.tasks.shards import ShardedDataset, ShardWorker, memory_budget
 from ssqp_stream.solvers.batch.loop import BatchLoop, SolveState
 from ssqp_stream.solvers.reporting import batch_result
@@ -53,9 +54,21 @@ class SolveTask(Task):
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
         return partial(BatchSolver, self._prepared.program, self._prepared.names, self.job.solver, snapshot)
 
+    @property
+    def _takes_two_passes(self) -> bool:
+        """A job that says where to keep its rows has them kept."""
+        program, solver, run = self._prepared.program, self.job.solver, self.job.run
+        dense = program.objective.quadratic and not (program.objective.wide or program.objective.sparse)
+        newton = solver.method in ("auto", "newton") and not (solver.scheduled or program.inference.asked)
+        return dense and newton and self.source.repeatable and run.worker_memory is None and run.spill is None
+
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
         run, prepared = self.job.run, self._prepared
         budget = partial(memory_budget, run.workers) if run.worker_memory is None else partial(float, run.worker_memory)
+        if self._takes_two_passes:
+            return partial(
+                RereadingWorker, prepared.schema, prepared.program.objective, prepared.program.start, budget, lanes
+            )
         spill = run.spill and str(self.job.folder / run.spill)
         return partial(ShardWorker, prepared.schema, prepared.program.objective, budget, spill, index, lanes)
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from copy import copy
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from pathlib import Path
 from typing import IO, Any
@@ -19,13 +19,14 @@ from ssqp_stream.errors import SsqpError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.io.base import Lane
 from ssqp_stream.io.rejects import Rejects
-from ssqp_stream.problem.objective import Objective, PassResult, Sampling, total
+from ssqp_stream.problem.objective import Objective, PassResult, Sampling
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.runtime.engine import Pool
+from ssqp_stream.runtime.engine import Pool, combined
 from ssqp_stream.runtime.partition_reader import PartitionReader
 from ssqp_stream.solvers.batch.dataset import Shard
 
 _MEBIBYTE = 1 << 20
+CHANGED = "The source changed during the solve. Run it again on files that stay as they are."
 
 
 def memory_budget(workers: int) -> float:
@@ -40,6 +41,19 @@ def memory_budget(workers: int) -> float:
     return float(min(limits) / 3 / workers / _MEBIBYTE)
 
 
+def lane_rows(schema: FeatureSchema, lanes: Mapping[int, Lane], rejects: list[Rejects]) -> Iterator[Rows]:
+    """Each lane's `rejects` are added to that list."""
+    for lane in lanes.values():
+        with closing(PartitionReader(lane, schema)) as reader:
+            while not reader.ended:
+                yield from filter(len, reader.take(1 << 62, patience=1.0))
+            rejects.append(reader.rejects)
+
+
+def _folded(operation: Callable[[Any, Any], Any], replies: list[Any]) -> list[Any]:
+    return [reduce(operation, replies)]
+
+
 class ShardWorker:
     """It reads its lanes at the first call, so a worker that replaces a lost one simply reads them again."""
 
@@ -52,20 +66,13 @@ class ShardWorker:
         index: int,
         lanes: Mapping[int, Lane],
     ) -> None:
-        self._shard, self._rejects, self._spill = Shard(objective), Rejects(), spill
+        self._shard, self._rejects, self._spill = Shard(objective), list[Rejects](), spill
         self._file: IO[bytes] | None = None
         self._part: tuple[Array, Shard] | None = None
         room = budget() * _MEBIBYTE
-        for rows in self._read(schema, lanes):
+        for rows in lane_rows(schema, lanes, self._rejects):
             room -= sum(array.nbytes for array in rows.arrays) + 2 * rows.target.nbytes
             self._shard.add(self._kept(rows) if room >= 0 else self._spilt(rows), len(rows), room < 0)
-
-    def _read(self, schema: FeatureSchema, lanes: Mapping[int, Lane]) -> Iterator[Rows]:
-        for lane in lanes.values():
-            with closing(PartitionReader(lane, schema)) as reader:
-                while not reader.ended:
-                    yield from filter(len, reader.take(1 << 62, patience=1.0))
-                self._rejects += reader.rejects
 
     def _kept(self, rows: Rows) -> Callable[[], Rows]:
         # The target may be a view that keeps all of its Arrow chunk alive.
@@ -96,7 +103,7 @@ class ShardWorker:
         return load
 
     def counts(self) -> tuple[int, Rejects]:
-        return self._shard.edges[-1], self._rejects
+        return self._shard.edges[-1], sum(self._rejects, Rejects())
 
     def ask(self, columns: Array | None, method: str, *arguments: Any) -> Any:
         """Call a method of the shard, restricted to these columns if they are given."""
@@ -121,22 +128,24 @@ class ShardedDataset:
         self.rejects = sum((rejects for _, rejects in counts.values()), Rejects())
 
     def sweep(self, x: Array, sampling: Sampling) -> PassResult:
-        sweeps = self._ask("sweep", x, sampling)
-        if any(sweeps[worker].tally.used + sweeps[worker].tally.rejected != n for worker, n in self._counts.items()):
-            raise SsqpError("The source changed during the solve. Run it again on files that stay as they are.")
-        return total(sweeps.values())
+        sweep: PassResult = self._ask(add, "sweep", x, sampling)
+        if sweep.tally.used + sweep.tally.rejected != self.used:
+            raise SsqpError(CHANGED)
+        return sweep
 
-    def _ask(self, method: str, *arguments: Any) -> dict[int, Any]:
-        return self._pool.map("ask", dict.fromkeys(self._counts, (self._columns, method, *arguments)))
+    def _ask(self, operation: Callable[[Any, Any], Any], method: str, *arguments: Any) -> Any:
+        """Every shard's answer, folded by the operation."""
+        calls = dict.fromkeys(self._counts, (self._columns, method, *arguments))
+        return combined(self._pool, "ask", calls, partial(_folded, operation))[0]
 
     def summed(self, function: Callable[[Rows], Any]) -> Any:
-        return reduce(add, self._ask("summed", function).values())
+        return self._ask(add, "summed", function)
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
-        return np.asarray(reduce(np.add, self._ask("hessian_product", x, vector).values()))
+        return np.asarray(self._ask(add, "hessian_product", x, vector))
 
     def used_columns(self) -> Array:
-        return np.asarray(reduce(np.union1d, self._ask("used_columns").values()))
+        return np.asarray(self._ask(np.union1d, "used_columns"))
 
     def restricted(self, columns: Array) -> "ShardedDataset":
         own = copy(self)

@@ -95,13 +95,16 @@ class StreamTask(EditableTask):
     def after_change(self, snapshot: Any) -> Any:
         return snapshot | {"constraints": None}
 
+    @property
+    def _any_order(self) -> bool:
+        objective = self._prepared.program.objective
+        return objective.quadratic and not objective.first_order and self.job.solver.method in ("auto", "newton")
+
     def _lane_count(self) -> int:
         job, count = self.job, self.job.run.workers
         if (job.solver.memory or self._keyed) and not self.source.parallel_in_time:
             return 1
-        objective = self._prepared.program.objective
-        any_order = objective.quadratic and not objective.first_order and job.solver.method in ("auto", "newton")
-        if any_order or job.solver.scheduled or job.solver.memory or self._keyed or self.source.live:
+        if self._any_order or job.solver.scheduled or job.solver.memory or self._keyed or self.source.live:
             return count
         return count * max(1, min(_MOST_LANES, max(_LEAST_LANES, _MIXING_COLUMNS // len(self.columns))) // count)
 
@@ -134,7 +137,11 @@ class StreamTask(EditableTask):
         keep_dead_letters = bool(self.job.source and self.job.source.dead_letter)
         if self._growing:
             return partial(NamingWorker, self._prepared.schema, keep_dead_letters, index, lanes)
-        return partial(Worker, self._prepared.schema, self._prepared.program.objective, keep_dead_letters, index, lanes)
+        program, solver = self._prepared.program, self.job.solver
+        # Only then is each of a large file's rows swept once, and not otherwise used.
+        swept = self._any_order and not (solver.memory or solver.scheduled or self._keyed or program.inference.asked)
+        schema = replace(self._prepared.schema, by_column=swept and not (self.source.live or program.objective.wide))
+        return partial(Worker, schema, program.objective, keep_dead_letters, index, lanes)
 
     def describe(self) -> dict[str, Any]:
         sample = preview(self._prepared.sample, _SAVED_SHARE)

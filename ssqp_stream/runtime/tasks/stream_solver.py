@@ -70,7 +70,8 @@ class StreamSolver(RoundSolver):
         return self._driver.round(lambda plan: self._gather(timeout, plan.rows, plan))
 
     def _gather(self, timeout: float, rows: int, *arguments: Plan) -> list[Any]:
-        if reports := self.scheduler.round(rows * self._catch_up, timeout, *arguments):
+        combine = self.method.combine if arguments else list
+        if reports := self.scheduler.round(rows * self._catch_up, timeout, *arguments, combine=combine):
             behind = self.scheduler.backlog and not self.method.settings.scheduled
             if isinstance(self._driver.plan, HandOver) and rows * self._catch_up >= _MOST_HANDED_OVER:
                 behind = False

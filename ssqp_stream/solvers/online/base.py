@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.hessian import NO_CURVATURE, Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, PassResult, RowCounts, Sampling, total
 from ssqp_stream.problem.program import Program
@@ -30,7 +30,7 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1
-_NOTHING = QuadraticModel(0.0, 0.0, np.empty(0), Hessian(np.empty((0, 0))))
+_NOTHING = QuadraticModel(0.0, 0.0, np.empty(0), NO_CURVATURE)
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,25 @@ class Report:
     def of_counts(cls, counts: RowCounts) -> "Report":
         """Of rows that the solver has learnt itself."""
         return cls(0, PassResult(_NOTHING, (), counts))
+
+
+def summed_reports(reports: list[Report]) -> list[Report]:
+    """One for all, where the solver does not tell the workers apart."""
+    return [Report(reports[0].worker, total(report.sweep for report in reports))]
+
+
+def summed_curvature(reports: list[Report]) -> list[Report]:
+    """Each worker's own, but with all their Hessians in the first. Those are most of the bytes."""
+    if len(reports) < 2:
+        return reports
+
+    def with_curvature(report: Report, curvature: Hessian) -> Report:
+        return replace(
+            report, sweep=replace(report.sweep, expansion=replace(report.sweep.expansion, curvature=curvature))
+        )
+
+    whole = total(report.sweep for report in reports).expansion.curvature
+    return [with_curvature(report, NO_CURVATURE if place else whole) for place, report in enumerate(reports)]
 
 
 @dataclass(frozen=True)
@@ -131,6 +150,8 @@ class StreamMethod(ABC, Generic[State]):
     spread: Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]] | None = None
     workers = 1
     keyed = False  # whether each key has a model
+    # What may be done to several workers' reports on their way here.
+    combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program, self.settings, self.schedule = program, settings, Schedule(settings)

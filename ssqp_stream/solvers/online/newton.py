@@ -21,7 +21,7 @@ from ssqp_stream.problem.objective import PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod, summed_reports
 from ssqp_stream.solvers.separation import is_separable
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
@@ -64,6 +64,7 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
     """Minimises a quadratic model of all the rows so far after each round."""
 
     name = "newton"
+    combine = staticmethod(summed_reports)
 
     @property
     def any_order(self) -> bool:

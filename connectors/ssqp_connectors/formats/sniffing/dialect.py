@@ -64,7 +64,7 @@ def _syntax(
     if not spec.delimiter and evidence < _TABULAR and len(sample) > 1 and is_list_of_texts(sample, best):
         return Syntax("\t"), used, None
     # Spaces also split what tabs do. Against a comma, which may stand within a number, they count in full.
-    factors = {SPACES: 1.6 * (best.delimiter == ","), best.delimiter: 0.0}
+    factors = {SPACES: 1.6 * (best.delimiter == "," and ", " not in sample[-1]) if sample else 0.0, best.delimiter: 0.0}
     rivals = (own for score, own in others if score * factors.get(own.delimiter, 1.0) > 0.9 * evidence)
     return best, used, next(rivals, None)
 

@@ -1,0 +1,143 @@
+"""The loops over a table that is held by columns, as Arrow holds it.
+
+The columns are given by their addresses, so that one signature serves any number of them.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import carray
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.kernels.jit import (
+    INDICES,
+    INTEGER,
+    LOSS,
+    OUT_INDICES,
+    OUT_TABLE,
+    OUT_VECTOR,
+    REAL,
+    TABLE,
+    VECTOR,
+    inlined,
+    kernel,
+)
+from ssqp_stream.kernels.linear import GRAM_ROWS, SURPRISING, add_gram, judged
+from ssqp_stream.kernels.memory import as_pointer
+from ssqp_stream.kernels.simd import LANES, turn
+
+# So many rows of a hundred columns stay in the second cache between their two uses.
+_TILE = 384
+
+
+@inlined
+def _column(addresses: Array, j: int, start: int, count: int) -> Any:
+    """Past the last column comes the last again."""
+    return carray(as_pointer(addresses[min(j, len(addresses) - 1)] + 8 * start), (count,), np.float64)
+
+
+@kernel(INDICES, INTEGER)
+def sum_of_squares(addresses: Array, count: int) -> float:
+    total = 0.0
+    for j in range(0, len(addresses), 4):
+        a, b = _column(addresses, j, 0, count), _column(addresses, j + 1, 0, count)
+        c, d = _column(addresses, j + 2, 0, count), _column(addresses, j + 3, 0, count)
+        for i in range(np.uint64(count)):
+            total += a[i] * a[i] + b[i] * b[i] + c[i] * c[i] + d[i] * d[i]
+    return total
+
+
+@kernel(LOSS, REAL, INDICES, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_INDICES, OUT_VECTOR)
+def sweep(
+    loss: Any, parameter: float, addresses: Array, target: Array, weights: Array, vectors: Array, influence: Array,
+    rate: float, phase: float, cutoff: float, gradient: Array, marked: Array, marks: Array,
+) -> tuple[float, float, float, float, int]:  # fmt: skip
+    """As `linear.sweep`, for columns of finite values."""
+    width, factors = len(addresses), (influence[0], influence[1], influence[2])
+    sums, slopes, own, added = np.empty(3 * _TILE), np.empty(_TILE), np.zeros((width + 4, 3)), np.zeros(width + 4)
+    for j in range(width):
+        own[j, 0], own[j, 1], own[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]
+    weight_in = value_in = weight_out = value_out = slope_sum = 0.0
+    listed = 0
+    for start in range(0, len(target), _TILE):
+        count = min(_TILE, len(target) - start)
+        for i in range(_TILE):
+            sums[i], sums[_TILE + i], sums[2 * _TILE + i] = vectors[0, width], vectors[1, width], vectors[2, width]
+        for j in range(0, width, 3):
+            a, b = _column(addresses, j, start, count), _column(addresses, j + 1, start, count)
+            c = _column(addresses, j + 2, start, count)
+            z_a, p_a, q_a, z_b, p_b, q_b = own[j, 0], own[j, 1], own[j, 2], own[j + 1, 0], own[j + 1, 1], own[j + 1, 2]
+            z_c, p_c, q_c = own[j + 2, 0], own[j + 2, 1], own[j + 2, 2]
+            for i in range(np.uint64(count)):
+                first, second, third = a[i], b[i], c[i]
+                sums[i] += z_a * first + z_b * second + z_c * third
+                sums[np.uint64(_TILE) + i] += p_a * first + p_b * second + p_c * third
+                sums[np.uint64(2 * _TILE) + i] += q_a * first + q_b * second + q_c * third
+        for i in range(count):
+            row, weight = start + i, weights[start + i]
+            mark, value, slopes[i], phase = judged(
+                loss, parameter, sums[i], sums[_TILE + i], sums[2 * _TILE + i], target[row], weight, factors, rate,
+                phase, cutoff,
+            )  # fmt: skip
+            if mark != 0.0:
+                marked[listed], marks[listed] = row, mark
+                listed += 1
+            if mark < 0.0:
+                weight_out, value_out = weight_out + weight * (mark == SURPRISING), value_out + value
+            else:
+                weight_in, value_in, slope_sum = weight_in + weight, value_in + value, slope_sum + slopes[i]
+        for j in range(0, width, 2):
+            a, b, one, two = _column(addresses, j, start, count), _column(addresses, j + 1, start, count), 0.0, 0.0
+            for i in range(np.uint64(count)):
+                one += a[i] * slopes[i]
+                two += b[i] * slopes[i]
+            added[j] += one
+            added[j + 1] += two
+    added[width] = slope_sum
+    for j in range(width + 1):
+        gradient[j] += added[j]
+    return weight_in, value_in, weight_in + weight_out, value_in + value_out, listed
+
+
+@kernel(INDICES, INDICES, VECTOR, VECTOR, OUT_TABLE)
+def gram(addresses: Array, picked: Array, marks: Array, shift: Array, out: Array) -> None:
+    """As `linear.gram`, for rows that are picked in order."""
+    width, block = len(addresses), np.zeros((GRAM_ROWS, len(out)))
+    moved = np.empty(len(addresses), np.int64)
+    for start in range(0, len(picked), GRAM_ROWS):
+        count, first = min(GRAM_ROWS, len(picked) - start), picked[start]
+        if count == GRAM_ROWS and picked[start + count - 1] == first + count - 1 and width >= LANES:
+            for j in range(width):
+                moved[j] = addresses[j] + 8 * first
+            for column in range(0, width, LANES):
+                for row in range(0, count, LANES):
+                    turn(moved, block, row, min(column, width - LANES))
+        else:
+            for j in range(width):
+                values = _column(addresses, j, 0, picked[-1] + 1)
+                for k in range(count):
+                    block[k, j] = values[picked[start + k]]
+        for k in range(count):
+            root, into = math.sqrt(marks[start + k]), block[k]
+            for j in range(width):
+                into[j] = root * (into[j] - shift[j])
+            into[width] = root
+        for column in range(0, width + 1, LANES):
+            add_gram(block, count, width + 1, column, out)
+
+
+@kernel(INDICES, OUT_TABLE)
+def interleave(addresses: Array, out: Array) -> float:
+    """Copy columns into the rows of `out`, which is at least LANES each way. Returns the sum of their squares."""
+    count, width = out.shape
+    total = 0.0
+    # A few hundred rows stay in the cache while they are filled. The last squares overlap those before them.
+    for start in range(0, count, 256):
+        for column in range(0, width, LANES):
+            for row in range(start, min(start + 256, count), LANES):
+                turn(addresses, out, min(row, count - LANES), min(column, width - LANES))
+        values = out[start : start + 256].ravel()
+        for i in range(len(values)):
+            total += values[i] * values[i]
+    return total

@@ -1,0 +1,51 @@
+"""The weighted Gram matrix of some dense rows: whole, as a factor, or as a sketch."""
+
+from collections.abc import Iterator
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, Matrix
+from ssqp_stream.kernels.linear import gather
+from ssqp_stream.kernels.simd import LANES
+from ssqp_stream.problem.dense.columns import ColumnMatrix, loops_for
+from ssqp_stream.problem.factored import FactoredHessian
+from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.low_rank import LowRankHessian
+
+# Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
+_GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
+# Past this width BLAS is as fast as our own loop.
+_NARROW = 127
+
+
+def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: int) -> Iterator[Array]:
+    if isinstance(features, ColumnMatrix):
+        few = 8 * len(picked) < features.count
+        features, picked = (features[picked], np.arange(len(picked))) if few else (np.asarray(features), picked)
+    block = np.empty((min(count, len(picked)), len(shift) + 1))
+    for start in range(0, max(len(picked), 1), count):
+        part = slice(start, start + count)
+        gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
+        yield filled
+
+
+def dense_curvature(
+    features: Matrix, picked: Array, marks: Array, shift: Array, intercept: bool, factored: bool, wide: bool
+) -> Hessian:
+    """Σ mark·(row − shift, 1)ᵀ(row − shift, 1) over the picked rows. Without an intercept, the 1 is left out."""
+    rows, width, about = (features, picked, marks, shift), len(shift), shift if intercept else None
+    if wide:
+        return reduce(add, (LowRankHessian.of(block, about) for block in _blocks(*rows, _SKETCH_BLOCK)))
+    if factored:
+        blocks = _blocks(*rows, max(_GRAM_BLOCK, 8 * (width + intercept)))
+        return reduce(add, (FactoredHessian.of(block[:, : width + intercept], about) for block in blocks))
+    if width > _NARROW:
+        matrix = reduce(add, (block.T @ block for block in _blocks(*rows, _GRAM_BLOCK)))
+    else:
+        (loops, given), upper = loops_for(features), np.zeros((width + LANES - width % LANES,) * 2)
+        loops.gram(given, picked, marks, shift, upper)
+        matrix = np.triu(upper[: width + 1, : width + 1])
+        matrix += np.triu(matrix, 1).T
+    return Hessian(matrix, shift) if intercept else Hessian(matrix[:-1, :-1])

@@ -1,0 +1,81 @@
+"""A solve's worker that keeps no large table. One pass gives a quadratic loss exactly, and a second certifies it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.errors import InputError, SsqpError
+from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.io.base import Lane
+from ssqp_stream.io.rejects import Rejects
+from ssqp_stream.problem.objective import EVERY_ROW, Objective, PassResult, Sampling, total
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.runtime.tasks.shards import CHANGED, lane_rows
+from ssqp_stream.solvers.batch.dataset import Shard
+
+# A share of up to this many MiB is kept after all, since a text file takes long to parse.
+_KEPT = 128
+
+
+class RereadingWorker:
+    """It makes the first pass, at `start`, while it counts its rows."""
+
+    def __init__(
+        self,
+        schema: FeatureSchema,
+        objective: Objective,
+        start: Array,
+        budget: Callable[[], float],
+        lanes: Mapping[int, Lane],
+    ) -> None:
+        self._read = partial(lane_rows, replace(schema, by_column=True), lanes)
+        self._shard, self._rejects, self._room = Shard(objective), list[Rejects](), min(budget(), _KEPT) * 2**20
+        self._kept: list[Rows] = []
+        self._again: Iterator[Rows] = iter(())
+        self._place = -1  # of the next block that `_again` gives
+        sweeps = (objective.sweep(start, rows) for rows in self._first_reading())
+        self._first: tuple[Array, PassResult] | None = None
+        if (first := next(sweeps, None)) is not None:
+            self._first = start, objective.counted(total(chain([first], sweeps)))
+
+    def _first_reading(self) -> Iterator[Rows]:
+        for place, rows in enumerate(self._read(self._rejects)):
+            self._shard.add(partial(self._block, place), len(rows), on_disk=True)
+            self._room -= 8 * len(rows) * (rows.features.shape[1] + 2)
+            self._kept = [*self._kept, rows] if self._room >= 0 else []
+            yield rows
+
+    def _block(self, place: int) -> Rows:
+        """Passes take the blocks in order."""
+        if self._kept:
+            return self._kept[place]
+        if not 0 <= self._place <= place:
+            self._again, self._place = self._read([]), 0
+        try:
+            rows, self._place = next(islice(self._again, place - self._place, None), None), place + 1
+        except InputError:
+            rows = None
+        if rows is None or len(rows) != self._shard.edges[place + 1] - self._shard.edges[place]:
+            raise SsqpError(CHANGED)
+        return rows
+
+    def counts(self) -> tuple[int, Rejects]:
+        return self._shard.edges[-1], sum(self._rejects, Rejects())
+
+    def ask(self, columns: None, method: str, *arguments: Any) -> Any:
+        first, self._first = self._first, None
+        if first and method == "sweep" and np.array_equal(arguments[0], first[0]) and _takes_all(arguments[1]):
+            return first[1]
+        return getattr(self._shard, method)(*arguments)
+
+    def close(self) -> None:
+        self._again = iter(())
+
+
+def _takes_all(sampling: Sampling) -> bool:
+    return sampling.shift is None and sampling.probes is None and sampling == EVERY_ROW
