@@ -1,6 +1,12 @@
 """Fills Numba's cache by using every kernel once, so that no job in the image waits for the compiler."""
 
+import json
+import tempfile
+from pathlib import Path
+
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 import ssqp_stream as ssqp
 
@@ -18,3 +24,11 @@ ssqp.ConstrainedRegressor(memory="auto").partial_fit(X, counts).predict(X)
 for signal in (X[:, 0], X @ [1, 1j]):
     for taps in (4, 64):
         ssqp.SetMembershipFilter(taps).process(signal, 0.5 * signal + 0.01 * counts)
+
+# Large tables and blocks of JSON have kernels of their own.
+with tempfile.TemporaryDirectory() as folder:
+    table = pa.table({f"x{j}": rng.standard_normal(80_000) for j in range(9)})
+    pq.write_table(table, f"{folder}/rows.parquet")
+    Path(folder, "rows.jsonl").write_text("".join(f"{json.dumps(row)}\n" for row in table[:2000].to_pylist()))
+    for name, loss in (("rows.parquet", "squared"), ("rows.parquet", "huber"), ("rows.jsonl", "squared")):
+        ssqp.solve({"source": {"uri": f"{folder}/{name}"}, "model": {"target": "x0", "loss": loss}})

@@ -15,8 +15,9 @@ from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 
 # Chunks that may wait unread. Past that the driver stops reading, which holds the producer back.
 _AHEAD = 4
-# A call takes milliseconds, so small chunks are left to gather for this many seconds.
-_PACE, _SMALL_BYTES = 0.02, 1 << 19
+# A call takes milliseconds, so small chunks are left to gather for this many seconds. At the usual `max_delay` that is
+# a little longer than the solver leaves between rounds, so a chunk that arrives does not wait again.
+_PACE, _SMALL_BYTES = 0.027, 1 << 19
 # An idle driver asks this often whether the relay still has its entries.
 _HEARTBEAT = 0.5
 Entry = Chunk | Exception

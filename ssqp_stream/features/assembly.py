@@ -10,15 +10,19 @@ from ssqp_stream.kernels import sparse as kernels
 from ssqp_stream.kernels.simd import LANES
 from ssqp_stream.problem.dense.columns import ColumnMatrix
 
+# NumPy turns fewer values than the first into rows about as fast as a kernel, which a small job then never compiles.
+# Fewer than the second are turned within the cache, at little cost.
+_TURNED_VALUES, _KEPT_VALUES = 1 << 17, 1 << 19
+
 
 def side_by_side(parts: Sequence[Array], count: int, by_column: bool = False) -> tuple[Matrix, Array]:
     """Blocks of float64 columns as rows in C order, and which of those rows are finite.
 
     With `by_column`, many columns of finite values stay as they are.
     """
-    if min(sum(part.shape[1] == 1 for part in parts), count) >= LANES:
+    if count * len(parts) >= _TURNED_VALUES and min(sum(part.shape[1] == 1 for part in parts), count) >= LANES:
         columns = ColumnMatrix.of(parts, count)
-        if by_column and columns.is_finite():
+        if by_column and count * len(parts) >= _KEPT_VALUES and columns.is_finite():
             return columns, np.ones(count, bool)
         rows, finite = columns.as_rows()
         if finite:

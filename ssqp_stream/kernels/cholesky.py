@@ -3,13 +3,13 @@
 import math
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.jit import helper
+from ssqp_stream.kernels.jit import lean
 
 # The least pivot, as a share of a row's energy: it keeps dependent rows apart.
 RIDGE = 1e-13
 
 
-@helper
+@lean
 def extend(factor: Array, count: int, column: Array, diagonal: float) -> None:
     """Add a row to a Cholesky factor."""
     rest = diagonal
@@ -22,7 +22,7 @@ def extend(factor: Array, count: int, column: Array, diagonal: float) -> None:
     factor[count, count] = math.sqrt(max(rest, RIDGE * diagonal))
 
 
-@helper
+@lean
 def remove(factor: Array, count: int, gone: int) -> None:
     """Take a row out of a Cholesky factor, by Givens rotations."""
     for a in range(gone, count - 1):
@@ -36,7 +36,7 @@ def remove(factor: Array, count: int, gone: int) -> None:
             factor[b, a], factor[b, a + 1] = cosine * left + sine * right, cosine * right - sine * left
 
 
-@helper
+@lean
 def solve(factor: Array, count: int, right: Array, out: Array) -> None:
     for a in range(count):
         entry = right[a]
@@ -49,7 +49,7 @@ def solve(factor: Array, count: int, right: Array, out: Array) -> None:
             out[b] -= factor[a, b] * out[a]
 
 
-@helper
+@lean
 def advance(multipliers: Array, trial: Array, count: int) -> int:
     """Move the multipliers towards `trial` until one reaches 0. Returns its place, or −1 if they get there."""
     share, gone = 1.0, -1

@@ -61,7 +61,9 @@ def _digest(folder: Path) -> str:
 def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     # Numba's cache watches only the function's own file, and an upgrade may change only a helper's.
     function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename).parent)}"
-    return numba.njit(arguments, cache=True, nogil=True, fastmath=_FAST_SUMS, error_model="numpy")(function)
+    return numba.njit(
+        arguments, cache=True, nogil=True, no_cfunc_wrapper=True, fastmath=_FAST_SUMS, error_model="numpy"
+    )(function)
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

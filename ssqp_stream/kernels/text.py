@@ -4,10 +4,11 @@ import numpy as np
 from numba import types
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.jit import INDICES, INTEGER, OUT_INDICES, helper, kernel
+from ssqp_stream.kernels.jit import INDICES, INTEGER, OUT_INDICES, helper, kernel, leaf
 from ssqp_stream.kernels.memory import load_word, store_word
 
 BYTES = types.Array(types.uint8, 1, "C", readonly=True)
+OUT_BYTES = types.Array(types.uint8, 1, "C")
 _MASK = np.uint64(0xFFFFFFFF)
 # Strings are read and written eight bytes at a time, so each buffer has this many to spare.
 SPARE = 16
@@ -81,3 +82,64 @@ def murmur3(text: Array, offsets: Array, out: Array) -> None:
         state = (state ^ state >> np.uint64(16)) * np.uint64(0x85EBCA6B) & _MASK
         state = (state ^ state >> np.uint64(13)) * np.uint64(0xC2B2AE35) & _MASK
         out[i] = state ^ state >> np.uint64(16)
+
+
+@kernel(BYTES, INDICES, INDICES, INDICES, INTEGER, OUT_BYTES, OUT_INDICES)
+def cut_records(
+    data: Array, literals: Array, quoted: Array, slots: Array, count: int, values: Array, offsets: Array
+) -> bool:
+    """Cut `count` lines into their values, if each has the first line's `literals` (starts and ends) between them.
+
+    A value is a JSON number or, where `quoted`, text with no escape. Those of a field with a slot from 0 up go to
+    `values`, a column after another, and begin at `offsets`. The data must end with a line feed.
+    """
+    fields, wanted = len(slots), (len(offsets) - 1) // count
+    starts, at = np.empty(wanted * count, np.int64), 0
+    for row in range(count):
+        for field in range(fields + 1):
+            begin, length = literals[2 * field], literals[2 * field + 1] - literals[2 * field]
+            if at + length > len(data) - (field < fields):
+                return False
+            for k in range(length):
+                if data[np.uint64(at + k)] != data[np.uint64(begin + k)]:
+                    return False
+            at += length
+            if field == fields:
+                break
+            begin = at
+            if quoted[field]:
+                while data[np.uint64(at)] >= 32 and data[np.uint64(at)] != 34 and data[np.uint64(at)] != 92:
+                    at += 1
+            else:
+                at = _past_number(data, at)
+                if at < 0:
+                    return False
+            if slots[field] >= 0:
+                starts[slots[field] * count + row], offsets[slots[field] * count + row + 1] = begin, at - begin
+    offsets[0] = 0
+    for cell in range(wanted * count):
+        for k in range(offsets[cell + 1]):
+            values[np.uint64(offsets[cell] + k)] = data[np.uint64(starts[cell] + k)]
+        offsets[cell + 1] += offsets[cell]
+    return bool(at == len(data))
+
+
+@leaf
+def _past_digits(data: Array, at: int) -> int:
+    """−1 if there are none."""
+    end = at
+    while 48 <= data[np.uint64(end)] <= 57:
+        end += 1
+    return end if end > at else -1
+
+
+@leaf
+def _past_number(data: Array, at: int) -> int:
+    """−1 unless a number begins here, as JSON spells them."""
+    at += data[at] == 45
+    at = at + 1 if data[at] == 48 else _past_digits(data, at)
+    if at > 0 and data[at] == 46:
+        at = _past_digits(data, at + 1)
+    if at > 0 and (data[at] | 32) == 101:
+        at = _past_digits(data, at + 1 + (data[at + 1] == 43 or data[at + 1] == 45))
+    return at

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.cholesky import extend, remove, solve
-from ssqp_stream.kernels.jit import OUT_VECTOR, TABLE, VECTOR, helper, kernel
+from ssqp_stream.kernels.jit import OUT_VECTOR, TABLE, VECTOR, kernel, lean
 from ssqp_stream.kernels.simd import GROUP, add_rows, products
 from ssqp_stream.qp.backends import ACCURATE
 
@@ -20,10 +20,9 @@ _LOOKS, _JOINING_SHARE, _MOST_ACTIVE = 12, 0.3, 96
 _DEPENDENT = 1e-6
 
 
-@helper
-def _times(table: Array, count: int, vector: Array, out: Array) -> None:
-    """out[:count] = table[:count]·vector"""
-    group, sums = np.empty(GROUP, np.int64), np.empty(GROUP)
+@lean
+def _times(table: Array, count: int, vector: Array, out: Array, group: Array, sums: Array) -> None:
+    """out[:count] = table[:count]·vector. The last two are scratch."""
     for start in range(0, count, GROUP):
         for r in range(GROUP):
             group[r] = min(start + r, count - 1)
@@ -32,11 +31,11 @@ def _times(table: Array, count: int, vector: Array, out: Array) -> None:
             out[group[r]] = sums[r]
 
 
-@helper
-def _combine(factors: Array, count: int, table: Array, out: Array) -> None:
-    """out = factors[:count]·table[:count]"""
-    group, own = np.empty(GROUP, np.int64), np.empty(GROUP)
-    out[:] = 0.0
+@lean
+def _combine(factors: Array, count: int, table: Array, out: Array, group: Array, own: Array) -> None:
+    """out = factors[:count]·table[:count]. The last two are scratch."""
+    for j in range(len(out)):
+        out[j] = 0.0
     for start in range(0, count, GROUP):
         for r in range(GROUP):
             group[r], own[r] = min(start + r, count - 1), factors[start + r] if start + r < count else 0.0
@@ -61,7 +60,10 @@ def solve_warm_active_set(
     rows, factor = np.empty((most, size)), np.empty((most, most))
     index, scales, ends, dual = np.empty(most, np.int64), np.empty(most), np.empty(most), np.empty(most)
     # How far each row is past an end, signed as its multiplier would be. The last multipliers make the first guess.
-    past, z, active = warm.copy(), np.empty(size), 0
+    past, z, active = np.empty(count + size), np.empty(size), np.int64(0)
+    group, sums = np.empty(GROUP, np.int64), np.empty(GROUP)
+    for k in range(count + size):
+        past[k] = warm[k]
     for look in range(_LOOKS):
         least = 0.0
         for k in range(count + size if look else 0):
@@ -74,7 +76,7 @@ def solve_warm_active_set(
                 return False
             row, square, along = rows[active], 0.0, 0.0
             if k < count:
-                _combine(jacobian[k], size, root, row)
+                _combine(jacobian[k], size, root, row, group, sums)
             for j in range(size):
                 row[j] = row[j] if k < count else root[k - count, j]
                 square, along = square + row[j] * row[j], along + row[j] * linear[j]
@@ -82,7 +84,7 @@ def solve_warm_active_set(
             index[active], scales[active], ends[active] = k, scale, -scale * (end + along)
             for j in range(size):
                 row[j] *= scale
-            _times(rows, active, row, z)
+            _times(rows, active, row, z, group, sums)
             extend(factor, active, z, 1.0)
             if not (square > 0 and factor[active, active] ** 2 > _DEPENDENT):
                 return False
@@ -101,14 +103,14 @@ def solve_warm_active_set(
                 index[i], scales[i], ends[i] = index[i + 1], scales[i + 1], ends[i + 1]
                 for j in range(size):
                     rows[i, j] = rows[i + 1, j]
-        _combine(dual, active, rows, z)
+        _combine(dual, active, rows, z, group, sums)
         square = 0.0
         for j in range(size):
             z[j] = -z[j] - linear[j]
             square += z[j] * z[j] + linear[j] * linear[j]
         # Stationarity and the multipliers' signs hold by construction. The rest is checked on the rows as given.
-        _times(root, size, z, step)
-        _times(jacobian, count, step, past)
+        _times(root, size, z, step, group, sums)
+        _times(jacobian, count, step, past, group, sums)
         for j in range(size):
             past[count + j] = step[j]
         for i in range(active):

@@ -129,7 +129,9 @@ class StepQp:
     ) -> tuple[Array, Array] | None:
         """Solve on a working set of rows, and widen it until the answer violates no other."""
         hessian, root = self._scaling.hessian, self._scaling.root
-        if hessian is None and isinstance(jacobian, np.ndarray) and len(linear) <= DENSE_LIMIT:
+        # A job without constraints need not wait for the compiler.
+        constrained = jacobian.shape[0] or not (np.isneginf(lower) & np.isposinf(upper)).all()
+        if constrained and hessian is None and isinstance(jacobian, np.ndarray) and len(linear) <= DENSE_LIMIT:
             step, multipliers, table = (
                 np.empty(len(linear)),
                 np.empty(len(lower)),

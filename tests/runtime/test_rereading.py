@@ -38,6 +38,8 @@ def test_a_sweep_of_columns_is_numpy_s(count, width, intercept, rate, first):
 @pytest.fixture
 def wide(tmp_path, monkeypatch):
     monkeypatch.setattr("ssqp_stream.runtime.tasks.rereading._KEPT", 0)
+    monkeypatch.setattr("ssqp_stream.features.assembly._TURNED_VALUES", 0)
+    monkeypatch.setattr("ssqp_stream.features.assembly._KEPT_VALUES", 0)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(50, 2, (9000, 11)), columns=[*"abcdefghij", "y"]).astype(
         {"c": "int16", "d": "float32"}

@@ -15,8 +15,8 @@ from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import reading_error
 
-# Values in a chunk: enough to amortise Python's cost for each column, few enough to stay in the processor's cache.
-_CHUNK_VALUES = 3 << 19
+# Values in a chunk: enough to amortise Arrow's and Python's cost for each column.
+_CHUNK_VALUES = 3 << 20
 _MOST_ROWS, _CHUNK_BYTES, _PROBED_ROWS = 1 << 16, 1 << 26, 16
 
 

@@ -13,6 +13,7 @@ import pyarrow.json
 
 from ssqp_connectors.formats.decoding import legacy_to_utf8
 from ssqp_connectors.formats.lines import OneRecordALine
+from ssqp_connectors.formats.uniform_json import uniform_table
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import MOST_COLUMNS, check_width
 from ssqp_stream.io.records import conform, from_objects
@@ -77,6 +78,8 @@ def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = Fal
 
     With `threads` it uses every core, and lines must be short.
     """
+    if columns and (table := uniform_table(block, columns)) is not None:
+        return table
     options = pa.json.ReadOptions(use_threads=threads, block_size=_THREAD_BYTES if threads else len(block) + 1)
     # Arrow 26 crashes on a block that begins with anything but an object, and on deep nesting.
     if not block.lstrip().startswith(b"{") or _too_deep(block):

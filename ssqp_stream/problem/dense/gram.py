@@ -16,8 +16,8 @@ from ssqp_stream.problem.low_rank import LowRankHessian
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
 _GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
-# Past this width BLAS is as fast as our own loop.
-_NARROW = 127
+# Past this width BLAS is as fast as our own loop, and on so few values the loop is not worth compiling.
+_NARROW, _FEW_VALUES = 127, 1 << 16
 
 
 def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: int) -> Iterator[Array]:
@@ -41,7 +41,7 @@ def dense_curvature(
     if factored:
         blocks = _blocks(*rows, max(_GRAM_BLOCK, 8 * (width + intercept)))
         return reduce(add, (FactoredHessian.of(block[:, : width + intercept], about) for block in blocks))
-    if width > _NARROW:
+    if width > _NARROW or (len(picked) * width < _FEW_VALUES and not isinstance(features, ColumnMatrix)):
         matrix = reduce(add, (block.T @ block for block in _blocks(*rows, _GRAM_BLOCK)))
     else:
         (loops, given), upper = loops_for(features), np.zeros((width + LANES - width % LANES,) * 2)
