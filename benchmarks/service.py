@@ -14,6 +14,7 @@ import threading
 import time
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import confluent_kafka as kafka
@@ -27,6 +28,8 @@ from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression
 from tests.broker import Broker, listening
 from tests.registry import MockRegistry, avro_messages, avro_record
 from tests.support import as_arrow, eventually, free_port, job, request, wait_for_rows, write_job
+
+NORM, BOUNDS = {"kind": "norm", "bound": 0.3}, {"kind": "bounds", "lower": 0}
 
 
 @contextmanager
@@ -50,12 +53,13 @@ def live(folder, tables):
 
 
 @contextmanager
-def fed(folder, table, **tables):
+def fed(folder, table, constraint=NORM, **tables):
     """A job that takes `do_put`, and a producer's open stream to it."""
     door = free_port()
-    with live(
-        folder, job(f"grpc://127.0.0.1:{door}/rows", {"kind": "norm", "bound": 0.3}, source={"serve": True}, **tables)
-    ) as (process, port):
+    with live(folder, job(f"grpc://127.0.0.1:{door}/rows", constraint, source={"serve": True}, **tables)) as (
+        process,
+        port,
+    ):
         eventually(lambda: listening(door))
         with flight.connect(f"grpc://127.0.0.1:{door}").do_put(flight.FlightDescriptor.for_path("rows"), table.schema)[
             0
@@ -93,8 +97,8 @@ class Audience(threading.Thread):
 
 def latency(folder):
     table, lines = as_table(*regression(50, 10)), []
-    for engine in ("local", "ray"):
-        with fed(folder, table, run={"engine": engine}, solver={"memory": 5000}) as (_, port, writer):
+    for engine, constraint in product(("local", "ray"), (BOUNDS, NORM)):
+        with fed(folder, table, constraint, run={"engine": engine}, solver={"memory": 5000}) as (_, port, writer):
             audience, sent, start = Audience(port, 100), [], time.perf_counter() + 1
             for index in range(2000):
                 time.sleep(max(0.0, start + index / 200 - time.perf_counter()))
@@ -104,14 +108,16 @@ def latency(folder):
             time.sleep(1)
             audience.done = True
         rows = len(table) * np.arange(2, len(sent) + 2)
-        delays = np.concatenate(
+        delays = 1000 * np.array(
             [
                 times[np.searchsorted(counts, rows)] - sent
                 for times, counts in (np.array(r).T for r in audience.receipts)
             ]
         )
-        lines.append([engine, *(1000 * np.quantile(delays, [0.5, 0.99, 1.0]))])
-    return markdown(["Engine", "Median, ms", "p99, ms", "Worst, ms"], lines)
+        lines.append(
+            [engine, constraint["kind"], *np.quantile(delays, [0.5, 0.99]), np.quantile(delays[:, 400:], 0.99)]
+        )
+    return markdown(["Engine", "Constraint", "Median, ms", "p99, ms", "p99 after the first 2 s"], lines)
 
 
 def kafka_rate(folder):

@@ -5,7 +5,6 @@ import json
 import time
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import suppress
 
 from starlette.concurrency import run_in_threadpool
 
@@ -28,6 +27,7 @@ class Hub:
         self._newest: Result | None = None
         self._event, self._recorded, self._closed = b"", 0.0, False
         self._changed = asyncio.Event()
+        self._timer = self.loop.call_later(_KEEP_ALIVE, self._wake)
 
     def publish(self, iterate: Result) -> None:
         """From any thread."""
@@ -48,6 +48,9 @@ class Hub:
                     self._history.popleft()
         self._changed, changed = asyncio.Event(), self._changed
         changed.set()
+        # One timer wakes all idle subscribers. A timeout for each would cost as much as writing to it.
+        self._timer.cancel()
+        self._timer = self.loop.call_later(_KEEP_ALIVE, self._wake)
 
     def history(self) -> bytes:
         return b"[" + b",".join(self._history) + b"]"
@@ -60,9 +63,7 @@ class Hub:
             yield b": ssqp-stream\n\n"
             while self._event != sent or not self._closed:
                 if self._event == sent:
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(_KEEP_ALIVE):
-                            await self._changed.wait()
+                    await self._changed.wait()
                 if self._event == sent:
                     yield b": idle\n\n"
                     continue

@@ -16,6 +16,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 
 # An automatic epoch draws this many rows a variable, which leaves about a tenth of the error each pass.
 _ROWS_A_VARIABLE, _LEAST_DRAW = 200, 8192
+# Rows that only enter a Hessian cost less than drawn ones, so more of them are taken.
+_NEAR_FACTOR = 2
 
 
 class SubsampledNewton:
@@ -34,6 +36,8 @@ class SubsampledNewton:
         self._draw = self._draw or max(_LEAST_DRAW, _ROWS_A_VARIABLE * program.objective.size)
         # A proximal term about the last pass's point keeps the drawn rows' loss bounded.
         self._proximal_weight = 0.03
+        # Whether one step on the drawn rows was enough. From then on the pass's own Hessian does as well without them.
+        self._near = False
         self._rng = np.random.default_rng(settings.seed)
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
@@ -42,7 +46,8 @@ class SubsampledNewton:
             return Sampling(rate=0.0, shift=metric.shift)
         if rate > 1 / 4 or self.program.objective.sparse:
             return Sampling(shift=metric.shift)
-        return Sampling(rate, self._rng.random(), metric.shift, metric.probes(self._rng), draw=True)
+        rate *= _NEAR_FACTOR if self._near else 1
+        return Sampling(rate, self._rng.random(), metric.shift, metric.probes(self._rng), draw=not self._near)
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate | None:
         program, x, gamma = self.program, sqp.point.x, self.settings.penalty
@@ -50,13 +55,17 @@ class SubsampledNewton:
             return LineSearchSqp(
                 program, SmoothFunction.quadratic(proposal.here, x), replace(sqp.point, x=proposal.step.x), gamma
             ).converge()
-        if not sweep.drawn:
+        # A Newton step that had to be shortened shows that the loss is not yet its quadratic.
+        self._near &= sqp.length == 1
+        if not sweep.drawn or self._near:
             return None
         rows = Rows.join(sweep.drawn).reweighted(1 / sweep.expansion.weight)
         inner = LineSearchSqp(program, self._variance_reduced(rows, x, proposal), sqp.point, gamma)
         inner.penalty_weights = sqp.penalty_weights
         try:
-            return inner.improve(limit=6)
+            found = inner.improve(limit=6)
+            self._near = found.qp_solves - sqp.point.qp_solves == 1
+            return found
         except (DomainError, StepFailedError):
             self.on_result(False)
             return None
@@ -78,4 +87,4 @@ class SubsampledNewton:
 
     def on_result(self, accepted: bool) -> None:
         self._proximal_weight = self._proximal_weight / 2 if accepted else min(10 * self._proximal_weight, 1.0)
-        self._draw *= 1 if accepted else 2
+        self._draw, self._near = self._draw * (1 if accepted else 2), self._near and accepted

@@ -33,7 +33,7 @@ from ssqp_stream.solvers.tracking.tracker import FEATURES, NOISES, TARGET, TIME,
 MOST_COLUMNS = 1024
 # A round only publishes, so it can be long. It is at most a quarter of `memory`.
 _LEAST_ROWS, _ROUND_ROWS, _ROUND_VALUES = 8, 1024, 1 << 24
-# Curved constraints' tangents are renewed after this many rows, or this share of all if nothing is forgotten.
+# Curved constraints' tangents are renewed after this many rows, or this share of the rows known to be remembered.
 _TANGENT_ROWS, _TANGENT_SHARE = 64, 0.05
 
 
@@ -159,8 +159,8 @@ class Tracking(StreamMethod[TrackingState]):
         state.anchor, earlier = self._finished(0).x, self.tracker
         self.tracker = Tracker.of(self.program, self.settings, state.anchor)
         self.tracker.scratch.sums[:] = earlier.scratch.sums
-        gap = min(rows, _TANGENT_ROWS)
-        state.renewal = rows + (gap if self.settings.memory else max(gap, int(_TANGENT_SHARE * rows)))
+        remembered = min(rows, self.settings.memory_rows or 0) if self.settings.memory else rows
+        state.renewal = rows + max(min(rows, _TANGENT_ROWS), int(_TANGENT_SHARE * remembered))
 
     def _blends(self, index: int | Array) -> Array:
         return banks.intercept_last(self.banks.columns[index, MODEL, :-1], self._model.intercept)
