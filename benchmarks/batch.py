@@ -11,6 +11,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 from scipy import optimize, special
+from sklearn.linear_model import LogisticRegression
 
 import ssqp_stream as ssqp
 from benchmarks import datasets
@@ -97,7 +98,14 @@ def logistic_scipy(folder):
     )
     exact = partial(problem.scipy, "trust-constr", hess=problem.hessian, options={"gtol": 1e-8})
     entrants = {"`fit`": problem.ours, best: peers[best], "trust-constr, exact Hessian": exact}
-    return compared(race(entrants), problem.objective, problem.violation)
+    table = compared(race(entrants, 5), problem.objective, problem.violation)
+    free = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-8)
+    columns = np.ascontiguousarray(problem.A[:, :-1])
+    ours, theirs = (own[0] for own in race({0: problem.ours, 1: lambda: free.fit(columns, problem.y)}, 5).values())
+    return (
+        f"{table}\n\nWith no constraints, scikit-learn's `newton-cholesky` takes {theirs / ours:.2g} times as long"
+        " as `fit` does with them."
+    )
 
 
 def least_squares(folder):

@@ -4,15 +4,17 @@ import json
 import pickle
 import sys
 import time
+from unittest.mock import patch
 
 import numpy as np
 import psutil
 
 import ssqp_stream as ssqp
-from benchmarks.harness import ONE_THREAD, figure, markdown, one_core, regression_job, shards
+from benchmarks.harness import ONE_THREAD, figure, markdown, one_core, regression_job, shards, timed
 from ssqp_actors.cluster import connection
+from ssqp_actors.tree import FAN_OUT, branches
 from ssqp_stream.runtime.local_engine import LocalPool
-from ssqp_stream.runtime.scheduler import ROUND_VALUES
+from ssqp_stream.runtime.scheduler import ROUND_VALUES, ReadScheduler
 from tests.network import Cluster, obstacle
 from tests.support import actors, job, read_log, write_job
 
@@ -73,21 +75,42 @@ def delay(folder):
     return markdown(["Table", "Round trip, ms", "Rounds", "Rows a second", "Share of no delay"], sorted(lines))
 
 
-def traffic(tables, workers):
-    """StreamSolver, and the mean bytes of a round's calls and replies. The local engine makes the same calls as Ray."""
-    sizes, original = [], LocalPool.map
+def critical_path(tables, workers):
+    """Seconds a round on the longest way down the tree and back, without Ray's calls and the workers' own reading.
 
-    def counting(pool, method, arguments):
-        replies = original(pool, method, arguments)
-        sizes.append(sum(len(pickle.dumps(part, 5)) for part in (*arguments.values(), *replies.values())))
+    The workers are in this process, and each message is pickled as it would be between actors.
+    """
+    paths, within, original = [], [0.0], ReadScheduler.round
+
+    def node(pool, method, calls, combine, own):
+        start = time.perf_counter()
+        sent = [pickle.dumps(branch, 5) for branch in branches(calls, FAN_OUT)]
+        spent = time.perf_counter() - start
+        below = [child(pool, method, message, combine) for message in sent]
+        start = time.perf_counter()
+        replies = combine([*own, *(reply for message, _ in below for reply in pickle.loads(message))])
+        return replies, spent + time.perf_counter() - start + max((path for _, path in below), default=0)
+
+    def child(pool, method, message, combine):
+        unpacking, calls = timed(lambda: pickle.loads(message))
+        first = min(calls)
+        replies, path = node(pool, method, calls, combine, pool.map(method, {first: calls.pop(first)}).values())
+        packing, message = timed(lambda: pickle.dumps(replies, 5))
+        return message, unpacking + path + packing
+
+    def reduce(pool, method, calls, combine):
+        within[0], (replies, path) = timed(lambda: node(pool, method, calls, combine, ()))
+        within[0] -= path
         return replies
 
-    LocalPool.map = counting
-    try:
+    def timed_round(*arguments, **options):
+        seconds, reports = timed(lambda: original(*arguments, **options))
+        paths.append(seconds - within[0])
+        return reports
+
+    with patch.object(LocalPool, "reduce", reduce, create=True), patch.object(ReadScheduler, "round", timed_round):
         streamed(tables, workers=workers, engine="local")
-    finally:
-        LocalPool.map = original
-    return len(sizes), np.mean(sizes)
+    return np.median(paths)
 
 
 def solver_time(tables, workers):
@@ -104,21 +127,23 @@ def solver_time(tables, workers):
 
 
 def cost_model(folder):
-    tables, counts = regression_job(folder, shards(folder, 32, 500_000)), [1, 2, 4, 8, 16]
     # Short rounds, so that there are enough of them to time.
-    brief = regression_job(folder, shards(folder / "few", 16, 100_000), solver={"batch_size": 512})
+    brief = regression_job(folder, shards(folder / "few", 32, 15_000), solver={"batch_size": 512})
     with connection(None):
-        runs = np.array([(*traffic(tables, count), solver_time(brief, count)) for count in counts])
-    size, seconds = (np.polynomial.Polynomial.fit(counts, runs[:, k], 1).convert() for k in (1, 2))
-    speed, rows = rate(streamed(tables)), ROUND_VALUES // (90 + 8)
-    lines = [[count, int(run[0]), run[1] / 1024, 1000 * run[2], ""] for count, run in zip(counts, runs, strict=True)]
-    lines += [
-        [f"*{n:,}, predicted*", "", size(n) / 1024, 1000 * seconds(n), n * rows / (rows / speed + seconds(n))]
-        for n in (100, 1000)
-    ]
-    headers = ["Workers, W", "Rounds for 16 million rows", "KiB a round", "Solver's ms a round", "Rows a second"]
-    fit = (
-        f"Fitted: a round moves {size.coef[1] / 1024:.0f}·W KiB and takes the solver {1000 * seconds.coef[0]:.1f} +"
-        f" {1000 * seconds.coef[1]:.2f}·W ms. A worker reads {figure(speed)} rows a second, and {rows:,} a round."
-    )
-    return f"{markdown(headers, lines)}\n\n{fit}"
+        measured = {count: solver_time(brief, count) for count in (1, 2, 4, 8, 16, 32)}
+    tables = regression_job(folder, shards(folder, 16, 500_000))
+    speed, rows, lines = rate(streamed(tables)), ROUND_VALUES // (90 + 8), []
+    for count in (*measured, 100, 1000):
+        small = regression_job(folder, shards(folder / str(count), count, 400), solver={"batch_size": 32 * count})
+        levels, path = (
+            int(np.ceil(np.log(count * (FAN_OUT - 1) / FAN_OUT + 1) / np.log(FAN_OUT) - 1e-9)),
+            critical_path(small, count),
+        )
+        # Each level is charged the solver's whole time for its children, though only the solver has a QP.
+        waiting = levels * measured[min(count, FAN_OUT)] + path
+        efficiency = rows / speed / (rows / speed + waiting)
+        lines.append(
+            [count, levels, 1000 * measured[count] if count in measured else "", 1000 * path, f"{efficiency:.0%}"]
+        )
+    headers = ["Workers", "Levels", "Solver's ms a round", "Messages' ms a round", "Predicted efficiency"]
+    return f"{markdown(headers, lines)}\n\nA worker reads {figure(speed)} rows a second, and up to {rows:,} a round."

@@ -47,7 +47,7 @@ def start_up(folder):
 def rows(folder):
     lines = []
     for count in (1, 10, 100):
-        tables = regression_job(folder, shards(folder / str(count), count, 200_000), run={"worker_memory": 2000})
+        tables = regression_job(folder, shards(folder / str(count), count, 200_000))
         lines.append([count * 200_000, *both(folder, tables)])
     return markdown(["Rows", *HEADERS], lines)
 

@@ -24,7 +24,7 @@ import psutil
 from pyarrow import flight
 
 import ssqp_stream as ssqp
-from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression
+from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression, shards
 from tests.broker import Broker, listening
 from tests.registry import MockRegistry, avro_messages, avro_record
 from tests.support import as_arrow, eventually, free_port, job, request, wait_for_rows, write_job
@@ -192,6 +192,10 @@ def family(process):
     return [process, *process.children(recursive=True)]
 
 
+def unshared(process):
+    return sum(info.rss - info.shared for info in map(psutil.Process.memory_info, family(process))) / 2**20
+
+
 def idle(folder):
     def share(process):
         """Of the driver and our actors; Ray's daemons are left out."""
@@ -212,7 +216,7 @@ def idle(folder):
     return markdown(["Engine", "Flight", "A followed file"], lines)
 
 
-def soak(folder, minutes=20, rate=100_000):
+def soak(folder, minutes=5, rate=100_000):
     table, lines = as_table(*regression(rate // 20, 10)), []
     with fed(folder, table, solver={"memory": 1_000_000}, run={"engine": "ray"}) as (process, port, writer):
         Audience(port, 10, keep=False)
@@ -226,10 +230,23 @@ def soak(folder, minutes=20, rate=100_000):
                     sum(file.stat().st_size for file in Path(place).rglob("*") if file.is_file()) / 1024
                     for place in (folder, home)
                 ]
-                memory = (
-                    sum(info.rss - info.shared for info in map(psutil.Process.memory_info, family(process))) / 2**20
-                )
+                memory = unshared(process)
                 lines.append(
                     [round((time.monotonic() - start) / 60), request(port, "/model")[1]["rows"]["used"], memory, *disks]
                 )
     return markdown(["Minutes", "Rows", "All processes, MiB", "State, KiB", "Ray's folder, KiB"], lines)
+
+
+def billion(folder):
+    """The files are links to one. There are a few more than a billion rows, so the job is still running at the end."""
+    run, lines = {"workers": 2, "checkpoint_every": 1}, []
+    with live(folder, job(shards(folder, 1030, 1_000_000, columns=10), NORM, run=run)) as (process, port):
+        wait_for_rows(port, 1)
+        audience, start = Audience(port, 11), time.monotonic()
+        for goal in range(200_000_000, 1_000_000_001, 200_000_000):
+            while (used := request(port, "/model")[1]["rows"]["used"]) < goal:
+                time.sleep(0.25)
+            state = sum(file.stat().st_size for file in folder.glob("tmp*/*.ssqp")) / 1024
+            lines.append([used, time.monotonic() - start, unshared(process), state, min(map(len, audience.receipts))])
+        audience.done = True
+    return markdown(["Rows", "Seconds", "All processes, MiB", "State, KiB", "Iterates to each subscriber"], lines)

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import vowpalwabbit
 from river import linear_model, optim
-from sklearn.linear_model import SGDRegressor
+from sklearn.linear_model import SGDClassifier, SGDRegressor
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import table
@@ -112,6 +112,40 @@ def in_memory(folder):
         ratio = (lines[0][1] if lines else count / seconds) / (count / seconds)
         lines.append([name, count / seconds, ratio, squared_loss(X, y, w, b) / least[place > 3] - 1, violation])
     return markdown(["", "Rows a second", "First row's ratio", "Relative gap", "Violation"], lines)
+
+
+def logistic(folder):
+    X, y = regression(2_000_000)
+    y, (rows, _, _) = y > 0, critical_rows()
+
+    def loss(model):
+        z = X @ model.coef_[0] + model.intercept_[0]
+        return np.mean(np.logaddexp(0, z) - y * z)
+
+    def ours(**solver):
+        return ssqp.ConstrainedClassifier([ssqp.PredictionBound(rows, lower=-2, upper=2)], solver=solver)
+
+    def sgd(rate):
+        return SGDClassifier("log_loss", penalty=None, shuffle=False, learning_rate="constant", eta0=rate, average=True)
+
+    rate = min((1e-3, 3e-3, 1e-2), key=lambda own: loss(sgd(own).partial_fit(X, y, classes=[False, True])))
+    makers = {
+        "`partial_fit`": ours,
+        '`partial_fit`, `method = "skip"`': partial(ours, method="skip"),
+        "scikit-learn `SGDClassifier`, averaged, at the best of three rates": partial(sgd, rate),
+    }
+    results = race(
+        {name: lambda make=make: make().partial_fit(X, y, classes=[False, True]) for name, make in makers.items()}
+    )
+    least, first = (
+        [loss(ours().fit(X, y))] * 2 + [loss(ssqp.ConstrainedClassifier().fit(X, y))],
+        next(iter(results.values()))[0],
+    )
+    lines = [
+        [name, len(X) / seconds, seconds / first, loss(model) / best - 1]
+        for (name, (seconds, model)), best in zip(results.items(), least, strict=True)
+    ]
+    return markdown(["", "Rows a second", "First row's ratio", "Relative gap"], lines)
 
 
 def one_pass(folder):

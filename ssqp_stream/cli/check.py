@@ -15,6 +15,7 @@ from ssqp_stream.features.profile import Profile, describe_columns, first_chunks
 from ssqp_stream.features.remarks import likeness
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.spec import FilterSpec
+from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.findings import certainties, doubts
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
@@ -39,11 +40,12 @@ def _examine(job: Job) -> dict[str, Any]:
                 profile.add(as_array(chunk.table[name]), schema.cells)
     columns = describe_columns(profiles)
     used = (replace(schema, groupings=()) if isinstance(schema, FeatureSchema) else schema).columns
+    amounts = {own.column for own in getattr(schema, "features", ()) if isinstance(own, Number)}
     for name, column in columns.items():
         roles = {own: getattr(schema, own, None) for own in ("target", "key", "time")}
         roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
         role = next((own for own, given in roles.items() if given == name), None)
-        if name in used and role is None and (like := likeness(name, as_array(preview.table[name]))):
+        if name in amounts and (like := likeness(name, as_array(preview.table[name]))):
             column["looks_like"] = like[0]
         column["role"] = role or ("feature" if name in used else "group" if name in schema.columns else "left out")
     verdict = (

@@ -148,7 +148,7 @@ def add_products(typing: Any, table: Any, count: Any, out: Any, row: Any, column
         (table, out), places = loop.arrays, [builder.add(row, _INDEX(k)) for k in range(GROUP)]
         loop.stay_at(column)
         targets = loop.rows(out, places)
-        sums = [cgutils.alloca_once_value(builder, loop.load(target)) for target in targets]
+        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in targets]
         with cgutils.for_range(builder, count) as each:
             (start,) = loop.rows(table, [each.index])
             vector = loop.load(start)
@@ -156,7 +156,7 @@ def add_products(typing: Any, table: Any, count: Any, out: Any, row: Any, column
                 factor = loop.spread(builder.load(builder.gep(start, [place])))
                 builder.store(loop.multiply_add(factor, vector, builder.load(into)), into)
         for target, own in zip(targets, sums, strict=True):
-            loop.store(builder.load(own), target)
+            loop.store(builder.fadd(builder.load(own), loop.load(target)), target)
         return context.get_dummy_value()
 
     return types.none(table, types.int64, out, types.int64, types.int64), emit

@@ -136,10 +136,10 @@ def _past_digits(data: Array, at: int) -> int:
 @leaf
 def _past_number(data: Array, at: int) -> int:
     """−1 unless a number begins here, as JSON spells them."""
-    at += data[at] == 45
+    at += 1 if data[at] == 45 else 0
     at = at + 1 if data[at] == 48 else _past_digits(data, at)
     if at > 0 and data[at] == 46:
         at = _past_digits(data, at + 1)
     if at > 0 and (data[at] | 32) == 101:
         at = _past_digits(data, at + 1 + (data[at + 1] == 43 or data[at + 1] == 45))
-    return at
+    return int(at)

@@ -210,11 +210,11 @@ def test_a_level_with_no_claims_has_no_standard_error(loss, verb):
 
 
 @pytest.mark.parametrize("verb", [ssqp.solve, ssqp.run])
-def test_rows_of_weight_0_do_not_narrow_the_errors(verb):
+def test_rows_of_weight_0_do_not_narrow_the_errors(tmp_path, verb):
     frame = portfolio("squared", 30_000)
     frame.loc[:25_000, ["w", "y"]] = 0, 1e6
-    frame.to_csv("rows.csv", index=False)
-    result = verb(job("rows.csv", model={"features": ["a", "b"], "standard_errors": True} | roles("squared")))
+    frame.to_csv(path := tmp_path / "rows.csv", index=False)
+    result = verb(job(path, model={"features": ["a", "b"], "standard_errors": True} | roles("squared")))
     np.testing.assert_allclose(errors(result), reference("squared", frame[25_001:]).bse, rtol=0.02)
 
 

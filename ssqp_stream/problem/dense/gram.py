@@ -16,6 +16,8 @@ from ssqp_stream.problem.low_rank import LowRankHessian
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
 _GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
+# Sums of sums round less than one long sum, and rounding must not hide that columns are exactly dependent.
+_SUMMED_ROWS = 4096
 # Past this width BLAS is as fast as our own loop, and on so few values the loop is not worth compiling.
 _NARROW, _FEW_VALUES = 127, 1 << 16
 
@@ -45,7 +47,10 @@ def dense_curvature(
         matrix = reduce(add, (block.T @ block for block in _blocks(*rows, _GRAM_BLOCK)))
     else:
         (loops, given), upper = loops_for(features), np.zeros((width + LANES - width % LANES,) * 2)
-        loops.gram(given, picked, marks, shift, upper)
+        for start in range(0, len(picked), _SUMMED_ROWS):
+            part = slice(start, start + _SUMMED_ROWS)
+            loops.gram(given, picked[part], marks[part], shift, own := np.zeros_like(upper))
+            upper += own
         matrix = np.triu(upper[: width + 1, : width + 1])
         matrix += np.triu(matrix, 1).T
     return Hessian(matrix, shift) if intercept else Hessian(matrix[:-1, :-1])
