@@ -12,7 +12,7 @@ from ssqp_actors import tree
 from ssqp_actors.cluster import connection
 from tests.support import actors, fitted, job, least_squares, plant
 
-WORKERS = 6
+WORKERS = 5
 
 
 @given(st.sets(st.integers(0, 2000), max_size=300), st.integers(1, 9))

@@ -58,6 +58,7 @@ READ = {
     "an optional last cell": "a,b,y,note\n" + body(lambda i, a, b, y: f"{a},{b},{y}" + ",checked" * (a == 1)),
     "a usual last cell": "a,b,y,note\n" + body(lambda i, a, b, y: f"{a},{b},{y}" + ",checked" * (a > 1)),
     "a last cell that no row has": f"a,b,y,note\n{body()}",
+    "an index that only the header has": f",a,b,y\n{body()}",
     "a note with no heading": "a,b,y\n" + body(lambda i, a, b, y: f"{a},{b},{y}" + ",checked" * (a == 1)),
     "row names from R": '"a" "b" "y"\n' + body('"{i}" {a} {b} {y}'),
     "200 comments": "# note 1 on the method\n" * 200 + PLAIN,

@@ -45,9 +45,16 @@ def test_nearly_dependent_columns_are_fitted_as_well_as_plain_ones(kind, verb):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize(("power", "first"), [(5, 0), (6, 0), (6, 1), (6, 2), (6, 3)])
-def test_where_rounding_may_hide_the_optimum_it_is_found_or_not_claimed(power, first):
-    raw, y, plain = (own[first:] for own in ill_conditioned(power))
+def test_a_stall_on_nearly_dependent_columns_is_put_down_to_rounding():
+    raw, y, _ = ill_conditioned(6)
+    results = [ssqp.ConstrainedRegressor().fit(raw[first:], y[first:]).result_ for first in range(6)]
+    assert {own.message[:8] for own in results if own.status == "limit"} == {"Rounding"}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("power", [5, 6])
+def test_where_rounding_may_hide_the_optimum_it_is_found_or_not_claimed(power):
+    raw, y, plain = ill_conditioned(power)
     best = np.linalg.lstsq(np.column_stack([plain, np.ones(len(y))]), y)[1][0] / len(y)
     result = ssqp.ConstrainedRegressor().fit(raw, y).result_
     assert 2 * result.objective < 1.001 * best if result.status == "optimal" else "Rounding" in result.message

@@ -164,6 +164,20 @@ class LayoutFinder:
             )
         return chosen
 
+    def _checked(self, header: Record, given: list[str], rows: list[Record]) -> list[str]:
+        """The names, less an empty first one that no row has a cell for."""
+        place, longest = f"line {header.line + 1} of {self._name}", max(len(own.cells) for own in rows)
+        if self._spec.header is None and all(map(is_number, given)) and given[0] != "0":
+            self.doubts["header"] = f"The numbers on {place} are taken as names. If not, set [source] header = false."
+        if len(given) == longest + 1 and not given[0]:
+            return given[1:]
+        if len(given) > longest:
+            self.doubts["least cells"] = (
+                f"The header on {place} has more names than any row has cells, so {given[-1]!r} is taken to be empty."
+                " If another name is the spare one, remove it."
+            )
+        return given
+
     def _has_row_names(self, header: Record, given: list[str], rows: list[Record]) -> bool:
         """Raises InputError if most rows have cells without a name, and nothing shows which cells those are."""
         longer = [own for own in rows if len(own.cells) > len(header.cells) - (header.cells[0] == "#")]
@@ -220,6 +234,7 @@ class LayoutFinder:
         skipped = header.end if header else self._headless_start()
         rows = [own for own in self._records if own.line >= skipped]
         given = [self._syntax.restored(own) for own in self._headings(header)] if header else []
+        given = self._checked(header, given, rows) if header and given and rows else given
         row_names = bool(header and given and self._has_row_names(header, given, rows))
         width = max(self._width, len(given) + row_names)
         if self._spec.row_names is False:
