@@ -19,7 +19,7 @@ from ssqp_stream.runtime.tasks.shards import CHANGED, lane_rows
 from ssqp_stream.solvers.batch.dataset import Shard
 
 # A share of up to this many MiB is kept after all, since a text file takes long to parse.
-_KEPT = 256
+_KEPT = 64
 
 
 class RereadingWorker:
