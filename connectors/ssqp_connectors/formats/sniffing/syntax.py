@@ -72,11 +72,18 @@ class Syntax:
             codes = np.frombuffer(b"\n" + block.replace(b"\t", b" ").replace(b"\r", b" ") + b"\n", np.uint8)
             codes = codes[np.append(True, (codes[1:] != 32) | ((codes[:-1] != 32) & (codes[:-1] != 10)))]
             return bytes(codes).replace(b" \n", b"\n")[1:-1]
-        if b'"' in block and (((codes := np.frombuffer(block, np.uint8))[1:] == 34) & (codes[:-1] == 32)).any():
+        if b'"' in block and self._may_pad_quotes(block):
             # A quote opens a cell only at its very start. A doubled one within a cell keeps its space.
             mark = re.escape(self.mark)
             return re.sub(rb' (?<![^%s\n] ) *(?="(?!"[^%s\r\n]))' % (mark, mark), b"", block)
         return block
+
+    def _may_pad_quotes(self, block: bytes) -> bool:
+        """A pattern would stop at every space of a long text."""
+        codes = np.frombuffer(block, np.uint8)
+        spaces = np.flatnonzero((codes[1:] == ord('"')) & (codes[:-1] == ord(" ")))
+        before = codes[np.maximum(spaces - 1, 0)]
+        return bool(((before == self.mark[0]) | (before == ord(" ")) | (before == ord("\n"))).any())
 
     @cached_property
     def _cell(self) -> re.Pattern[bytes]:
