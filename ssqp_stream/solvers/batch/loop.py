@@ -359,7 +359,5 @@ class BatchLoop:
             return "undecided"
         # A built-in loss under linear constraints is smooth and convex, so only nearly dependent columns can stall it.
         built_in = isinstance(self.program.objective, LinearModel) and self.program.constraints.affine
-        close = self.reason == "stalled" and (
-            self.current.residual < 1e-3 or (built_in and self._factored)
-        )
+        close = self.reason == "stalled" and (self.current.residual < 1e-3 or (built_in and self._factored))
         return "rounding" if close or self._certificate.hidden > 0.5 * self._certificate.decrement else None
