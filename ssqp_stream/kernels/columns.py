@@ -24,8 +24,8 @@ from ssqp_stream.kernels.jit import (
     kernel,
 )
 from ssqp_stream.kernels.linear import GRAM_ROWS, SURPRISING, add_gram, judged
-from ssqp_stream.kernels.memory import as_pointer
-from ssqp_stream.kernels.simd import LANES, turn
+from ssqp_stream.kernels.memory import as_pointer, prefetch_address
+from ssqp_stream.kernels.simd import GROUP, LANES, turn
 
 # So many rows of a hundred columns stay in the second cache between their two uses.
 _TILE = 384
@@ -35,6 +35,13 @@ _TILE = 384
 def _column(addresses: Array, j: int, start: int, count: int) -> Any:
     """Past the last column comes the last again."""
     return carray(as_pointer(addresses[min(j, len(addresses) - 1)] + 8 * start), (count,), np.float64)
+
+
+@inlined
+def _fetch(addresses: Array, j: int, start: int, count: int) -> None:
+    """The processor's own prefetcher cannot follow so many columns at once."""
+    for row in range(start, start + count, LANES):
+        prefetch_address(addresses[min(j, len(addresses) - 1)] + 8 * row)
 
 
 @kernel(INDICES, INTEGER)
@@ -89,6 +96,8 @@ def sweep(
                 weight_in, value_in, slope_sum = weight_in + weight, value_in + value, slope_sum + slopes[i]
         for j in range(0, width, 2):
             a, b, one, two = _column(addresses, j, start, count), _column(addresses, j + 1, start, count), 0.0, 0.0
+            _fetch(addresses, j, start + _TILE, _TILE)
+            _fetch(addresses, j + 1, start + _TILE, _TILE)
             for i in range(np.uint64(count)):
                 one += a[i] * slopes[i]
                 two += b[i] * slopes[i]
@@ -100,11 +109,10 @@ def sweep(
     return weight_in, value_in, weight_in + weight_out, value_in + value_out, listed
 
 
-@kernel(INDICES, INDICES, VECTOR, VECTOR, OUT_TABLE)
-def gram(addresses: Array, picked: Array, marks: Array, shift: Array, out: Array) -> None:
+@kernel(INDICES, INDICES, VECTOR, VECTOR, OUT_TABLE, OUT_TABLE)
+def gram(addresses: Array, picked: Array, marks: Array, shift: Array, block: Array, out: Array) -> None:
     """As `linear.gram`, for rows that are picked in order."""
-    width, block = len(addresses), np.zeros((GRAM_ROWS, len(out)))
-    moved = np.empty(len(addresses), np.int64)
+    width, moved = len(addresses), np.empty(len(addresses), np.int64)
     for start in range(0, len(picked), GRAM_ROWS):
         count, first = min(GRAM_ROWS, len(picked) - start), picked[start]
         if count == GRAM_ROWS and picked[start + count - 1] == first + count - 1 and width >= LANES:
@@ -123,8 +131,11 @@ def gram(addresses: Array, picked: Array, marks: Array, shift: Array, out: Array
             for j in range(width):
                 into[j] = root * (into[j] - shift[j])
             into[width] = root
-        for column in range(0, width + 1, LANES):
-            add_gram(block, count, width + 1, column, out)
+        for top in range(0, width + 1, GROUP):
+            # The next rows arrive from memory meanwhile.
+            for j in range(top, min(top + GROUP, width)):
+                _fetch(addresses, j, picked[start + count - 1] + 1, GRAM_ROWS)
+            add_gram(block, count, top, out)
 
 
 @kernel(INDICES, OUT_TABLE)

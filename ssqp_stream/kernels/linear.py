@@ -19,7 +19,7 @@ from ssqp_stream.kernels.jit import (
     kernel,
 )
 from ssqp_stream.kernels.memory import prefetch
-from ssqp_stream.kernels.simd import GROUP, LANES, add_products, add_rows, products
+from ssqp_stream.kernels.simd import GROUP, LANES, WIDE_TILE, add_products, add_rows, add_wide_products, products
 
 # Marks in `sweep`'s output, beside the positive weights of rows picked for the curvature.
 REJECTED, SURPRISING = -1.0, -2.0
@@ -123,19 +123,25 @@ def gather(features: Array, picked: Array, marks: Array, shift: Array, out: Arra
 
 
 @inlined
-def add_gram(block: Array, count: int, size: int, column: int, out: Array) -> None:
-    """Add LANES columns of the upper triangle of blockᵀ·block, which has `count` rows and `size` columns in use."""
-    for row in range(0, min(column + LANES, size), GROUP):
+def add_gram(block: Array, count: int, row: int, out: Array) -> None:
+    """Add GROUP rows of the upper triangle of blockᵀ·block, over the block's first `count` rows."""
+    column = row - row % LANES
+    while column + WIDE_TILE * LANES <= len(out):
+        add_wide_products(block, count, out, row, column)
+        column += WIDE_TILE * LANES
+    while column < len(out):
         add_products(block, count, out, row, column)
+        column += LANES
 
 
-@kernel(TABLE, INDICES, VECTOR, VECTOR, OUT_TABLE)
-def gram(features: Array, picked: Array, marks: Array, shift: Array, out: Array) -> None:
+@kernel(TABLE, INDICES, VECTOR, VECTOR, OUT_TABLE, OUT_TABLE)
+def gram(features: Array, picked: Array, marks: Array, shift: Array, block: Array, out: Array) -> None:
     """The Gram matrix of the rows that `gather` would give, in the upper triangle of `out`, padded to whole LANES.
 
     Up to about a hundred columns this is faster than BLAS, since a few rows at a time stay in the first cache.
+    They lie in `block`, which is GRAM_ROWS rows of zeros as wide as `out`.
     """
-    width, block = features.shape[1], np.zeros((GRAM_ROWS, len(out)))
+    width = features.shape[1]
     for start in range(0, len(picked), GRAM_ROWS):
         count = min(GRAM_ROWS, len(picked) - start)
         for k in range(count):
@@ -143,11 +149,11 @@ def gram(features: Array, picked: Array, marks: Array, shift: Array, out: Array)
             for j in range(width):
                 into[j] = root * (row[j] - shift[j])
             into[width] = root
-        for column in range(0, width + 1, LANES):
-            # The next rows arrive from memory meanwhile.
-            for k in range(start + count, min(start + 2 * count, len(picked))):
-                prefetch(features, (picked[k] * width + column) // 4)
-            add_gram(block, count, width + 1, column, out)
+        for top in range(0, width + 1, GROUP):
+            # The next rows arrive from memory meanwhile, half of them in each turn.
+            for k in range(start + count + top % LANES // GROUP, min(start + 2 * count, len(picked)), LANES // GROUP):
+                prefetch(features, (picked[k] * width + top - top % LANES) // 4)
+            add_gram(block, count, top, out)
 
 
 @kernel(LOSS, REAL, VECTOR, VECTOR, OUT_TABLE)

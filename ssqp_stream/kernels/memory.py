@@ -16,18 +16,31 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, stride:
     return builder.gep(data, [builder.mul(place, _WORD(stride))])
 
 
+def fetch_into(builder: Any, address: Any, cache: int) -> None:
+    """Emit a prefetch into the first or the second cache. An address that is not mapped does no harm."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _SMALL, _SMALL, _SMALL])
+    fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(fetch, [builder.bitcast(address, cgutils.voidptr_t), _SMALL(0), _SMALL(4 - cache), _SMALL(1)])
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def prefetch(typing: Any, table: Any, row: Any) -> Any:
     """Start to fetch a row of four values."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments, 4), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _SMALL, _SMALL, _SMALL])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(fetch, [address, _SMALL(0), _SMALL(3), _SMALL(1)])
+        fetch_into(builder, _address(context, builder, signature, arguments, 4), cache=1)
         return context.get_dummy_value()
 
     return types.none(table, row), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch_address(typing: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        fetch_into(builder, builder.inttoptr(arguments[0], cgutils.voidptr_t), cache=2)
+        return context.get_dummy_value()
+
+    return types.none(types.int64), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -1,8 +1,7 @@
 """Vector loops over a group of a table's rows, for compiled code to call.
 
 A compiler's own loop ends with up to 31 scalar steps, and loads the model again for each row. On rows of tens of
-values that is most of the time. These end with one masked step, and share each load among the group. They are
-written for no particular processor.
+values that is most of the time. These end with one masked step, and share each load among the group.
 """
 
 from collections.abc import Callable
@@ -11,15 +10,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
+
+from ssqp_stream.kernels.memory import fetch_into
 
 GROUP = 4
 LANES = 8
 _VECTOR, _INDEX, _SMALL = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64), ir.IntType(32)
 _FAST = ("reassoc", "contract", "nsz")
-# Values to look ahead by, and LLVM's number for the second cache. Fetching into the first is half as fast.
-_AHEAD, _SECOND_CACHE = 4096, 2
+# Values to look ahead by.
+_AHEAD = 4096
 
 
 class _Loop:
@@ -64,12 +66,11 @@ class _Loop:
             self._call("llvm.masked.store.v8f64.p0", ir.VoidType(), value, self._address(data), _SMALL(8), self._mask)
 
     def prefetch(self, data: Any) -> None:
-        """In the order of memory, as the processor's own prefetcher likes. An address past the end does no harm."""
+        """In the order of memory, as the processor's own prefetcher likes. The first cache would be half as fast."""
         builder = self.builder
         for line in range(GROUP):
             place = builder.add(builder.mul(self._at, _INDEX(GROUP)), _INDEX(_AHEAD + line * LANES))
-            address = builder.bitcast(builder.gep(data, [place]), cgutils.voidptr_t)
-            self._call("llvm.prefetch.p0", ir.VoidType(), address, _SMALL(0), _SMALL(_SECOND_CACHE), _SMALL(1))
+            fetch_into(builder, builder.gep(data, [place]), cache=2)
 
     def multiply_add(self, first: Any, second: Any, third: Any) -> Any:
         return self.builder.fadd(self.builder.fmul(first, second, flags=_FAST), third, flags=_FAST)
@@ -139,27 +140,41 @@ def add_rows(typing: Any, table: Any, rows: Any, factors: Any, into: Any) -> Any
     return types.none(table, rows, factors, into), emit
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def add_products(typing: Any, table: Any, count: Any, out: Any, row: Any, column: Any) -> Any:
-    """Add GROUP by LANES entries of tableᵀ·table to `out`, from (row, column), over the first `count` rows."""
+def _adder(vectors: int) -> Any:
+    @intrinsic  # type: ignore[untyped-decorator]
+    def add(typing: Any, table: Any, count: Any, out: Any, row: Any, column: Any) -> Any:
+        """Add GROUP by vectors·LANES entries of tableᵀ·table to `out`, from (row, column), over `count` rows."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        loop, (_, count, _, row, column) = _Loop(context, builder, signature, arguments), arguments
-        (table, out), places = loop.arrays, [builder.add(row, _INDEX(k)) for k in range(GROUP)]
-        loop.stay_at(column)
-        targets = loop.rows(out, places)
-        sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in targets]
-        with cgutils.for_range(builder, count) as each:
-            (start,) = loop.rows(table, [each.index])
-            vector = loop.load(start)
-            for place, into in zip(places, sums, strict=True):
-                factor = loop.spread(builder.load(builder.gep(start, [place])))
-                builder.store(loop.multiply_add(factor, vector, builder.load(into)), into)
-        for target, own in zip(targets, sums, strict=True):
-            loop.store(builder.fadd(builder.load(own), loop.load(target)), target)
-        return context.get_dummy_value()
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            loop, (_, count, _, row, column) = _Loop(context, builder, signature, arguments), arguments
+            (table, out), places = loop.arrays, [builder.add(row, _INDEX(k)) for k in range(GROUP)]
+            loop.stay_at(column)
 
-    return types.none(table, types.int64, out, types.int64, types.int64), emit
+            def along(start: Any) -> list[Any]:
+                return [builder.gep(start, [_INDEX(k * LANES)]) for k in range(vectors)]
+
+            targets = [target for start in loop.rows(out, places) for target in along(start)]
+            sums = [cgutils.alloca_once_value(builder, _VECTOR(None)) for _ in targets]
+            with cgutils.for_range(builder, count) as each:
+                (start,) = loop.rows(table, [each.index])
+                loaded = list(map(loop.load, along(start)))
+                factors = [loop.spread(builder.load(builder.gep(start, [place]))) for place in places]
+                for pair, into in zip(product(factors, loaded), sums, strict=True):
+                    builder.store(loop.multiply_add(*pair, builder.load(into)), into)
+            for target, own in zip(targets, sums, strict=True):
+                loop.store(builder.fadd(builder.load(own), loop.load(target)), target)
+            return context.get_dummy_value()
+
+        return types.none(table, types.int64, out, types.int64, types.int64), emit
+
+    return add
+
+
+# The wider tile loads less for each product. Its twelve sums fit only in the registers of AVX-512.
+WIDE_TILE = (
+    3 if "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()) else 1
+)
+add_products, add_wide_products = _adder(1), _adder(WIDE_TILE)
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -7,7 +7,7 @@ from operator import add
 import numpy as np
 
 from ssqp_stream.arrays import Array, Matrix
-from ssqp_stream.kernels.linear import gather
+from ssqp_stream.kernels.linear import GRAM_ROWS, gather
 from ssqp_stream.kernels.simd import LANES
 from ssqp_stream.problem.dense.columns import ColumnMatrix, loops_for
 from ssqp_stream.problem.factored import FactoredHessian
@@ -33,6 +33,12 @@ def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: 
         yield filled
 
 
+def _aligned(rows: int, columns: int) -> Array:
+    """Zeros that begin at a cache line. A vector that straddles two lines takes two loads."""
+    room = np.zeros(rows * columns + LANES)
+    return room[-room.ctypes.data // 8 % LANES :][: rows * columns].reshape(rows, columns)
+
+
 def dense_curvature(
     features: Matrix, picked: Array, marks: Array, shift: Array, intercept: bool, factored: bool, wide: bool
 ) -> Hessian:
@@ -46,10 +52,11 @@ def dense_curvature(
     if width > _NARROW or (len(picked) * width < _FEW_VALUES and not isinstance(features, ColumnMatrix)):
         matrix = reduce(add, (block.T @ block for block in _blocks(*rows, _GRAM_BLOCK)))
     else:
-        (loops, given), upper = loops_for(features), np.zeros((width + LANES - width % LANES,) * 2)
+        (loops, given), size = loops_for(features), width + LANES - width % LANES
+        upper, own, block = np.zeros((size, size)), _aligned(size, size), _aligned(GRAM_ROWS, size)
         for start in range(0, len(picked), _SUMMED_ROWS):
-            part = slice(start, start + _SUMMED_ROWS)
-            loops.gram(given, picked[part], marks[part], shift, own := np.zeros_like(upper))
+            part, own[:] = slice(start, start + _SUMMED_ROWS), 0.0
+            loops.gram(given, picked[part], marks[part], shift, block, own)
             upper += own
         matrix = np.triu(upper[: width + 1, : width + 1])
         matrix += np.triu(matrix, 1).T

@@ -27,8 +27,10 @@ class Logistic(Loss):
     @staticmethod
     def pointwise(z: float, y: float, parameter: float) -> tuple[float, float, float]:
         small = math.exp(-abs(z))
-        tail = small / (1.0 + small)
-        value = math.log1p(small) + ((1.0 - y) * z if z >= 0 else -y * z)
+        whole = 1.0 + small
+        tail = small / whole
+        # The second term restores what rounding took from the sum. That is as exact as log1p, and much faster.
+        value = math.log(whole) + (small - (whole - 1.0)) * (1.0 - tail) + ((1.0 - y) * z if z >= 0 else -y * z)
         slope = (1.0 - y) - tail if z >= 0 else tail - y
         curvature = max(tail * (1.0 - tail), SECANT_SHARE * abs(slope) / (1.0 + abs(z)), 1e-100)
         return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
