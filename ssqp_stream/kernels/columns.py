@@ -57,11 +57,11 @@ def sum_of_squares(addresses: Array, count: int) -> float:
 
 @kernel(LOSS, REAL, INDICES, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_INDICES, OUT_VECTOR)
 def sweep(
-    loss: Any, parameter: float, addresses: Array, target: Array, weights: Array, vectors: Array, influence: Array,
+    loss: Any, parameter: float, addresses: Array, target: Array, weights: Array, vectors: Array, given: Array,
     rate: float, phase: float, cutoff: float, gradient: Array, marked: Array, marks: Array,
 ) -> tuple[float, float, float, float, int]:  # fmt: skip
     """As `linear.sweep`, for columns of finite values."""
-    width, factors = len(addresses), (influence[0], influence[1], influence[2])
+    width, factors = len(addresses), (given[0], given[1], given[2], given[3], given[4])
     sums, slopes, own, added = np.empty(3 * _TILE), np.empty(_TILE), np.zeros((width + 4, 3)), np.zeros(width + 4)
     for j in range(width):
         own[j, 0], own[j, 1], own[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]

@@ -29,7 +29,7 @@ GRAM_ROWS = 32
 @inlined
 def judged(
     loss: Any, parameter: float, z: float, p: float, q: float, target: float, weight: float,
-    influence: tuple[float, float, float], rate: float, phase: float, cutoff: float,
+    factors: tuple[float, float, float, float, float], rate: float, phase: float, cutoff: float,
 ) -> tuple[float, float, float, float]:  # fmt: skip
     """A row's mark, which is 0 for most, its weighted loss and slope, and the next `phase`."""
     # A NaN or an infinity anywhere in the row shows in these sums.
@@ -37,10 +37,10 @@ def judged(
         return REJECTED, 0.0, 0.0, phase
     value, slope, curvature = loss(z, target, parameter)
     leverage = min(0.5 * (p * p + q * q), HUGE)
-    if weight * leverage * (influence[0] * slope * slope + influence[1] * curvature + influence[2]) >= cutoff:
+    if weight * leverage * (factors[0] * slope * slope + factors[1] * curvature + factors[2]) >= cutoff:
         return SURPRISING, weight * value, 0.0, phase
     # Systematic sampling: no random draw per row, and the probes' noise breaks up any period in the data.
-    chance = 1.0 if rate >= 1.0 else min(1.0, 0.5 * rate * (1.0 + curvature * leverage))
+    chance = 1.0 if rate >= 1.0 else min(1.0, 0.5 * rate * (factors[3] + curvature * (factors[4] + leverage)))
     if phase + chance >= 1.0:
         return weight * curvature / chance, weight * value, weight * slope, phase + chance - 1.0
     return 0.0, weight * value, weight * slope, phase + chance
@@ -54,7 +54,7 @@ def sweep(
     target: Array,
     weights: Array,
     vectors: Array,
-    influence: Array,
+    given: Array,
     rate: float,
     phase: float,
     cutoff: float,
@@ -65,8 +65,8 @@ def sweep(
     """Add the rows' gradients to `gradient`, and pick the rows that will estimate the curvature.
 
     `vectors` (3, d + 1) holds the model and two probes, whose mean squared response estimates a row's leverage.
-    A row is picked with a probability that grows with `rate` and its leverage. One whose influence,
-    leverage·(ℓ′², ℓ″, 1)·`influence`, reaches `cutoff` is marked and left out of the gradient.
+    A row is picked with probability ½·rate·(ℓ″·leverage + (1, ℓ″)·given[3:]). One whose influence,
+    leverage·(ℓ′², ℓ″, 1)·given[:3], reaches `cutoff` is marked and left out of the gradient.
     Returns the weight and loss of the rows in the gradient, those of all finite rows, and how many rows it has
     listed in `marked`, with their `marks`.
     """
@@ -75,7 +75,7 @@ def sweep(
     # Rows wait here, with their weighted slopes, until there is a group to add to the gradient.
     waiting, slopes, queued = np.empty(GROUP, np.int64), np.empty(GROUP), 0
     z_0, p_0, q_0 = vectors[0, width], vectors[1, width], vectors[2, width]
-    factors = influence[0], influence[1], influence[2]
+    factors = given[0], given[1], given[2], given[3], given[4]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
     listed = 0
     for i in range(np.uint64(count)):

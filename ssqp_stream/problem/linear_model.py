@@ -187,7 +187,7 @@ class LinearModel(Objective):
         loops, features = loops_for(rows.features)
         weight, value, weight_all, value_all, listed = loops.sweep(
             *self._loss(), features, rows.target, rows.weights, vectors,
-            np.array([*sampling.influence, sampling.least_curvature]),
+            np.array([*sampling.influence, sampling.least_curvature, *sampling.base]),
             sampling.rate, sampling.phase, sampling.cutoff, gradient, marked, marks,
         )  # fmt: skip
         marked, marks = marked[:listed], marks[:listed]

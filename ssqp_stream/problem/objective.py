@@ -28,6 +28,8 @@ class Sampling:
     factored: bool = False  # keep the curvature as a factor, which costs more and resolves more
     least_curvature: float = 0.0  # added to ℓ″ in a row's influence, so that a wild row has some however it is fitted
     subsample: SubsampleRule | None = None  # also return a sample of the rows that are not set aside
+    # Half of a dense row's chance of being picked follows its leverage. These weigh 1 and ℓ″ in the other half.
+    base: tuple[float, float] = (1.0, 0.0)
 
 
 EVERY_ROW, NO_ROW = Sampling(), Sampling(rate=0.0)

@@ -1,4 +1,4 @@
-"""A solve's worker that keeps no large table. One pass gives a quadratic loss exactly, and a second certifies it."""
+"""A solve's worker that keeps no large table. One pass gives a quadratic loss, and any other only refines it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Takes a finite table to a tolerance. Every point that it reports has been judged by a full pass."""
+"""Takes a finite table to a tolerance. Every point that it reports has been judged on all the rows."""
 
 import math
 from contextlib import suppress
@@ -21,6 +21,8 @@ from ssqp_stream.qp.preconditioner import LEAST_FLOOR
 from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.batch.diagnosis import has_kink
 from ssqp_stream.solvers.batch.extrapolation import Trail
+from ssqp_stream.solvers.batch.quadratic import moved_pass
+from ssqp_stream.solvers.batch.subsampled_newton import misses_curvature
 from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.inference.solve import Revisions, table_moments
 from ssqp_stream.solvers.kkt import Certificate
@@ -72,6 +74,8 @@ class _OutOfPassesError(Exception):
 class BatchLoop:
     """Alternates a method's epochs with full passes, and decides when to stop and with what status."""
 
+    _proposal: Proposal
+
     def __init__(self, program: Program, table: Dataset, settings: Settings, earlier: SolveState | None = None) -> None:
         """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
         self.whole, self._columns = program, None
@@ -100,11 +104,12 @@ class BatchLoop:
             start,
             settings.penalty,
         )
-        self.hessian_products = 0
+        self.hessian_products, self._may_sample = 0, True
         if self._columns is not None and isinstance(model, LinearModel) and model.intercept:
             # Every block's diagonal must be about one shift.
             self._sampling = Sampling(shift=shift_of(table.draw(_OFFSET_ROWS, [settings.seed]).features))
         self._swept: list[tuple[Array, PassResult]] = []
+        self._last_pass: tuple[Array, PassResult] | None = None
         self._best: Snapshot | None = None
         self._full_passes, self._idle = 0.0, 0
         self._highest, self._least_residual, self._factored = 0.0, np.inf, False
@@ -179,6 +184,11 @@ class BatchLoop:
         return self.passes + _SPARE_PASSES < self.settings.max_passes
 
     @property
+    def _sampled(self) -> bool:
+        """Whether a pass takes its Hessian from some of the rows."""
+        return 0 < self._sampling.rate < 1 and not self.program.objective.wide
+
+    @property
     def sfo_calls(self) -> int:
         return self.gradients + self.program.objective.spent
 
@@ -186,6 +196,19 @@ class BatchLoop:
         for known, sweep in self._swept:
             if np.array_equal(known, x):
                 return sweep
+        sweep = self._moved_pass(x) or self._pass(x)
+        self.tally = sweep.tally
+        self._swept = [*(known for known in self._swept if np.array_equal(known[0], self._sqp.point.x)), (x, sweep)]
+        return sweep
+
+    def _moved_pass(self, x: Array) -> PassResult | None:
+        objective = self.program.objective
+        if not (self._last_pass and self._sampling.rate == 0 and objective.quadratic) or objective.wide:
+            return None
+        origin, sweep = self._last_pass
+        return moved_pass(sweep, origin, x, self._proposal.qp.metric, self.settings.tolerance)
+
+    def _pass(self, x: Array) -> PassResult:
         if self.passes >= self.settings.max_passes + (self.reason != "") * 2:
             raise _OutOfPassesError
         self._full_passes += 1
@@ -195,8 +218,7 @@ class BatchLoop:
         if self._sampling.rate == 0:
             # The last curvature stands, as a quadratic's always can.
             sweep = replace(sweep, expansion=replace(sweep.expansion, curvature=self._swept[-1][1].expansion.curvature))
-        self.tally, self.gradients = sweep.tally, self.gradients + sweep.tally.used + sweep.tally.probes
-        self._swept = [*(known for known in self._swept if np.array_equal(known[0], self._sqp.point.x)), (x, sweep)]
+        self._last_pass, self.gradients = (x, sweep), self.gradients + sweep.tally.used + sweep.tally.probes
         return sweep
 
     def _loss(self, x: Array) -> float:
@@ -252,7 +274,13 @@ class BatchLoop:
 
     def _certify(self) -> None:
         sqp, program = self._sqp, self.program
-        self._proposal: Proposal = sqp.propose()
+        weights, damping = sqp.penalty_weights, sqp.damping
+        before, self._proposal = self._proposal if self._sampled else None, sqp.propose()
+        if before and misses_curvature(before.here.curvature, self._proposal):
+            self._may_sample, self._swept, self._sampling = False, [], Sampling(shift=self._sampling.shift)
+            sqp.point = replace(sqp.point, multipliers=before.step.multipliers)
+            sqp.penalty_weights, sqp.damping = weights, damping
+            self._proposal = sqp.propose()
         if self._proposal.qp.metric.weak and program.objective.can_factor and not self._factored:
             # The Gram matrix may have lost a direction, so pass again and keep a factor from now on.
             self._factored, self._swept, self._sampling = True, [], EVERY_ROW
@@ -296,6 +324,8 @@ class BatchLoop:
         sqp, epochs, proposal = self._sqp, self._epochs, self._proposal
         sweep = self._sweep(sqp.point.x)
         self._sampling = epochs.sampling(sweep, proposal)
+        if self._sampled and not self._may_sample:
+            self._sampling = Sampling(shift=self._sampling.shift)
         try:
             if self.current.residual <= self.settings.tolerance:
                 # Only the last digits of feasibility are missing.

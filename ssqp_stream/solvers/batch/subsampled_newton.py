@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import DomainError, StepFailedError
-from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.objective import PassResult, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -18,6 +18,21 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 _ROWS_A_VARIABLE, _LEAST_DRAW = 200, 8192
 # Rows that only enter a Hessian cost less than drawn ones, so more of them are taken.
 _NEAR_FACTOR = 2
+# Near the optimum a row with no curvature will gain none, so few rows are picked regardless of theirs.
+_UNIFORM_SHARE = 0.1
+# Sampling error and one step do not take away this much more curvature in one direction than in most.
+_MISSED = 100
+
+
+def misses_curvature(before: Hessian, proposal: Proposal) -> bool:
+    """Whether a sampled Hessian lacks curvature along its step that the one `before` it had.
+
+    A sample can miss every row of a rare column. The step is then wild, and no line search mends it.
+    """
+    now, step = proposal.here.curvature, proposal.step.x - proposal.qp.centre
+    curved = now.entries > 0
+    usual = max(1.0, float(np.median(before.entries[curved] / now.entries[curved]))) if curved.any() else 1.0
+    return bool(step @ (before @ step) > _MISSED * usual * abs(step @ (now @ step)))
 
 
 class SubsampledNewton:
@@ -46,8 +61,13 @@ class SubsampledNewton:
             return Sampling(rate=0.0, shift=metric.shift)
         if rate > 1 / 4 or self.program.objective.sparse:
             return Sampling(shift=metric.shift)
-        rate *= _NEAR_FACTOR if self._near else 1
-        return Sampling(rate, self._rng.random(), metric.shift, metric.probes(self._rng), draw=not self._near)
+        sampling = Sampling(rate, self._rng.random(), metric.shift, metric.probes(self._rng), draw=not self._near)
+        if not self._near:
+            return sampling
+        # With an intercept, the last diagonal entry is the mean of ℓ″.
+        mean = 0.0 if metric.shift is None else float(proposal.here.curvature.entries[-1])
+        base = (_UNIFORM_SHARE, (1 - _UNIFORM_SHARE) / mean) if mean > 1 / HUGE else sampling.base
+        return replace(sampling, rate=_NEAR_FACTOR * rate, base=base)
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate | None:
         program, x, gamma = self.program, sqp.point.x, self.settings.penalty

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import table
@@ -111,3 +113,42 @@ def test_an_exact_fit_is_certified():
     model = ssqp.ConstrainedRegressor().fit(frame[list("abc")], frame["y"])
     assert model.result_.status == "optimal"
     np.testing.assert_allclose(model.coef_, [2, -3, 0.5])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_table_with_rare_columns(seed):
+    """A sampled Hessian soon misses one. Where a column has only negative rows, the infimum leaves them out."""
+    rng = np.random.default_rng(0)
+    X = np.hstack([rng.normal(size=(60_000, 5)), np.zeros((60_000, 24))])
+    y = 1.0 * (rng.random(len(X)) < special.expit(X.sum(axis=1) - 1))
+    for j in range(5, 29):
+        X[10 * j : 10 * j + 2 + j % 4, j], y[10 * j : 10 * j + 10] = 1, [j % 3 > 0, *[0] * 9]
+    result = ssqp.ConstrainedClassifier(solver={"seed": seed}).fit(X, y).result_
+    kept = ~X[:, 6::3].any(axis=1)
+    rest = np.delete(X, np.s_[6::3], axis=1)[kept]
+    peer = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-12).fit(rest, y[kept])
+    assert (result.status, result.passes < 40) == ("optimal", True)
+    assert result.objective == pytest.approx(log_loss(y[kept], peer.predict_proba(rest)) * kept.mean(), rel=1e-8)
+
+
+AWKWARD = {
+    "plain": (lambda X, noise: (X, noise), 1),
+    "units far apart": (lambda X, noise: (X * np.logspace(-9, 9, 6), noise), 1),
+    "a timestamp": (lambda X, noise: (X + np.array([1.7e9, 0, 0, 0, 0, 0]), noise), 2),
+    "nearly equal columns": (lambda X, noise: (np.column_stack([X, X[:, 0] + 1e-6 * noise[::-1]]), noise), 2),
+    "a nearly exact fit": (lambda X, noise: (X, 1e-6 * noise), 2),
+    "a target far from 0": (lambda X, noise: (X, noise + 1e7), 2),
+}
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_least_squares_is_spared_its_second_pass_only_where_rounding_allows(case, monkeypatch):
+    monkeypatch.setattr("ssqp_stream.solvers.batch.quadratic._LARGE_VALUES", 0)
+    rng, (change, passes) = np.random.default_rng(1), AWKWARD[case]
+    X, noise = change(plain := rng.normal(size=(20_000, 6)), rng.normal(size=20_000))
+    y, weights = plain @ np.arange(6.0) + noise, rng.random(len(X)) + 0.5
+    result = ssqp.ConstrainedRegressor().fit(X, y, sample_weight=weights).result_
+    design = np.column_stack([(X - X.mean(axis=0)) / X.std(axis=0), np.ones(len(X))]) * weights[:, None] ** 0.5
+    least = np.linalg.lstsq(design, (y - y.mean()) * weights**0.5)[1][0] / weights.sum() / 2
+    assert (result.status, min(result.passes, 2)) == ("optimal", passes)
+    assert result.objective == pytest.approx(least, rel=1e-7)
