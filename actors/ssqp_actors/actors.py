@@ -1,10 +1,12 @@
 """The actors. Each only hosts an object of `ssqp_stream`, which knows nothing of Ray."""
 
+import gc
 import logging
 import os
 import socket
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
@@ -22,6 +24,7 @@ from ssqp_actors.tree import Calls, Peers, branches
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError
 from ssqp_stream.runtime.engine import Combine, Pool
+from ssqp_stream.startup import lasting_imports
 
 # An idle worker answers this often, so that it is never out of reach for long.
 _LONG_POLL = 0.5
@@ -57,7 +60,9 @@ class Host:
 
     def call(self, method: str, *arguments: Any) -> Any:
         if self._hosted is None:
-            self._hosted = cloudpickle.loads(self._recipe)(*self._arguments)
+            with nullcontext() if gc.get_freeze_count() else lasting_imports():
+                make = cloudpickle.loads(self._recipe)
+            self._hosted = make(*self._arguments)
         with one_thread():
             return getattr(self._hosted, method)(*arguments)
 

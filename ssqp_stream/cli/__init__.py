@@ -9,6 +9,7 @@ import typer
 
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.result import EXIT_CODES
+from ssqp_stream.startup import lasting_imports
 from ssqp_stream.text import printable
 
 app = typer.Typer(
@@ -31,8 +32,9 @@ def run_command(
     job: JobFile, as_json: AsJson = False, output: Output = None, plot: Plot = None, overrides: Set = None
 ) -> None:
     """Stream a job until its source ends or a signal arrives."""
-    from ssqp_stream.api import run_job
-    from ssqp_stream.cli.run import fit
+    with lasting_imports():
+        from ssqp_stream.api import run_job
+        from ssqp_stream.cli.run import fit
 
     result = fit(run_job, job, overrides or [], as_json, output, plot)
     raise typer.Exit(EXIT_CODES.get(result["status"], 0))
@@ -43,8 +45,9 @@ def solve_command(
     job: JobFile, as_json: AsJson = False, output: Output = None, plot: Plot = None, overrides: Set = None
 ) -> None:
     """Solve a job on a finite source to a tolerance."""
-    from ssqp_stream.api import solve_job
-    from ssqp_stream.cli.run import fit
+    with lasting_imports():
+        from ssqp_stream.api import solve_job
+        from ssqp_stream.cli.run import fit
 
     result = fit(solve_job, job, overrides or [], as_json, output, plot)
     raise typer.Exit(EXIT_CODES.get(result["status"], 0))

@@ -104,7 +104,10 @@ class ReadScheduler:
             lanes.setdefault(lane % self.pool.size, {})[lane] = self.ledger.cursors[lane]
         if self.max_delay is not None:
             # Without a backlog, let rows gather for part of the delay allowed: a QP for each would be waste.
-            time.sleep(min(timeout, max(0.0, self._not_before - time.monotonic())))
+            if time.monotonic() < self._not_before:
+                # The workers look for rows meanwhile, so that the round need not wait for their answers.
+                self.pool.ready(lanes, 0.0)
+                time.sleep(min(timeout, max(0.0, self._not_before - time.monotonic())))
             if time.monotonic() < self._not_before:
                 return []
             lanes = {worker: lanes[worker] for worker in self.pool.ready(lanes, timeout)}
