@@ -212,3 +212,12 @@ def test_the_clients_own_error_reaches_the_user(broker, data, monkeypatch):
     for tables in (job(uri, source=tls), job(data, sink=[{"uri": uri} | tls])):
         with pytest.raises(ssqp.InputError, match=r"SSL (handshake failed|connection closed)"):
             ssqp.run(tables)
+
+
+@pytest.mark.parametrize(("bad", "count"), [(0, 40), (3, 40), (0, 5000), (3, 5000), (1500, 5000)])
+def test_the_previewed_messages_are_learnt_once(broker, bad, count):
+    frame, topic = plant(count + 2 * bad), broker.topic(2)
+    broker.send(topic, [b"junk"] * bad + records(frame), partitions=(0, 1))
+    result = ssqp.run(job(broker.uri(topic)))
+    assert result.rows == {"used": len(frame), "rejected": bad}
+    np.testing.assert_allclose(fitted(result), least_squares(frame), atol=1e-9)

@@ -41,12 +41,28 @@ class Partitions(Lane):
     index: int
     count: int
     origin: Cursor
+    # The preview's consumer, if it began where this lane does. Going on with it saves connecting and fetching again.
+    begun: "Consumer | None" = None
 
-    def open(self, position: Position, columns: Sequence[str] | None) -> Reader:
-        return _Consumer(self, position, columns)
+    def open(self, position: Position, columns: Sequence[str] | None) -> "Consumer":
+        if self.begun and self.begun.rewind(position, columns):
+            consumer, self.begun = self.begun, None
+            return consumer
+        self.close()
+        return Consumer(self, position, columns)
+
+    def close(self) -> None:
+        begun, self.begun = self.begun, None
+        if begun:
+            begun.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lane that goes to another process has no use for a consumer in this one."""
+        self.close()
+        return vars(self)
 
 
-class _Consumer(Reader):
+class Consumer(Reader):
     """Reads a lane's partitions, and keeps trying through an outage."""
 
     def __init__(self, lane: Partitions, offsets: Offsets, columns: Sequence[str] | None) -> None:
@@ -59,8 +75,17 @@ class _Consumer(Reader):
         self._pending: Iterator[Chunk] = iter(())
         self._undecoded: list[Any] = []
         self._next_try = 0.0
+        self._start, self._first_messages = offsets, list[Any]()
         self._next_look, self._looked, self._wanted = 0.0, False, 16 if columns else PREVIEW_MESSAGES
         self._verified, self._next_check = offsets, time.monotonic() + _VERIFY_EVERY
+
+    def rewind(self, offsets: Offsets, columns: Sequence[str] | None) -> bool:
+        """Start again with these columns, if it began at these offsets and has fetched only once since."""
+        if offsets != self._start or not self._first_messages or self.trouble:
+            return False
+        self._undecoded, self._first_messages = self._first_messages, []
+        self._offsets, self._columns, self._pending = offsets, columns, iter(())
+        return True
 
     def _report(self, otherwise: str) -> None:
         self.trouble = f"Kafka at {self._topic.servers} does not answer: {self._errors.cause(otherwise)}. Retrying."
@@ -151,6 +176,7 @@ class _Consumer(Reader):
             self._report("all brokers are down")
         if first is not None:
             self._undecoded, self._next_try = self._records([first, *self._more(len(first))]), 0.0
+            self._first_messages = self._undecoded if self._columns is None and self._offsets == self._start else []
             self._wanted = min(_MOST_MESSAGES, 4 * self._wanted) if self._undecoded else self._wanted
 
     def _decode(self, deadline: float) -> Chunk | None:

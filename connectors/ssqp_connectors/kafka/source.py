@@ -1,7 +1,7 @@
 """A topic as a source. Partition p belongs to lane p mod the number of lanes."""
 
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -29,6 +29,7 @@ class KafkaSource(Source):
         self._errors = Errors(self._topic)
         self._client = self._topic.consumer(error_cb=self._errors)
         self._origin: Offsets | None = None
+        self._whole, self._was_split = Partitions(self._topic, spec, 0, 1, Cursor()), False
 
     def _offsets(self, start: str | datetime, back: int = 0) -> Offsets:
         """Where each partition starts, or `back` messages before that."""
@@ -55,12 +56,14 @@ class KafkaSource(Source):
         # Fixed first, so that "latest" includes the rows that the preview has to wait for.
         self._origin = self._offsets(self._start)
         offsets, wait, fault = self._offsets(self._start, PREVIEW_MESSAGES), Wait(self._topic.name), None
-        with (
-            closing(Partitions(self._topic, self._spec, 0, 1, Cursor()).open(offsets, None)) as reader,
-            suppress(EOFError),
-        ):
+        self._whole.close()
+        with ExitStack() as stack, suppress(EOFError):
+            reader = stack.enter_context(closing(self._whole.open(offsets, None)))
             while True:
                 if (chunk := reader.read(1.0)) and len(chunk.table) > len(chunk.faults):
+                    if not self._was_split:
+                        self._whole.begun = reader
+                        stack.pop_all()
                     return chunk
                 if chunk and chunk.faults:
                     fault = f"No message can be read. At {chunk.place(0)}, {chunk.faults[0].reason}."
@@ -71,6 +74,11 @@ class KafkaSource(Source):
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
         offsets = _merged(cursors) if cursors else self._origin or self._offsets(self._start)
+        first, self._was_split = not self._was_split, True
+        if first and count == 1:
+            self._whole.origin = Cursor(offsets)
+            return [self._whole]
+        self._whole.close()
         return [
             Partitions(
                 self._topic, self._spec, k, count, Cursor({p: at for p, at in offsets.items() if p % count == k})
@@ -87,6 +95,7 @@ class KafkaSource(Source):
             self._client.poll(0)
 
     def close(self) -> None:
+        self._whole.close()
         self._client.close()
 
 
