@@ -7,7 +7,7 @@ import numpy as np
 from ssqp_stream.arrays import HUGE, Array, Matrix, csr
 from ssqp_stream.features.terms import Terms
 from ssqp_stream.kernels import sparse as kernels
-from ssqp_stream.kernels.simd import LANES
+from ssqp_stream.kernels.simd import LINE
 from ssqp_stream.problem.dense.columns import ColumnMatrix
 
 # NumPy turns fewer values than the first into rows about as fast as a kernel, which a small job then never compiles.
@@ -20,7 +20,7 @@ def side_by_side(parts: Sequence[Array], count: int, by_column: bool = False) ->
 
     With `by_column`, many columns of finite values stay as they are.
     """
-    if count * len(parts) >= _TURNED_VALUES and min(sum(part.shape[1] == 1 for part in parts), count) >= LANES:
+    if count * len(parts) >= _TURNED_VALUES and min(sum(part.shape[1] == 1 for part in parts), count) >= LINE:
         columns = ColumnMatrix.of(parts, count)
         if by_column and count * len(parts) >= _KEPT_VALUES and columns.is_finite():
             return columns, np.ones(count, bool)

@@ -25,7 +25,7 @@ from ssqp_stream.kernels.jit import (
 )
 from ssqp_stream.kernels.linear import GRAM_ROWS, SURPRISING, add_gram, judged
 from ssqp_stream.kernels.memory import as_pointer, prefetch_address
-from ssqp_stream.kernels.simd import GROUP, LANES, turn
+from ssqp_stream.kernels.simd import GROUP, LANES, LINE, turn
 
 # So many rows of a hundred columns stay in the second cache between their two uses.
 _TILE = 384
@@ -40,7 +40,7 @@ def _column(addresses: Array, j: int, start: int, count: int) -> Any:
 @inlined
 def _fetch(addresses: Array, j: int, start: int, count: int) -> None:
     """The processor's own prefetcher cannot follow so many columns at once."""
-    for row in range(start, start + count, LANES):
+    for row in range(start, start + count, LINE):
         prefetch_address(addresses[min(j, len(addresses) - 1)] + 8 * row)
 
 

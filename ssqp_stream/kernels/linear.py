@@ -19,7 +19,7 @@ from ssqp_stream.kernels.jit import (
     kernel,
 )
 from ssqp_stream.kernels.memory import prefetch
-from ssqp_stream.kernels.simd import GROUP, LANES, WIDE_TILE, add_products, add_rows, add_wide_products, products
+from ssqp_stream.kernels.simd import GROUP, LANES, LINE, WIDE_TILE, add_products, add_rows, add_wide_products, products
 
 # Marks in `sweep`'s output, beside the positive weights of rows picked for the curvature.
 REJECTED, SURPRISING = -1.0, -2.0
@@ -151,8 +151,8 @@ def gram(features: Array, picked: Array, marks: Array, shift: Array, block: Arra
             into[width] = root
         for top in range(0, width + 1, GROUP):
             # The next rows arrive from memory meanwhile, half of them in each turn.
-            for k in range(start + count + top % LANES // GROUP, min(start + 2 * count, len(picked)), LANES // GROUP):
-                prefetch(features, (picked[k] * width + top - top % LANES) // 4)
+            for k in range(start + count + top % LINE // GROUP, min(start + 2 * count, len(picked)), LINE // GROUP):
+                prefetch(features, (picked[k] * width + top - top % LINE) // 4)
             add_gram(block, count, top, out)
 
 

@@ -17,9 +17,11 @@ from numba.extending import intrinsic
 from ssqp_stream.kernels.memory import fetch_into
 
 GROUP = 4
-LANES = 8
+# The values in a cache line, and in a vector. Each loop keeps twelve vectors of sums, which must all fit in registers.
+LINE = 8
+LANES = 8 if "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()) else 4
 _VECTOR, _INDEX, _SMALL = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64), ir.IntType(32)
-_FAST = ("reassoc", "contract", "nsz")
+_TYPE, _FAST = f"v{LANES}f64", ("reassoc", "contract", "nsz")
 # Values to look ahead by.
 _AHEAD = 4096
 
@@ -56,27 +58,31 @@ class _Loop:
         if self._mask is None:
             return self.builder.load(self._address(data), align=8)
         return self._call(
-            "llvm.masked.load.v8f64.p0", _VECTOR, self._address(data), _SMALL(8), self._mask, _VECTOR(None)
+            f"llvm.masked.load.{_TYPE}.p0", _VECTOR, self._address(data), _SMALL(8), self._mask, _VECTOR(None)
         )
 
     def store(self, value: Any, data: Any) -> None:
         if self._mask is None:
             self.builder.store(value, self._address(data), align=8)
         else:
-            self._call("llvm.masked.store.v8f64.p0", ir.VoidType(), value, self._address(data), _SMALL(8), self._mask)
+            self._call(
+                f"llvm.masked.store.{_TYPE}.p0", ir.VoidType(), value, self._address(data), _SMALL(8), self._mask
+            )
 
     def prefetch(self, data: Any) -> None:
         """In the order of memory, as the processor's own prefetcher likes. The first cache would be half as fast."""
         builder = self.builder
-        for line in range(GROUP):
-            place = builder.add(builder.mul(self._at, _INDEX(GROUP)), _INDEX(_AHEAD + line * LANES))
+        for line in range(GROUP * LANES // LINE):
+            place = builder.add(builder.mul(self._at, _INDEX(GROUP)), _INDEX(_AHEAD + line * LINE))
             fetch_into(builder, builder.gep(data, [place]), cache=2)
 
     def multiply_add(self, first: Any, second: Any, third: Any) -> Any:
         return self.builder.fadd(self.builder.fmul(first, second, flags=_FAST), third, flags=_FAST)
 
     def total(self, vector: Any) -> Any:
-        return self._call("llvm.vector.reduce.fadd.v8f64", ir.DoubleType(), ir.DoubleType()(0), vector, fastmath=_FAST)
+        return self._call(
+            f"llvm.vector.reduce.fadd.{_TYPE}", ir.DoubleType(), ir.DoubleType()(0), vector, fastmath=_FAST
+        )
 
     def stay_at(self, column: Any) -> None:
         self._at = column
@@ -170,10 +176,8 @@ def _adder(vectors: int) -> Any:
     return add
 
 
-# The wider tile loads less for each product. Its twelve sums fit only in the registers of AVX-512.
-WIDE_TILE = (
-    3 if "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()) else 1
-)
+# The wider tile loads less for each product.
+WIDE_TILE = 3
 add_products, add_wide_products = _adder(1), _adder(WIDE_TILE)
 
 

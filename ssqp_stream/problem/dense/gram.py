@@ -8,7 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, Matrix
 from ssqp_stream.kernels.linear import GRAM_ROWS, gather
-from ssqp_stream.kernels.simd import LANES
+from ssqp_stream.kernels.simd import LANES, LINE
 from ssqp_stream.problem.dense.columns import ColumnMatrix, loops_for
 from ssqp_stream.problem.factored import FactoredHessian
 from ssqp_stream.problem.hessian import Hessian
@@ -35,8 +35,8 @@ def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: 
 
 def _aligned(rows: int, columns: int) -> Array:
     """Zeros that begin at a cache line. A vector that straddles two lines takes two loads."""
-    room = np.zeros(rows * columns + LANES)
-    return room[-room.ctypes.data // 8 % LANES :][: rows * columns].reshape(rows, columns)
+    room = np.zeros(rows * columns + LINE)
+    return room[-room.ctypes.data // 8 % LINE :][: rows * columns].reshape(rows, columns)
 
 
 def dense_curvature(
