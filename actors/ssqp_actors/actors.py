@@ -34,6 +34,8 @@ _RETRIES = 8
 # would let it land on a head or a driver's node that has asked for no work.
 _CLAIM = 0.01
 _SLOW_START = 30.0
+# Ray moves an argument of 100 KiB to its object store.
+_BY_VALUE = 90_000
 # Ray would keep a record of each of its last 100,000 calls, which takes hundreds of MiB.
 UNTRACED = {"enable_task_events": False}
 # The errors by which Ray says that a process is gone. Its memory monitor's is not a RayActorError.
@@ -163,8 +165,10 @@ class ActorGroup:
         worker = ray.remote(SfoWorker).options(
             **UNTRACED, num_cpus=claim, max_restarts=-1, max_task_retries=_RETRIES, scheduling_strategy="SPREAD"
         )
-        # Ray frees a large argument once it has been used, and could then not restart the worker.
-        self._recipes = [ray.put(_recipe(make, folder)) for make in workers]
+        # Ray frees a large argument once it has been used, and could then not restart the worker. It logs an error
+        # about any argument in its object store, even one that is held as these are, so a small one goes by value.
+        recipes = (_recipe(make, folder) for make in workers)
+        self._recipes = [own if len(own) < _BY_VALUE else ray.put(own) for own in recipes]
         self._workers: list[Any] = [worker.remote(recipe) for recipe in self._recipes]
         self._folder, self._peers = folder, ray.put(Peers.of(self._workers))
         self._solver: Any = None
