@@ -20,6 +20,8 @@ FLOOR = 1e-9
 # The least damping of a solve that has found the floor in its way. Below it, a Gram matrix is rounding error.
 LEAST_FLOOR = 1e-15
 _NULL, _NULL_DAMPING = 1e-14, 1e-5
+# Exactly dependent columns leave at least this gap above their singular values. High powers of a year leave none.
+_RANK_GAP = 1e5
 # A metric is weak if the floor supplies this much of some direction's curvature.
 _WEAK = 0.01
 
@@ -32,6 +34,7 @@ class Metric:
     """
 
     weak = False  # whether H is nearly singular
+    rank_in_doubt = False  # whether a direction that is treated as absent may well be real
     _scaled: Any = None  # a dense H, on a unit diagonal
 
     def __init__(self, curvature: Hessian, damping: float = FLOOR) -> None:
@@ -64,8 +67,9 @@ class Metric:
         )
         # The data were rounded before they were centred.
         raw = np.ones(len(values)) if self.shift is None else np.append(self.shift * self.unit[:-1] / self.unit[-1], 1)
-        null = values < _NULL * np.linalg.norm(vectors * np.hypot(1.0, raw * ~self.flat), axis=1)
-        null |= values < curvature.rounding
+        relative = values / np.linalg.norm(vectors * np.hypot(1.0, raw * ~self.flat), axis=1)
+        null = (relative < _NULL) | (values < curvature.rounding)
+        self.rank_in_doubt = bool(null.any() and (relative[~null] < _RANK_GAP * _NULL).any())
         added = _NULL_DAMPING * (damping / _NULL_DAMPING) ** 7
         return np.asarray(vectors.T / np.sqrt(np.where(null, _NULL_DAMPING, values**2 + added)))
 

@@ -29,7 +29,7 @@ class Certificate:
     def __init__(self, sqp: LineSearchSqp, proposal: Proposal) -> None:
         program, x, step, metric = sqp.program, sqp.point.x, proposal.step.x - sqp.point.x, proposal.qp.metric
         self._own, self._weak = program.constraints.units is not None, metric.weak
-        self._untrusted = metric.is_within(program.objective.hessian_error)
+        self._untrusted, self._rank_in_doubt = metric.is_within(program.objective.hessian_error), metric.rank_in_doubt
         self._largest_scale, gradient = program.objective.largest_scale, proposal.here.gradient
         self.value = abs(proposal.here.value + program.regulariser.value(x))
         rows, (at_rows, at_bounds) = proposal.rows, np.split(proposal.step.multipliers, [program.constraints.count])
@@ -88,6 +88,8 @@ class Certificate:
         """Whether floats can place x well enough. A fit that is exact to within rounding needs no more."""
         if self.value <= _negligible(highest):
             return True
+        if self._rank_in_doubt:
+            return False
         # Far along a narrow valley, a user's gradient is mostly rounding error, and so may the curvature along it be.
         lost = EPSILON * self._square_terms > 1e-3 * self.value and (fallen_far or self._cancels(1e3))
         lost = lost or (

@@ -168,3 +168,15 @@ def test_a_separable_stream_gets_a_warning(rows, recwarn):
     assert not recwarn
     with pytest.warns(ConvergenceWarning, match="separable"):
         assert "separable" in ssqp.ConstrainedClassifier().partial_fit(features, labels).result_.warning
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(("first", "power"), [(2000, 5), (1990, 6), (1950, 7), (2000, 7)])
+def test_powers_of_a_year_that_floats_cannot_resolve_are_not_claimed(first, power):
+    for rng in map(np.random.default_rng, range(4)):
+        year = rng.integers(first, 2021, 400).astype(float)
+        u = (year - year.mean()) / year.std()
+        y = np.sin(2 * u) + 0.3 * np.cos(3 * u) + 0.3 * rng.normal(size=400)
+        result = ssqp.ConstrainedRegressor().fit(year[:, None] ** np.arange(1, power + 1), y).result_
+        best = np.mean((np.polyval(np.polyfit(u, y, power), u) - y) ** 2)
+        assert 2 * result.objective < 1.0002 * best if result.status == "optimal" else "Rounding" in result.message

@@ -25,7 +25,7 @@ from ssqp_stream.solvers.batch.quadratic import moved_pass
 from ssqp_stream.solvers.batch.subsampled_newton import misses_curvature
 from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.inference.solve import Revisions, table_moments
-from ssqp_stream.solvers.kkt import Certificate
+from ssqp_stream.solvers.kkt import EPSILON, Certificate
 from ssqp_stream.solvers.select import choose_epochs
 from ssqp_stream.solvers.separation import free_to_grow
 from ssqp_stream.solvers.settings import Settings
@@ -272,7 +272,8 @@ class BatchLoop:
             return point
         return Iterate(self._spread(point.x), self._spread(point.multipliers, count), point.qp_solves)
 
-    def _certify(self) -> None:
+    def _propose(self) -> None:
+        """The step's QP at the current point, with a Hessian and a damping by which the point can be judged."""
         sqp, program = self._sqp, self.program
         weights, damping = sqp.penalty_weights, sqp.damping
         before, self._proposal = self._proposal if self._sampled else None, sqp.propose()
@@ -285,7 +286,14 @@ class BatchLoop:
             # The Gram matrix may have lost a direction, so pass again and keep a factor from now on.
             self._factored, self._swept, self._sampling = True, [], EVERY_ROW
             self._proposal = sqp.propose()
-        x, proposal = sqp.point.x, self._proposal
+        if sqp.damping > 1 and np.allclose(self._proposal.step.x, sqp.point.x, rtol=4 * EPSILON, atol=0):
+            # A step that damping has shortened to nothing would pass for a sign of the optimum.
+            sqp.damping = sqp.floor
+            self._proposal = sqp.propose()
+
+    def _certify(self) -> None:
+        self._propose()
+        sqp, program, x, proposal = self._sqp, self.program, self._sqp.point.x, self._proposal
         self._certificate = certificate = Certificate(sqp, proposal)
         self._highest = self._highest or certificate.value or abs(sqp.decrease)
         residual = certificate.residual(self._highest, stalled=False)
