@@ -80,6 +80,17 @@ def _refuse_wide_newton(program: Program, settings: Settings) -> None:
         )
 
 
+def models_exactly(objective: Objective, settings: Settings) -> bool:
+    """Whether the method's quadratic model is the loss itself, so that the order of the rows does not matter."""
+    return objective.quadratic and not objective.first_order and settings.method in ("auto", "newton")
+
+
+def sweeps_only(program: Program, settings: Settings) -> bool:
+    """Whether rows serve only to build that model, as a whole Hessian."""
+    other_uses = settings.memory or settings.scheduled or program.inference.asked or program.objective.wide
+    return models_exactly(program.objective, settings) and not other_uses
+
+
 def stream_method(
     program: Program, settings: Settings, earlier: Progress | None = None, keyed: bool = False
 ) -> StreamMethod[Any]:

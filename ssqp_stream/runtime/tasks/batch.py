@@ -21,7 +21,7 @@ from ssqp_stream.runtime.tasks.rereading import RereadingWorker
 from ssqp_stream.runtime.tasks.shards import ShardedDataset, ShardWorker, memory_budget
 from ssqp_stream.solvers.batch.loop import BatchLoop, SolveState
 from ssqp_stream.solvers.reporting import batch_result
-from ssqp_stream.solvers.select import stream_method
+from ssqp_stream.solvers.select import stream_method, sweeps_only
 from ssqp_stream.solvers.settings import Settings
 
 
@@ -55,17 +55,16 @@ class SolveTask(Task):
         return partial(BatchSolver, self._prepared.program, self._prepared.names, self.job.solver, snapshot)
 
     @property
-    def _takes_two_passes(self) -> bool:
+    def _keeps_no_rows(self) -> bool:
         """A job that says where to keep its rows has them kept."""
-        program, solver, run = self._prepared.program, self.job.solver, self.job.run
-        dense = program.objective.quadratic and not (program.objective.wide or program.objective.sparse)
-        newton = solver.method in ("auto", "newton") and not (solver.scheduled or program.inference.asked)
-        return dense and newton and self.source.repeatable and run.worker_memory is None and run.spill is None
+        program, run = self._prepared.program, self.job.run
+        few_passes = sweeps_only(program, self.job.solver) and not program.objective.sparse
+        return few_passes and self.source.repeatable and run.worker_memory is None and run.spill is None
 
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
         run, prepared = self.job.run, self._prepared
         budget = partial(memory_budget, run.workers) if run.worker_memory is None else partial(float, run.worker_memory)
-        if self._takes_two_passes:
+        if self._keeps_no_rows:
             return partial(
                 RereadingWorker, prepared.schema, prepared.program.objective, prepared.program.start, budget, lanes
             )

@@ -27,7 +27,7 @@ from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
 from ssqp_stream.solvers.online.rearranging import ColumnChange, carried_to_columns
 from ssqp_stream.solvers.online.rounds import RoundDriver
-from ssqp_stream.solvers.select import stream_method
+from ssqp_stream.solvers.select import models_exactly, stream_method, sweeps_only
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once
 # makes a sorted one look shuffled. Each open lane holds a buffer for each column, so wide tables get fewer.
@@ -95,16 +95,12 @@ class StreamTask(EditableTask):
     def after_change(self, snapshot: Any) -> Any:
         return snapshot | {"constraints": None}
 
-    @property
-    def _any_order(self) -> bool:
-        objective = self._prepared.program.objective
-        return objective.quadratic and not objective.first_order and self.job.solver.method in ("auto", "newton")
-
     def _lane_count(self) -> int:
         job, count = self.job, self.job.run.workers
         if (job.solver.memory or self._keyed) and not self.source.parallel_in_time:
             return 1
-        if self._any_order or job.solver.scheduled or job.solver.memory or self._keyed or self.source.live:
+        any_order = models_exactly(self._prepared.program.objective, job.solver)
+        if any_order or job.solver.scheduled or job.solver.memory or self._keyed or self.source.live:
             return count
         return count * max(1, min(_MOST_LANES, max(_LEAST_LANES, _MIXING_COLUMNS // len(self.columns))) // count)
 
@@ -137,10 +133,9 @@ class StreamTask(EditableTask):
         keep_dead_letters = bool(self.job.source and self.job.source.dead_letter)
         if self._growing:
             return partial(NamingWorker, self._prepared.schema, keep_dead_letters, index, lanes)
-        program, solver = self._prepared.program, self.job.solver
-        # Only then is each of a large file's rows swept once, and not otherwise used.
-        swept = self._any_order and not (solver.memory or solver.scheduled or self._keyed or program.inference.asked)
-        schema = replace(self._prepared.schema, by_column=swept and not (self.source.live or program.objective.wide))
+        program = self._prepared.program
+        by_column = sweeps_only(program, self.job.solver) and not (self._keyed or self.source.live)
+        schema = replace(self._prepared.schema, by_column=by_column)
         return partial(Worker, schema, program.objective, keep_dead_letters, index, lanes)
 
     def describe(self) -> dict[str, Any]:
