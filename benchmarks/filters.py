@@ -66,7 +66,11 @@ def measured(folder):
 
 def speex(u, d, taps, rate, frame):
     """The errors of SpeexDSP's echo canceller, from Debian's libspeexdsp1."""
-    library, scale = ctypes.CDLL("libspeexdsp.so.1"), 0.7 * 32767 / np.abs([u, d]).max()
+    try:
+        library = ctypes.CDLL("libspeexdsp.so.1")
+    except OSError:
+        raise FileNotFoundError("SpeexDSP is not installed. Debian's package is libspeexdsp1.") from None
+    scale = 0.7 * 32767 / np.abs([u, d]).max()
     library.speex_echo_state_init.restype = ctypes.c_void_p
     state, set_sampling_rate = ctypes.c_void_p(library.speex_echo_state_init(frame, taps)), 24
     library.speex_echo_ctl(state, set_sampling_rate, ctypes.byref(ctypes.c_int(rate)))
