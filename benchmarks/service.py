@@ -95,10 +95,21 @@ class Audience(threading.Thread):
                     key.data.append((time.perf_counter(), int(data[at + 8 : data.index(b",", at)])))
 
 
+@contextmanager
+def without_collections():
+    """A full collection stops this process for 70 ms, which would count as the job's delay."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def latency(folder):
     table, lines = as_table(*regression(50, 10)), []
     for engine, constraint in product(("local", "ray"), (BOUNDS, NORM)):
-        with fed(folder, table, constraint, run={"engine": engine}, solver={"memory": 5000}) as (_, port, writer):
+        served = fed(folder, table, constraint, run={"engine": engine}, solver={"memory": 5000})
+        with served as (_, port, writer), without_collections():
             audience, sent, start = Audience(port, 100), [], time.perf_counter() + 1
             for index in range(2000):
                 time.sleep(max(0.0, start + index / 200 - time.perf_counter()))
