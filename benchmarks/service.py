@@ -97,7 +97,7 @@ class Audience(threading.Thread):
 
 @contextmanager
 def without_collections():
-    """A full collection stops this process for 70 ms, which would count as the job's delay."""
+    """A full collection stops this process for 70 ms, which would count against what it is timing."""
     gc.disable()
     try:
         yield
@@ -149,10 +149,9 @@ def kafka_rate(folder):
         }
         consumer, size = kafka.Consumer({"bootstrap.servers": broker.servers} | settings), max(10, left // 100)
         consumer.assign([kafka.TopicPartition(topic, 0, 0)])
-        gc.disable()
-        while left:
-            left -= len([message.value() for message in consumer.consume(min(left, size), 1.0)])
-        gc.enable()
+        with without_collections():
+            while left:
+                left -= len([message.value() for message in consumer.consume(min(left, size), 1.0)])
         consumer.close()
 
     def resumed(tables, state):
