@@ -81,6 +81,21 @@ for _flag in ("_has_canonical_format", "_has_sorted_indices"):
     _BLANK.pop(_flag, None)
 
 
+def check_indices(matrix: Matrix, name: str) -> None:
+    """Of a user's matrix. SciPy builds a compressed one without looking at its indices, and kernels trust them."""
+    if not sp.issparse(matrix) or matrix.format not in ("csr", "csc") or matrix.ndim != 2:
+        return
+    lines, width = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    ends = matrix.indptr
+    stored = min(len(matrix.indices), len(matrix.data))
+    if len(ends) != lines + 1 or ends[0] != 0 or ends[-1] > stored or (ends[1:] < ends[:-1]).any():
+        raise InputError(f"The indptr of {name} does not rise from 0 to its number of values. Build the matrix again.")
+    # Read as unsigned, a negative index is a vast one.
+    indices = matrix.indices[: ends[-1]].view(f"u{matrix.indices.itemsize}")
+    if len(indices) and indices.max() >= width:
+        raise InputError(f"{name} has an index outside its shape, {matrix.shape}. Build the matrix again.")
+
+
 def canonical(matrix: Matrix) -> Matrix:
     """As the kernels need: CSR of float64 and int32, with each row's columns in order and each only once."""
     if not sp.issparse(matrix) or matrix.format != "csr":

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import pyarrow as pa
 from pyarrow import flight
 
-from ssqp_connectors.formats.columnar import numbered
+from ssqp_connectors.formats.columnar import checked, numbered
 from ssqp_connectors.push_queue import ChunkQueue, PushSource
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Source
@@ -100,7 +100,8 @@ class _Endpoints(Lane):
                     else root_columns(columns, stream.schema.names, self.address.uri)
                 )
                 # A followed stream is a live feed: it goes on from wherever the server now is.
-                batches = (part.data.select(names) for part in stream if part.data is not None)
+                received = (part.data.select(names) for part in stream if part.data is not None)
+                batches = checked(received, self.address.uri)
                 for chunk in numbered(batches, self.address.uri, row if self.follow else 0, row, None):
                     chunk.start, chunk.end, row = [index, chunk.start], [index, chunk.end], chunk.end
                     yield chunk

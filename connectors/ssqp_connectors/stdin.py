@@ -10,7 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from ssqp_connectors.formats import recognise
-from ssqp_connectors.formats.columnar import numbered, readable
+from ssqp_connectors.formats.columnar import checked, numbered, readable
 from ssqp_connectors.formats.compression import BLOCK, BlockStream
 from ssqp_connectors.formats.decoding import as_lines
 from ssqp_connectors.formats.text import Splitter, decoder_for, first_lines
@@ -58,7 +58,8 @@ class StdinSource(PushSource):
         if kind == "arrow":
             stream = BlockStream(chain([head], iter(lambda: os.read(0, BLOCK), b"")))
             with readable(_NAME, "Arrow IPC"):
-                yield from numbered(pa.ipc.open_stream(io.BufferedReader(stream)), _NAME, 0, 0, None)
+                batches = pa.ipc.open_stream(io.BufferedReader(stream))
+                yield from numbered(checked(batches, _NAME), _NAME, 0, 0, None)
             return
         blocks = as_lines(chain([head], iter(lambda: _burst(_PAUSE), b"")), self._spec, _NAME)
         # A table's layout shows only in a header and a row together.

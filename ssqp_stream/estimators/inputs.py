@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import column_or_1d, validate_data
 
-from ssqp_stream.arrays import HUGE, Array, Matrix, canonical
+from ssqp_stream.arrays import HUGE, Array, Matrix, canonical, check_indices
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.labels import with_nan
 from ssqp_stream.problem.rows import Rows
@@ -27,6 +27,7 @@ def as_input_error() -> Iterator[None]:
 
 
 def read_features(estimator: Any, X: Any, reset: bool) -> Matrix:
+    check_indices(X, "X")
     # The kernels find missing values as they read each row, so a second pass here would be wasted.
     with as_input_error():
         features = validate_data(

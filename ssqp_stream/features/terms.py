@@ -14,40 +14,16 @@ import pyarrow.compute as pc
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells, as_array, as_numpy, encodable, is_map
+from ssqp_stream.features.strings import TEXT, as_large_strings, is_ascii, kernel_strings
 from ssqp_stream.features.transforms import distinct_labels
 from ssqp_stream.kernels import text as kernels
 
 MOST_TERMS = 1 << 16
-TEXT = pa.large_string()
 Table = Mapping[str, pa.Array]
 
 
-def buffers(strings: pa.Array) -> tuple[Array, Array]:
-    """The bytes and offsets of a large_string array."""
-    _, offsets, data = strings.buffers()
-    starts = (
-        np.frombuffer(offsets, np.int64, len(strings) + 1, 8 * strings.offset)
-        if len(strings)
-        else np.zeros(1, np.int64)
-    )
-    return np.frombuffer(data or b"", np.uint8), starts
-
-
-def spare_buffers(strings: pa.Array) -> tuple[Array, Array]:
-    """With the bytes to spare that the kernels need."""
-    data, starts = buffers(strings)
-    return data if len(data) >= starts[-1] + kernels.SPARE else np.append(
-        data, np.zeros(kernels.SPARE, np.uint8)
-    ), starts
-
-
-def is_ascii(strings: pa.Array) -> bool:
-    data, starts = buffers(strings)
-    return bool(data[starts[0] : starts[-1]].max(initial=0) < 128)
-
-
 def _joined(*parts: pa.Array | str) -> pa.Array:
-    pieces = [pa.scalar(part, TEXT) if isinstance(part, str) else part.cast(TEXT) for part in (*parts, "")]
+    pieces = [pa.scalar(part, TEXT) if isinstance(part, str) else as_large_strings(part) for part in (*parts, "")]
     return pc.binary_join_element_wise(*pieces)
 
 
@@ -126,7 +102,7 @@ class Words(TermFeature):
     def terms(self, table: Table, cells: Cells) -> Terms:
         column, faults = table[self.column], {}
         try:
-            text = column.cast(TEXT).fill_null("")
+            text = as_large_strings(column).fill_null("")
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             text, faults = (
                 pa.array([""] * len(column), TEXT),
@@ -137,7 +113,7 @@ class Words(TermFeature):
             folded = pc.utf8_lower(pc.utf8_normalize(text.filter(foreign), "NFKC"))
             text = pc.replace_with_mask(text, foreign, pc.replace_substring_regex(folded, r"[^\pL\pN\pM]+", " "))
         prefix = np.frombuffer(f"{self.column}=".encode() + bytes(kernels.SPARE), np.uint8)
-        data, starts, ends = kernels.words(*spare_buffers(pc.ascii_lower(text)), prefix, self.pairs)
+        data, starts, ends = kernels.words(*kernel_strings(pc.ascii_lower(text)), prefix, self.pairs)
         count = len(starts) - 1
         names = pa.Array.from_buffers(TEXT, count, [None, pa.py_buffer(starts), pa.py_buffer(data)])
         return Terms(np.diff(ends), names, np.arange(count), np.ones(count), faults, self.column == self.column.lower())

@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells, as_numpy, composed
-from ssqp_stream.features.terms import TEXT, Interaction, Levels, TermFeature, buffers, is_ascii, spare_buffers
+from ssqp_stream.features.strings import TEXT, is_ascii, kernel_strings, last_bytes
+from ssqp_stream.features.terms import Interaction, Levels, TermFeature
 from ssqp_stream.features.transforms import Category, Feature, level_order
 from ssqp_stream.kernels.text import murmur3
 from ssqp_stream.problem.sparse.names import Names
@@ -26,11 +27,8 @@ MOST_NAMES = 1 << 22
 
 def keys(names: pa.Array) -> pa.Array:
     """Names that differ only in case or in a final full stop are the same, but a map's keys are taken as they are."""
-    folded, (data, starts) = (
-        pc.ascii_lower(names) if is_ascii(names) else pc.utf8_lower(composed(names)),
-        buffers(names),
-    )
-    last = data[starts[1:] - 1]
+    folded = pc.ascii_lower(names) if is_ascii(names) else pc.utf8_lower(composed(names))
+    last = last_bytes(names)
     if (last == ord(".")).any():
         folded = pc.replace_substring_regex(folded, r"\.$", "")
     return pc.if_else(pa.array(last == ord("]")), names, folded) if (last == ord("]")).any() else folded
@@ -124,7 +122,7 @@ class HashedColumns(TermColumns):
 
     def places(self, names: pa.Array, source: int, learn: bool, folded: bool = False) -> Array:
         hashes = np.empty(len(names), np.int64)
-        murmur3(*spare_buffers(names if folded else keys(names)), hashes)
+        murmur3(*kernel_strings(names if folded else keys(names)), hashes)
         return np.asarray(len(self.fixed) + (hashes & self._count - 1))
 
     def keep_examples(self, names: pa.Array) -> None:

@@ -4,7 +4,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
 from numba.extending import intrinsic
 
 _WORD, _SMALL = ir.IntType(64), ir.IntType(32)
@@ -14,6 +14,16 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, stride:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     place = context.cast(builder, arguments[1], signature.args[1], types.int64)
     return builder.gep(data, [builder.mul(place, _WORD(stride))])
+
+
+def _word_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Where eight bytes begin. Numba's bounds checks, if they are on, cover the first and the last."""
+    if config.BOUNDSCHECK:
+        length = context.make_array(signature.args[0])(context, builder, arguments[0]).nitems
+        first = context.cast(builder, arguments[1], signature.args[1], types.int64)
+        for place in (first, builder.add(first, _WORD(7))):
+            cgutils.do_boundscheck(context, builder, place, length)
+    return builder.bitcast(_address(context, builder, signature, arguments), _WORD.as_pointer())
 
 
 def fetch_into(builder: Any, address: Any, cache: int) -> None:
@@ -48,7 +58,7 @@ def load_word(typing: Any, data: Any, place: Any) -> Any:
     """The eight bytes from this place on, the first as the lowest."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), _WORD.as_pointer())
+        address = _word_address(context, builder, signature, arguments)
         return builder.load(address, align=1)
 
     return types.uint64(data, place), emit
@@ -57,7 +67,7 @@ def load_word(typing: Any, data: Any, place: Any) -> Any:
 @intrinsic  # type: ignore[untyped-decorator]
 def store_word(typing: Any, data: Any, place: Any, word: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), _WORD.as_pointer())
+        address = _word_address(context, builder, signature, arguments)
         builder.store(arguments[2], address, align=1)
         return context.get_dummy_value()
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ssqp_stream.arrays import Array, Matrix, canonical, dense, padded
+from ssqp_stream.arrays import Array, Matrix, canonical, check_indices, dense, padded
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.inference.groups import Grouping, Seen
@@ -138,6 +138,7 @@ class Variables:
         return self.model
 
     def rows(self, features: Any, target: Any = 0.0) -> Rows:
+        check_indices(features, "X")
         labelled = hasattr(features, "columns") or isinstance(by_label(features), Mapping)
         if labelled or not (sp.issparse(features) or isinstance(self.names, Names)):
             matrix = padded(self._dense(features, list(self.names[: self.declared])), len(self.names))

@@ -28,6 +28,17 @@ def readable(name: str, kind: str) -> Iterator[None]:
         raise reading_error(error, name, f"{name} is not a whole {kind} file ({error}). Write it again.") from None
 
 
+def checked(batches: Iterable[pa.RecordBatch], name: str) -> Iterator[pa.RecordBatch]:
+    """Batches that came as Arrow IPC, whose reader takes their offsets and indices on trust."""
+    for batch in batches:
+        with readable(name, "Arrow IPC"):
+            batch.validate()
+            for column in batch.columns:
+                if not pa.types.is_primitive(column.type):
+                    column.validate(full=True)
+        yield batch
+
+
 def _rows_per_chunk(schema: pa.Schema) -> int:
     # A list column's length is not in the schema, so take it to be long.
     width = sum(getattr(field.type, "list_size", 128) if pa.types.is_nested(field.type) else 1 for field in schema)
@@ -143,4 +154,4 @@ class ArrowFile:
             batch if columns is None else batch.select(root_columns(columns, batch.schema.names, self._file.name))
             for batch in self._batches()
         )
-        return numbered(batches, self._file.name, 0, start, stop)
+        return numbered(checked(batches, self._file.name), self._file.name, 0, start, stop)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ssqp_stream.arrays import DENSE_LIMIT, beside, padded
+from ssqp_stream.arrays import DENSE_LIMIT, beside, check_indices, padded
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Affine, Block, Box
 from ssqp_stream.problem.constraints.curved import Ball, MeanLoss
@@ -167,6 +167,7 @@ class LinearBound(Constraint):
         elif any(isinstance(label, str) for label in getattr(self.coefficients, "columns", ())):
             matrix = np.array([variables.vector(row, "coefficients", 0.0) for _, row in self.coefficients.iterrows()])
         elif sp.issparse(self.coefficients):
+            check_indices(self.coefficients, "coefficients")
             matrix = sp.csr_array(self.coefficients, dtype=float)
         else:
             matrix = np.atleast_2d(numbers(self.coefficients, "coefficients"))
