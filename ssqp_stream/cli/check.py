@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 
 from ssqp_stream.cli.display import plain, table
-from ssqp_stream.features.parsing import as_array
+from ssqp_stream.features.arrow_types import as_array
 from ssqp_stream.features.profile import Profile, describe_columns, first_chunks
 from ssqp_stream.features.remarks import likeness
 from ssqp_stream.features.schema import FeatureSchema

@@ -10,7 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_array, is_map
+from ssqp_stream.features.arrow_types import as_array, is_map
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.profile import Profile, describe_columns
 from ssqp_stream.features.remarks import index_columns, likeness
 from ssqp_stream.features.selection.source import mentioned
@@ -109,7 +110,7 @@ def write_job(file: str, target: str, output: Path, overrides: list[str]) -> Non
         name for name in free if columns[name]["kind"] != "number" and name not in (*indexes, *maps * (not features))
     ]
     sentinels = sorted({f"{value:.12g}" for column in columns.values() for value in column.get("sentinels", ())})
-    binary = len(cells.labels(as_array(table[target])).drop_null().unique()) == 2
+    binary = len(cells.labels(as_array(table[target]), target).distinct.unique()) == 2
     chosen = {"target": target, "loss": "logistic" if binary else "squared", "features": features or maps}
     uri = os.path.relpath(file, output.absolute().parent) if scheme(file) == "file" else file
     written = _TEMPLATE.format(

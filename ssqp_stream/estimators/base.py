@@ -17,6 +17,7 @@ from ssqp_stream.estimators.fitted import FittedModel, ModelDefinition
 from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
+from ssqp_stream.features.references import needs_references
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.problem.constraints.build import as_constraints
@@ -142,11 +143,17 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             raise InputError(f"X has {len(table)} rows and y has {len(given)}. They must be equal.")
         if first:
             self.n_features_in_, self.feature_names_in_ = table.num_columns, np.array(table.column_names, dtype=object)
-            schema = tables.schema_of(self, X, table, type(loss)).grouped_for(as_constraints(self.constraints))
+            spec = tables.spec_of(self, table.column_names)
+            constraints = as_constraints(self.constraints)
+            kinds = [(type(constraint), vars(constraint)) for constraint in constraints]
+            references = needs_references(self.standard_errors, self.l1, self.l2, kinds)
+            schema = tables.schema_of(spec, X, table, given, whole, loss, references).grouped_for(constraints)
         else:
             assert self._fitted.definition.schema is not None
             schema = self._fitted.definition.schema
         table = tables.with_target(table, given.target if y is None else y) if schema.groupings else table
+        for note in tables.notes_on(schema, spec, table) if first else ():
+            warnings.warn(note, stacklevel=5)
         found = tables.complete(schema, table, given.weights) if whole else tables.converted(schema, table)
         if whole and schema.vocabulary is not None:
             schema.vocabulary.declare()
@@ -158,6 +165,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         constraints, width = self._constraints(), table.features.shape[1]
         if schema:
             constraints = [with_raw_rows(constraint, schema, loss) for constraint in constraints]
+            schema = schema.shaped_by(constraints)
             schema.mention(constraints)
             names = schema.names
         elif hasattr(self, "feature_names_in_"):

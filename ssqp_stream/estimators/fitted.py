@@ -111,7 +111,7 @@ class ModelDefinition:
             schema = replace(FeatureSchema.from_json(described), unknown="learn").with_vocabulary(
                 described.get("vocabulary")
             )
-            schema = schema.grouped_for(saved["constraints"])
+            schema = schema.grouped_for(saved["constraints"]).shaped_by(saved["constraints"])
             schema.mention(saved["constraints"])
             rebuilt |= {"schema": schema, "names": schema.names}
         elif isinstance(saved["names"], int):

@@ -26,7 +26,13 @@ def as_input_error() -> Iterator[None]:
         raise InputError(str(error)) from error
 
 
+def refuse_lazy(X: Any) -> None:
+    if hasattr(X, "collect") and not hasattr(X, "__len__"):
+        raise InputError(f"X is a {type(X).__name__}, which holds no rows yet. Pass X.collect().")
+
+
 def read_features(estimator: Any, X: Any, reset: bool) -> Matrix:
+    refuse_lazy(X)
     check_indices(X, "X")
     # The kernels find missing values as they read each row, so a second pass here would be wasted.
     with as_input_error():

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, csr
+from ssqp_stream.features.parsing import Labels
 from ssqp_stream.features.terms import Terms
 from ssqp_stream.kernels import sparse as kernels
 from ssqp_stream.kernels.simd import LINE
 from ssqp_stream.problem.dense.columns import ColumnMatrix
+from ssqp_stream.problem.level_order import LevelOrder
 
 # NumPy turns fewer values than the first into rows about as fast as a kernel, which a small job then never compiles.
 # Fewer than the second are turned within the cache, at little cost.
@@ -39,6 +42,16 @@ def placed(terms: Terms, columns: Array) -> Matrix:
     if (columns < 0).any():
         ends, values, columns = np.append(0, np.cumsum(columns >= 0))[ends], values[columns >= 0], columns[columns >= 0]
     return csr(values, columns.astype(np.int32), ends, 0)
+
+
+def between_levels(order: LevelOrder, labels: Labels, unseen: Array, extrapolate: bool, width: int) -> Matrix:
+    """For each row that is `unseen`, the weights on the levels on either side of its own."""
+    weights = sp.lil_array((len(labels.distinct) + 1, width))
+    for code in np.unique(labels.codes[unseen]).tolist():
+        for column, weight in order.neighbours(labels.distinct[code].as_py(), extrapolate).items():
+            if column is not None:
+                weights[code, column] = weight
+    return weights.tocsr()[np.where(unseen, labels.codes, -1)]
 
 
 def _every_entry(block: Array) -> Matrix:

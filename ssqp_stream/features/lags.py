@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.parsing import Cells, as_array
+from ssqp_stream.features.arrow_types import as_array
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.nested import with_fields
@@ -55,7 +56,9 @@ def _lagged(
         columns += [whole.slice(longest - lag, len(table)) for lag in own]
     faults = {row - skip: fault for row, fault in chunk.faults.items() if skip <= row < skip + len(table)}
     lagged = pa.table(columns, names)
-    return _LaggedChunk(lagged, None, None, lambda row: chunk.place(row + skip), faults, chunk, skip, series)
+    return _LaggedChunk(
+        lagged, None, None, lambda row: chunk.place(row + skip), faults, chunk, skip, series, detected=chunk.detected
+    )
 
 
 class _LaggedReader(Reader):

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ssqp_stream.features.parsing import Cells, as_array, is_list
+from ssqp_stream.features.arrow_types import as_array, is_list
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.remarks import gap_marks, may_mark_gaps
-from ssqp_stream.features.schema_inference import ColumnSummary, is_scanned
+from ssqp_stream.features.summaries import ColumnSummary, is_scanned
 from ssqp_stream.io.base import Chunk, Source, chunks
 
 MOST_ROWS = 1_000_000
@@ -30,7 +31,7 @@ class Profile:
     digest: Any = field(default_factory=hashlib.sha256)
 
     def add(self, column: pa.Array, cells: Cells) -> None:
-        self.seen_cells.add(column, cells, False)
+        self.seen_cells.add(column, cells)
         values = cells.numbers(as_array(column.flatten()) if is_list(column.type) else column)
         self.digest.update(np.nan_to_num(values, nan=0.123).tobytes())
         self.rows, values = self.rows + len(values), values[np.isfinite(values)]

@@ -9,25 +9,39 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
-from ssqp_stream.features.assembly import placed, side_by_side, sparse_side_by_side
+from ssqp_stream.features.arrow_types import as_array
+from ssqp_stream.features.assembly import between_levels, placed, side_by_side, sparse_side_by_side
 from ssqp_stream.features.keys import model_keys
-from ssqp_stream.features.parsing import Cells, as_array, is_text
+from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.rejects import marked, reasons_for
 from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
-from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, term_feature_from_json
+from ssqp_stream.features.spellings import (
+    FORMER,
+    GUESSED,
+    TEXT_LABELS,
+    Listed,
+    Spelling,
+    Text,
+    might_be_respelt,
+    spelling_named,
+)
+from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, Words, term_feature_from_json
 from ssqp_stream.features.times import seconds
-from ssqp_stream.features.transforms import Category, Feature, Number, Spline, feature_from_json, level_indices
+from ssqp_stream.features.transforms import Category, Feature, Spline, feature_from_json
 from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabulary
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.findings import is_text_table
 from ssqp_stream.io.nested import with_fields
-from ssqp_stream.io.numbers import is_written_number
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.inference.groups import Grouping
 from ssqp_stream.problem.inference.splines import Curve
+from ssqp_stream.problem.level_order import LevelOrder
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
+from ssqp_stream.text import normalise_name
 
 # From this many indicator columns, rows are kept sparse.
 _SPARSE_LEVELS = 64
@@ -77,6 +91,10 @@ class FeatureSchema:
     roles: Roles = field(default_factory=Roles)
     missing_level: bool = False
     power: float | None = None  # Tweedie's, by which an exposure weighs its row
+    usual_spelling: Spelling = FORMER  # the rule for labels
+    spellings: Mapping[str, Spelling] = field(default_factory=dict)  # of the columns that have another
+    shapes: Mapping[str, bool] = field(default_factory=dict)  # categories with one, and if it is convex or concave
+    treatment_coded: bool = False  # whether its interactions leave out reference levels, and it keeps a Hessian
     # The last four are not stored. A term with no column gets one, has no effect, or costs its row.
     unknown: Literal["learn", "ignore", "reject"] = "reject"
     term_columns: TermColumns | None = None
@@ -85,12 +103,10 @@ class FeatureSchema:
 
     def __post_init__(self) -> None:
         if self.term_columns is None and (self.terms or any(isinstance(f, Category) and f.open for f in self.features)):
-            own = (
-                HashedColumns(self.features, self.terms, self.hash)
-                if self.hash
-                else Vocabulary(self.features, self.terms)
+            parts = self.features, self.terms, self.cells
+            object.__setattr__(
+                self, "term_columns", HashedColumns(*parts, self.hash) if self.hash else Vocabulary(*parts)
             )
-            object.__setattr__(self, "term_columns", own)
 
     @cached_property
     def fixed_names(self) -> list[str]:
@@ -120,17 +136,63 @@ class FeatureSchema:
 
     def model(self, loss: Loss, intercept: bool) -> LinearModel:
         loss = loss if self.roles.offset is None else loss._for_offsets()
-        return LinearModel(loss, len(self.names), intercept, sparse=self.sparse, first_order=bool(self.terms))
+        first_order = bool(self.terms) and not self.treatment_coded
+        return LinearModel(loss, len(self.names), intercept, sparse=self.sparse, first_order=first_order)
 
     def variables(self, start: Array, model: LinearModel) -> Variables:
         curves = [Curve(f.column, f.knots, self.groups[f.column][0]) for f in self.features if isinstance(f, Spline)]
         levels = [j for f in self.features if isinstance(f, Category) for j in self.groups.get(f.column, ())]
         entangled = [name for own in self.terms if isinstance(own, Interaction) for name in own.columns]
-        return Variables(self.names, start, model, self.groups, None, curves, levels, entangled, self.groupings)
+        return Variables(
+            self.names,
+            start,
+            model,
+            groups=self.groups,
+            curves=curves,
+            indicators=levels,
+            entangled=entangled,
+            groupings=self.groupings,
+            orders=self.level_order,
+        )
+
+    @cached_property
+    def categories(self) -> dict[str, Category]:
+        """Those with fixed columns, by name."""
+        return {feature.column: feature for feature in self.features if isinstance(feature, Category)}
+
+    def _category_named(self, name: str) -> str | None:
+        columns = [*self.categories, *(term.column for term in self.terms if isinstance(term, Levels))]
+        alike = (column for column in columns if normalise_name(column) == normalise_name(name))
+        return name if name in columns else next(alike, None)
+
+    def level_order(self, name: str) -> LevelOrder | None:
+        """If this names a category."""
+        if (column := self._category_named(name)) is None:
+            return None
+        places: dict[str, int | None] = {}
+        declared: list[str] = []
+        if category := self.categories.get(column):
+            places = dict.fromkeys(category.all_levels)
+            places |= zip(category.levels, self.groups.get(column, ()), strict=True)
+            declared = category.all_levels if category.ordered or not category.open else []
+        if self.term_columns is not None:
+            places |= self.term_columns.learnt_levels(column)
+        return LevelOrder.of(column, places, declared)
 
     def grouped_for(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
         """It labels its rows as these constraints need."""
-        return replace(self, groupings=list(dict.fromkeys(filter(None, (own._grouping() for own in constraints)))))
+        groupings = dict.fromkeys(filter(None, (constraint._grouping() for constraint in constraints)))
+        folding = [replace(each, folds=self.cells.spelling(each.column or "").folds) for each in groupings]
+        return replace(self, groupings=folding)
+
+    def shaped_by(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
+        """Its predictions keep these constraints' shapes at levels that it has not seen."""
+        shapes: dict[str, bool] = {}
+        for constraint in constraints:
+            for name, bent in constraint._shapes().items():
+                if column := self._category_named(name):
+                    shapes[column] = bent or shapes.get(column, False)
+        return replace(self, shapes=shapes)
 
     def for_predictions(self) -> "FeatureSchema":
         return replace(self, target=None, unknown="ignore", roles=replace(self.roles, weight=None), groupings=())
@@ -159,7 +221,46 @@ class FeatureSchema:
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.missing, self.missing_level)
+        spellings = dict(self.spellings)
+        for name, category in self.categories.items():
+            if not category.open and self.usual_spelling != FORMER:
+                spellings[name] = Listed(category.all_levels, spellings.get(name, self.usual_spelling))
+        return Cells(self.missing, self.missing_level, self.usual_spelling, spellings)
+
+    def _cells_for(self, chunk: Chunk) -> Cells:
+        """A model of typed rows still guesses at a text table's cells, if they are none of its levels as written."""
+        if self.usual_spelling != TEXT_LABELS or not is_text_table(chunk.detected):
+            return self.cells
+        spellings = dict(self.cells.spellings)
+        for name, category in self.categories.items():
+            if name not in self.spellings:
+                learnt = () if self.vocabulary is None else self.vocabulary.learnt_levels(name)
+                spellings[name] = Listed([*category.all_levels, *learnt], GUESSED)
+        return replace(self.cells, spellings=spellings)
+
+    @property
+    def _factors(self) -> list[TermFeature]:
+        return [factor for term in self.terms for factor in term.parts]
+
+    @property
+    def label_columns(self) -> list[str]:
+        """Those whose values are levels, classes, keys or groups."""
+        names = [*self.categories, *(factor.column for factor in self._factors if isinstance(factor, Levels))]
+        others = [self.target if self.classes else None, self.key, *(grouping.column for grouping in self.groupings)]
+        return list(dict.fromkeys([*names, *(name for name in others if name is not None)]))
+
+    @property
+    def verbatim(self) -> list[str]:
+        """The columns whose cells a text table must hand over as they are written."""
+        if self.usual_spelling == FORMER:
+            return []
+        words = [factor.column for factor in self._factors if isinstance(factor, Words)]
+        strings = [
+            name for name in self.label_columns if isinstance(self.spellings.get(name, self.usual_spelling), Text)
+        ]
+        closed = (category for category in self.categories.values() if not category.open)
+        delicate = [category.column for category in closed if any(map(might_be_respelt, category.all_levels))]
+        return [*words, *strings, *delicate]
 
     def to_json(self) -> dict[str, Any]:
         plain = {
@@ -172,6 +273,10 @@ class FeatureSchema:
             **{role: name for role, name in vars(self.roles).items() if name is not None},
             **({"missing_level": True} if self.missing_level else {}),
             "terms": [own.to_json() for own in self.terms],
+            "spelling": self.usual_spelling.name,
+            "spellings": {name: self.spellings[name].name for name in self.label_columns if name in self.spellings},
+            "shapes": dict(self.shapes),
+            "treatment_coded": self.treatment_coded,
         }
 
     @classmethod
@@ -191,9 +296,14 @@ class FeatureSchema:
             roles=Roles(*map(saved.get, ROLES)),
             missing_level=saved.get("missing_level", False),
             power=saved.get("power"),
+            usual_spelling=spelling_named(saved.get("spelling", FORMER.name)),
+            spellings={name: spelling_named(rule) for name, rule in saved.get("spellings", {}).items()},
+            shapes=saved.get("shapes", {}),
+            treatment_coded=saved.get("treatment_coded", False),
         )
 
-    def _read(self, table: pa.Table) -> dict[str, pa.Array]:
+    def read(self, table: pa.Table) -> dict[str, pa.Array]:
+        """Its `columns`, by name."""
         table = with_fields(table, self.columns)
         names = table.column_names
         columns = table.columns if names == self.columns else map(table.column, find_columns(self.columns, names))
@@ -202,23 +312,22 @@ class FeatureSchema:
     def keep_examples(self, table: pa.Table) -> None:
         """Some hashed terms' names, by which summaries can call their columns."""
         if isinstance(self.term_columns, HashedColumns):
-            columns = self._read(table.slice(0, _EXAMPLE_ROWS))
+            columns = self.read(table.slice(0, _EXAMPLE_ROWS))
             for own in self.terms:
                 self.term_columns.keep_examples(own.terms(columns, self.cells).names)
 
     def convert(self, chunk: Chunk) -> Converted:
-        columns, count = self._read(chunk.table), chunk.table.num_rows
-        target = np.zeros(count) if self.target is None else self._target(columns[self.target])
+        columns = self.read(chunk.table)
+        count = chunk.table.num_rows
+        cells = self._cells_for(chunk)
+        target = np.zeros(count) if self.target is None else self._target(columns[self.target], self.target)
         bad = ~((np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target))
-        parts, terms, faults = self._parts(columns)
+        parts, terms, faults = self._parts(columns, cells)
         # A vocabulary that is still learning may outgrow dense rows.
         if self.sparse or (self.unknown == "learn" and self.vocabulary is not None):
             features = sparse_side_by_side(parts, terms, count, len(self.names))
             good = row_peaks(features) < HUGE if not largest(features.data) < HUGE else np.ones(count, bool)
-            faults |= dict.fromkeys(
-                np.flatnonzero(np.diff(features.indptr) > MOST_TERMS).tolist(),
-                f"the row has over {MOST_TERMS:,} non-zeros",
-            )
+            faults |= marked(np.diff(features.indptr) > MOST_TERMS, f"the row has over {MOST_TERMS:,} non-zeros")
         else:
             late = (
                 [dense(sparse_side_by_side([], terms, count, len(self.names))[:, len(self.fixed_names) :])]
@@ -226,12 +335,25 @@ class FeatureSchema:
                 else []
             )
             features, good = side_by_side([*map(dense, parts), *late], count, self.by_column)
+        if self.unknown == "ignore":
+            features = self._with_unseen_levels(features, columns, cells)
         rows = np.flatnonzero(bad | ~good)
-        rejects = self._reasons(columns, parts, target, rows) if len(rows) else {}
+        rejects = reasons_for(self, columns, parts, target, rows) if len(rows) else {}
         faults = {row: reason for row, reason in faults.items() if not bad[row]}
         tagged, untagged = self._tagged(Rows.of(features, target), columns)
         rejects = untagged | rejects | faults | {i: fault.reason for i, fault in chunk.faults.items()}
         return self._with_roles(tagged, columns, rejects) if self.roles.columns else Converted(tagged, rejects)
+
+    def _with_unseen_levels(self, features: Matrix, columns: dict[str, pa.Array], cells: Cells) -> Matrix:
+        """Under a shape, a level that has no coefficient lies between its neighbours."""
+        for name, bent in self.shapes.items():
+            if order := self.level_order(name):
+                labels = cells.levels(columns[name], name)
+                unseen = cells.level_places(labels, name, order.labels) == -1
+                if unseen.any():
+                    added = between_levels(order, labels, unseen, bent, features.shape[1])
+                    features = features + (dense(added) if isinstance(features, np.ndarray) else added)
+        return features
 
     def _with_roles(self, rows: Rows, columns: dict[str, pa.Array], rejects: dict[int, str]) -> Converted:
         weights, offsets, faults = self.roles.read(columns, self.cells, len(rows))
@@ -251,80 +373,43 @@ class FeatureSchema:
         if self.time is not None:
             rows = replace(rows, times=(times := seconds(columns[self.time], self.cells)))
             reason = f"{self.time!r} is not a time such as 2026-01-31T09:30:00, or seconds since 1970"
-            faults |= dict.fromkeys(np.flatnonzero(np.isnan(times)).tolist(), reason)
+            faults |= marked(np.isnan(times), reason)
         if self.key is not None:
-            rows = replace(rows, keys=(keys := model_keys(columns[self.key], self.cells)))
-            faults |= dict.fromkeys(
-                np.flatnonzero(keys == "").tolist(),
-                f"the key {self.key!r} is missing, or is a float too large to be exact",
-            )
+            keys = model_keys(columns[self.key], self.key, self.cells)
+            rows = replace(rows, keys=keys)
+            faults |= marked(keys == "", f"the key {self.key!r} is missing, or is a float too large to be exact")
         return rows, faults
 
-    def _parts(self, columns: dict[str, pa.Array]) -> tuple[list[Matrix], list[Matrix], dict[int, str]]:
+    def _parts(self, columns: dict[str, pa.Array], cells: Cells) -> tuple[list[Matrix], list[Matrix], dict[int, str]]:
         """Each fixed feature's block, the terms at their own columns, and the rows that those cannot use."""
         parts, found, faults = [], [], dict[int, str]()
         own = self.term_columns
         for feature in self.features:
             if not isinstance(feature, Category):
-                parts.append(feature.values(columns[feature.column], self.cells))
+                parts.append(feature.values(columns[feature.column], cells))
                 continue
-            places = feature.places(columns[feature.column], self.cells)
+            places = feature.places(columns[feature.column], cells)
             if own is not None and feature.open and (places == -1).any():
                 levels = Levels(feature.column)
-                others = levels.terms(
-                    {feature.column: columns[feature.column].filter(pa.array(places == -1))}, self.cells
-                )
+                others = levels.terms({feature.column: columns[feature.column].filter(pa.array(places == -1))}, cells)
                 late = own.places(others.names, own.sources.index(levels), self.unknown == "learn")[others.codes]
                 found.append(placed(replace(others, counts=1 * (places == -1)), late))
                 places[places == -1] = np.where((late < 0) & (self.unknown == "reject"), -1, len(feature.levels))
-            faults |= dict.fromkeys(np.flatnonzero(places == -1).tolist(), f"{feature.column!r} {feature.unreadable}")
-            faults |= dict.fromkeys(np.flatnonzero(places == -2).tolist(), f"{feature.column!r} is missing")
+            faults |= marked(places == -1, f"{feature.column!r} {feature.unreadable}")
+            faults |= marked(places == -2, f"{feature.column!r} is missing")
             parts.append(feature.indicators(places))
         for source, term_feature in enumerate(self.terms):
             assert own is not None
-            terms = term_feature.terms(columns, self.cells)
+            terms = term_feature.terms(columns, cells)
             found.append(
                 placed(terms, own.places(terms.names, source, self.unknown == "learn", terms.folded)[terms.codes])
             )
             faults = terms.faults | faults
         return parts, found, faults
 
-    def _target(self, column: pa.Array) -> Array:
+    def _target(self, column: pa.Array, name: str) -> Array:
         if self.classes:
-            return np.asarray(np.array([0.0, 1.0, np.nan])[level_indices(self.cells.labels(column), self.classes)])
+            places = self.cells.level_places(self.cells.labels(column, name), name, self.classes)
+            return np.where(places < 0, np.nan, places)
         target = self.cells.numbers(column)
         return np.where(target == -1, 0.0, target) if self.loss == "logistic" else target
-
-    def _reasons(self, columns: dict[str, pa.Array], parts: list[Matrix], target: Array, rows: Array) -> dict[int, str]:
-        """Each rejected row is put down to its first bad column, the target before the features."""
-        owners = [self.target, *(feature.column for feature in self.features)]
-        values = np.column_stack([target[rows], *(row_peaks(part[rows]) for part in parts)])
-        first = np.argmin(np.abs(values) < HUGE / np.sqrt(len(owners)), axis=1)
-        # Only an interaction can overflow where its columns do not.
-        overflowed = (np.abs(values) < HUGE / np.sqrt(len(owners))).all(axis=1) & LOSSES[self.loss]().accepts(
-            values[:, 0]
-        )
-        reasons, first = (
-            np.full(len(rows), "the row's values are too large", dtype=object),
-            np.where(overflowed, -1, first),
-        )
-        for j in np.unique(first[~overflowed]):
-            here, name = first == j, owners[j]
-            column = columns[str(name)]
-            cells = (column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column).take(
-                rows[here]
-            )
-            value = values[here, j]
-            unreadable = (self.features[j - 1] if j else Category if self.classes else Number).unreadable
-            if is_text(cells.type) and "," in (cell := cells[0].as_py() or "") and is_written_number(cell):
-                unreadable += " (see [source] decimal)"
-            blank = self.cells.blank(cells) | (
-                is_text(cells.type) & np.isin(Cells().numbers(cells), self.cells.sentinels)
-            )
-            what = np.select(
-                [np.isnan(value) & blank, np.isnan(value), np.abs(value) >= HUGE / np.sqrt(len(owners))],
-                ["is missing", unreadable, "is infinite"],
-                f"is not {LOSSES[self.loss].targets}",
-            )
-            reasons[here] = np.char.add(f"{name!r} ", what)
-        return dict(zip(rows.tolist(), map(str, reasons), strict=True))

@@ -8,7 +8,9 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_array, is_list
+from ssqp_stream.features.arrow_types import as_array, is_list
+from ssqp_stream.features.keys import row_labels
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.schema import Converted
 from ssqp_stream.features.spec import FilterSpec, Signal
 from ssqp_stream.io.base import Chunk
@@ -68,7 +70,8 @@ class SignalSchema:
         )
         if self.key is None:
             return Converted(Rows.of(values), {})
-        return Converted(Rows.of(values, cells.keys(as_array(table[find_column(self.key, table.column_names)]))), {})
+        keys = as_array(table[find_column(self.key, table.column_names)])
+        return Converted(Rows.of(values, row_labels(keys, self.key, cells)), {})
 
     def signals(self, values: Array) -> tuple[Array, Array]:
         """The input, as (n, channels), and the desired signal."""

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ssqp_stream.filters.settings import FilterSettings
-from ssqp_stream.io.columns import Column
+from ssqp_stream.io.columns import Column, as_text
 from ssqp_stream.problem.sparse.names import MOST_BITS
 from ssqp_stream.validation import Config
 
@@ -17,7 +17,7 @@ class FeatureSpec(Config):
 
     features: list[Column] | None = None
     categorical: list[Column] = Field(default_factory=list)
-    levels: dict[str, list[str | int]] = Field(default_factory=dict)
+    levels: dict[str, list[str | bool | int | float]] = Field(default_factory=dict)
     text: list[Column] = Field(default_factory=list)
     interactions: list[Annotated[list[Column], Field(min_length=2, max_length=4)]] = Field(default_factory=list)
     hash: int | None = Field(None, ge=1, le=MOST_BITS - 1)
@@ -29,6 +29,11 @@ class FeatureSpec(Config):
     weight: Column | None = None
     offset: Column | None = None
     exposure: Column | None = None
+
+    @property
+    def listed_levels(self) -> dict[str, list[str]]:
+        """`levels`, as labels."""
+        return {name: [str(as_text(level)) for level in levels] for name, levels in self.levels.items()}
 
 
 class ModelSpec(FeatureSpec):

@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_array, as_numpy, encodable, is_map
+from ssqp_stream.features.arrow_types import as_array, as_numpy, encodable, is_map
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.strings import TEXT, as_large_strings, is_ascii, kernel_strings
-from ssqp_stream.features.transforms import distinct_labels
 from ssqp_stream.kernels import text as kernels
+from ssqp_stream.text import normalise_name
 
 MOST_TERMS = 1 << 16
 Table = Mapping[str, pa.Array]
@@ -56,19 +57,24 @@ class TermFeature(ABC):
     def columns(self) -> list[str]:
         return [self.column]
 
+    @property
+    def parts(self) -> Sequence["TermFeature"]:
+        """The features that it is a product of."""
+        return [self]
+
     @abstractmethod
     def terms(self, table: Table, cells: Cells) -> Terms: ...
 
     @abstractmethod
-    def spelt(self, name: str) -> str | None:
+    def spelt(self, name: str, cells: Cells) -> str | None:
         """The term that a user means by this name, if it is one of these."""
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": self.kind, **vars(self)}
+        return {"kind": self.kind} | {key: value for key, value in vars(self).items() if value is not None}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "TermFeature":
-        return cls(**{f.name: saved[f.name] for f in fields(cls)})
+        return cls(**{f.name: saved[f.name] for f in fields(cls) if f.name in saved})
 
     def _after(self, name: str, mark: str) -> str | None:
         head = f"{self.column}{mark}"
@@ -77,18 +83,24 @@ class TermFeature(ABC):
 
 @dataclass(frozen=True)
 class Levels(TermFeature):
-    """A category of any size. Every level has a coefficient, named column=level."""
+    """A category of any size. Every level but the `reference` has a coefficient, named column=level."""
+
+    reference: str | None = None
 
     kind = "levels"
 
     def terms(self, table: Table, cells: Cells) -> Terms:
-        labels, codes = distinct_labels(table[self.column], cells)
+        labels = cells.levels(table[self.column], self.column)
+        codes = labels.codes
         faults = dict.fromkeys(np.flatnonzero(codes < 0).tolist(), f"{self.column!r} is missing")
-        return Terms.one_each(_joined(f"{self.column}=", labels), codes, faults)
+        if self.reference is not None:
+            codes = np.where(cells.level_places(labels, self.column, [self.reference]) == 0, -1, codes)
+        return Terms.one_each(_joined(f"{self.column}=", labels.distinct), codes, faults)
 
-    def spelt(self, name: str) -> str | None:
-        label = Cells().labels(pa.array([self._after(name, "=")], pa.string()))[0].as_py()
-        return label and f"{self.column}={label}"
+    def spelt(self, name: str, cells: Cells) -> str | None:
+        written = self._after(name, "=")
+        label = written and cells.spelling(self.column).label(written)
+        return f"{self.column}={label}" if label else None
 
 
 @dataclass(frozen=True)
@@ -118,10 +130,10 @@ class Words(TermFeature):
         names = pa.Array.from_buffers(TEXT, count, [None, pa.py_buffer(starts), pa.py_buffer(data)])
         return Terms(np.diff(ends), names, np.arange(count), np.ones(count), faults, self.column == self.column.lower())
 
-    def spelt(self, name: str) -> str | None:
+    def spelt(self, name: str, cells: Cells) -> str | None:
         if (phrase := self._after(name, "=")) is None:
             return None
-        found = self.terms({self.column: pa.array([phrase])}, Cells()).names.to_pylist()
+        found = self.terms({self.column: pa.array([phrase])}, cells).names.to_pylist()
         if not 1 <= len(found) <= 1 + 2 * self.pairs:
             raise InputError(f"{name!r} must name one word{', or two in a row' * self.pairs}.")
         return str(found[-1])
@@ -130,6 +142,8 @@ class Words(TermFeature):
 @dataclass(frozen=True)
 class Entries(TermFeature):
     """A map from names to numbers. Each key has a coefficient, named column[key]."""
+
+    without: str | None = None  # the key that holds the target
 
     kind = "entries"
 
@@ -141,6 +155,9 @@ class Entries(TermFeature):
                 pa.array([], TEXT), np.full(count, -1), dict.fromkeys(filled, f"{self.column!r} is not a map")
             )
         rows, keys, codes, values = (self._of_map if pa.types.is_map(column.type) else self._of_struct)(column, cells)
+        if self.without is not None:
+            others = np.array([not self._is_target(str(key)) for key in keys.to_pylist()], bool)
+            values = np.where(others[codes], values, 0.0)
         bad = np.flatnonzero(~(np.abs(values) < HUGE))
         faults = dict.fromkeys(rows[bad].tolist(), f"{self.column!r} has a value that is not a finite number")
         kept = (values != 0) & (np.abs(values) < HUGE)
@@ -151,6 +168,9 @@ class Entries(TermFeature):
             values[kept],
             faults,
         )
+
+    def _is_target(self, key: str) -> bool:
+        return normalise_name(key) == normalise_name(self.without or "")
 
     @staticmethod
     def _numbers(items: pa.Array, cells: Cells) -> Array:
@@ -171,7 +191,7 @@ class Entries(TermFeature):
         rows, codes = np.nonzero(table)
         return rows, pa.array([own.name for own in column.type], TEXT), codes, table[rows, codes]
 
-    def spelt(self, name: str) -> str | None:
+    def spelt(self, name: str, cells: Cells) -> str | None:
         rest = self._after(name, "[")
         return f"{self.column}[{rest}" if rest and rest.endswith("]") else None
 
@@ -191,7 +211,7 @@ class Amount(TermFeature):
             1 * kept, pa.array([self.column], TEXT), np.zeros(np.count_nonzero(kept), np.int64), values[kept], faults
         )
 
-    def spelt(self, name: str) -> str | None:
+    def spelt(self, name: str, cells: Cells) -> str | None:
         return self.column if self._after(name, "") == "" else None
 
 
@@ -206,6 +226,10 @@ class Interaction(TermFeature):
     @property
     def columns(self) -> list[str]:
         return [factor.column for factor in self.factors]
+
+    @property
+    def parts(self) -> Sequence[TermFeature]:
+        return self.factors
 
     def terms(self, table: Table, cells: Cells) -> Terms:
         return reduce(self._product, (factor.terms(table, cells) for factor in self.factors))
@@ -224,11 +248,13 @@ class Interaction(TermFeature):
         values = first.values[left] * second.values[right]
         return Terms(counts, names, np.arange(len(rows)), values, crowded | second.faults | first.faults)
 
-    def spelt(self, name: str) -> str | None:
+    def spelt(self, name: str, cells: Cells) -> str | None:
         pattern = r"\*".join(f"({re.escape(factor.column)}.*)" for factor in self.factors)
         match = re.fullmatch(pattern, name, re.IGNORECASE | re.DOTALL)
         parts = (
-            [factor.spelt(part) for factor, part in zip(self.factors, match.groups(), strict=True)] if match else [None]
+            [factor.spelt(part, cells) for factor, part in zip(self.factors, match.groups(), strict=True)]
+            if match
+            else [None]
         )
         return None if None in parts else "*".join(map(str, parts))
 

@@ -5,6 +5,7 @@ import secrets
 from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,10 +15,12 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells, as_numpy, composed
+from ssqp_stream.features.arrow_types import as_numpy, composed
+from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.spellings import folded
 from ssqp_stream.features.strings import TEXT, is_ascii, kernel_strings, last_bytes
-from ssqp_stream.features.terms import Interaction, Levels, TermFeature
-from ssqp_stream.features.transforms import Category, Feature, level_order
+from ssqp_stream.features.terms import Entries, Interaction, Levels, TermFeature, Words
+from ssqp_stream.features.transforms import Category, Feature
 from ssqp_stream.kernels.text import murmur3
 from ssqp_stream.problem.sparse.names import Names
 from ssqp_stream.text import normalise_name
@@ -25,7 +28,7 @@ from ssqp_stream.text import normalise_name
 MOST_NAMES = 1 << 22
 
 
-def keys(names: pa.Array) -> pa.Array:
+def folded_names(names: pa.Array) -> pa.Array:
     """Names that differ only in case or in a final full stop are the same, but a map's keys are taken as they are."""
     folded = pc.ascii_lower(names) if is_ascii(names) else pc.utf8_lower(composed(names))
     last = last_bytes(names)
@@ -37,7 +40,8 @@ def keys(names: pa.Array) -> pa.Array:
 class TermColumns(Names):
     """The names of a model whose features have terms. `sources` are those features, and the open categories."""
 
-    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature]) -> None:
+    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature], cells: Cells) -> None:
+        self._cells = cells
         self.fixed = [name for feature in features for name in feature.names]
         self._categories = {f.column: f for f in features if isinstance(f, Category) and f.open}
         self.sources = [*terms, *map(Levels, self._categories)]
@@ -59,7 +63,7 @@ class TermColumns(Names):
     def _term(self, name: str) -> tuple[int, str] | None:
         """The source of the term that this name means, and its proper spelling. An interaction's is the longer."""
         order = sorted(range(len(self.sources)), key=lambda k: -len(self.sources[k].columns))
-        return next(((k, spelt) for k in order if (spelt := self.sources[k].spelt(name))), None)
+        return next(((k, spelt) for k in order if (spelt := self.sources[k].spelt(name, self._cells))), None)
 
     def _source(self, name: str) -> int | None:
         return next(
@@ -77,12 +81,24 @@ class TermColumns(Names):
             return np.append(self._listed(source), self._members(source)).astype(np.int64)
         if (term := self._term(name)) is None:
             return None
-        if category := self._categories.get(self.sources[term[0]].column):
-            place = category.places(pa.array([term[1].removeprefix(f"{category.column}=")]), Cells())[0]
+        return self._columns_meant(*term, learn)
+
+    def _columns_meant(self, source: int, term: str, learn: bool) -> list[int] | None:
+        return self._columns_of(source, term, learn)
+
+    def _columns_of(self, source: int, term: str, learn: bool) -> list[int] | None:
+        """A reference level has none."""
+        if category := self._categories.get(self.sources[source].column):
+            label = term.removeprefix(f"{category.column}=")
+            place = category.places(pa.array([label]), replace(self._cells, missing=()))[0]
             if place >= 0:
-                return self._listed(term[0])[place : place + 1]
-        place = int(self.places(pa.array([term[1]], TEXT), term[0], learn)[0])
+                return self._listed(source)[place : place + 1]
+        place = self._place(term, source, learn)
         return None if place < 0 else [place]
+
+    def _place(self, term: str, source: int, learn: bool) -> int:
+        """As `places`, for a term that a constraint names."""
+        return int(self.places(pa.array([term], TEXT), source, learn)[0])
 
     def mention(self, name: str, learn: bool) -> None:
         """A constraint names this, so it is always shown, and with `learn` it has a column before any row has it."""
@@ -93,23 +109,20 @@ class TermColumns(Names):
         ):
             self.mentioned[name] = int(found[0])
 
-    def ordered(self, name: str) -> list[int | None] | None:
-        if (source := self._source(name)) is None or not isinstance(own := self.sources[source], Levels):
-            return None
-        columns, category = np.asarray(self.find(name)), self._categories.get(own.column)
-        labels: dict[str, int | None] = {
-            text.removeprefix(f"{own.column}="): int(j) for text, j in zip(self.at(columns), columns, strict=True)
-        }
-        labels |= {category.reference: None} if category and category.reference else {}
-        given = [*filter(None, [category.reference]), *category.levels] if category and category.ordered else []
-        return [labels[label] for label in (*given, *sorted(labels.keys() - set(given), key=level_order))]
+    def learnt_levels(self, column: str) -> dict[str, int]:
+        """The column of each level of this category that is not among the fixed ones."""
+        if Levels(column) not in self.sources:
+            return {}
+        columns = self._members(self.sources.index(Levels(column)))
+        labels = (name.removeprefix(f"{column}=") for name in self.at(columns))
+        return dict(zip(labels, columns.tolist(), strict=True))
 
 
 class HashedColumns(TermColumns):
     """2^bits columns, named #0, #1, …, that all terms share."""
 
-    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature], bits: int) -> None:
-        super().__init__(features, terms)
+    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature], cells: Cells, bits: int) -> None:
+        super().__init__(features, terms, cells)
         self._count = 1 << bits
         self._examples: list[tuple[Array, pa.Array]] = []
 
@@ -122,7 +135,7 @@ class HashedColumns(TermColumns):
 
     def places(self, names: pa.Array, source: int, learn: bool, folded: bool = False) -> Array:
         hashes = np.empty(len(names), np.int64)
-        murmur3(*kernel_strings(names if folded else keys(names)), hashes)
+        murmur3(*kernel_strings(names if folded else folded_names(names)), hashes)
         return np.asarray(len(self.fixed) + (hashes & self._count - 1))
 
     def keep_examples(self, names: pa.Array) -> None:
@@ -154,20 +167,23 @@ class HashedColumns(TermColumns):
             return [len(self.fixed) + int(name[1:])]
         return super().find(name, learn)
 
-    def ordered(self, name: str) -> list[int | None] | None:
-        if self._source(name) is not None:
-            raise InputError(f"The levels of {name!r} are hashed, so they have no order. List them in levels.")
-        return None
+    def learnt_levels(self, column: str) -> dict[str, int]:
+        if Levels(column) in self.sources:
+            raise InputError(f"The levels of {column!r} are hashed, so they have no order. List them in levels.")
+        return {}
 
 
 class Vocabulary(TermColumns):
     """A column for each term, in the order in which they were learnt. A column never changes its meaning."""
 
-    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature]) -> None:
-        super().__init__(features, terms)
+    def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature], cells: Cells) -> None:
+        super().__init__(features, terms, cells)
+        self._folds = cells.usual_spelling.folds
         self._names: list[str] = []
         self._owners: list[int] = []
         self._declared = 0
+        # The columns of terms that a constraint has named and no row has had.
+        self._unseen: set[int] = set()
 
     def __len__(self) -> int:
         return len(self.fixed) + len(self._names)
@@ -187,17 +203,63 @@ class Vocabulary(TermColumns):
         fixed = len(self.fixed)
         return [self.fixed[j] if j < fixed else self._names[j - fixed] for j in columns.tolist()]
 
+    def _keys(self, names: pa.Array) -> list[str]:
+        return list((folded_names(names) if self._folds else names).to_pylist())
+
     @cached_property
     def _places(self) -> dict[str, int]:
-        return dict(zip(keys(pa.array(self._names, TEXT)).to_pylist(), range(len(self.fixed), len(self)), strict=True))
+        return dict(zip(self._keys(pa.array(self._names, TEXT)), range(len(self.fixed), len(self)), strict=True))
 
     def places(self, names: pa.Array, source: int, learn: bool, folded: bool = False) -> Array:
         encoded = names.dictionary_encode()
         distinct = encoded.dictionary
-        return np.asarray(self._looked_up(distinct, np.full(len(distinct), source), learn)[as_numpy(encoded.indices)])
+        found = self._looked_up(distinct, np.full(len(distinct), source), learn)
+        if self._unseen and learn:
+            self._unseen.difference_update(found.tolist())
+        elif self._unseen:
+            self._match_unseen(distinct, found)
+        return np.asarray(found[as_numpy(encoded.indices)])
+
+    def _match_unseen(self, names: pa.Array, found: Array) -> None:
+        """A term that the model lacks takes the column of one that a constraint spells in another case."""
+        columns = np.array(sorted(self._unseen))
+        unseen = dict(zip(folded_names(pa.array(self.at(columns), TEXT)).to_pylist(), columns.tolist(), strict=True))
+        unknown = np.flatnonzero(found < 0)
+        found[unknown] = [unseen.get(name, -1) for name in folded_names(names.take(unknown)).to_pylist()]
+
+    def _place(self, term: str, source: int, learn: bool) -> int:
+        before = len(self)
+        place = int(self._looked_up(pa.array([term], TEXT), np.array([source]), learn)[0])
+        if place >= before and not self._folds:
+            self._unseen.add(place)
+        return place
+
+    def _columns_meant(self, source: int, term: str, learn: bool) -> list[int] | None:
+        """A constraint may spell a level in another case than the rows do, if they have just one such level."""
+        found = self._columns_of(source, term, learn=False)
+        if found is not None and self._unseen.isdisjoint(found):
+            return found
+        return self._columns_of(source, self._only_term_like(source, term) or term, learn)
+
+    def _only_term_like(self, source: int, term: str) -> str | None:
+        if self._folds or isinstance(self.sources[source], Words | Entries):
+            return None
+        known = self.at(np.setdiff1d(self._members(source), list(self._unseen)))
+        if category := self._categories.get(self.sources[source].column):
+            known += [f"{category.column}={level}" for level in category.all_levels]
+        alike = [name for name in known if folded(name) == folded(term)]
+        return alike[0] if len(alike) == 1 else None
+
+    @property
+    def unseen(self) -> list[str]:
+        """The terms that only constraints have named."""
+        return self.at(np.array(sorted(self._unseen), np.int64))
+
+    def mark_unseen(self, names: Sequence[str]) -> None:
+        self._unseen = {self._places[name] for name in names if name in self._places}
 
     def _looked_up(self, names: pa.Array, owners: Array, learn: bool) -> Array:
-        known, own = self._places, keys(names).to_pylist()
+        known, own = self._places, self._keys(names)
         found = np.array([known.get(key, -1) for key in own], np.int64)
         if learn and len(fresh := np.flatnonzero(found < 0)):
             if len(self._names) + len(fresh) > MOST_NAMES:
@@ -220,14 +282,23 @@ class Vocabulary(TermColumns):
         """The names and sources of these learnt columns, for another vocabulary to `adopt`."""
         return self.at(columns), np.array([self._owners[j - len(self.fixed)] for j in columns.tolist()], np.int64)
 
+    def source_of(self, name: str) -> int:
+        """Of a term that a saved model lists, as far as the levels of categories go."""
+        categories = (k for k, source in enumerate(self.sources) if isinstance(source, Levels))
+        return next((k for k in categories if name.startswith(f"{self.sources[k].column}=")), -1)
+
     def adopt(self, names: list[str], owners: Array) -> Array:
-        return self._looked_up(pa.array(names, TEXT), owners, learn=True)
+        found = self._looked_up(pa.array(names, TEXT), owners, learn=True)
+        if self._unseen:
+            self._unseen.difference_update(found.tolist())
+        return found
 
     def saved(self) -> dict[str, Any]:
         return {
             "names": json.dumps(self._names),
             "owners": np.array(self._owners, np.int32),
             "declared": self._declared,
+            "unseen": sorted(self._unseen),
         }
 
     def restored(self, saved: dict[str, Any] | None) -> Self:
@@ -235,6 +306,7 @@ class Vocabulary(TermColumns):
         own = copy(self)
         own._names, own._owners = (json.loads(saved["names"]), saved["owners"].tolist()) if saved else ([], [])
         own._declared, own.mentioned = saved["declared"] if saved else 0, dict(self.mentioned)
+        own._unseen = set(saved.get("unseen", ())) if saved else set()
         own.lineage = secrets.token_hex(8)
         return own
 

@@ -1,9 +1,14 @@
 """Which of a table's columns a name means, and columns made of values of any type."""
 
 import json
+import math
 from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Number
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.errors import InputError, MissingColumnError, suggest
@@ -13,6 +18,8 @@ from ssqp_stream.text import normalise_name
 UNNAMED = "Unnamed: "
 
 MOST_COLUMNS = 100_000
+# The metadata of a column of strings that were not all given as strings, so that its type says nothing of them.
+UNTYPED = {b"ssqp": b"untyped"}
 
 Column = str | int  # a name, or a position from 1 (from −1 at the end)
 
@@ -38,9 +45,57 @@ def find_column(wanted: Column, names: Sequence[str], place: str = "The source")
     return alike[0]
 
 
+def present_columns(wanted: Sequence[Column], names: Sequence[str]) -> set[str]:
+    """The columns that these mean, of those that there are."""
+    found = set()
+    for column in wanted:
+        with suppress(InputError):
+            found.add(find_column(column, names))
+    return found
+
+
 def find_columns(wanted: Sequence[str], names: Sequence[str], place: str = "The source") -> list[str]:
     exact = set(names)
     return [name if name in exact else find_column(name, names, place) for name in wanted]
+
+
+def object_column(values: list[Any]) -> pa.Array:
+    """Truth values or numbers if that is what all the values are, and otherwise their `text_column`."""
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds <= {str, list, dict}:
+        return text_column(values)
+    values = [None if is_gap(value) else _plain(value) for value in values]
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {bool}:
+        return pa.array(values, pa.bool_())
+    if kinds and kinds <= {bool, int, float}:
+        numbers = [int(value) if type(value) is bool else value for value in values]
+        # Arrow refuses an integer that the column's type would round.
+        with suppress(pa.ArrowInvalid, OverflowError):
+            return pa.array(numbers, pa.float64() if float in kinds else pa.int64())
+    return text_column(values)
+
+
+def object_field(name: str, values: Sequence[Any], column: pa.Array) -> pa.Field:
+    """Of the column that was made of these values. It records whether numbers among them had to become text."""
+    mixed = column.type == pa.string() and any(
+        isinstance(value, Number) and not is_gap(value) for value in values if type(value) is not str
+    )
+    return pa.field(name, column.type, metadata=UNTYPED if mixed else None)
+
+
+def is_gap(value: Any) -> bool:
+    """Whether it is None, NaN, or one of pandas' missing values."""
+    if isinstance(value, float | np.floating | Decimal):
+        return math.isnan(value)
+    return type(value).__name__ in ("NoneType", "NAType", "NaTType")
+
+
+def _plain(value: Any) -> Any:
+    """A number of any class, as one of Python's own."""
+    if isinstance(value, Decimal):
+        return int(value) if value.is_finite() and value == value.to_integral_value() else float(value)
+    return value.item() if isinstance(value, np.number | np.bool_) else value
 
 
 def text_column(values: list[Any]) -> pa.Array:
@@ -61,6 +116,8 @@ def text_column(values: list[Any]) -> pa.Array:
 def as_text(value: Any) -> str | None:
     if value is None:
         return None
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        return str(int(value))
     if isinstance(value, int | float | list | dict):
         return json.dumps(value, default=str)
     return value.hex() if isinstance(value, bytes) else str(value).encode(errors="replace").decode()

@@ -7,6 +7,8 @@ from typing import Any
 from ssqp_stream.errors import MissingColumnError
 from ssqp_stream.io.spec import SourceSpec
 
+TEXT_TABLE = "text table"
+
 
 class Findings(dict[str, Any]):
     """Each finding's value. One that is a guess also has a doubt: a sentence that names the key which settles it."""
@@ -14,6 +16,11 @@ class Findings(dict[str, Any]):
     def __init__(self, values: Mapping[str, Any], doubts: Mapping[str, str] | None = None) -> None:
         super().__init__(values)
         self.doubts = dict(doubts or {})
+
+
+def is_text_table(detected: Mapping[str, Any]) -> bool:
+    """Whether the rows came as cells with no types, as CSV's do."""
+    return bool(detected.get("format") == TEXT_TABLE)
 
 
 def doubts(detected: Mapping[str, Any]) -> dict[str, str]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import find_column, text_column
+from ssqp_stream.io.columns import UNTYPED, find_column, object_column
 from ssqp_stream.text import normalise_name
 
 
@@ -89,7 +89,7 @@ def _field(column: Any, path: str) -> Any:
         column, path = pc.struct_field(column, [names.index(found[0])]), found[1]
     if not path or column.null_count == len(column):
         return pa.nulls(len(column)) if path else column
-    return text_column([dig(cell, path) for cell in _objects(column)]) if _holds_objects(column) else None
+    return object_column([dig(cell, path) for cell in _objects(column)]) if _holds_objects(column) else None
 
 
 def with_fields(table: pa.Table, wanted: Iterable[str]) -> pa.Table:
@@ -99,7 +99,9 @@ def with_fields(table: pa.Table, wanted: Iterable[str]) -> pa.Table:
     for name in [name for name in dotted if name not in names]:
         found = split_name(name, names)
         if found and found[1] and (column := _field(table.column(names.index(found[0])), found[1])) is not None:
-            table = table.append_column(name, column)
+            # Fields that were dug out one by one may have been of any types.
+            typed = pa.types.is_struct(table.column(names.index(found[0])).type)
+            table = table.append_column(pa.field(name, column.type, metadata=None if typed else UNTYPED), column)
     return table
 
 
@@ -127,5 +129,6 @@ def with_named(chunk: Chunk, wanted: Sequence[str]) -> Chunk:
         key, own = _match(name, chunk.constants), _match(name, table.column_names)
         if key is not None and (own is None or table[own].null_count == len(table)):
             table = table if own is None else table.drop_columns(own)
-            table = table.append_column(own or key, pa.repeat(pa.scalar(chunk.constants[key], pa.string()), len(table)))
+            column = pa.repeat(pa.scalar(chunk.constants[key], pa.string()), len(table))
+            table = table.append_column(pa.field(own or key, column.type, metadata=UNTYPED), column)
     return chunk if table is chunk.table else replace(chunk, table=table)

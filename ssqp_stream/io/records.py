@@ -3,7 +3,7 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date
 from decimal import Decimal
@@ -16,7 +16,7 @@ import pyarrow as pa
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import as_text, check_width, text_column
+from ssqp_stream.io.columns import as_text, check_width, object_column, object_field
 from ssqp_stream.io.nested import dig, split_name, with_fields
 from ssqp_stream.text import normalise_name
 
@@ -57,10 +57,18 @@ def from_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | 
     for name in [keys[0] for keys in spellings.values()] if columns is None else columns:
         keys = [name, *(key for key in spellings.get(normalise_name(name), ()) if key not in wanted)]
         dotted = name if "." in name else None
-        table[as_text(name)] = text_column(
-            [next((own[key] for key in keys if key in own), dotted and dig(own, dotted)) for own in objects]
-        )
-    return pa.table(table or {"": pa.nulls(len(objects))})
+        table[str(as_text(name))] = [
+            next((record[key] for key in keys if key in record), dotted and dig(record, dotted)) for record in objects
+        ]
+    return _table(table, object_column, len(objects))
+
+
+def _table(values: dict[str, list[Any]], column_of: Callable[[list[Any]], pa.Array], count: int) -> pa.Table:
+    if not values:
+        return pa.table({"": pa.nulls(count)})
+    columns = [column_of(cells) for cells in values.values()]
+    fields = map(object_field, values, values.values(), columns)
+    return pa.table(columns, schema=pa.schema(fields))
 
 
 def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | None) -> pa.Table:
@@ -70,8 +78,8 @@ def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[s
         key, rest = (name, "") if name in objects[0] else split_name(name, names) or (None, "")
         values = [None] * len(objects) if key is None else [own[key] for own in objects]
         values = [dig(value, rest) for value in values] if rest else values
-        table[name] = _typed_column(values)
-    return pa.table(table or {"": pa.nulls(len(objects))})
+        table[name] = values
+    return _table(table, _typed_column, len(objects))
 
 
 def _typed_column(values: list[Any]) -> pa.Array:
@@ -79,7 +87,7 @@ def _typed_column(values: list[Any]) -> pa.Array:
     if isinstance(next((value for value in values if value is not None), None), int | float | str | Decimal | date):
         with suppress(pa.ArrowException, OverflowError, UnicodeError):
             return pa.array(values)
-    return text_column(values)
+    return object_column(values)
 
 
 def inline(rows: Any, columns: Sequence[str]) -> Chunk:

@@ -1,9 +1,10 @@
 """The job's tables that a connector is given."""
 
+from collections.abc import Sequence
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from ssqp_stream.io.columns import Column
 from ssqp_stream.validation import Config
@@ -16,6 +17,7 @@ class SourceSpec(Config):
 
     uri: str = Field(min_length=1)
     missing: list[str | float] = Field(default_factory=list)
+    exact_labels: bool = False
     time: Column | None = None
     follow: bool = False
     serve: bool = False
@@ -37,6 +39,14 @@ class SourceSpec(Config):
     totals: bool | None = None
     table: Annotated[int, Field(ge=1)] | str | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
+
+    # The columns whose cells a text table is to hand over as they are written. No job sets this itself.
+    _verbatim: Sequence[Column] = PrivateAttr(default=())
+
+    def with_verbatim(self, columns: Sequence[Column]) -> Self:
+        spec = self.model_copy()
+        spec._verbatim = tuple(columns)
+        return spec
 
 
 class SinkSpec(Config):

@@ -82,15 +82,9 @@ class ConstraintReader:
             [],
         )
         if isinstance(uri, str) and uri and scheme(uri) != "stdio":
-            found: Iterable[Chunk] = chunks(
-                open_source(
-                    SourceSpec(
-                        uri=uri, **(self.source.model_dump(include={"encoding", "decimal"}) if self.source else {})
-                    ),
-                    self.folder,
-                ),
-                schema.columns,
-            )
+            shared = self.source.model_dump(include={"encoding", "decimal"}) if self.source else {}
+            spec = SourceSpec(uri=uri, **shared).with_verbatim(schema.verbatim)
+            found: Iterable[Chunk] = chunks(open_source(spec, self.folder), schema.columns)
         else:
             found = [inline(uri, schema.columns)]
         for chunk in found:

@@ -1,8 +1,9 @@
 """Everything about a job that can be checked before an engine starts."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,20 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import DomainError, InputError
+from ssqp_stream.features.label_notes import label_notes, string_notes
 from ssqp_stream.features.lags import with_lags
+from ssqp_stream.features.references import Block, with_sound_references, with_treatment_coding
 from ssqp_stream.features.remarks import remarks
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.features.schema_inference import infer_features, infer_schema, is_scanned
+from ssqp_stream.features.schema_inference import infer_features, infer_schema
 from ssqp_stream.features.spec import ModelSpec
+from ssqp_stream.features.spellings import FORMER
+from ssqp_stream.features.summaries import KnownRows, is_scanned
 from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
 from ssqp_stream.io.base import Chunk, Source, chunks
-from ssqp_stream.io.columns import find_column
-from ssqp_stream.io.findings import doubts, explained
+from ssqp_stream.io.columns import find_column, present_columns
+from ssqp_stream.io.findings import doubts, explained, is_text_table
 from ssqp_stream.io.nested import with_named
 from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
@@ -31,7 +36,7 @@ from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
-from ssqp_stream.problem.losses import Loss, as_loss
+from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
 from ssqp_stream.problem.program import Program, preview
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
@@ -138,80 +143,126 @@ def _constraints(job: Job, schema: FeatureSchema, names: Sequence[str]) -> list[
     return [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """How a job reads its source: as its first rows show, or as its checkpoint says."""
+
+    source: Source
+    schema: FeatureSchema
+    sample: Rows
+    left_out: list[str]
+    # Sentences on how the columns were read, given the schema with its groups.
+    notes: Callable[[FeatureSchema], list[str]]
+    change: ColumnChange | None = None
+
+
+def _usable_blocks(schema: FeatureSchema, source: Source, first: Chunk) -> Iterator[Block]:
+    """Of all the rows, if the source can be scanned. The first rows come first, since they are usually enough."""
+    # Only the fixed features, so that no term is learnt.
+    fixed = replace(schema, terms=(), term_columns=None, unknown="ignore")
+    for chunk in chain([first], chunks(source, fixed.columns) if is_scanned(source) else ()):
+        converted = fixed.convert(chunk)
+        weights = converted.rows.weights.copy()
+        weights[list(converted.rejects)] = 0.0
+        yield fixed.read(chunk.table), converted.rows.target, weights
+
+
+def _fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> _Columns:
+    assert job.source is not None
+    selected = job.open_source(job.verbatim)
+    shown = selected.preview()
+    references = job.wants_references
+    with explained(shown.detected):
+        schema, left_out, summaries = infer_schema(
+            spec, job.source, selected, shown, selected.beside_target, references
+        )
+    source = with_lags(selected, schema.lags, schema.cells)
+    first = source.preview() if schema.lags else shown
+    loss = LOSSES[schema.loss]() if references else None
+    schema = with_sound_references(schema, _usable_blocks(schema, source, first), is_scanned(source), loss)
+    schema = with_treatment_coding(schema, schema.read(first.table))
+    if schema.terms or (streaming and not is_scanned(source)):
+        schema = replace(schema, unknown="learn")
+    schema.keep_examples(first.table)
+
+    def notes(grouped: FeatureSchema) -> list[str]:
+        # A column that a constraint names and the source lacks is refused here.
+        table = with_named(first, grouped.columns).table
+        rows = KnownRows(table, source, is_text_table(shown.detected))
+        declared = present_columns([*spec.categorical, *spec.levels], table.column_names)
+        found = [
+            *doubts(shown.detected).values(),
+            *remarks(grouped, shown.table, left_out),
+            *label_notes(grouped, rows, summaries),
+            *([] if rows.untyped else string_notes(grouped, shown.table, declared)),
+        ]
+        if not source.finite:
+            # Its summary may be months away.
+            for note in found:
+                logging.getLogger("ssqp").info("%s", note)
+        return found
+
+    return _Columns(source, schema, replace(_sample(schema, first), keys=None), left_out, notes)
+
+
+def _resumed_columns(job: Job, spec: ModelSpec, saved: dict[str, Any]) -> _Columns:
+    assert job.source is not None
+    described = saved["model"]
+    schema = replace(FeatureSchema.from_json(described), missing=job.source.missing, term_columns=None)
+    schema = schema.with_vocabulary(saved.get("vocabulary"))
+    if saved.get("learning"):
+        schema = replace(schema, unknown="learn")
+    selected = job.open_source([] if schema.usual_spelling == FORMER else job.verbatim)
+    layout = spec.model_dump(include={*LAYOUT_KEYS})
+    if all(saved["job"].get(key, value) == value for key, value in layout.items()):
+        source = with_lags(selected, schema.lags, schema.cells)
+        return _Columns(source, schema, saved["sample"], described["left_out"], lambda _: described.get("notes", []))
+    schema, sample, change = revised(schema, saved["sample"], spec, saved["job"], selected, saved["cursors"])
+    left_out = [name for name in described["left_out"] if name not in schema.columns]
+    return _Columns(with_lags(selected, schema.lags, schema.cells), schema, sample, left_out, lambda _: [], change)
+
+
 def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, streaming: bool) -> Prepared:
     assert job.source is not None
-    source: Source = (selected := job.open_source())
-    change = None
-    if saved:
-        schema, left_out, sample = FeatureSchema.from_json(saved["model"]), saved["model"]["left_out"], saved["sample"]
-        schema = replace(schema, missing=job.source.missing).with_vocabulary(saved.get("vocabulary"))
-        schema = replace(schema, unknown="learn") if saved.get("learning") else schema
-        if any(saved["job"].get(key, own) != own for key, own in spec.model_dump(include={*LAYOUT_KEYS}).items()):
-            schema, sample, change = revised(schema, sample, spec, saved["job"], selected, saved["cursors"])
-            left_out = [name for name in left_out if name not in schema.columns]
-    else:
-        first = source.preview()
-        with explained(first.detected):
-            schema, left_out = infer_schema(
-                spec, job.source.missing, source, first.table, job.source.time, selected.beside_target
-            )
-        shown = first
-        schema = replace(schema, unknown="learn") if schema.terms or (streaming and not is_scanned(source)) else schema
-        first = with_lags(source, schema.lags, schema.cells).preview() if schema.lags else first
-        schema.keep_examples(first.table)
-        sample = replace(_sample(schema, first), keys=None)
+    columns = _resumed_columns(job, spec, saved) if saved else _fresh_columns(job, spec, streaming)
+    source = columns.source
+    schema = columns.schema
     if job.solver.memory_seconds and job.source.time is not None:
         known = saved["model"].get("time") if saved else None
         time = known if known == job.source.time else find_column(job.source.time, source.preview().table.column_names)
         schema = replace(schema, time=time)
-    source = with_lags(source, schema.lags, schema.cells)
-    loss = as_loss(schema.loss, saved["model"] if saved else spec.model_dump())._calibrated(sample)
+    loss = as_loss(schema.loss, saved["model"] if saved else spec.model_dump())._calibrated(columns.sample)
     if schema.vocabulary is not None and schema.terms and not streaming and source.finite:
         # A solve's workers must agree on the columns.
         for chunk in chunks(source, schema.columns):
             schema.convert(chunk)
         schema.vocabulary.declare()
-    constraints = named(as_constraints(built := _constraints(job, schema, schema.names)))
-    level, schema = (
-        schema.model(loss, spec.intercept).start(sample)[-1] if spec.intercept else 0.0,
-        schema.grouped_for(constraints),
-    )
-    if schema.groupings and not saved:
-        # A column that a constraint names and the source lacks is refused now.
-        schema.convert(with_named(first, schema.columns))
-    recipe = Recipe(
-        loss, spec, constraints, level, _groups(source, schema) if schema.groupings and not streaming else {}
-    )
+    built = _constraints(job, schema, schema.names)
+    constraints = named(as_constraints(built))
+    level = schema.model(loss, spec.intercept).start(columns.sample)[-1] if spec.intercept else 0.0
+    schema = schema.grouped_for(constraints).shaped_by(constraints)
+    notes = columns.notes(schema)
+    seen = _groups(source, schema) if schema.groupings and not streaming else {}
+    recipe = Recipe(loss, spec, constraints, level, seen)
     variables, program = recipe.program(schema)
-    described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": left_out}
-    described |= _notes(source, schema, shown, left_out) if not saved else _earlier_notes(saved, change)
-    described |= {} if schema.time is None else {"time": schema.time}
-    schema = schema if streaming else replace(schema, unknown="reject")
+    described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": columns.left_out}
+    if schema.vocabulary is not None and schema.vocabulary.unseen:
+        described["unseen"] = schema.vocabulary.unseen
+    if notes:
+        described["notes"] = notes
+    if schema.time is not None:
+        described["time"] = schema.time
     return Prepared(
         source,
-        schema,
-        sample,
+        schema if streaming else replace(schema, unknown="reject"),
+        columns.sample,
         variables,
         program,
         described,
-        None,
-        recipe,
-        definitions(job.constraints, built, constraints),
-        change,
+        recipe=recipe,
+        definitions=definitions(job.constraints, built, constraints),
+        change=columns.change,
     )
-
-
-def _notes(source: Source, schema: FeatureSchema, first: Chunk, left_out: list[str]) -> dict[str, list[str]]:
-    notes = [*doubts(first.detected).values(), *remarks(schema, first.table, left_out)]
-    if not source.finite:
-        # Its summary may be months away.
-        for note in notes:
-            logging.getLogger("ssqp").info("%s", note)
-    return {"notes": notes} if notes else {}
-
-
-def _earlier_notes(saved: dict[str, Any], change: ColumnChange | None) -> dict[str, list[str]]:
-    return {"notes": saved["model"]["notes"]} if "notes" in saved["model"] and change is None else {}
 
 
 def _from_factory(reference: str, folder: Path) -> Problem:

@@ -17,8 +17,10 @@ from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.schema_inference import infer_schema, table_schema
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
+from ssqp_stream.features.spellings import TEXT_LABELS, folded
+from ssqp_stream.features.summaries import KnownRows
 from ssqp_stream.features.terms import Entries, Levels
-from ssqp_stream.features.transforms import Category, Feature, Number, level_key
+from ssqp_stream.features.transforms import Category, Feature, Number
 from ssqp_stream.io.base import Chunk, Cursor, Source
 from ssqp_stream.io.columns import Column, find_column
 from ssqp_stream.io.records import conform
@@ -49,7 +51,7 @@ def revised(
             return find_column(name, source.preview().table.column_names)
         return next((own for own in (name, *had) if own in had and normalise_name(own) == normalise_name(name)), name)
 
-    levels = {found(name): list(map(str, own)) for name, own in spec.levels.items()}
+    levels = {found(name): labels for name, labels in spec.listed_levels.items()}
     levels = {name: [*dict.fromkeys([*own, *[MISSING_LEVEL] * old.missing_level])] for name, own in levels.items()}
     categorical = [*map(found, spec.categorical), *levels]
     wanted = [found(name) for name in _listed_features(spec, earlier, old, had, source)]
@@ -69,7 +71,8 @@ def revised(
         features=[*fresh], categorical=[name for name in categorical if name in fresh and name not in levels],
         levels={name: [*levels[name]] for name in fresh if name in levels}, hash=None, missing_level=old.missing_level,
     )  # fmt: skip
-    added = table_schema(own, table) if fresh else FeatureSchema([], None)
+    rows = KnownRows(table, untyped=old.usual_spelling != TEXT_LABELS)
+    added = table_schema(own, rows, old.usual_spelling) if fresh else FeatureSchema([], None)
     kept |= {feature.column: feature for feature in added.features}
     features = [
         kept[name] for name in (*wanted, *(f.column for f in old.features if f.column in lagged)) if name in kept
@@ -77,7 +80,8 @@ def revised(
     terms = [term for term in old.terms if term.column not in had or term.column in wanted]
     if (old.hash and len(terms) < len(old.terms)) or bool(old.terms) != bool(terms or added.terms):
         raise InputError(f"[run] state cannot gain its first terms, or lose its last or hashed ones. {_AFRESH}")
-    schema = replace(old, features=features, terms=[*terms, *added.terms], term_columns=None)
+    spellings = {**old.spellings, **added.spellings}
+    schema = replace(old, features=features, terms=[*terms, *added.terms], spellings=spellings, term_columns=None)
     if added.vocabulary is not None:
         schema = replace(schema, unknown="learn")
     origins = _origins(old, schema)
@@ -108,8 +112,8 @@ def _listed_features(
             for name in had
             if name in numbers or any(isinstance(t, Entries) and t.column == name for t in old.terms)
         ]
-    plain, table = spec.model_copy(update={"lags": {}}), source.preview().table
-    schema = infer_schema(plain, old.missing, source, table, old.time, source.beside_target)[0]
+    plain = spec.model_copy(update={"lags": {}})
+    schema = infer_schema(plain, source.spec, source, source.preview(), source.beside_target).schema
     return [feature.column for feature in schema.features]
 
 
@@ -120,14 +124,19 @@ def _with_levels(feature: Feature, levels: list[str] | None, categorical: bool) 
         return feature
     if levels is None:
         return replace(feature, open=True)
-    keys, reference = list(map(level_key, levels)), feature.reference
-    if len(set(keys)) < len(keys):
+    if len(set(levels)) < len(levels):
         raise InputError(f"[model] levels lists a level of {feature.column!r} twice. Remove one.")
-    if reference is not None and keys[:1] != [level_key(reference)]:
+    if feature.reference is None:
+        return replace(feature, levels=levels, open=False)
+    # One that was chosen from the rows may stand anywhere.
+    allowed = levels if feature.order else levels[:1]
+    alike = [level for level in allowed if folded(level) == folded(feature.reference)]
+    if not alike:
         raise InputError(
-            f"[run] state measures {feature.column!r} against {reference!r}. Keep that first in its levels."
+            f"[run] state measures {feature.column!r} against {feature.reference!r}. Keep that first in its levels."
         )
-    return replace(feature, levels=levels[reference is not None :], open=False)
+    reference = feature.reference if feature.reference in alike else alike[0]
+    return replace(feature, order=levels, open=False).with_reference(reference)
 
 
 def _examples(source: Source, cursors: Sequence[Cursor], columns: list[str]) -> pa.Table:
@@ -155,10 +164,12 @@ def _origins(old: FeatureSchema, new: FeatureSchema) -> Array:
     categories = {f.column for f in old.features if isinstance(f, Category)}
     names, owners = old.vocabulary.entries(late) if old.vocabulary is not None else ([], late[:0])
     sources = [] if old.term_columns is None else old.term_columns.sources
-    places = {level_key(name): j for j, name in enumerate([*old.fixed_names, *names])} | {
-        n: j for j, n in enumerate(old.fixed_names)
-    }
-    origins = [places.get(name, places.get(level_key(name), -1)) for name in new.fixed_names]
+    earlier = [*old.fixed_names, *names]
+    places = {name: j for j, name in enumerate(earlier)}
+    # A level may be listed in another case than it was learnt in, unless it is listed in that case too.
+    kept = set(new.fixed_names)
+    respelt = {folded(name): j for j, name in enumerate(earlier) if name not in kept and old.usual_spelling.folds}
+    origins = [places[name] if name in places else respelt.pop(folded(name), -1) for name in new.fixed_names]
     if old.hash:
         return np.append(origins, late).astype(np.int64)
     if new.vocabulary is not None:

@@ -55,6 +55,8 @@ class SavedModel:
             self.schema, self.weights = replace(self.schema, term_columns=given.names), given.vector()
         else:
             self.weights = self._weights(given, whole="largest" not in saved)
+            if self.schema.vocabulary is not None:
+                self.schema.vocabulary.mark_unseen(saved["model"].get("unseen", ()))
         self.intercept, self.loss = float(saved["intercept"]), LOSSES[self.schema.loss]()
         self._models: Mapping[str, Any] | None = saved.get("models")
 
@@ -66,7 +68,7 @@ class SavedModel:
         if vocabulary is None:
             columns = np.array([len(fixed) + int(name.removeprefix("#")) for name in others], np.int64)
         else:
-            columns = vocabulary.adopt(others, np.zeros(len(others), np.int64))
+            columns = vocabulary.adopt(others, np.array([vocabulary.source_of(name) for name in others], np.int64))
         weights = np.zeros(len(self.schema.names))
         weights[: len(fixed)] = [given[name] if whole else given.get(name, 0.0) for name in fixed]
         weights[columns] = [given[name] for name in others]
@@ -118,10 +120,5 @@ class SavedModel:
 
     def predict(self, spec: SourceSpec) -> Iterator[Array]:
         self.schema = replace(self.schema, missing=[*self.schema.missing, *spec.missing])
-        return map(
-            self.apply,
-            chunks(
-                with_lags(SelectedSource(spec, Path.cwd(), []), self.schema.lags, self.schema.cells),
-                self.schema.columns,
-            ),
-        )
+        source = SelectedSource(spec.with_verbatim(self.schema.verbatim), Path.cwd(), [])
+        return map(self.apply, chunks(with_lags(source, self.schema.lags, self.schema.cells), self.schema.columns))

@@ -10,11 +10,14 @@ from typing import Any
 from pydantic import Field
 
 from ssqp_stream.errors import InputError, suggest
+from ssqp_stream.features.references import needs_references
 from ssqp_stream.features.selection.source import SelectedSource, mentioned
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
+from ssqp_stream.features.spellings import might_be_respelt
 from ssqp_stream.io.columns import Column
 from ssqp_stream.io.spec import SinkSpec, SourceSpec
 from ssqp_stream.io.uri import local_path, public, scheme
+from ssqp_stream.problem.constraints.builtin import KINDS
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.text import decoded
 from ssqp_stream.validation import Config
@@ -106,13 +109,37 @@ class Job:
         options = dict(source.options) if scheme(source.dead_letter) == scheme(source.uri) else {}
         return SinkSpec(uri=source.dead_letter, format="jsonl", rotate=source.dead_letter_rotate, options=options)
 
-    def open_source(self) -> SelectedSource:
+    @property
+    def _groups(self) -> list[str]:
+        return [table["group"] for table in self.constraints if isinstance(table.get("group"), str)]
+
+    @property
+    def verbatim(self) -> list[Column]:
+        """The columns whose cells a text table must hand over as they are written."""
+        model = self.subject
+        if not isinstance(model, ModelSpec) or self.source is None:
+            return []
+        if self.source.exact_labels:
+            key = [] if model.key is None else [model.key]
+            return [*model.text, *model.levels, *model.categorical, *key, *self._groups]
+        delicate = [name for name, levels in model.listed_levels.items() if any(map(might_be_respelt, levels))]
+        return [*model.text, *delicate]
+
+    @property
+    def wants_references(self) -> bool:
+        """As `needs_references`."""
+        model = self.subject
+        kinds = [(KINDS[table["kind"]], table) for table in self.constraints if str(table.get("kind")) in KINDS]
+        return isinstance(model, ModelSpec) and needs_references(model.standard_errors, model.l1, model.l2, kinds)
+
+    def open_source(self, verbatim: Sequence[Column] = ()) -> SelectedSource:
         assert self.source is not None
         subject = self.subject.model_dump(exclude={"loss", "positive", "factory"})
         names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), self.source.time])]
-        names += [table["group"] for table in self.constraints if isinstance(table.get("group"), str)]
+        names += self._groups
         target = subject.get("target")
-        return SelectedSource(self.source, self.folder, names, target if isinstance(target, str) else None)
+        spec = self.source.with_verbatim(verbatim)
+        return SelectedSource(spec, self.folder, names, target if isinstance(target, str) else None)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""

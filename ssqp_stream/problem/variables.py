@@ -1,6 +1,6 @@
 """A problem's variables, by name, and the checks on what users say about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,10 +14,11 @@ from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.inference.groups import Grouping, Seen
 from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.labels import by_label, per_row, with_nan
+from ssqp_stream.problem.level_order import LevelOrder
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names
-from ssqp_stream.text import MISSING_LEVEL, normalise_name
+from ssqp_stream.text import normalise_name
 
 # Of names that are not listed, this many are offered in place of a wrong one.
 _LISTED = 1 << 14
@@ -53,6 +54,7 @@ class Variables:
     entangled: Sequence[str] = ()  # the features that are also in an interaction
     groupings: Sequence[Grouping] = ()  # those by which rows are labelled
     seen: Seen = field(default_factory=dict)  # and the groups so far
+    orders: Callable[[str], LevelOrder | None] | None = None  # of a category's levels, by its name
 
     @property
     def size(self) -> int:
@@ -89,22 +91,15 @@ class Variables:
             raise InputError(f"There is no coefficient {key!r}. {suggest(str(key), self._known)}")
         return self.indices(alike[0])
 
-    def levels(self, key: str | int) -> list[int | None]:
-        """As `indices`, with None for a category's reference level, whose coefficient is 0."""
-        if isinstance(self.names, Names) and isinstance(key, str) and (ordered := self.names.ordered(key)):
-            return ordered
-        indices, references = self.indices(key), [name for name, members in self.groups.items() if not members]
-        whole = isinstance(key, str) and normalise_name(key)
-        columns = [name for name, own in self.groups.items() if list(own) == indices and normalise_name(name) == whole]
-        with_reference = not indices or any(name.startswith(f"{column}=") for name in references for column in columns)
-        return [None, *indices] if with_reference else list(indices)
-
     def ranked(self, key: str | int) -> list[int | None]:
-        """As `levels`, without that of missing values, which has no place in an order."""
-        own = self.levels(key)
-        return (
-            own if len(own) == 1 else [j for j in own if j is None or not self.names[j].endswith(f"={MISSING_LEVEL}")]
-        )
+        """As `indices`, but a category's levels come in their order, with None for the reference, which is 0."""
+        if order := self.level_order(key):
+            return list(order.columns)
+        return list(self.indices(key)) or [None]
+
+    def level_order(self, key: str | int) -> LevelOrder | None:
+        """If this names a category."""
+        return self.orders(key) if self.orders and isinstance(key, str) else None
 
     def vector(self, given: Any, what: str, default: float) -> Array:
         """A value for each variable, from a mapping by name, one value for every coefficient, or one each."""

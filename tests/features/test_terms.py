@@ -28,7 +28,7 @@ from tests.support import command, job, write_job
 @given(st.lists(st.text(min_size=1, max_size=30), min_size=1, max_size=5), st.integers(1, 25))
 def test_the_hash_is_murmur3(names, bits):
     names = [f"m[{name}]" for name in names]
-    found = HashedColumns([], [], bits).places(pa.array(["skipped", *names], TEXT)[1:], 0, False)
+    found = HashedColumns([], [], Cells(), bits).places(pa.array(["skipped", *names], TEXT)[1:], 0, False)
     assert found.tolist() == [murmurhash3_32(name, positive=True) % 2**bits for name in names]
 
 

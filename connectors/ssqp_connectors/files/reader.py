@@ -12,8 +12,9 @@ from ssqp_connectors.files.storage import File, MissingFileError
 from ssqp_connectors.files.tail import Piece, Tail
 from ssqp_connectors.formats import open_format
 from ssqp_stream.errors import InputError, MissingColumnError, StorageError
-from ssqp_stream.features.parsing import as_array, is_text
+from ssqp_stream.features.arrow_types import as_array, is_text
 from ssqp_stream.io.base import Chunk, Fault, Position, Reader
+from ssqp_stream.io.columns import Column, present_columns
 from ssqp_stream.io.nested import with_named
 from ssqp_stream.io.numbers import with_decimal_point
 from ssqp_stream.io.records import as_json, conform
@@ -38,16 +39,17 @@ def file_chunks(
             own = [name for name in columns if normalise_name(name) not in keys] or None
     for chunk in opened.read(start, stop, own):
         if location.spec.decimal and "decimal" not in chunk.detected:
-            chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal))
+            chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal, location.spec._verbatim))
         yield with_named(replace(chunk, constants=constants), columns or ())
 
 
-def _with_points(table: pa.Table, decimal: str) -> pa.Table:
+def _with_points(table: pa.Table, decimal: str, verbatim: Sequence[Column]) -> pa.Table:
     """Formats with types may still hold numbers as text."""
+    labels = present_columns(verbatim, table.column_names)
     for index, field in enumerate(table.schema):
-        if is_text(field.type):
+        if is_text(field.type) and field.name not in labels:
             text = with_decimal_point(as_array(table[index]).cast(pa.string()), decimal)
-            table = table.set_column(index, field.name, text)
+            table = table.set_column(index, field.with_type(text.type), text)
     return table
 
 

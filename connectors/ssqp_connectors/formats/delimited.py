@@ -18,9 +18,10 @@ from ssqp_connectors.formats.sniffing.cells import are_a_scale
 from ssqp_connectors.formats.sniffing.dialect import Dialect, sniff
 from ssqp_connectors.formats.sniffing.rows import RowFinder
 from ssqp_connectors.formats.sniffing.syntax import Syntax, occurrences
-from ssqp_stream.features.parsing import BLANKS, as_array
+from ssqp_stream.features.arrow_types import as_array
+from ssqp_stream.features.spellings import BLANKS
 from ssqp_stream.io.base import Fault
-from ssqp_stream.io.columns import UNNAMED
+from ssqp_stream.io.columns import UNNAMED, present_columns
 from ssqp_stream.io.nested import root_columns
 from ssqp_stream.io.numbers import decimal_mark, with_decimal_point
 from ssqp_stream.io.spec import SourceSpec
@@ -47,6 +48,8 @@ class Delimited:
         self.description, self._rows = dialect.findings, RowFinder(dialect, spec)
         self.boundary, self.resync = self._rows.boundary, self._rows.resync
         self._named_by_numbers = are_a_scale(dialect.names)
+        self._verbatim = present_columns(spec._verbatim, dialect.names)
+        self._numeric = dialect.typed - self._verbatim
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> Decoded:
         syntax, all_names = self._dialect.syntax, self._dialect.names
@@ -77,7 +80,7 @@ class Delimited:
         """Numbers where the first lines had them. If that fails, text, so that a bad cell costs only its row."""
         if not re.search(rb"[^\r\n]", block):
             return pa.table({name: pa.nulls(0) for name in names}), {}
-        typed = () if self._dialect.decimal is None and _has_only_three_decimals(block) else self._dialect.typed
+        typed = () if self._dialect.decimal is None and _has_only_three_decimals(block) else self._numeric
         try:
             table, faults = self._parse(block, {name: pa.float64() if name in typed else pa.string() for name in names})
         except pa.ArrowInvalid:
@@ -120,19 +123,18 @@ class Delimited:
             text = pc.utf8_trim(pc.utf8_trim_whitespace(text), '"')
             for own, stand_in in syntax.stand_ins.items() if syntax.escapes else ():
                 text = pc.replace_substring(text, stand_in.decode(), own.decode())
-            texts[name], marked[name] = text, _marked(text, name in dialect.typed)
-        numbers = (texts[name] for name in texts if name in dialect.typed and marked[name].true_count)
+            texts[name] = text
+            if name not in self._verbatim:
+                marked[name] = _marked(text, name in self._numeric)
+        marked = {name: marks for name, marks in marked.items() if marks.true_count}
+        numbers = (texts[name] for name in marked if name in self._numeric)
         decimal = dialect.decimal or decimal_mark(
             [_some_cells(own) for own in numbers], dialect.syntax.delimiter, self._name
         )
-        return {
-            name: pc.replace_with_mask(
-                text, marked[name], with_decimal_point(text.filter(marked[name]), decimal or ".")
-            )
-            if marked[name].true_count
-            else text
-            for name, text in texts.items()
-        }
+        for name, marks in marked.items():
+            plain = with_decimal_point(texts[name].filter(marks), decimal or ".")
+            texts[name] = pc.replace_with_mask(texts[name], marks, plain)
+        return texts
 
     def line_of(self, block: bytes, row: int) -> int:
         found = islice(self._rows.records(self._dialect.syntax.standard(block)), row, None)

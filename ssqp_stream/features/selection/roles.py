@@ -1,5 +1,6 @@
 """Columns that say something of a row and are not features: its weight, its offset and its groups."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,6 @@ from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.selection.where import Where
-from ssqp_stream.features.transforms import distinct_labels
 from ssqp_stream.problem.inference.groups import Grouping
 
 ROLES = ("weight", "offset", "exposure")
@@ -69,13 +69,21 @@ def grouping_columns(groupings: Sequence[Grouping]) -> list[str]:
 def group_labels(groupings: Sequence[Grouping], columns: Mapping[str, pa.Array], cells: Cells, count: int) -> Array:
     """As `Rows.groups`."""
     found = []
-    for own in groupings:
+    for grouping in groupings:
         labels = np.full(count, "rows")
-        if own.column is not None:
-            distinct, codes = distinct_labels(columns[own.column], cells)
-            labels = np.array([*(label[:_LONGEST_LABEL] for label in distinct.to_pylist()), ""])[codes]
-        if own.where is not None:
+        if grouping.column is not None:
+            distinct, codes = cells.levels(columns[grouping.column], grouping.column)
+            names = [_shortened(label, grouping.folds) for label in distinct.to_pylist()]
+            labels = np.array([*names, ""])[codes]
+        if grouping.where is not None:
             table = pa.table({"": pa.nulls(count), **columns})
-            labels = np.where(_condition(own.where).holds(table, cells), labels, "")
+            labels = np.where(_condition(grouping.where).holds(table, cells), labels, "")
         found.append(labels)
     return np.column_stack(found)
+
+
+def _shortened(label: str, folds: bool) -> str:
+    """Every row holds as many characters as the longest label has. A checksum keeps two long ones apart."""
+    if folds or len(label) <= _LONGEST_LABEL:
+        return label[:_LONGEST_LABEL]
+    return f"{label[:_LONGEST_LABEL]}… {zlib.crc32(label.encode()):08x}"

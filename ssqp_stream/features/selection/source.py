@@ -11,8 +11,10 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.selection.where import Where
+from ssqp_stream.features.spellings import GUESSED, TEXT_LABELS, Missing
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
 from ssqp_stream.io.columns import check_width
+from ssqp_stream.io.findings import is_text_table
 from ssqp_stream.io.nested import may_hold, siblings, with_named
 from ssqp_stream.io.records import conform, taken
 from ssqp_stream.io.registry import open_source
@@ -41,7 +43,8 @@ class _Selection:
     """What is done to each chunk."""
 
     where: Where | None
-    cells: Cells
+    missing: Missing
+    exact_labels: bool
 
     def needs(self, columns: Sequence[str]) -> list[str]:
         return list(dict.fromkeys([*columns, *(self.where.columns if self.where else ())]))
@@ -52,7 +55,9 @@ class _Selection:
         chunk = with_named(chunk, self.needs(columns))
         if self.where is None:
             return chunk
-        holds = self.where.holds(chunk.table, self.cells).copy()
+        guessed = is_text_table(chunk.detected) and not self.exact_labels
+        cells = Cells(self.missing, usual_spelling=GUESSED if guessed else TEXT_LABELS)
+        holds = self.where.holds(chunk.table, cells).copy()
         # A record that could not be decoded is still to be counted.
         holds[list(chunk.faults)] = True
         if holds.all():
@@ -95,10 +100,11 @@ class SelectedSource(Source):
 
     def __init__(self, spec: SourceSpec, folder: Path, names: Sequence[str], target: str | None = None) -> None:
         where = Where(spec.where, "[source] where") if spec.where is not None else None
-        self._selection = _Selection(where, Cells(spec.missing))
+        self._selection = _Selection(where, spec.missing, spec.exact_labels)
         self._names, self._target, self._inner = names, target, open_source(spec, folder)
         for flag in ("live", "local", "finite", "parallel_in_time", "repeatable"):
             setattr(self, flag, getattr(self._inner, flag))
+        self.spec = spec
         self.beside_target: list[str] = []
 
     def preview(self) -> Chunk:

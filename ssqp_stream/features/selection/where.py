@@ -15,7 +15,8 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, MissingColumnError
-from ssqp_stream.features.parsing import Cells, as_array, as_strings, composed, is_number
+from ssqp_stream.features.arrow_types import as_array, as_strings, composed, is_number, is_text
+from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.times import seconds
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.nested import with_fields
@@ -141,7 +142,11 @@ class _Evaluator:
 
     def _is_blank(self, node: Any) -> pa.Array:
         value = self._value(node)
-        return value.is_null() if pa.types.is_nested(value.type) else pa.array(self._cells(node).blank(value))
+        if pa.types.is_nested(value.type):
+            return value.is_null()
+        if is_text(value.type) and not self.cells.usual_spelling.folds:
+            return self._is_gap(node.unnest(), value)
+        return pa.array(self._cells(node).blank(value))
 
     def _compared(self, kind: str, left: Any, right: Any) -> pa.Array:
         """As times if either side is one, as numbers where both are, and as text elsewhere."""
@@ -166,7 +171,9 @@ class _Evaluator:
         return pc.coalesce(found, pc.if_else(gaps, None, compare(*texts)))
 
     def _is_gap(self, node: Any, text: pa.Array) -> pa.Array:
-        return (self.cells.labels(text) if node.key == "column" else text).is_null()
+        if node.key != "column":
+            return text.is_null()
+        return self.cells.spelling(_name(node)).labels(text, self.cells.missing).is_null()
 
     def _long_integers(self, kind: str, found: pa.Array, sides: tuple[Any, Any], numbers: list[pa.Array]) -> pa.Array:
         """Identifiers past 2⁵³ that are equal as floats are told apart by their digits."""

@@ -26,6 +26,8 @@ class Block(ABC):
     affine = False
     # A bound that applies to both ends of every row alike, so that a conflict can state the least that would do.
     symmetric_bound: float | None = None
+    # Why the rows may not say what the user meant.
+    warning: str | None = None
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.name = ""

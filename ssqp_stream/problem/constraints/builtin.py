@@ -128,6 +128,10 @@ class CoefficientBounds(Constraint):
     lower: Any = None
     upper: Any = None
 
+    @classmethod
+    def _is_on_all_coefficients(cls, given: Mapping[str, Any]) -> bool:
+        return any(not isinstance(by_label(given.get(end)), Mapping | None) for end in ("lower", "upper"))
+
     def _build(self, variables: Variables) -> Box:
         if self.lower is None and self.upper is None:
             raise InputError("It has neither lower nor upper. Give one or both.")
@@ -160,6 +164,11 @@ class LinearBound(Constraint):
     coefficients: Any
     lower: Any = None
     upper: Any = None
+
+    @classmethod
+    def _is_on_all_coefficients(cls, given: Mapping[str, Any]) -> bool:
+        coefficients = by_label(given.get("coefficients"))
+        return not (isinstance(coefficients, Mapping) or hasattr(coefficients, "columns"))
 
     def _build(self, variables: Variables) -> Block:
         if isinstance(by_label(self.coefficients), Mapping):
@@ -227,7 +236,10 @@ class Ordered(Constraint):
         ones = np.ones(len(places))
         picks = sp.csr_array((ones, places, np.arange(len(places) + 1)), (len(places), variables.size + 1))[:, :-1]
         steps = picks[1:] - picks[:-1]
-        return Affine(steps if variables.size > WIDE else steps.toarray(), *limits(0.0, None, len(places) - 1))
+        block = Affine(steps if variables.size > WIDE else steps.toarray(), *limits(0.0, None, len(places) - 1))
+        orders = filter(None, map(variables.level_order, self.features))
+        block.warning = next((order.warning for order in orders if not order.known), None)
+        return block
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,6 +266,10 @@ class NormBound(Constraint):
 
     bound: float
     features: Sequence[str | int] | None = None
+
+    @classmethod
+    def _is_on_all_coefficients(cls, given: Mapping[str, Any]) -> bool:
+        return given.get("features") is None
 
     def _build(self, variables: Variables) -> Block | Box:
         if isinstance(self.features, str) or not np.iterable(() if self.features is None else self.features):
@@ -362,6 +378,10 @@ class ConvexConstraint(Constraint):
     hess: Callable[..., Any] | None = None
     lower: Any = None
     upper: Any = 0.0
+
+    @classmethod
+    def _is_on_all_coefficients(cls, given: Mapping[str, Any]) -> bool:
+        return True
 
     def _build(self, variables: Variables) -> Block:
         role, columns = f"Constraint {self.name!r}", variables.declared_columns

@@ -46,6 +46,15 @@ class Constraint(Versioned, ABC):
         """The coefficients of a curve that it makes convex or concave."""
         return []
 
+    def _shapes(self) -> dict[str, bool]:
+        """The features whose effects it shapes, each with whether it makes that convex or concave."""
+        return {}
+
+    @classmethod
+    def _is_on_all_coefficients(cls, given: Mapping[str, Any]) -> bool:
+        """Whether, with these fields, it acts on coefficients that it does not name."""
+        return False
+
     def _mentions(self) -> list[str]:
         """The names of coefficients in it."""
         given = [by_label(vars(self).get(key)) for key in ("lower", "upper", "coefficients")]

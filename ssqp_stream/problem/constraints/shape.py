@@ -1,7 +1,6 @@
 """Constraints on the shape of one feature's effect."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +25,7 @@ class Shape(Constraint):
     Parameters
     ----------
     feature : str or int
-        A feature that has a spline, a plain column, or a category whose levels are in order.
+        A feature that has a spline, a plain column, or a category whose levels are declared or are numbers.
     shape : str or list of str
         "increasing" or "decreasing", "convex" or "concave", or one of each. All allow a flat stretch.
     name : str, optional
@@ -58,31 +57,24 @@ class Shape(Constraint):
     def _bends_one_way(self, variables: Variables) -> list[int]:
         return variables.indices(self.feature) if 2 in self._signs() else []
 
+    def _shapes(self) -> dict[str, bool]:
+        words = self.shape if isinstance(self.shape, list | tuple) else [self.shape]
+        return {str(self.feature): "convex" in words or "concave" in words}
+
     def _slopes(self, variables: Variables) -> tuple[list[int | None], Array, Array]:
         """Some variables, with None for a 0, and the maps from them to slopes and to changes of slope, in order."""
         places = variables.ranked(self.feature)
         for curve in variables.curves:
             if set(places) & set(curve.columns.tolist()):
                 return list(curve.columns.tolist()), np.tri(len(curve.knots)), np.eye(len(curve.knots))[1:]
-        labels = [None if j is None else variables.names[j].partition("=") for j in places]
-        if len(places) == 1 and places[0] is not None and places[0] not in variables.indicators:
+        if order := variables.level_order(self.feature):
+            positions = order.positions
+        elif len(places) == 1 and places[0] is not None and places[0] not in variables.indicators:
             return places, np.ones((1, 1)), np.empty((0, 1))
-        if not all(own is None or own[1] for own in labels):
+        else:
             raise InputError(f"{self.feature!r} is neither a number nor a category. Use an ordered constraint.")
-        slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(self._positions(variables, labels))[:, None]
+        slopes = np.diff(np.eye(len(places)), axis=0) / np.diff(positions)[:, None]
         return places, slopes, np.diff(slopes, axis=0)
-
-    def _positions(self, variables: Variables, labels: list[tuple[str, str, str] | None]) -> Array:
-        """Levels that are rising numbers stand at those numbers, and any others are evenly spaced."""
-        prefix = f"{normalise_name(str(self.feature))}="
-        references = [
-            name for name, own in variables.groups.items() if not own and normalise_name(name).startswith(prefix)
-        ]
-        with suppress(ValueError, IndexError):
-            positions = np.array([float((own or references[0].partition("="))[2]) for own in labels])
-            if (np.diff(positions) > 0).all():
-                return positions
-        return np.arange(len(labels))
 
     def _build(self, variables: Variables) -> Block:
         signs, (places, slopes, bends) = self._signs(), self._slopes(variables)
@@ -96,4 +88,7 @@ class Shape(Constraint):
         used = [k for k, j in enumerate(places) if j is not None]
         picks = sp.csr_array((np.ones(len(used)), (used, [places[k] for k in used])), (len(places), variables.size))
         matrix = sp.csr_array(own) @ picks
-        return Affine(matrix if variables.size > WIDE else matrix.toarray(), *limits(0.0, None, len(own)))
+        block = Affine(matrix if variables.size > WIDE else matrix.toarray(), *limits(0.0, None, len(own)))
+        if levels := variables.level_order(self.feature):
+            block.warning = levels.warning
+        return block

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -23,6 +23,12 @@ class Grouping:
     column: str | None
     where: str | None
     needs: Literal["mean", "rows"]
+    # Whether labels that differ in case or in a final full stop are one group, as in a text table.
+    folds: bool = field(default=False, compare=False)
+
+    def identity(self, label: str) -> str:
+        """What the labels of one group have in common."""
+        return (label.lower().removesuffix(".") or label) if self.folds else label
 
     @property
     def key(self) -> str:
@@ -58,10 +64,6 @@ def _mean(rows: Rows) -> Rows:
     return Rows(rows.features[:1] + shares @ (rows.features - rows.features[0]), np.zeros(1), np.array([weight]))
 
 
-def _folded(label: str) -> str:
-    return label.lower().removesuffix(".") or label
-
-
 def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
     """The rows are finite, and have a label for each grouping."""
     updated = dict(seen)
@@ -71,13 +73,12 @@ def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
             dict(seen.get(grouping.key, {})),
             np.unique(rows.groups[:, index], return_inverse=True),
         )
-        # As with a category's levels, spellings that differ in case or in a final full stop are one group.
-        spellings = {_folded(label): label for label in (*labels.tolist()[::-1], *groups)}
+        spellings = {grouping.identity(label): label for label in (*labels.tolist()[::-1], *groups)}
         if len(spellings.keys() - {""}) > MOST_GROUPS:
             raise InputError(
                 f"The group {grouping.column!r} has over {MOST_GROUPS} values. Merge some, or choose another."
             )
-        for code, label in enumerate(spellings[_folded(own)] for own in labels.tolist()):
+        for code, label in enumerate(spellings[grouping.identity(own)] for own in labels.tolist()):
             if label:
                 own, before = replace(rows, groups=None)[codes == code].contiguous(), groups.get(label, Group([], 0))
                 parts = (

@@ -63,6 +63,10 @@ class Loss(Versioned, ABC):
         """∂²ℓ/∂z² as standard errors need it, with no floor. These are some of `count` rows."""
         return np.ones(len(rows))
 
+    def _holds(self, target: Array) -> tuple[Array | bool, Array | bool]:
+        """Which rows keep their predictor from falling without end, and which from rising."""
+        return True, True
+
     def accepts(self, target: Array) -> Array:
         return np.ones(len(target), dtype=bool)
 

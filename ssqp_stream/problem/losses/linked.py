@@ -41,6 +41,9 @@ class Logistic(Loss):
     def response(self, predictor: Array) -> Array:
         return np.asarray(np.exp(-np.logaddexp(0.0, -predictor)))
 
+    def _holds(self, target: Array) -> tuple[Array | bool, Array | bool]:
+        return target > 0.5, target < 0.5
+
     def _for_offsets(self) -> Loss:
         return OffsetLogistic()
 
@@ -87,6 +90,9 @@ class LogLink(Loss):
 
     def accepts(self, target: Array) -> Array:
         return target >= 0
+
+    def _holds(self, target: Array) -> tuple[Array | bool, Array | bool]:
+        return target > 0, True
 
     def response(self, predictor: Array) -> Array:
         with np.errstate(over="ignore"):

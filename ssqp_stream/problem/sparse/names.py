@@ -29,10 +29,6 @@ class Names(Sequence[str]):
     def find(self, name: str) -> Sequence[int] | Array | None:
         """The columns that a name stands for, if it is known."""
 
-    def ordered(self, name: str) -> list[int | None] | None:
-        """If this names a category whose levels were not listed: all of them in order, with None for the reference."""
-        return None
-
     def labels(self, columns: Array) -> list[str]:
         """What to call these columns in a summary."""
         return self.at(columns)

@@ -61,6 +61,7 @@ class StreamTask(EditableTask):
         self._prepared, self._edits = prepared, self._resumed_edits(prepared, described)
         self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
         self.source, self.columns, self.model = prepared.source, prepared.schema.columns, prepared.model
+        self._describe_shapes()
         self.infeasible = self._prepared.infeasible
         earlier = saved["solver"]["ledger"] if saved else None
         self.lanes = self.source.split(self._lane_count(), earlier and earlier.cursors)
@@ -175,6 +176,12 @@ class StreamTask(EditableTask):
         if tables and not edited.program.constraints.is_feasible(edited.program.start):
             raise InputError("No model was found that satisfies this constraint and the others. Loosen it a little.")
         self._prepared = edited
+        self._describe_shapes()
+
+    def _describe_shapes(self) -> None:
+        """A request may have given a category a shape, which predictions must then keep."""
+        if self.model and (recipe := self._prepared.recipe):
+            self.model = self.model | {"shapes": dict(self._prepared.schema.shaped_by(recipe.constraints).shapes)}
 
     def predict(self, rows: Any, iterate: Result) -> list[float | None]:
         if self.model is None:

@@ -11,7 +11,7 @@ from ssqp_connectors.formats.sniffing.layout import Layout, LayoutFinder
 from ssqp_connectors.formats.sniffing.syntax import COMMENT, SPACES, Record, Syntax, is_list_of_texts, ranked
 from ssqp_connectors.formats.sniffing.totals import Totals, find_totals
 from ssqp_stream.errors import InputError
-from ssqp_stream.io.findings import Findings
+from ssqp_stream.io.findings import TEXT_TABLE, Findings
 from ssqp_stream.io.numbers import decimal_mark, magnitude
 from ssqp_stream.io.spec import SourceSpec
 
@@ -167,7 +167,7 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
         )
     skipped = max(layout.skipped, skip, records[0].line * (layout.header is None))
     findings = {
-        "format": "text table",
+        "format": TEXT_TABLE,
         "delimiter": "spaces" if syntax.delimiter == SPACES else syntax.delimiter,
         "escapes": syntax.escapes,
         "decimal": decimal or ".",
