@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ssqp_stream.errors import InputError, suggest
@@ -19,7 +20,7 @@ class Config(BaseModel):
         if not isinstance(values, Mapping):
             raise InputError(f"{place} must be a table of keys and values.")
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(values)._without_stray_truths(values, place)
         except ValidationError as error:
             # A misspelt key is also a missing one, and the misspelling is the better clue.
             first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
@@ -31,3 +32,16 @@ class Config(BaseModel):
         if first["type"] == "value_error":
             raise InputError(f"{place}: {first['ctx']['error']}.")
         raise InputError(f"{place}: {key} cannot be {first['input']!r:.80}. {first['msg']}.")
+
+    def _without_stray_truths(self, given: Mapping[str, Any], place: str) -> Self:
+        """Pydantic would take true for the number 1."""
+        for key, value in given.items():
+            if _truths(value) > _truths(getattr(self, key)):
+                raise InputError(f"{place}: {key} cannot be {value!r:.80}. It takes no true or false.")
+        return self
+
+
+def _truths(value: Any) -> int:
+    if isinstance(value, Mapping | list | tuple):
+        return sum(map(_truths, value.values() if isinstance(value, Mapping) else value))
+    return isinstance(value, bool | np.bool_)

@@ -16,8 +16,10 @@ from ssqp_stream.estimators import tables
 from ssqp_stream.estimators.fitted import FittedModel, ModelDefinition
 from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
+from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
 from ssqp_stream.features.references import needs_references
+from ssqp_stream.features.remarks import ignored_by_model
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.problem.constraints.build import as_constraints
@@ -29,6 +31,7 @@ from ssqp_stream.problem.sparse.names import Numbered
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
+from ssqp_stream.solvers.reporting import NOT_CONVEX
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.storage.pickles import Versioned
 
@@ -127,6 +130,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         self, X: Any, target: Array, sample_weight: Any, first: bool, whole: bool, y: Any = None
     ) -> tuple[Rows, FeatureSchema | None]:
         """`whole` says that these are all the rows, and that each must be usable. `y` is the target as it was given."""
+        if first:
+            check_kinds(self)
         if self._is_raw(first, X):
             rows, schema = self._read_table(
                 X, read_rows(np.empty((len(target), 0)), target, sample_weight), first, whole, y
@@ -147,7 +152,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             constraints = as_constraints(self.constraints)
             kinds = [(type(constraint), vars(constraint)) for constraint in constraints]
             references = needs_references(self.standard_errors, self.l1, self.l2, kinds)
-            schema = tables.schema_of(spec, X, table, given, whole, loss, references).grouped_for(constraints)
+            schema = tables.schema_of(spec, X, table, given, whole, loss, references)
+            schema = schema.grouped_for(constraints).shaped_by(constraints)
         else:
             assert self._fitted.definition.schema is not None
             schema = self._fitted.definition.schema
@@ -180,6 +186,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
         definition = self._definition(table, self._loss()._calibrated(sample), schema)
+        for text in self._ignored(definition, solving=whole):
+            warnings.warn(text, stacklevel=4)
         start = definition.model.start(sample)
         seen = definition.groups_of(table) if whole else {}
         program = definition.feasible_program(start, sample, seen)
@@ -189,6 +197,14 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4)
         self._given = self._parameters()
         return FittedModel(definition, program, seen)
+
+    def _ignored(self, definition: ModelDefinition, solving: bool) -> list[str]:
+        """A sentence for each parameter that has no effect."""
+        schema = definition.schema
+        unused = ignored_by_model(
+            definition.loss.name, getattr(self, "delta", None), self.hash, schema.hash if schema else None
+        )
+        return [*definition.settings.ignored(solving), *unused]
 
     def _parameters(self) -> dict[str, list[Any]]:
         """Flattened, so that a change shows even if it was made within a list or a dict."""
@@ -200,6 +216,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         changed = [name for name, leaves in now.items() if not _same(leaves, self._given.get(name, leaves))]
         if not changed:
             return
+        check_kinds(self)
         definition = self._definition(table, fitted.definition.loss, fitted.definition.schema)
         definition = replace(definition, sparse=fitted.definition.sparse, names=fitted.definition.names)
         if "constraints" not in changed:
@@ -225,6 +242,9 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         self._fitted, self.n_iter_, fitted.seconds = fitted, result["version"], time.perf_counter() - started
         if result["status"] != "optimal":
             warnings.warn(result["message"], ConvergenceWarning, stacklevel=3)
+        # Whoever bounds rates has been told by the docs what that means.
+        if doubt := result.get("warning", "").removesuffix(NOT_CONVEX).strip():
+            warnings.warn(doubt, stacklevel=3)
         return self
 
     def _partial_fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
@@ -240,8 +260,11 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _feed(self, rows: Rows) -> None:
-        for kind, text in self._fitted.feed(rows).items():
-            warnings.warn(text, UserWarning if kind == "advice" else ConvergenceWarning, stacklevel=4)
+        notes = self._fitted.feed(rows)
+        for text in notes.warnings:
+            warnings.warn(text, ConvergenceWarning, stacklevel=4)
+        if notes.advice:
+            warnings.warn(notes.advice, stacklevel=4)
 
     def _predictor(self, X: Any) -> Array:
         fitted, offsets = self._model(), None

@@ -18,6 +18,7 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Loss, as_loss
 from ssqp_stream.problem.objective import RowCounts
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients, named_coefficients
 from ssqp_stream.problem.sparse.names import Names, Numbered
@@ -30,7 +31,7 @@ from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.inference.stream import Statistics, compact
 from ssqp_stream.solvers.online.growth import grown, outgrows_hessian, widened
 from ssqp_stream.solvers.online.in_memory import Learner
-from ssqp_stream.solvers.reporting import batch_result, conflict_result, stream_notes, stream_result
+from ssqp_stream.solvers.reporting import Notes, batch_result, conflict_result, stream_notes, stream_result
 from ssqp_stream.solvers.select import carried_over, stream_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.tracking.method import Tracking, untrackable
@@ -39,6 +40,7 @@ from ssqp_stream.storage.codec import decode, encode
 
 # Up to this many columns, a stream of sparse matrices keeps a whole Hessian, which is exact and still fast.
 _NEWTON_WIDTH = 512
+_SAID_LENGTH = 60
 # A dict of more coefficients than this would take seconds to make, and far more memory than the model.
 _MOST_LISTED = 1 << 21
 
@@ -93,7 +95,7 @@ class ModelDefinition:
         if isinstance(found, Conflict):
             result = conflict_result(program, self.names, found)
             raise InfeasibleError(result["message"], result)
-        return replace(program, start=found)
+        return replace(program, start=found, typical_loss=typical_loss(sample))
 
     def export(self) -> dict[str, Any]:
         loss = {"name": self.loss.name, **asdict(self.loss)}
@@ -180,14 +182,17 @@ class FittedModel:
             self._program, snapshot = program, _snapshot_for(learner, before, program, self.definition.settings)
             self._resume(snapshot, same_problem=True)
 
-    def feed(self, rows: Rows) -> dict[str, str]:
-        """Returns a result's `warning` and `advice`, the first time that the stream earns each."""
+    def feed(self, rows: Rows) -> Notes:
+        """Returns the warnings and the advice that the stream has not had before."""
         self._grow()
         learner, self.shortcut = self._streaming(), None
         learner.feed(self._linear_model.conformed(rows))
-        fresh = {kind: text for kind, text in stream_notes(learner.method).items() if kind not in self._said}
-        self._said |= fresh.keys()
-        return fresh
+        warnings, advice = stream_notes(learner.method)
+        # A warning's later words may list levels, which keep coming.
+        fresh = [text for text in warnings if text[:_SAID_LENGTH] not in self._said]
+        advice = None if advice in self._said else advice
+        self._said.update((text[:_SAID_LENGTH] for text in fresh), filter(None, [advice]))
+        return Notes(fresh, advice)
 
     def one_row(self) -> OneRow | None:
         """The compiled path, if the stream's method has it."""

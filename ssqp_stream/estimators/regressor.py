@@ -10,6 +10,7 @@ from sklearn.base import RegressorMixin
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.inputs import read_column, weightless
+from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.estimators.records import number
 from ssqp_stream.estimators.row_by_row import RowByRow
 from ssqp_stream.problem.losses import Logistic, Loss, as_loss
@@ -120,6 +121,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         self.power, self.quantile = power, quantile
 
     def _loss(self) -> Loss:
+        check_kinds(self)
         loss = as_loss(self.loss, {"delta": self.delta, "power": self.power, "quantile": self.quantile})
         if isinstance(loss, Logistic):
             raise InputError("For logistic loss use ConstrainedClassifier.")

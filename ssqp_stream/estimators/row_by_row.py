@@ -12,6 +12,7 @@ from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators import records
 from ssqp_stream.estimators.base import PARAMETERS, Estimator
+from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.tracking.one_row import OneRow
 
@@ -47,6 +48,7 @@ class RowByRow(Estimator):
         """A model of the columns that x has."""
         if not x:
             raise InputError("The first row has no feature. Give it at least one.")
+        check_kinds(self)
         if self._is_raw(first=True):
             table, schema = self._read([x], np.array([target]), None, first=True, whole=False)
         else:

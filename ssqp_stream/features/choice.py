@@ -213,7 +213,7 @@ class FeatureChooser:
                 f"splines names {name!r}, and the rows at hand have {len(values)} different numbers there."
                 " Check the column, or list its knots, as in [0, 10, 20, 50]."
             )
-        return Spline(name, choose_knots(values, given))
+        return Spline(name, *choose_knots(values, given))
 
 
 def _thinned(values: Array) -> Array:

@@ -15,6 +15,7 @@ from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.columns import UNNAMED
 from ssqp_stream.io.numbers import CURRENCY
+from ssqp_stream.problem.losses import LOSSES, Huber
 from ssqp_stream.text import listed
 
 _POSTAL = {"zip", "zipcode", "zcta", "postcode", "postal", "postalcode", "plz", "fips", "pincode"}
@@ -26,7 +27,7 @@ _ROWS, _COLUMNS = 5000, 2000
 # Values that people and programs write for "no reading".
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 10) for part in range(5) if whole + part > 1]
 _OTHERS = [-1, -9, -200, -888, -7777, -8888, -6999, -32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295]
-_VAST = [1e20, 1e30, 1e31, 1e34, 1e35, 1e36, 1e38, 9.96921e36, 3.4028235e38]
+_VAST = [1e20, 1e30, 1e31, 1e34, 1e35, 1e36, 1e38, 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38]
 _MARKS = [*_OTHERS, *(sign * own for own in (*_NINES, *_VAST) for sign in (1, -1))]
 # Each as it is written, by its value in double and in single precision.
 GAP_MARKS = {float(np.float32(own)): own for own in _MARKS} | {float(own): own for own in _MARKS}
@@ -96,7 +97,7 @@ def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
         text = "\n".join(filter(None, column[:1000].to_pylist()))
         if len(currencies := sorted(set(re.findall(CURRENCY, text)))) > 1:
             yield f"{name!r} has amounts in {listed(currencies)}, and they are read as one currency."
-        if "%" in text:
+        if re.search(r"\d\s?%", text):
             yield f"{name!r} holds percentages, and 12% is read as 0.12."
 
 
@@ -132,3 +133,13 @@ def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list
         f"Fitted as a number, but like {kind}: {listed(names)}. If so, leave it out, or make it categorical."
         for kind, names in alike.items()
     ]
+
+
+def ignored_by_model(loss: str, delta: float | None, bits: int | None, used_bits: int | None) -> list[str]:
+    """A sentence for each of a model's keys that was given and has no effect."""
+    found = []
+    if delta is not None and not issubclass(LOSSES.get(loss, Huber), Huber):
+        found.append(f"delta has no effect here, since {loss} loss has no threshold.")
+    if bits is not None and used_bits is None:
+        found.append("hash has no effect here, since the model has no text, maps, interactions or unlisted levels.")
+    return found

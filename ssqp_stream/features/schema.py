@@ -186,13 +186,23 @@ class FeatureSchema:
         return replace(self, groupings=folding)
 
     def shaped_by(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
-        """Its predictions keep these constraints' shapes at levels that it has not seen."""
+        """Its predictions keep these constraints' shapes at every value, and at levels that it has not seen."""
         shapes: dict[str, bool] = {}
+        bent_columns = set()
         for constraint in constraints:
             for name, bent in constraint._shapes().items():
                 if column := self._category_named(name):
                     shapes[column] = bent or shapes.get(column, False)
-        return replace(self, shapes=shapes)
+                elif bent:
+                    bent_columns.add(normalise_name(name))
+        # A curve that turned level past its limits would bend the other way there.
+        features = [
+            replace(feature, limits=(None, None))
+            if isinstance(feature, Spline) and normalise_name(feature.column) in bent_columns
+            else feature
+            for feature in self.features
+        ]
+        return replace(self, features=features, shapes=shapes)
 
     def for_predictions(self) -> "FeatureSchema":
         return replace(self, target=None, unknown="ignore", roles=replace(self.roles, weight=None), groupings=())

@@ -157,7 +157,11 @@ class Entries(TermFeature):
         rows, keys, codes, values = (self._of_map if pa.types.is_map(column.type) else self._of_struct)(column, cells)
         if self.without is not None:
             others = np.array([not self._is_target(str(key)) for key in keys.to_pylist()], bool)
-            values = np.where(others[codes], values, 0.0)
+            kept = others[codes]
+            rows = rows[kept]
+            values = values[kept]
+            codes = (np.cumsum(others) - 1)[codes[kept]]
+            keys = keys.filter(pa.array(others))
         bad = np.flatnonzero(~(np.abs(values) < HUGE))
         faults = dict.fromkeys(rows[bad].tolist(), f"{self.column!r} has a value that is not a finite number")
         kept = (values != 0) & (np.abs(values) < HUGE)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pyarrow as pa
 
-from ssqp_stream.arrays import Array, Matrix, csr
+from ssqp_stream.arrays import HUGE, Array, Matrix, csr
 from ssqp_stream.features.parsing import Cells
 from ssqp_stream.problem.inference.splines import spline_basis
 
@@ -120,6 +120,7 @@ class Spline(Feature):
     """A curve of a column of numbers."""
 
     knots: Sequence[float]
+    limits: Sequence[float | None] = (None, None)  # the values below and above which it is level
 
     kind = "spline"
 
@@ -128,7 +129,13 @@ class Spline(Feature):
         return [f"{self.column}[{j}]" for j in range(len(self.knots))]
 
     def values(self, column: pa.Array, cells: Cells) -> Array:
-        return spline_basis(cells.numbers(column), self.knots)
+        values = cells.numbers(column)
+        if any(limit is not None for limit in self.limits):
+            # An infinite value is still to cost its row.
+            low, high = self.limits
+            clipped = np.clip(values, -HUGE if low is None else low, HUGE if high is None else high)
+            values = np.where(np.abs(values) < HUGE, clipped, values)
+        return spline_basis(values, self.knots)
 
 
 TRANSFORMS: dict[str, type[Feature]] = {kind.kind: kind for kind in (Number, Vector, Category, Spline)}

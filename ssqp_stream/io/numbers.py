@@ -102,7 +102,12 @@ def with_decimal_point(text: pa.Array, decimal: str) -> pa.Array:
 def amounts(text: pa.Array) -> pa.Array:
     """Floats for trimmed cells that have a decimal point, and null for others. 12% is 0.12, and 1,200 is ambiguous."""
     ambiguous = pc.match_substring_regex(text, r"^[^\d.,$£¥₹]*\d{1,3},\d{3}[^\d.,]*$")
-    text = pc.if_else(pc.and_not(pc.match_substring_regex(text, number_pattern(".")), ambiguous), text, None)
+    readable = pc.match_substring_regex(text, number_pattern("."))
+    plain = pc.and_not(readable, ambiguous)
+    # Another cell, such as 1,200,000, may show that the comma groups thousands.
+    with_comma = pc.and_not(pc.match_substring(text, ","), ambiguous)
+    settled = pc.all(plain.filter(with_comma)).as_py()
+    text = pc.if_else(readable if settled else plain, text, None)
     # An accountant writes −5 as (5) or 5-, and Fortran writes 1e5 as 1d5.
     negative = pc.match_substring_regex(text, r"^\D*[-−]|^\D*\(.*\)|-$")
     digits = pc.replace_substring_regex(pc.replace_substring_regex(text, CURRENCY, ""), "[dD]", "e")

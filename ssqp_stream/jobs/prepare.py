@@ -14,7 +14,7 @@ from ssqp_stream.errors import DomainError, InputError
 from ssqp_stream.features.label_notes import label_notes, string_notes
 from ssqp_stream.features.lags import with_lags
 from ssqp_stream.features.references import Block, with_sound_references, with_treatment_coding
-from ssqp_stream.features.remarks import remarks
+from ssqp_stream.features.remarks import ignored_by_model, remarks
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.schema_inference import infer_features, infer_schema
 from ssqp_stream.features.spec import ModelSpec
@@ -38,6 +38,7 @@ from ssqp_stream.problem.custom.problem import Problem, general_program, problem
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
 from ssqp_stream.problem.program import Program, preview
+from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
@@ -112,7 +113,8 @@ def with_feasible_start(prepared: Prepared) -> Prepared:
         verdict = program.start if _is_defined(program, program.start, prepared.sample) else verdict
     # Each worker gets a copy of the objective, and would count these checks again.
     program.objective.take_spent()
-    return replace(prepared, program=replace(program, start=verdict), infeasible=None)
+    program = replace(program, start=verdict, typical_loss=typical_loss(prepared.sample) if model else 0.0)
+    return replace(prepared, program=program, infeasible=None)
 
 
 def _is_defined(program: Program, x: Array, sample: Rows) -> bool:
@@ -192,6 +194,7 @@ def _fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> _Columns:
         declared = present_columns([*spec.categorical, *spec.levels], table.column_names)
         found = [
             *doubts(shown.detected).values(),
+            *ignored_by_model(spec.loss, spec.delta, spec.hash, grouped.hash),
             *remarks(grouped, shown.table, left_out),
             *label_notes(grouped, rows, summaries),
             *([] if rows.untyped else string_notes(grouped, shown.table, declared)),
@@ -238,9 +241,13 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
             schema.convert(chunk)
         schema.vocabulary.declare()
     built = _constraints(job, schema, schema.names)
+    shaped = schema.shaped_by(as_constraints(built))
+    if shaped.features != schema.features:
+        # A constraint's rows must be read as the model's are.
+        built = _constraints(job, shaped, shaped.names)
     constraints = named(as_constraints(built))
     level = schema.model(loss, spec.intercept).start(columns.sample)[-1] if spec.intercept else 0.0
-    schema = schema.grouped_for(constraints).shaped_by(constraints)
+    schema = shaped.grouped_for(constraints)
     notes = columns.notes(schema)
     seen = _groups(source, schema) if schema.groupings and not streaming else {}
     recipe = Recipe(loss, spec, constraints, level, seen)

@@ -19,7 +19,7 @@ from ssqp_stream.io.spec import SinkSpec, SourceSpec
 from ssqp_stream.io.uri import local_path, public, scheme
 from ssqp_stream.problem.constraints.builtin import KINDS
 from ssqp_stream.solvers.settings import Settings
-from ssqp_stream.text import decoded
+from ssqp_stream.text import decoded, listed
 from ssqp_stream.validation import Config
 
 
@@ -86,6 +86,22 @@ class Job:
             if sink.holds_errors and not isinstance(self.subject, FilterSpec):
                 raise InputError(f"[[sink]] {public(sink.uri)} takes a filter's error, and this job has no [filter].")
         self.check_outputs()
+
+    def ignored(self, solving: bool) -> list[str]:
+        """A sentence for each key that the job sets and that has no effect in a solve, or in a run."""
+        subject = self.subject
+        if isinstance(subject, FilterSpec):
+            keys = listed(sorted(self.solver.model_fields_set))
+            return [f"[solver] {keys} has no effect here, since a filter's settings are in [filter]."] if keys else []
+        found = [f"[solver] {text}" for text in self.solver.ignored(solving)]
+        if isinstance(subject, ModelSpec) and subject.positive is not None and subject.loss != "logistic":
+            found.append("[model] positive has no effect here, since only logistic loss has classes.")
+        if solving and self.source and self.source.dead_letter:
+            found.append("[source] dead_letter has no effect here, since only a run writes dead letters.")
+        if not solving:
+            keys = listed(sorted(self.run.model_fields_set & {"worker_memory", "spill"}))
+            found += [f"[run] {keys} has no effect here, since only a solve keeps its rows."] if keys else []
+        return found
 
     def check_outputs(self, *others: str) -> None:
         """An output, the job's own or one of these, must not overwrite another or the source, or be read as data."""

@@ -26,6 +26,7 @@ from ssqp_stream.problem.sparse.names import MOST_BITS
 from ssqp_stream.problem.subsample import CHANCE, DRAW, ONE, Subsample, SubsampleRule, draws, importance
 
 _MAX_HALVINGS, _LARGEST_LOG = 500, 60.0
+_PRECISION = 2e-12
 # Past this width, the singular values of a factor would take seconds for each step.
 _FACTORED_WIDTH = 1024
 # A factor costs as much on sparse rows as on dense ones.
@@ -301,6 +302,11 @@ class LinearModel(Objective):
             return self
         return LinearModel(self.loss, self.width, self.intercept, weight, self.sparse, self.first_order)
 
+    def about_prior(self, rows: Rows) -> tuple[Array | float, Rows]:
+        if not (self.intercept and (centre := self.loss._prior_centre(rows))):
+            return 0.0, rows
+        return np.append(np.zeros(self.width), centre), self.loss._with_offsets(rows, np.full(len(rows), centre))
+
     def influence(self, x: Array, rows: Rows, root: Array, least: float = 0.0) -> tuple[Array, tuple[float, float]]:
         _, slope, curvature = self.pointwise(x, rows)
         leverage = row_norms(self.design(rows.features) @ root) ** 2 / self.size
@@ -322,6 +328,9 @@ class LinearModel(Objective):
     def best_constant(self, sample: Rows) -> float:
         from scipy.optimize import brentq
 
+        centre = self.loss._prior_centre(sample)
+        if centre:
+            sample = self.loss._with_offsets(sample, np.full(len(sample), centre))
         # The prior keeps it finite when the rows are all of one class.
         model, far = self.with_prior(0.1 / len(sample)), 2 * float(np.abs(sample.target).max()) + 30
 
@@ -333,7 +342,10 @@ class LinearModel(Objective):
         if self.linked and not self.may_be_unbounded:
             # These losses have no prior, and their best constant is known.
             return float(np.log(mean)) if (mean := np.average(sample.target, weights=sample.weights)) > 0 else 0.0
-        return float(brentq(slope, -far, far, maxiter=_MAX_HALVINGS, disp=False)) if slope(far) > 0 else far
+        if slope(far) <= 0:
+            return centre + far
+        precision = _PRECISION * (1.0 if self.linked else min(1.0, largest(sample.target) or 1.0))
+        return centre + float(brentq(slope, -far, far, xtol=precision, maxiter=_MAX_HALVINGS, disp=False))
 
     def _loss(self) -> tuple[object, float]:
         return pointer(self.loss.pointwise), self.loss._parameter(self.prior)

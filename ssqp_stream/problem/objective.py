@@ -152,6 +152,10 @@ class Objective(ABC):
         """This objective with a pull of the given weight on each row, if it needs one to have a finite minimum."""
         return self
 
+    def about_prior(self, rows: Rows) -> tuple[Array | float, Rows]:
+        """A point o, and rows whose loss at x − o is that of these at x. On those, the prior pulls towards o."""
+        return 0.0, rows
+
     def influence(self, x: Array, rows: Rows, root: Array, least: float = 0.0) -> tuple[Array, tuple[float, float]]:
         """How much each row can move the fit, in the metric H⁻¹ = root·rootᵀ, and the weights for `Sampling`."""
         return rows.weights - rows.weights.min(), (0.0, 0.0)

@@ -62,6 +62,7 @@ class Program:
     constraints: Constraints
     start: Array
     inference: Inference = field(default_factory=Inference)
+    typical_loss: float = 0.0  # of the first rows, against which a wild one shows; 0 if it is not known
 
     def restricted(self, columns: Array) -> "Program":
         """On these variables, with the others at 0. They are in order, and include the constraints' `support`."""

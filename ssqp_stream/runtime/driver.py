@@ -49,6 +49,8 @@ def drive(
         with listening(partial(status.report, "source")):
             status.task = task = make(saved)
         stack.callback(task.source.close)
+        for text in job.ignored(solving):
+            log.warning("%s", text)
         outputs = Outputs(job, saved and saved["outputs"], stack, solving)
         if task.infeasible:
             conflict = whole(task.infeasible)

@@ -1,15 +1,17 @@
 """From the solvers' states to results."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssqp_stream.problem.constraints.base import Block, Constraints
 from ssqp_stream.problem.constraints.parity import RateGaps
+from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.losses import Quantile
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.robust import SWAMPING
 from ssqp_stream.problem.sparse.coefficients import named_coefficients
 from ssqp_stream.result import FORMAT, Result, finite
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
@@ -22,9 +24,29 @@ from ssqp_stream.solvers.online.monitor import ADVICE, SUSPECT
 from ssqp_stream.solvers.sqp_line_search import Iterate
 from ssqp_stream.text import listed
 
-_NOT_CONVEX = (
+NOT_CONVEX = (
     "A bound on rates is not convex. The status is that of its last linearisation, so a better model may exist."
 )
+_SWAMPED = (
+    "Some rows are so wild that they outweigh all the others, and any coefficient may be wrong. Look for a code that"
+    ' stands for no reading, such as 9.9e37, and list it in [source] missing or remove it. Or use loss = "huber".'
+)
+
+
+def _with_warnings(result: Result, warnings: Iterable[str | None]) -> Result:
+    if text := " ".join(filter(None, [result.get("warning"), *warnings])):
+        result["warning"] = text
+    return result
+
+
+def _on_program(program: Program) -> list[str]:
+    """What is in doubt about the problem itself."""
+    parts: list[Block | Curve] = [*program.constraints.blocks, *program.inference.curves]
+    return [part.warning for part in parts if part.warning]
+
+
+def _is_swamped(program: Program, mean_loss: float) -> bool:
+    return program.objective.quadratic and mean_loss > SWAMPING * program.typical_loss > 0
 
 
 def describe(program: Program, names: Sequence[str], point: Iterate, status: str, method: str, **fields: Any) -> Result:
@@ -95,21 +117,39 @@ def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str, 
         result.update(
             qp_probability=probability, skipped_share=1 - state.rounds / state.t if state.t > state.rounds else 0.0
         )
+    notes = stream_notes(method)
     if not result["feasible"] and method.settings.gamma is None:
-        result["warning"] = MESSAGES["undecided"]
-    result.update(stream_notes(method))
-    return result
+        _with_warnings(result, [MESSAGES["undecided"]])
+    if _SWAMPED in notes.warnings:
+        result["suspect"] = True
+    if notes.advice:
+        result["advice"] = notes.advice
+    return _with_warnings(result, notes.warnings)
 
 
-def stream_notes(method: StreamMethod[Any]) -> dict[str, str]:
+class Notes(NamedTuple):
+    """What a stream's result says of its model, besides the figures."""
+
+    warnings: list[str]
+    advice: str | None
+
+
+def stream_notes(method: StreamMethod[Any]) -> Notes:
     monitor = method.state.monitor
     advised = monitor and monitor.advised and method.watched
-    notes = {"warning": _warning(method), "advice": ADVICE if advised else None}
-    return {kind: text for kind, text in notes.items() if text}
+    warnings = [_on_model(method), *_on_program(method.program)]
+    if method.inference:
+        warnings += method.inference.warnings()
+    return Notes(list(filter(None, warnings)), ADVICE if advised else None)
 
 
-def _warning(method: StreamMethod[Any]) -> str | None:
-    if method.state.suspect and method.watched:
+def _on_model(method: StreamMethod[Any]) -> str | None:
+    state = method.state
+    # With a memory, the mean loss so far says nothing of the present model.
+    mean_loss = 0.0 if method.settings.memory or method.keyed else state.tally.loss / (state.tally.weight or 1.0)
+    if state.swamped > 1 or _is_swamped(method.program, mean_loss):
+        return _SWAMPED
+    if state.suspect and method.watched:
         return SUSPECT
     if method.separated():
         return MESSAGES["separable"]
@@ -134,8 +174,11 @@ def batch_result(solve: BatchLoop, names: Sequence[str]) -> Result:
         covariance = Covariance(solve.program, solve.point, solve.moments, solve.tally.weight) if wanted else None
         result.update(findings(solve.program, names, solve.point.x, covariance))
         result["feasible"] = result["feasible"] and solve.meets_rates
+    _with_warnings(result, _on_program(solve.whole))
+    if _is_swamped(solve.whole, current.objective):
+        _with_warnings(result, [_SWAMPED])
     if any(isinstance(own, RateGaps) and own.matrix.any() for own in solve.program.constraints.blocks):
-        result["warning"] = _NOT_CONVEX
+        _with_warnings(result, [NOT_CONVEX])
     if solve.hessian_products:
         result["hessian_products"] = solve.hessian_products
     if solve.reason in MESSAGES:

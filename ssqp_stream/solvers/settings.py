@@ -53,6 +53,16 @@ class Settings(Config):
         """Whether the paper's step sizes apply, and not the automatic ones."""
         return not self.precondition or (self.L, self.mu, self.step_size) != (None, None, None)
 
+    def ignored(self, solving: bool) -> list[str]:
+        """A sentence for each setting that was given and has no effect in a solve, or on a stream."""
+        unused = {"memory": "a solve weighs all rows alike"} if solving else {}
+        if not solving:
+            unused |= dict.fromkeys(("tolerance", "max_passes"), "a stream learns each row once")
+        if not (self.method == "ssqp" and self.mu == 0):
+            unused["horizon"] = 'only method "ssqp" with mu = 0 has one'
+        given = (key for key in unused if getattr(self, key) != type(self).model_fields[key].default)
+        return [f"{key} has no effect here, since {unused[key]}." for key in given]
+
     @field_validator("method", mode="before")
     @classmethod
     def _default(cls, method: object) -> object:

@@ -76,13 +76,14 @@ class SmoothFunction:
         weight += float(rows.weights.sum())
         plain, objective = objective, objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
         rows, apart = (rows[~wild], rows[wild]) if wild is not None and wild.any() else (rows, None)
+        origin, rows = objective.about_prior(rows)
 
         def value(x: Array) -> float:
-            own = objective.value(x, rows) + (plain.value(x, apart) if apart else 0.0)
+            own = objective.value(x - origin, rows) + (plain.value(x, apart) if apart else 0.0)
             return (own + (rest.value(x) if rest else 0.0)) / weight
 
         def expand(x: Array) -> QuadraticModel:
-            own = objective.sweep(x, rows).expansion
+            own = objective.sweep(x - origin, rows).expansion
             own = own + plain.sweep(x, apart).expansion if apart else own
             spent = objective.take_spent()
             plain.spent += spent

@@ -8,10 +8,12 @@ from ssqp_stream.arrays import Array
 FIRST_ROWS = 5
 # The rows of `Bank.columns`. MODEL is the published model in the columns' own units.
 MEAN, VARIANCE, EXTREME, CENTRE, PRECISION, MODEL = range(6)
+# And for a column that has gone quiet, with d its deviation and ℓ′ the loss's slope: faded sums of dℓ′, (dℓ′)² and d².
+SCORE, SCORE_VARIANCE, QUIET_SQUARES, COLUMN_ROWS = range(6, 10)
 # The entries of `Bank.scalars`. OUTLIERS counts the last rows in a run. Each filter's share of the blend follows.
 ROWS, WEIGHT, CLOCK, LAST_CLOCK, DISPERSION, CURVATURE, RESIDUAL, RECENT_LOSS, INFEASIBLE, OUTLIERS, SHARES = range(11)
-# The entries of `Setup.options`.
-PARAMETER, QUADRATIC, ROBUST, FINDS_THRESHOLD, INTERCEPT, MEMORY, TIMED = range(7)
+# The entries of `Setup.options`. QUANTILE is 0 unless the pinball loss is to find its own scale.
+PARAMETER, QUADRATIC, ROBUST, FINDS_THRESHOLD, INTERCEPT, MEMORY, TIMED, LOG_LINK, QUANTILE = range(9)
 # The rows of `Setup.ends` and of `Setup.boxes`.
 LOWER, UPPER, SCALE = range(3)
 L2 = 2
@@ -21,7 +23,7 @@ class Bank(NamedTuple):
     """The state of a model of n − 1 columns that has k Kalman filters. With several models, each has a first axis."""
 
     scalars: Array  # (SHARES + k + 1,)
-    columns: Array  # (6, n + 1), with the target last
+    columns: Array  # (COLUMN_ROWS, n + 1), with the target last
     first: Array  # (FIRST_ROWS, n + 1): a row's weight, its features and its target
     factor: Array  # (n, n + 1): [R | r] of the filter without process noise
     estimates: Array  # (k + 1, n): that filter's, and then the Kalman filters'

@@ -9,12 +9,11 @@ from ssqp_stream.kernels.jit import (
     leaf,
     lean,
 )
-from ssqp_stream.kernels.tracking import blend, covariance, information, scales
+from ssqp_stream.kernels.tracking import blend, covariance, forgetting, information, quantile, scales
 from ssqp_stream.kernels.tracking.addresses import ADDRESSES, bank_of, shared
 from ssqp_stream.kernels.tracking.expansion import expand
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
-    CLOCK,
     CURVATURE,
     DISPERSION,
     FINDS_THRESHOLD,
@@ -23,7 +22,7 @@ from ssqp_stream.kernels.tracking.layout import (
     INFEASIBLE,
     INTERCEPT,
     L2,
-    LAST_CLOCK,
+    LOG_LINK,
     LOSS,
     LOWER,
     MEAN,
@@ -33,6 +32,7 @@ from ssqp_stream.kernels.tracking.layout import (
     PARAMETER,
     PRECISION,
     QUADRATIC,
+    QUANTILE,
     RECENT_LOSS,
     REJECTED,
     RESIDUAL,
@@ -42,7 +42,6 @@ from ssqp_stream.kernels.tracking.layout import (
     SHARES,
     SPARE,
     TESTED,
-    TIMED,
     TRIAL,
     UPPER,
     USED,
@@ -57,20 +56,19 @@ from ssqp_stream.kernels.tracking.projection import excess, project
 # Centres and scales are brought up to date at each of the first rows, and then once in so many.
 _YOUNG, _RECENTRE = 64, 16
 _LAZY_ROWS = 8
+_SMALL_RATE = 0.1
 # The rows over which the noise, the mean curvature and the reported loss are averaged, and the most that one counts.
 _RECENT, _WILD = 256.0, 25.0
-# The rows' worth of ridge behind each coefficient at the start. It is gone after this many rows a coefficient.
-_RIDGE, _SCARCE = 0.3, 2
-# With `memory`, a column keeps this share of its usual information, so that quiet input cannot wind the gain up.
-_RETAINED = 1e-3
-# A pause forgets at most this many horizons. A time that is the second number of them early shows the last was wrong.
-_LONGEST_PAUSE, _LATEST = 30.0, 10.0
+# The rows' worth of ridge behind each coefficient at the start. It is gone once rows are no longer scarce.
+_RIDGE = 0.3
 # The Kalman filters pass over a row that is this many standard deviations off, unless the one before was too.
 _OUTLIER = 30.0
 # A saturated loss tells a filter nothing, so past this variance of the predictor its process noise dies away.
 _SATURATED = 20.0
 # Huber's threshold over the median residual, for 95% efficiency under Gaussian noise.
 THRESHOLD = 1.345 * 1.4826
+# A quantile's loss is reported as if it were smoothed within this share of its band.
+SMOOTHING = 0.075
 
 
 @leaf
@@ -83,6 +81,8 @@ def _dot(first: Array, second: Array, start: int, stop: int) -> float:
 
 @leaf
 def loss_parameter(scalars: Array, options: Array) -> float:
+    if options[QUANTILE]:
+        return float(SMOOTHING * scalars[RESIDUAL] or options[PARAMETER])
     return float(THRESHOLD * scalars[RESIDUAL] or 1.0 if options[FINDS_THRESHOLD] else options[PARAMETER])
 
 
@@ -106,13 +106,26 @@ def _recentre(bank: Bank, scratch: Scratch) -> None:
 
 
 @lean
+def _first_level(bank: Bank, setup: Setup, count: int) -> float:
+    """The intercept from which to learn the first `count` rows."""
+    target = len(bank.factor)
+    if setup.options[ROBUST] or setup.options[QUADRATIC]:
+        return float(bank.columns[MEAN, target])
+    mean = 0.0
+    for i in range(count):
+        mean += bank.first[i, target] / count
+    # Rows that were expanded at a rate of 1 would for ever outweigh those of a far smaller rate.
+    return math.log(mean) if setup.options[LOG_LINK] and 0 < mean < _SMALL_RATE else 0.0
+
+
+@lean
 def _restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
     """Forget everything, and take the centres and scales of the first `count` rows."""
     columns, size, centred = bank.columns, len(bank.factor), setup.options[INTERCEPT] > 0
     for j in range(1, size + 1):
         scales.start(columns, j, bank.first, count, centred or j == size, scratch.vectors[SPARE])
         columns[CENTRE, j], columns[PRECISION, j] = columns[MEAN, j], 0.0
-    level = columns[MEAN, size] * centred * (setup.options[ROBUST] or setup.options[QUADRATIC])
+    level = _first_level(bank, setup, count) if centred else 0.0
     for i in range(size):
         for j in range(size + 1):
             bank.factor[i, j] = 0.0
@@ -123,6 +136,9 @@ def _restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
                 bank.covariances[k, i, j] = (i == j) * (1.0 if i else 100 * covariance.PRIOR * centred)
     bank.scalars[WEIGHT], bank.scalars[CURVATURE] = 0.0, 1.0
     bank.scalars[RESIDUAL] = math.sqrt(scales.squared_scale(columns, size)) / 1.5
+    if setup.options[QUANTILE]:
+        bank.scalars[RESIDUAL] = bank.scalars[RESIDUAL] or abs(level)
+        bank.scalars[CURVATURE] = quantile.density(setup.options[QUANTILE], bank.scalars[RESIDUAL])
     _recentre(bank, scratch)
 
 
@@ -137,7 +153,7 @@ def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     for j in range(1, size):
         if setup.boxes[L2, j]:
             information.pull(factor, j, setup.boxes[L2, j] * scalars[WEIGHT], 0.0, spare)
-    least = _RIDGE * max(0.0, 1 - scalars[ROWS] / (_SCARCE * size)) * scalars[WEIGHT] / scalars[ROWS]
+    least = _RIDGE * max(0.0, 1 - scalars[ROWS] / (forgetting.SCARCE * size)) * scalars[WEIGHT] / scalars[ROWS]
     information.make_definite(factor, centre, precision, least, spare)
     for j in range(size):
         estimates[0, j] = factor[j, size]
@@ -169,6 +185,8 @@ def _quadratic(
     z, parameter = varying + row[0] * x[0], loss_parameter(scalars, setup.options)
     if setup.options[QUADRATIC]:
         _, slope, bend = call_loss(loss, z, y, parameter)
+    elif setup.options[QUANTILE]:
+        slope, bend = quantile.expand(setup.options[QUANTILE], scalars[RESIDUAL], z, y, variance)
     else:
         allowed = max(abs(varying), parameter if setup.options[ROBUST] else 1.0)
         slope, bend = expand(loss, parameter, z, y, variance, allowed)
@@ -185,6 +203,8 @@ def _learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y:
         spare[j] = row[j] = raw[j - 1] - columns[CENTRE, j]
     variance = 0.0 if setup.options[QUADRATIC] else information.forward_substitute(bank.factor, spare)
     z, slope, bend = _quadratic(loss, bank, setup, row, bank.estimates[0], y, weight * variance)
+    if setup.options[MEMORY]:
+        forgetting.weigh_quiet_columns(bank, row, weight, slope)
     root = math.sqrt(weight * bend)
     for j in range(size):
         spare[j] = root * row[j]
@@ -193,13 +213,17 @@ def _learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y:
     scalars[WEIGHT] += weight
     # Process noise is in units of the noise of a row of the usual weight.
     usual = scalars[WEIGHT] / scalars[ROWS]
-    unit, share, turn = 1 / max(scalars[CURVATURE], 0.25), weight / usual, int(scalars[ROWS]) % size
+    unit = 1 / (scalars[CURVATURE] if setup.options[QUANTILE] else max(scalars[CURVATURE], 0.25))
+    share = weight / usual
+    turn = int(scalars[ROWS]) % size
     for k in range(len(bank.covariances) * (scalars[OUTLIERS] != 1)):
         spread, x = bank.covariances[k], bank.estimates[k + 1]
         variance = max(covariance.gain(spread, row, direction), 0.0)
         _, slope, bend = _quadratic(loss, bank, setup, row, x, y, share * variance)
         covariance.correct(spread, x, direction, variance, share * slope, share * bend)
-        added = unit if setup.options[QUADRATIC] else unit / (1 + (variance / _SATURATED) ** 2)
+        added = unit
+        if not (setup.options[QUADRATIC] or setup.options[QUANTILE]):
+            added /= 1 + (variance / _SATURATED) ** 2
         spread[0, 0] += added * setup.noises[k, 1] * row[0]
         for j in range(1, size):
             spread[j, j] += added * setup.noises[k, 0] * columns[PRECISION, j]
@@ -212,44 +236,18 @@ def _learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y:
 
 
 @lean
-def _tick(scalars: Array, time: float, memory: float) -> float:
-    """Move the clock on to `time`. Returns how many horizons have passed, which is below 0 for a late row."""
-    clock, slack = scalars[CLOCK], _LATEST * memory
-    if scalars[ROWS] == 0 or math.isnan(clock) or scalars[LAST_CLOCK] - slack <= time < clock - slack:
-        scalars[CLOCK], scalars[LAST_CLOCK] = time, -math.inf
-        return 0.0
-    if time >= clock - slack:
-        scalars[CLOCK], scalars[LAST_CLOCK] = max(clock, time), clock
-    return float(time - clock) / memory
-
-
-@lean
-def _retain(bank: Bank, spare: Array) -> None:
-    least = _RETAINED * bank.scalars[WEIGHT] * min(bank.scalars[CURVATURE], 1.0)
-    for j in range(1, len(bank.factor)):
-        precision = bank.columns[PRECISION, j]
-        lacking = least / precision - information.energy(bank.factor, j)
-        if precision > 0 and lacking > 0:
-            information.pull(bank.factor, j, lacking, bank.estimates[0, j], spare)
-
-
-@lean
-def _forget(bank: Bank, setup: Setup, scratch: Scratch, time: float) -> float:
-    """Age the past by one row, or up to `time`. Returns the share of its weight that the row has, if it is late."""
-    memory, size = setup.options[MEMORY], len(bank.factor)
-    age = _tick(bank.scalars, time, memory) if setup.options[TIMED] else 1 / memory
-    if age <= 0:
-        return math.exp(max(age, -10 * _LONGEST_PAUSE))
-    root = math.exp(-0.5 * min(age, _LONGEST_PAUSE))
-    bank.scalars[WEIGHT] *= root * root
-    for i in range(size):
-        for j in range(i, size + 1):
-            bank.factor[i, j] *= root
-    for i in range(FIRST_ROWS):
-        bank.first[i, 0] *= root * root
-    if bank.scalars[ROWS] > _SCARCE * size:
-        _retain(bank, scratch.vectors[SPARE])
-    return 1.0
+def _follow_residuals(bank: Bank, setup: Setup, residual: float) -> None:
+    """Keep RESIDUAL at the median size of the residuals, or at a quantile's band."""
+    scalars = bank.scalars
+    spread = math.sqrt(scales.squared_scale(bank.columns, len(bank.factor)))
+    pace = 1 / min(1 + 0.1 * scalars[ROWS], _RECENT)
+    if setup.options[QUANTILE]:
+        moved = quantile.followed(setup.options[QUANTILE], scalars[RESIDUAL] or spread, residual, pace)
+        scalars[RESIDUAL] = max(moved, 1e-6 * spread)
+    else:
+        # A step up or down by a common factor settles at the median.
+        moved = scalars[RESIDUAL] * math.exp(pace if abs(residual) > scalars[RESIDUAL] else -pace)
+        scalars[RESIDUAL] = max(moved, 1e-3 * spread)
 
 
 @lean
@@ -258,6 +256,8 @@ def _test(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
     scalars, size, losses = bank.scalars, len(bank.factor), scratch.vectors[TRIAL]
     parameter, rows = loss_parameter(scalars, setup.options), scalars[ROWS]
     value, slope, bend = call_loss(loss, z, y, parameter)
+    if setup.options[QUANTILE]:
+        bend = quantile.density(setup.options[QUANTILE], scalars[RESIDUAL])
     gain = 1 / min(1 + 0.25 * rows, _RECENT)
     scalars[RECENT_LOSS] += gain * (value - scalars[RECENT_LOSS])
     scalars[CURVATURE] += gain * (min(bend, _WILD * scalars[CURVATURE]) - scalars[CURVATURE])
@@ -266,10 +266,7 @@ def _test(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
     scalars[DISPERSION] = noise + gain * (min(square, _WILD * noise) - noise) if noise else square
     scalars[OUTLIERS] = (scalars[OUTLIERS] + 1) * (square > _OUTLIER**2 * noise > 0)
     if setup.options[FINDS_THRESHOLD]:
-        # A step up or down by a common factor settles at the median.
-        spread, pace = math.sqrt(scales.squared_scale(bank.columns, size)), 1 / min(1 + 0.1 * rows, _RECENT)
-        moved = scalars[RESIDUAL] * math.exp(pace if abs(z - y) > scalars[RESIDUAL] else -pace)
-        scalars[RESIDUAL] = max(moved, 1e-3 * spread)
+        _follow_residuals(bank, setup, z - y)
     if len(bank.covariances) and rows >= FIRST_ROWS and scalars[DISPERSION] > 0:
         for k in range(len(bank.estimates)):
             own = bank.estimates[k, 0]
@@ -333,7 +330,7 @@ def track(given: Array) -> None:
                 scratch.sums[TESTED] += weight
                 scratch.sums[LOSS] += weight * _test(loss, bank, setup, scratch, raw, y, z)
             if setup.options[MEMORY]:
-                weight *= _forget(bank, setup, scratch, rows[i, 1])
+                weight *= forgetting.forget(bank, setup, scratch, rows[i, 1])
             _step(loss, bank, setup, scratch, raw, y, weight)
             due = True
         last, count = i + 1 == len(rows) or owners[i + 1] != owners[i], int(bank.scalars[ROWS])

@@ -7,11 +7,11 @@ from typing import Any
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.problem.losses.base import Loss
 from ssqp_stream.problem.losses.linked import Gamma, Logistic, LogLink, Poisson, Tweedie
-from ssqp_stream.problem.losses.residual import EstimatedHuber, Huber, Quantile, Squared
+from ssqp_stream.problem.losses.residual import EstimatedHuber, EstimatedQuantile, Huber, Quantile, Squared
 
 __all__ = [
-    "LOSSES", "EstimatedHuber", "Gamma", "Huber", "LogLink", "Logistic", "Loss", "Poisson", "Quantile", "Squared",
-    "Tweedie", "as_loss",
+    "LOSSES", "EstimatedHuber", "EstimatedQuantile", "Gamma", "Huber", "LogLink", "Logistic", "Loss", "Poisson",
+    "Quantile", "Squared", "Tweedie", "as_loss",
 ]  # fmt: skip
 
 LOSSES: dict[str, type[Loss]] = {
@@ -24,7 +24,7 @@ def as_loss(loss: str | Loss, parameters: Mapping[str, Any]) -> Loss:
     if not isinstance(loss, Loss):
         if not isinstance(loss, str) or loss not in LOSSES:
             raise InputError(f"There is no loss {loss!r}. {suggest(str(loss), LOSSES)}")
-        loss = EstimatedHuber() if parameters.get("estimated") else LOSSES[loss]()
+        loss = LOSSES[loss]()._estimated(None) if parameters.get("estimated") else LOSSES[loss]()
     for key, owner in (("power", Tweedie), ("quantile", Quantile)):
         if parameters.get(key) is not None and not isinstance(loss, owner):
             raise InputError(f'{key} belongs to loss = "{owner.name}", and the loss is "{loss.name}". Change one.')

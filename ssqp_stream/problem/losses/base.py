@@ -51,6 +51,23 @@ class Loss(Versioned, ABC):
         """With each parameter that was left out estimated from these rows."""
         return self
 
+    @property
+    def _revisable(self) -> bool:
+        """Whether its parameter is a scale that came from the rows, which a stream may therefore find again."""
+        return False
+
+    def _scale_of(self, sample: Rows) -> float:
+        """The value that these rows suggest for that parameter."""
+        raise NotImplementedError
+
+    def _estimated(self, scale: float | None) -> "Loss":
+        """With that parameter at this value, and `_revisable`."""
+        raise NotImplementedError
+
+    def _prior_centre(self, rows: Rows) -> float:
+        """The predictor towards which the prior of a loss that `may_be_unbounded` should pull these rows."""
+        return 0.0
+
     def _for_offsets(self) -> "Loss":
         """The loss to use on rows that `_with_offsets` has made."""
         return self

@@ -15,6 +15,8 @@ from ssqp_stream.problem.rows import Rows
 
 # See `OffsetLogistic`. Offsets are kept to 1e-12, up to a size far beyond any log-odds that matter.
 _PACKING, _LARGEST_OFFSET = 4096.0, 1000.0
+# The prior's rate is at most this many times the rows' mean.
+_PRIOR_OVER_MEAN = 4.0
 
 
 class Logistic(Loss):
@@ -122,6 +124,11 @@ class Poisson(LogLink):
     name = "poisson"
     may_be_unbounded = True
     targets = "a count of 0 or more"
+
+    def _prior_centre(self, rows: Rows) -> float:
+        """A rate of 1 is a mild guess for counts. Against far smaller rates it would outweigh every row."""
+        mean = float(np.average(rows.target, weights=rows.weights)) if rows.weights.any() else 0.0
+        return min(0.0, math.log(_PRIOR_OVER_MEAN * mean)) if mean > 0 else 0.0
 
     @staticmethod
     def pointwise(z: float, y: float, parameter: float) -> tuple[float, float, float]:

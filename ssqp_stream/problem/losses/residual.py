@@ -1,7 +1,7 @@
 """Losses of the residual y − z."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from numbers import Real
 
@@ -10,11 +10,8 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.losses.base import RARE_SECANT_SHARE, SECANT_SHARE, Loss, Pointwise
-from ssqp_stream.problem.robust import huber_threshold, quantile_of
+from ssqp_stream.problem.robust import huber_threshold, quantile_of, quantile_smoothing
 from ssqp_stream.problem.rows import Rows
-
-# The quantile loss is smoothed within this many of Huber's thresholds, which is 0.05 robust standard deviations.
-_SMOOTHING = 0.037
 
 
 class Squared(Loss):
@@ -72,7 +69,13 @@ class Huber(Loss):
         return np.where(curvature < 1, curvature * (RARE_SECANT_SHARE / SECANT_SHARE), curvature)
 
     def _calibrated(self, sample: Rows) -> Loss:
-        return EstimatedHuber(huber_threshold(sample)) if self.delta is None else self
+        return self._estimated(self._scale_of(sample)) if self.delta is None else self
+
+    def _scale_of(self, sample: Rows) -> float:
+        return huber_threshold(sample)
+
+    def _estimated(self, scale: float | None) -> Loss:
+        return EstimatedHuber(scale)
 
     def _information(self, predictor: Array, rows: Rows, count: int) -> Array:
         return np.where(np.abs(rows.target - predictor) <= self._parameter(0.0), 1.0, 0.0)
@@ -90,6 +93,8 @@ class EstimatedHuber(Huber):
     """Huber's loss with a threshold from the first rows, which a stream may revise."""
 
     estimated: bool = True
+
+    _revisable = True
 
 
 @cache
@@ -118,7 +123,8 @@ class Quantile(Huber):
     quantile : float, default 0.5
         q, the share of targets that should lie below the prediction.
     delta : float, optional
-        δ, in the target's units. By default it is 0.05 robust standard deviations of the residuals.
+        δ, in the target's units. By default it is 0.05 robust standard deviations of the residuals, or less where
+        many rows lie near the quantile.
 
     Examples
     --------
@@ -150,8 +156,11 @@ class Quantile(Huber):
             curvature < 0.5 / self._parameter(0.0), curvature * (RARE_SECANT_SHARE / SECANT_SHARE), curvature
         )
 
-    def _calibrated(self, sample: Rows) -> Loss:
-        return replace(self, delta=_SMOOTHING * huber_threshold(sample)) if self.delta is None else self
+    def _scale_of(self, sample: Rows) -> float:
+        return quantile_smoothing(sample, self.quantile)
+
+    def _estimated(self, scale: float | None) -> Loss:
+        return EstimatedQuantile(scale, self.quantile)
 
     def _information(self, predictor: Array, rows: Rows, count: int) -> Array:
         """The density at the quantile, by Epanechnikov's kernel and Hall and Sheather's bandwidth."""
@@ -163,3 +172,12 @@ class Quantile(Huber):
         low, high = (quantile_of(residuals, rows.weights, min(max(own, 0.0), 1.0)) for own in (q - reach, q + reach))
         width = max(high - low, self._parameter(0.0))
         return np.asarray(0.75 / width * np.maximum(1 - (residuals / width) ** 2, 0.0))
+
+
+@dataclass(frozen=True)
+class EstimatedQuantile(Quantile):
+    """The pinball loss with a smoothing from the first rows, which a stream may revise."""
+
+    estimated: bool = True
+
+    _revisable = True

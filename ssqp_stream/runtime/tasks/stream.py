@@ -179,9 +179,10 @@ class StreamTask(EditableTask):
         self._describe_shapes()
 
     def _describe_shapes(self) -> None:
-        """A request may have given a category a shape, which predictions must then keep."""
+        """A request may have given a feature a shape, which predictions must then keep."""
         if self.model and (recipe := self._prepared.recipe):
-            self.model = self.model | {"shapes": dict(self._prepared.schema.shaped_by(recipe.constraints).shapes)}
+            shaped = self._prepared.schema.shaped_by(recipe.constraints).to_json()
+            self.model = self.model | {key: shaped[key] for key in ("features", "shapes")}
 
     def predict(self, rows: Any, iterate: Result) -> list[float | None]:
         if self.model is None:

@@ -313,8 +313,10 @@ class BatchLoop:
             doubt = "drifting" if fallen_far else "rounding"
             self.reason = "optimal" if certificate.resolvable(self._highest, fallen_far) else doubt
         # Every row is on its right side if the summed loss is less than one misplaced row's.
-        summed = proposal.here.value * max(self.tally.used, self.tally.weight)
-        if 0 < summed < 0.01 and free_to_grow(program, x, proposal.step.x - x):
+        # Under a log link, small targets make the loss small from the start, so it must also have fallen far.
+        rows = max(self.tally.used, self.tally.weight)
+        vanished = 0 < proposal.here.value < 0.01 * min(1 / rows, self._highest)
+        if vanished and free_to_grow(program, x, proposal.step.x - x):
             self.reason = "separable"
         elif self._trail and not self.reason and self._trail.runs_away(proposal.curvature):
             self.reason = "runaway"
@@ -341,7 +343,10 @@ class BatchLoop:
                     self.program, proposal.qp.metric.curvature, replace(sqp.point, x=proposal.step.x)
                 )
             elif (guess := self._guess()) is not None:
+                # It may be worse than the start, and progress is to be measured from it.
                 sqp.point = guess
+                self._best = None
+                self._least_residual = np.inf
             elif (
                 self._trail and epochs.monotone and self._may_spend and (far := self._trail.extrapolated()) is not None
             ):

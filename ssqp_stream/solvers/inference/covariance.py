@@ -5,8 +5,9 @@ A constraint that binds is taken to go on binding, so the fit varies only along 
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, dense
+from ssqp_stream.arrays import HUGE, Array, dense
 from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -51,6 +52,10 @@ class Covariance:
         curved, vectors = values > _FLAT * len(l2), self._free @ vectors
         self._undetermined, self._axes = vectors[:, ~curved], vectors[:, curved]
         self._middle = self._axes.T @ noise @ self._axes / values[curved] / values[curved, None]
+        self._curvatures = values[curved]
+        self._levers = moments.levers
+        assert isinstance(program.objective, LinearModel)
+        self._model = program.objective
         # A coefficient that runs off to infinity, as for a level with no claim, leaves its rows with no errors at all.
         self._least = _VANISHED * moments.dispersion / values[curved] * program.objective.linked
 
@@ -74,3 +79,20 @@ class Covariance:
         unknown = np.linalg.norm(directions @ self._undetermined, axis=1) > 1e3 * _NONE
         unknown |= ~pinned & (variances < along**2 @ self._least)
         return np.where(unknown, np.nan, lengths * np.sqrt(variances) * ~pinned), pinned
+
+    def shortfalls(self, rows: Array) -> Array:
+        """The share by which HC0 understates the variance of each row's product with x, under even noise.
+
+        A row of leverage h has a squared residual of only 1 − h times its variance. So the share is Σ cᵢhᵢ, where cᵢ
+        is row i's part in that variance.
+        """
+        if not self._levers:
+            return np.zeros(len(rows))
+        features = self._model.design(dense(self._model.conformed(self._levers).features))
+        directions, lengths = self._directions(features)
+        # In coordinates where the curvature is the identity.
+        whitening = self._axes / np.sqrt(self._curvatures)
+        levers = directions @ whitening * (lengths * np.sqrt(self._levers.weights))[:, None]
+        wanted = self._directions(rows)[0] @ whitening
+        variances = np.maximum(np.sum(wanted**2, axis=1), 1 / HUGE)
+        return np.asarray((wanted @ levers.T) ** 2 @ np.sum(levers**2, axis=1) / variances)

@@ -10,6 +10,10 @@ from ssqp_stream.problem.inference.splines import Curve, spline_basis
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import finite
 from ssqp_stream.solvers.inference.covariance import Covariance
+from ssqp_stream.text import listed
+
+# The share of a variance that may be missing without a warning.
+_UNDERSTATED = 0.25
 
 
 def findings(program: Program, names: Sequence[str], x: Array, covariance: Covariance | None) -> dict[str, Any]:
@@ -22,6 +26,12 @@ def findings(program: Program, names: Sequence[str], x: Array, covariance: Covar
         (errors, pinned), labels = covariance.errors(np.eye(len(x))), [*names, "intercept"][: len(x)]
         found["standard_errors"] = {name: finite(own) for name, own in zip(labels, errors.tolist(), strict=True)}
         found["pinned"] = [name for name, own in zip(labels, pinned, strict=True) if own]
+        understated = (covariance.shortfalls(np.eye(len(x))) > _UNDERSTATED) & ~np.isnan(errors) & ~pinned
+        if doubtful := [repr(labels[j]) for j in np.flatnonzero(understated)]:
+            found["warning"] = (
+                f"A few rows of high leverage decide {listed(doubtful)}, so the standard errors there are too small."
+                " Merge rare levels, or check those rows."
+            )
     return found
 
 

@@ -1,15 +1,21 @@
 """Sums over rows at a fitted point, which say how noisy the fit is."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Logistic
 from ssqp_stream.problem.objective import EVERY_ROW
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.qp.preconditioner import Metric
+
+# So many rows of high leverage are kept. It is estimated from this many random directions.
+_MOST_LEVERS, _PROBES = 256, 8
+_LEAST_LEVERAGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Moments:
     weight: float = 0.0  # Σ w
     bread: Hessian | None = None  # Σ wℓ″·aaᵀ
     meat: Hessian | None = None  # Σ w²ℓ′²·aaᵀ
+    levers: Rows | None = None  # the rows of most leverage, each weighted by its wℓ″
 
     def __add__(self, other: "Moments") -> "Moments":
         if not self.rows or not other.rows:
@@ -36,6 +43,7 @@ class Moments:
             self.weight + other.weight,
             bread,
             meat,
+            _levers([self.levers, other.levers], bread),
         )
 
     def scaled(self, count: float = 1.0, weight: float = 1.0) -> "Moments":
@@ -50,12 +58,29 @@ class Moments:
             self.weight * once,
             bread,
             meat,
+            self.levers and self.levers.reweighted(weight),
         )
 
     @property
     def dispersion(self) -> float:
         """φ, where the summed gradient has the covariance φ·H."""
         return self.noise / self.information if self.information > 0 else 0.0
+
+
+def _levers(blocks: Sequence[Rows | None], bread: Hessian | None) -> Rows | None:
+    """Those of these rows whose leverage wℓ″·aᵀ·bread⁻¹·a may be high. More rows can only lower it."""
+    if bread is None or not (parts := [block for block in blocks if block]):
+        return None
+    rows = parts[0] if len(parts) == 1 else Rows.join(parts)
+    if len(rows) <= _MOST_LEVERS:
+        return rows.with_features(rows.features.copy())
+    root = dense(Metric(bread).root)
+    probes = root @ np.random.default_rng(0).standard_normal((len(root), _PROBES))
+    width = rows.features.shape[1]
+    responses = rows.features @ probes[:width] + probes[width:].sum(axis=0)
+    leverage = rows.weights * np.mean(responses**2, axis=1)
+    highest = np.sort(np.argpartition(-leverage, _MOST_LEVERS)[:_MOST_LEVERS])
+    return rows[highest[leverage[highest] > _LEAST_LEVERAGE]]
 
 
 def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows: Rows) -> Moments:
@@ -71,6 +96,8 @@ def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows:
     matrices = [
         model._curvature(rows, np.arange(len(rows)), own, EVERY_ROW) for own in (bends, scores) if with_matrices
     ]
-    return Moments(
-        len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), float(rows.weights.sum()), *matrices
-    )
+    sums = len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), float(rows.weights.sum())
+    if not matrices:
+        return Moments(*sums)
+    bread, meat = matrices
+    return Moments(*sums, bread, meat, _levers([replace(rows, weights=bends)], bread))

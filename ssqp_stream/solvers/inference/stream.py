@@ -35,6 +35,7 @@ class Statistics:
     penalties: Array | None = None  # the found l2, for the summed loss
     tuned: int = 0  # the rows when they were found
     weight: float = 0.0  # of the summed loss
+    left: Sequence[str] = ()  # the features that some row has had far outside their knots
 
 
 def compact(seen: Seen, groupings: Sequence[Grouping], model: LinearModel) -> Seen:
@@ -74,6 +75,8 @@ class StreamInference:
                 with_rows(seen, inference.groupings, inference.as_counted(rows)), inference.groupings, self._model
             ),
         )
+        if left := [curve.feature for curve in inference.curves if curve.is_left_by(rows.features)]:
+            own = replace(own, left=sorted({*own.left, *left}))
         if inference.needs_hessian:
             waiting = [self._model.conformed(own.waiting).reweighted(keep)] if own.waiting else []
             own = replace(
@@ -149,6 +152,13 @@ class StreamInference:
         count = 1.0 if method.settings.memory_rows else weight / (moments.weight or weight)
         self._covariance = used, binding, Covariance(method.program, method.state.model, moments.scaled(count), weight)
         return self._covariance[2]
+
+    def warnings(self) -> list[str]:
+        return [
+            f"Some rows have had {name!r} far outside its knots, so its curve may be wrong. If those values mean no"
+            " reading, leave them out. Otherwise list knots that cover them."
+            for name in self._own.left
+        ]
 
     def findings(self, names: Sequence[str], final: bool) -> dict[str, Any]:
         if final:

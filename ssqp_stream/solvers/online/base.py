@@ -18,6 +18,7 @@ from ssqp_stream.problem.hessian import NO_CURVATURE, Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, PassResult, RowCounts, Sampling, total
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.robust import SWAMPING
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
@@ -30,6 +31,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1
+# Fewer rows than this do not show what is wild.
+_LEAST_JUDGED = 10
 _NOTHING = QuadraticModel(0.0, 0.0, np.empty(0), NO_CURVATURE)
 
 
@@ -133,6 +136,7 @@ class Progress:
     suspect: bool = False  # whether the model has failed its last check
     monitor: Monitor | None = None
     statistics: Statistics | None = None
+    swamped: float = 0.0  # how many times a wild row's squared error outweighs the other rows, if one ever did
 
     # Whether its method's `restore` takes it for a model that has gained columns.
     widens_itself = False
@@ -227,10 +231,25 @@ class StreamMethod(ABC, Generic[State]):
     def polish(self) -> None:
         """Spend a little more on the model, because someone will keep it."""
 
+    def _note_wild_loss(self, fresh: RowCounts) -> None:
+        """Before the model moves. Rounding in the sums of such a row swamps what all the others have taught."""
+        state = self.state
+        if state.swamped and self.settings.memory_rows:
+            state.swamped *= math.exp(-fresh.used / self.settings.memory_rows)
+        if not self.program.objective.quadratic or state.tally.used < _LEAST_JUDGED:
+            return
+        if fresh.loss > SWAMPING * state.tally.loss and (summed := self.expansion()):
+            # An exact fit has had no loss, so the predictions give the targets' scale.
+            x = state.model.x
+            usual = state.tally.loss + 0.5 * float(x @ (summed.curvature @ x))
+            if fresh.loss > SWAMPING * usual > 0:
+                state.swamped = max(state.swamped, fresh.loss / usual)
+
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
         state, sweep = self.state, total([report.sweep for report in reports])
         tally = sweep.tally
         if tally.weight > 0:
+            self._note_wild_loss(tally)
             self._update(plan, reports, sweep)
             if state.rounds == 0:
                 # No model had been fitted, so these rows test nothing.

@@ -9,10 +9,9 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import EstimatedHuber
 from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Sampling, total
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.robust import huber_threshold, wild_rows
+from ssqp_stream.problem.robust import wild_rows
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import Subsample
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
@@ -59,7 +58,8 @@ class CheckedPlan(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         assert isinstance(objective, LinearModel)
-        own, position = objective.with_loss(EstimatedHuber(self.delta)) if self.delta else objective, self.place(worker)
+        own = objective.with_loss(objective.loss._estimated(self.delta)) if self.delta else objective
+        position = self.place(worker)
         sweeps, rule = [], self.sampling.subsample
         for block in blocks:
             sweeps.append(
@@ -104,7 +104,8 @@ class CheckedNewton(OnlineNewton):
 
     def _use_threshold(self) -> None:
         if self.state.delta:
-            self.program = replace(self.program, objective=self._model.with_loss(EstimatedHuber(self.state.delta)))
+            loss = self._model.loss._estimated(self.state.delta)
+            self.program = replace(self.program, objective=self._model.with_loss(loss))
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         super().warm_start(expansion, tally)
@@ -168,11 +169,11 @@ class CheckedNewton(OnlineNewton):
     def _calibrate(self, rows: int, growth: float) -> None:
         state, loss = self.state, self._model.loss
         horizon = min(state.calibrated, self.settings.memory_rows or np.inf)
-        if not isinstance(loss, EstimatedHuber) or rows <= state.calibrated + growth * horizon:
+        if not loss._revisable or rows <= state.calibrated + growth * horizon:
             return
         state.calibrated, count = rows, max(_THRESHOLD_ROWS, 4 * self._model.size)
         if sample := representative(state.correction, state.held, count, self._rng()):
-            found = huber_threshold(sample)
+            found = loss._scale_of(sample)
             if not 1 / _THRESHOLD_FACTOR < found / loss._parameter(0.0) < _THRESHOLD_FACTOR:
                 state.delta, state.correction = found, replace(state.correction, rows=0)
                 self._use_threshold()
@@ -214,4 +215,4 @@ class CheckedNewton(OnlineNewton):
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
         loss = self._model.loss
-        return {"delta": loss.delta} if isinstance(loss, EstimatedHuber) else {}
+        return {"delta": loss._parameter(0.0)} if loss._revisable else {}

@@ -66,6 +66,17 @@ def _wins(model: LinearModel, rows: Rows, predictor: Array, rival: Array, share:
     return bool(gains.mean() > max(share * scale, _ERRORS * gains.std() / math.sqrt(len(gains))) > 0)
 
 
+def _best_shift(model: LinearModel, rows: Rows, predictor: Array) -> float:
+    """The constant that it would be best to add to the predictor."""
+    if not model.linked:
+        return model.best_constant(replace(rows, target=rows.target - predictor))
+    shift = 0.0
+    for _ in range(3):
+        _, slope, curvature = model._at(predictor + shift, rows)
+        shift -= float(np.clip(rows.weights @ slope / (rows.weights @ curvature), -2, 2))
+    return shift
+
+
 def is_suspect(program: Program, x: Array, sample: Rows) -> bool:
     """Whether the same model with another intercept, or a constant, is feasible and clearly better."""
     model = program.objective
@@ -81,11 +92,9 @@ def is_suspect(program: Program, x: Array, sample: Rows) -> bool:
             shift = model.intercept * (level - share * float(np.median(predictor)))
             rival = share * predictor + shift
             if model.intercept:
-                for _ in range(3):
-                    _, slope, curvature = model._at(rival, rows)
-                    step = float(rows.weights @ slope / (rows.weights @ curvature))
-                    step = float(np.clip(step, -2, 2)) if model.linked else step
-                    rival, shift = rival - step, shift - step
+                step = _best_shift(model, rows, rival)
+                rival += step
+                shift += step
             if _wins(model, rows, predictor, rival, _WORSE):
                 other = share * x
                 other[-1] += shift

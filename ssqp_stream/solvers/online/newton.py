@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense
+from ssqp_stream.kernels.tracking.forgetting import CONTRADICTED, RETAINED
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import PassResult, RowCounts, Sampling
@@ -40,8 +41,7 @@ _LONGEST_ROUND = 1 << 30
 _SEPARATED_ROWS = 50
 # Rows held for a loss that is not quadratic: a number for each variable, within a least and a most in values.
 _HELD_ROWS, _LEAST_HELD, _MOST_HELD_VALUES = 64, 4096, 1 << 21
-# With `memory`, this share of the long-run curvature is never forgotten, so quiet input cannot wind the gain up.
-_RETAINED = 1e-3
+_LEAST_TESTED = 2
 # A column has had a spike if its mean curvature is this many times its geometric mean.
 _SPIKE = 100.0
 # A mean loss this far above the start's is a wild row's doing.
@@ -100,6 +100,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         state = self.state
+        if self._has_new_unit(sweep):
+            state.long_run = state.log_curvature = None
         self._forget(sweep.tally.used)
         fresh = sweep.expansion if plan.x is state.point.x else sweep.expansion.moved(state.point.x - plan.x)
         before, summary = state.summary, fresh if state.summary is None else state.summary + fresh
@@ -189,10 +191,33 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         keep = math.exp(-rows / self.settings.memory_rows)
         state.summary = state.summary * keep
         if state.long_run is not None and state.long_run.weight > 0:
-            retained = self._usual_curvature(state.long_run) * (_RETAINED * rows / state.long_run.weight)
+            retained = self._usual_curvature(state.long_run) * (RETAINED * rows / state.long_run.weight)
             state.summary = replace(state.summary, curvature=state.summary.curvature + retained)
         if state.held:
             state.held = self._faded(state.held, keep)
+
+    def _has_new_unit(self, sweep: PassResult) -> bool:
+        """Whether a column that seems to have gone quiet still explains the target, by Rao's score test.
+
+        Its long-run curvature is then in a unit that it no longer has.
+        """
+        state, objective = self.state, self.program.objective
+        if state.long_run is None or not state.long_run.weight or not isinstance(objective, LinearModel):
+            return False
+        fresh = sweep.expansion
+        for rows in sweep.aside:
+            fresh += objective.sweep(state.point.x, rows).expansion
+        if sweep.tally.used < _LEAST_TESTED or not fresh.weight:
+            return False
+        curvature = fresh.curvature.centred()
+        usual = state.long_run.curvature.centred().entries * (fresh.weight / state.long_run.weight)
+        quiet = (curvature.entries > 0) & (curvature.entries < RETAINED * usual)
+        score = fresh.gradient
+        if curvature.shift is not None:
+            score = score - np.append(curvature.shift * score[-1], 0.0)
+        usual_weight = fresh.weight / sweep.tally.used
+        dispersion = usual_weight if objective.linked else 2 * fresh.value / sweep.tally.used
+        return bool((quiet & (score**2 > CONTRADICTED**2 * dispersion * curvature.entries)).any())
 
     def _note_curvature(self, fresh: QuadraticModel) -> None:
         state = self.state

@@ -125,7 +125,8 @@ def _tracking(state: TrackingState, change: ColumnChange, model: LinearModel) ->
             own = banks.of_expansion(summed, taken(x, origins, before, model.intercept), model.intercept, 0)
             for whole, part in zip(made, own, strict=True):
                 whole[k] = part[0]
-    made.scalars[:, : layout.SHARES], made.columns[..., -1] = old.scalars[:, : layout.SHARES], old.columns[..., -1]
+    made.scalars[:, : layout.SHARES] = old.scalars[:, : layout.SHARES]
+    made.columns[:, : old.columns.shape[1], -1] = old.columns[..., -1]
     made.first[:] = taken(old.first, origins, before, 1, filler=fillers)
     moved = _plain(replace(state, banks=(), anchor=None), change, model)
     assert isinstance(moved, TrackingState)

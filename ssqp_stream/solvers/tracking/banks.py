@@ -33,7 +33,7 @@ def blank(models: int, size: int, filters: int) -> Bank:
     """For `size` − 1 columns, with this many Kalman filters."""
     shapes = [
         (SHARES + filters + 1,),
-        (MODEL + 1, size + 1),
+        (layout.COLUMN_ROWS, size + 1),
         (FIRST_ROWS, size + 1),
         (size, size + 1),
         (filters + 1, size),

@@ -16,10 +16,10 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.blend import published_shares
 from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank
-from ssqp_stream.kernels.tracking.loop import THRESHOLD
+from ssqp_stream.kernels.tracking.loop import SMOOTHING, THRESHOLD
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import EstimatedHuber, Loss
+from ssqp_stream.problem.losses import EstimatedQuantile, Loss
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -115,9 +115,13 @@ class Tracking(StreamMethod[TrackingState]):
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         own = banks.of_expansion(expansion, self.state.model.x, self._model.intercept, tally.used)
-        own.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / THRESHOLD
+        own.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / _delta_over_residual(self._model.loss)
         self.state.banks, self.state.tally = banks.reshaped(own, self.tracker.size, self.tracker.filters), tally
         self.state.rounds = 1
+
+    def expansion(self) -> QuadraticModel | None:
+        weight = float(self.banks.scalars[0, layout.WEIGHT]) if len(self.banks.scalars) else 0.0
+        return banks.mean_loss(self.banks, 0, self.state.model.x, self._model.intercept) * weight if weight else None
 
     def plan(self) -> Plan:
         rows = min(_ROUND_ROWS, _ROUND_VALUES // self.tracker.size**2, (self.settings.memory_rows or np.inf) / 4)
@@ -197,6 +201,8 @@ class Tracking(StreamMethod[TrackingState]):
     def _publish(self) -> None:
         state, point = self.state, self._current()
         used, rejected, tested, loss, solves = self.tracker.take_sums().tolist()
+        if not isinstance(self.settings.memory, str) and not self.keyed:
+            self._note_wild_loss(RowCounts(int(used), loss=loss))
         state.point = state.model = replace(point, qp_solves=state.model.qp_solves + int(solves))
         state.tally += RowCounts(int(used), int(rejected), tested, loss)
         state.t, state.rounds = state.t + int(used), state.rounds + (used > 0)
@@ -231,11 +237,15 @@ def _published(scalars: Array) -> Array:
     return shares
 
 
+def _delta_over_residual(loss: Loss) -> float:
+    return SMOOTHING if isinstance(loss, EstimatedQuantile) else THRESHOLD
+
+
 def findings(loss: Loss, scalars: Array) -> dict[str, Any]:
     """What a model has found of its stream: Huber's threshold, and how many rows are worth remembering."""
     found: dict[str, Any] = {}
-    if isinstance(loss, EstimatedHuber):
-        found["delta"] = float(THRESHOLD * scalars[layout.RESIDUAL]) or 1.0
+    if loss._revisable:
+        found["delta"] = float(_delta_over_residual(loss) * scalars[layout.RESIDUAL]) or 1.0
     if len(scalars) > SHARES + 1:
         speeds = _published(scalars)[1:] @ np.sqrt(NOISES)
         rows = [float(f"{max(1 / speed, 1):.2g}") if speed else None for speed in speeds]

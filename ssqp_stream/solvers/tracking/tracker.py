@@ -7,12 +7,13 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.kernels.jit import pointer
+from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.addresses import listed
 from ssqp_stream.kernels.tracking.layout import QPS, Bank, Scratch, Setup
 from ssqp_stream.kernels.tracking.loop import track
 from ssqp_stream.problem.constraints.base import Affine
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import EstimatedHuber, Huber, Loss
+from ssqp_stream.problem.losses import EstimatedQuantile, Huber, LogLink, Loss
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.tracking.banks import intercept_first, selected
@@ -50,10 +51,16 @@ class Tracker:
             matrix = np.vstack([matrix, np.eye(1, model.size, model.width)])
             ends = np.column_stack([ends, [lower, upper, 0.0]])
         boxes = np.array([constraints.box_lower, constraints.box_upper, program.regulariser.l2])
-        options = [
-            loss._parameter(0.0), loss.quadratic, isinstance(loss, Huber), isinstance(loss, EstimatedHuber), intercept,
-            settings.memory_rows or settings.memory_seconds or 0.0, bool(settings.memory_seconds),
-        ]  # fmt: skip
+        options = np.zeros(layout.QUANTILE + 1)
+        options[layout.PARAMETER] = loss._parameter(0.0)
+        options[layout.QUADRATIC] = loss.quadratic
+        options[layout.ROBUST] = isinstance(loss, Huber)
+        options[layout.FINDS_THRESHOLD] = loss._revisable
+        options[layout.INTERCEPT] = intercept
+        options[layout.MEMORY] = settings.memory_rows or settings.memory_seconds or 0.0
+        options[layout.TIMED] = bool(settings.memory_seconds)
+        options[layout.LOG_LINK] = isinstance(loss, LogLink)
+        options[layout.QUANTILE] = loss.quantile if isinstance(loss, EstimatedQuantile) else 0.0
         noises = NOISES if settings.memory == "auto" else NOISES[:0]
         parts = options, noises, intercept_first(boxes, intercept), intercept_first(matrix, intercept), ends
         return cls(loss, Setup(*(np.array(part, float, order="C") for part in parts)))

@@ -17,6 +17,8 @@ from ssqp_stream.io.spec import SourceSpec
 
 # A remark after a row's last number.
 REMARK = r"(?<=\d)[ \t]+#[ \t][^\n]*"
+# A line that is only ruled across sets things apart, as an empty one does.
+_RULE = re.compile(r"-{4,}(?:[,;\t|]-{4,})+\s*")
 _LINES, _MOST_LINES, _NEAR = 300, 20_000, 8
 # Evidence for a syntax: enough to read no further, and too much for a list of sentences.
 _CLEAR, _TABULAR = 0.6, 0.3
@@ -146,6 +148,9 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
     spec = spec.model_copy(update={"delimiter": spec.delimiter or declared[1]}) if declared else spec
     skip = min(spec.skip or bool(declared), len(lines))
     lines[:skip] = [""] * skip
+    rules = [k for k, line in enumerate(lines[:_LINES]) if _RULE.fullmatch(line)]
+    for k in rules:
+        lines[k] = ""
     comment = _comment(lines[:_MOST_LINES], spec)
     if comment and " # " in text.replace("\t", " "):
         lines = [line if comment.match(line) or '"' in line else re.sub(REMARK, "", line) for line in lines]
@@ -160,6 +165,9 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
     totals = _totals(layout, syntax, rest, decimal or ".") if any(layout.numeric) and spec.totals is not False else None
     totals = totals and replace(totals, anywhere=totals.anywhere or bool(spec.totals))
     doubts = finder.doubts | _doubts(layout, records, totals, spec, name)
+    if spec.skip is None and layout.header and sum(k < layout.header.line for k in rules) > 1:
+        above = layout.header.line
+        doubts["skip"] = f"The ruled block atop {name} is taken as settings. To say so, set [source] skip = {above}."
     if rival:
         doubts["delimiter"] = (
             f"{name} is split at {syntax.delimiter!r}, but {rival.delimiter!r} fits nearly as well."

@@ -1,0 +1,47 @@
+"""Checks on the parameters of an estimator that no table of settings covers."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ssqp_stream.errors import InputError
+
+
+def _is_truth(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
+
+
+def _is_penalty(value: Any) -> bool:
+    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
+        return True
+    try:
+        np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    return not _is_truth(value)
+
+
+def check_kinds(estimator: Any) -> None:
+    """Refuse by name what would otherwise be taken for something else, or fail far from its cause."""
+
+    def require(name: str, sound: bool, wanted: str) -> None:
+        if not sound:
+            raise InputError(f"{name} is {getattr(estimator, name)!r:.60}. It must be {wanted}.")
+
+    for name in ("fit_intercept", "standard_errors"):
+        value = getattr(estimator, name)
+        require(name, value is None or (isinstance(value, Real | np.bool_) and value in (0, 1)), "True or False")
+    for name in ("delta", "power", "quantile"):
+        value = getattr(estimator, name, None)
+        require(name, value is None or (isinstance(value, Real) and not _is_truth(value)), "a number")
+    require("l1", _is_penalty(estimator.l1), "a number, or one for each coefficient")
+    require("l2", isinstance(estimator.l2, str) or _is_penalty(estimator.l2), 'a number, one for each, or "auto"')
+    require("solver", isinstance(estimator.solver or {}, Mapping), 'a dict, such as {"method": "skip"}')
+    seed = estimator.random_state
+    require(
+        "random_state",
+        seed is None or (isinstance(seed, Real) and float(seed) >= 0 and seed % 1 == 0),
+        "a whole number",
+    )
