@@ -1,9 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/pytest $(PARALLEL)
 
-.PHONY: demo test test-slow test-all lint docs bench chaos
+# Between them these call every kernel.
+KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/problem tests/qp \
+	tests/solvers/test_sparse.py tests/solvers/tracking tests/connectors/test_uniform_json.py tests/storage
+# Every way in, the commands, the service, Ray, and what earlier releases stored.
+MAIN_TESTS := tests/test_every_way_in.py tests/cli tests/storage tests/features/test_where.py \
+	tests/connectors/test_registry.py tests/actors/test_solve.py
+EXTRAS := kafka registry avro delta plot audio
+LOWEST_TOOLS := cvxpy hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout pytest-xdist tomli-w
+
+.PHONY: demo test test-slow test-bounds test-lowest test-all lint docs bench chaos
 
 # One stamp for each set of extras, made again when the dependencies change.
 .venv/installed-%: pyproject.toml
@@ -20,7 +30,23 @@ test: .venv/installed-test
 test-slow: .venv/installed-test
 	$(PYTEST) -m slow
 
-test-all: test test-slow
+# Kernels that check their indices are compiled into a cache of their own.
+test-bounds: .venv/installed-test
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/checked-kernels $(PYTEST) -m "not slow" $(KERNEL_TESTS)
+
+# The oldest release that pyproject.toml allows of each dependency, and the newest test tools that go with those.
+.venv/lowest/installed: pyproject.toml .venv/installed-test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip compile --quiet --python $(BIN)/python --resolution lowest-direct --no-deps --only-binary :all: \
+		pyproject.toml $(addprefix --extra ,$(EXTRAS)) --output-file .venv/lowest/pins.txt
+	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --constraint .venv/lowest/pins.txt \
+		--editable . $(addprefix --extra ,$(EXTRAS)) --requirements pyproject.toml $(LOWEST_TOOLS)
+	touch $@
+
+test-lowest: .venv/lowest/installed
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels .venv/lowest/bin/pytest $(PARALLEL) $(MAIN_TESTS)
+
+test-all: test test-slow test-bounds test-lowest
 
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict --quiet

@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -26,7 +27,7 @@ from tests.ways_in import FILES, FRAMES, ROWS, records, table
 L2 = 1e-3
 PLAIN = ["a", "count", "city", "floor", "open"]
 CATEGORIES = ["city", "floor", "open"]
-TERMS = {"features": [*PLAIN, "tags"], "categorical": CATEGORIES, "text": ["note"], "l2": L2}
+TERMS = {"features": [*PLAIN, "tags"], "categorical": CATEGORIES, "text": ["note", "title"], "l2": L2}
 
 
 def usable(rows):
@@ -39,8 +40,10 @@ def plain_terms(row):
 
 
 def all_terms(row):
-    words = re.findall(r"\w+", (row["note"] or "").lower())
-    phrases = Counter(f"note={phrase}" for phrase in (*words, *map(" ".join, pairwise(words))))
+    phrases = Counter()
+    for name in ("note", "title"):
+        words = re.findall(r"\w+", (row[name] or "").lower())
+        phrases.update(f"{name}={phrase}" for phrase in (*words, *map(" ".join, pairwise(words))))
     return plain_terms(row) | phrases | {f"tags[{tag}]": value for tag, value in row["tags"].items()}
 
 
@@ -138,6 +141,14 @@ def test_a_stream_of_a_source(uri):
     check_one_pass(result)
 
 
+def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
+    model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
+    kinds = ["csv", "json lines", "small row groups", "arrow"]
+    first, *others = (ssqp.run(job(FILES[kind](tmp_path), model=model)) for kind in kinds)
+    for result in others:
+        np.testing.assert_allclose(result.x, first.x, atol=1e-9)
+
+
 def test_a_keyed_stream_of_a_source(uri):
     check_keys(uri)
 
@@ -164,7 +175,7 @@ def test_kafka(broker):
 @pytest.mark.slow
 def test_a_request_for_predictions(service, tmp_path):
     _, port = service(terms_job(FILES["parquet"](tmp_path), source={"follow": True}))
-    model, rows = wait_for_rows(port, ROWS), records()[:45_000]
+    model, rows = wait_for_rows(port, ROWS), records()[:40_000]
     status, answer = request(port, "/predict", json.dumps(rows, separators=(",", ":")).encode())
     assert (status, answer["version"]) == (200, model["version"])
     found = [value for value in answer["predictions"] if value is not None]
@@ -237,8 +248,8 @@ def test_one_row_at_a_time():
 @pytest.mark.parametrize("workers", [1, 2])
 def test_the_text_tutorial_on_clinc150(tmp_path, workers):
     frame = pd.read_csv(DATA / "tables/clinc150.csv", keep_default_na=False)
-    text = frame.columns[0]
-    pa.parquet.write_table(
+    text = "text"
+    pq.write_table(
         pa.table({text: pa.array(frame[text], pa.string()), "even_intent": frame.even_intent}), tmp_path / "t.parquet"
     )
     trusted = {"kind": "prediction", "rows": [{text: "Reset your password for the staff account"}], "upper": -3}
@@ -248,10 +259,4 @@ def test_the_text_tutorial_on_clinc150(tmp_path, workers):
         ssqp.run(job(uri, trusted, lottery, target="even_intent", model=model, run={"workers": workers}))
         for uri in (DATA / "tables/clinc150.csv", tmp_path / "t.parquet")
     ]
-    assert set(results[0].coefficients) == set(results[1].coefficients)
-    print(
-        results[0].objective,
-        results[1].objective,
-        np.corrcoef(results[0].x, results[1].x)[0, 1],
-        np.abs(results[0].x - results[1].x).max(),
-    )
+    np.testing.assert_allclose(results[0].x, results[1].x, atol=1e-9)

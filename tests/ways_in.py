@@ -29,6 +29,7 @@ SCHEMA = pa.schema(
         "floor": pa.int64(),
         "open": pa.bool_(),
         "note": pa.string(),
+        "title": pa.string(),
         "tags": pa.map_(pa.string(), pa.float64()),
         "store": pa.string(),
         "y": pa.float64(),
@@ -50,8 +51,9 @@ def records():
             "city": CITIES[city],
             "floor": [1, 2, 12345678901][int(3 * draws[3])],
             "open": draws[4] < 0.5,
-            # Most notes are in ASCII, as most text is, since that has a path of its own.
-            "note": " ".join(WORDS[k if len(made) < 3000 else [1, 3, 5, 6][k % 4]] for k in words) or None,
+            "note": " ".join(WORDS[k] for k in words) or None,
+            # Text that is all in ASCII has a path of its own.
+            "title": "Old News" if draws[9] < 0.5 else "offer",
             "tags": {tag: 1.5 for tag, draw in zip(TAGS, draws[9:11], strict=True) if draw < 0.3},
             "store": KEYS[store],
         }

@@ -40,12 +40,15 @@ class SourceSpec(Config):
     table: Annotated[int, Field(ge=1)] | str | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
-    # The columns whose cells a text table is to hand over as they are written. No job sets this itself.
+    # No job sets these itself. The first are the columns whose cells any file is to hand over as they are written,
+    # and the second those whose strings a typed file is.
     _verbatim: Sequence[Column] = PrivateAttr(default=())
+    _labels: Sequence[Column] = PrivateAttr(default=())
 
-    def with_verbatim(self, columns: Sequence[Column]) -> Self:
+    def with_verbatim(self, columns: Sequence[Column], labels: Sequence[Column] = ()) -> Self:
         spec = self.model_copy()
         spec._verbatim = tuple(columns)
+        spec._labels = (*columns, *labels)
         return spec
 
 

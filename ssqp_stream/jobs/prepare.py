@@ -18,7 +18,7 @@ from ssqp_stream.features.remarks import ignored_by_model, remarks
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.schema_inference import infer_features, infer_schema
 from ssqp_stream.features.spec import ModelSpec
-from ssqp_stream.features.spellings import FORMER
+from ssqp_stream.features.spellings import FORMER, GUESSED, VERBATIM
 from ssqp_stream.features.summaries import KnownRows, is_scanned
 from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
@@ -171,7 +171,7 @@ def _usable_blocks(schema: FeatureSchema, source: Source, first: Chunk) -> Itera
 
 def _fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> _Columns:
     assert job.source is not None
-    selected = job.open_source(job.verbatim)
+    selected = job.open_source()
     shown = selected.preview()
     references = job.wants_references
     with explained(shown.detected):
@@ -215,7 +215,12 @@ def _resumed_columns(job: Job, spec: ModelSpec, saved: dict[str, Any]) -> _Colum
     schema = schema.with_vocabulary(saved.get("vocabulary"))
     if saved.get("learning"):
         schema = replace(schema, unknown="learn")
-    selected = job.open_source([] if schema.usual_spelling == FORMER else job.verbatim)
+    if schema.usual_spelling in (GUESSED, VERBATIM) and job.source.exact_labels != (schema.usual_spelling == VERBATIM):
+        raise InputError(
+            "[run] state read its labels under another [source] exact_labels."
+            " Change it back, or give this job another state folder."
+        )
+    selected = job.open_source(keeps_labels=schema.usual_spelling != FORMER)
     layout = spec.model_dump(include={*LAYOUT_KEYS})
     if all(saved["job"].get(key, value) == value for key, value in layout.items()):
         source = with_lags(selected, schema.lags, schema.cells)

@@ -130,14 +130,21 @@ class Job:
         return [table["group"] for table in self.constraints if isinstance(table.get("group"), str)]
 
     @property
-    def verbatim(self) -> list[Column]:
+    def _labels(self) -> list[Column]:
+        """The columns that the job says hold labels."""
+        if not isinstance(model := self.subject, ModelSpec):
+            return []
+        key = [] if model.key is None else [model.key]
+        return [*model.levels, *model.categorical, *key, *self._groups]
+
+    @property
+    def _verbatim(self) -> list[Column]:
         """The columns whose cells a text table must hand over as they are written."""
         model = self.subject
         if not isinstance(model, ModelSpec) or self.source is None:
             return []
         if self.source.exact_labels:
-            key = [] if model.key is None else [model.key]
-            return [*model.text, *model.levels, *model.categorical, *key, *self._groups]
+            return [*model.text, *self._labels]
         delicate = [name for name, levels in model.listed_levels.items() if any(map(might_be_respelt, levels))]
         return [*model.text, *delicate]
 
@@ -148,13 +155,14 @@ class Job:
         kinds = [(KINDS[table["kind"]], table) for table in self.constraints if str(table.get("kind")) in KINDS]
         return isinstance(model, ModelSpec) and needs_references(model.standard_errors, model.l1, model.l2, kinds)
 
-    def open_source(self, verbatim: Sequence[Column] = ()) -> SelectedSource:
+    def open_source(self, keeps_labels: bool = True) -> SelectedSource:
+        """A model that has the former rule for labels must have them read as they were, without `keeps_labels`."""
         assert self.source is not None
         subject = self.subject.model_dump(exclude={"loss", "positive", "factory"})
         names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), self.source.time])]
         names += self._groups
         target = subject.get("target")
-        spec = self.source.with_verbatim(verbatim)
+        spec = self.source.with_verbatim(self._verbatim, self._labels) if keeps_labels else self.source
         return SelectedSource(spec, self.folder, names, target if isinstance(target, str) else None)
 
     def identity(self) -> dict[str, Any]:

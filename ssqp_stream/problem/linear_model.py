@@ -19,7 +19,7 @@ from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.losses import Huber, LogLink, Loss, Squared
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import EVERY_ROW, Minibatch, Objective, PassResult, RowCounts, Sampling
-from ssqp_stream.problem.robust import winsorised
+from ssqp_stream.problem.robust import tamed, winsorised
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.curvature import diagonal, gram, shift_of
 from ssqp_stream.problem.sparse.names import MOST_BITS
@@ -302,7 +302,9 @@ class LinearModel(Objective):
             return self
         return LinearModel(self.loss, self.width, self.intercept, weight, self.sparse, self.first_order)
 
-    def about_prior(self, rows: Rows) -> tuple[Array | float, Rows]:
+    def conditioned(self, rows: Rows) -> tuple[Array | float, Rows]:
+        if isinstance(self.loss, Huber):
+            return 0.0, tamed(rows)
         if not (self.intercept and (centre := self.loss._prior_centre(rows))):
             return 0.0, rows
         return np.append(np.zeros(self.width), centre), self.loss._with_offsets(rows, np.full(len(rows), centre))

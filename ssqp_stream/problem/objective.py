@@ -152,8 +152,11 @@ class Objective(ABC):
         """This objective with a pull of the given weight on each row, if it needs one to have a finite minimum."""
         return self
 
-    def about_prior(self, rows: Rows) -> tuple[Array | float, Rows]:
-        """A point o, and rows whose loss at x − o is that of these at x. On those, the prior pulls towards o."""
+    def conditioned(self, rows: Rows) -> tuple[Array | float, Rows]:
+        """A point o, and rows whose loss at x − o is that of these at x, up to a constant.
+
+        On those rows the prior pulls towards o, and no target is so wild that the others are lost in rounding.
+        """
         return 0.0, rows
 
     def influence(self, x: Array, rows: Rows, root: Array, least: float = 0.0) -> tuple[Array, tuple[float, float]]:

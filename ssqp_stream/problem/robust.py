@@ -16,6 +16,7 @@ _NARROWEST = 1e-3
 _QUANTILE_STEPS = 12
 _LEAST_IN_BAND = 2
 _LEAST_TYPICAL = 10
+_ABSURD = 1e8
 # A row swamps the others if its squared error is this many times all of theirs.
 SWAMPING = 1e12
 # A value is wild if it is this many times as far out as all but a few of this many rows.
@@ -47,10 +48,21 @@ def _design(sample: Rows) -> Array:
     return np.column_stack([features / np.where(spread > 0, spread, 1.0), np.ones(len(sample))])
 
 
+def tamed(rows: Rows) -> Rows:
+    """With any absurd target brought nearer. Past a threshold, that changes a robust loss by a constant alone.
+
+    The constant would otherwise drown every difference in the loss, as rounding error.
+    """
+    sizes = np.abs(rows.target)
+    # The upper quartile of a few rows must not be the absurd one.
+    fence = _ABSURD * float(np.quantile(sizes[sizes > 0], 0.75, method="lower")) if sizes.any() else 0.0
+    return rows if sizes.max(initial=0.0) <= fence else replace(rows, target=np.clip(rows.target, -fence, fence))
+
+
 def _residuals(sample: Rows) -> Array:
     """After a few steps towards least absolute deviations, so that outliers do not inflate them."""
     weights = sample.weights
-    centred = residuals = sample.target - _median(sample.target, weights)
+    centred = residuals = tamed(sample).target - _median(sample.target, weights)
     design = _design(sample)
     for _ in range(_REWEIGHTINGS if design.size else 0):
         root = np.sqrt(weights / np.maximum(np.abs(residuals), _typical_size(residuals, weights)))
@@ -105,6 +117,7 @@ def quantile_smoothing(sample: Rows, quantile: float) -> float:
 
 def winsorised(sample: Rows) -> Rows:
     """With each wild target brought near to a robust fit."""
+    sample = tamed(sample)
     residuals = _residuals(sample)
     fence = _FENCE * _typical_size(residuals, sample.weights)
     return replace(sample, target=sample.target - residuals + np.clip(residuals, -fence, fence))

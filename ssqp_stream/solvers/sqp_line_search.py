@@ -76,7 +76,7 @@ class SmoothFunction:
         weight += float(rows.weights.sum())
         plain, objective = objective, objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
         rows, apart = (rows[~wild], rows[wild]) if wild is not None and wild.any() else (rows, None)
-        origin, rows = objective.about_prior(rows)
+        origin, rows = objective.conditioned(rows)
 
         def value(x: Array) -> float:
             own = objective.value(x - origin, rows) + (plain.value(x, apart) if apart else 0.0)

@@ -356,3 +356,29 @@ def test_any_mix_of_forms_gives_the_same_fit_or_names_the_cause(tmp_path_factory
     assert list(result.coefficients) == names[:2]
     expected = least_squares(pd.DataFrame(values, columns=names), names[2])
     np.testing.assert_allclose(fitted(result), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_a_ruled_block_of_settings_is_not_fitted(tmp_path):
+    rule, readings = "--------,-----", [10 + k % 7 for k in range(70)]
+    lines = [rule, "firmware, 3.1", "readings, 70", "latitude, 48.2", rule, "time,temp"]
+    (tmp_path / "t.csv").write_text(
+        "\n".join([*lines, *(f"2025-03-01 10:{k // 60:02}:{k % 60:02},{value}" for k, value in enumerate(readings))])
+    )
+    result = ssqp.solve(job(tmp_path / "t.csv", target="temp", model={"features": []}))
+    assert (result.rows["used"], result.intercept) == (70, pytest.approx(13))
+    assert "skip = 5" in result.model["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [(["50,000", "1,478,000"], [5e4, 1_478_000]), (["50,000", "1,5"], [np.nan] * 2), (["50,000", "7"], [np.nan, 7])],
+)
+def test_one_amount_shows_what_the_others_commas_mean(cells, values):
+    np.testing.assert_array_equal(Cells().numbers(pa.array(cells)), values)
+
+
+def test_a_percent_sign_among_the_units_is_no_percentage(tmp_path):
+    (tmp_path / "t.csv").write_text("\n".join(["humidity,load", "%,kW", *(f"{k},{2 * k}" for k in range(40, 90))]))
+    result = ssqp.solve(job(tmp_path / "t.csv", target="load"))
+    assert result.coefficients["humidity"] == pytest.approx(2)
+    assert "percent" not in str(result.model["notes"])

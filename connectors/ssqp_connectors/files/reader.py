@@ -39,13 +39,13 @@ def file_chunks(
             own = [name for name in columns if normalise_name(name) not in keys] or None
     for chunk in opened.read(start, stop, own):
         if location.spec.decimal and "decimal" not in chunk.detected:
-            chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal, location.spec._verbatim))
+            chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal, location.spec._labels))
         yield with_named(replace(chunk, constants=constants), columns or ())
 
 
-def _with_points(table: pa.Table, decimal: str, verbatim: Sequence[Column]) -> pa.Table:
+def _with_points(table: pa.Table, decimal: str, kept: Sequence[Column]) -> pa.Table:
     """Formats with types may still hold numbers as text."""
-    labels = present_columns(verbatim, table.column_names)
+    labels = present_columns(kept, table.column_names)
     for index, field in enumerate(table.schema):
         if is_text(field.type) and field.name not in labels:
             text = with_decimal_point(as_array(table[index]).cast(pa.string()), decimal)

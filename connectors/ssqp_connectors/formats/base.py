@@ -5,6 +5,10 @@ from typing import Protocol
 
 from ssqp_stream.io.base import Chunk
 
+# A file of up to this many bytes is cut by its count of rows. Its lanes then hold the same rows in any format, and a
+# stream that depends on their order gives the same model.
+SMALL_FILE = 1 << 24
+
 
 class Format(Protocol):
     """One open file. Offsets are in the format's own unit, bytes or rows, and 0 is the beginning."""

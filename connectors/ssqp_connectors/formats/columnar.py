@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
+from ssqp_connectors.formats.base import SMALL_FILE
 from ssqp_stream.features.arrow_types import as_array
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import check_width
@@ -99,6 +100,8 @@ class ParquetFile:
 
     def cut(self, share: float) -> int | None:
         row = round(share * self._edges[-1])
+        if self._size <= SMALL_FILE and not self._remote:
+            return int(row)
         edge = self._edges[np.abs(self._edges - row).argmin()]
         # A cut inside a row group has its reader decode the rows before it, so a near edge is better.
         return int(edge if abs(edge - row) < 0.03 * self._edges[-1] else row)

@@ -4,19 +4,22 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import PurePosixPath
 from typing import Any, Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
+from ssqp_connectors.formats.base import SMALL_FILE
 from ssqp_connectors.formats.compression import BLOCK
 from ssqp_connectors.formats.decoding import SELF_DELIMITING, unwrapped, wrapping
 from ssqp_connectors.formats.delimited import Delimited
 from ssqp_connectors.formats.json_lines import JsonLines
 from ssqp_connectors.formats.libsvm import SUFFIXES, Libsvm, looks_like_libsvm
 from ssqp_connectors.formats.lines import LONGEST_LINE
+from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk, Fault
 from ssqp_stream.io.findings import Findings, doubts
@@ -218,12 +221,27 @@ class TextFile:
         self._counted = offset, lines + sum(data.count(b"\n") for data in self._bytes(start, offset))
         return self._counted[1]
 
+    @cached_property
+    def _line_ends(self) -> Array:
+        """The offset of each line feed from the first record on."""
+        start = self._decoder.data_start
+        data = np.frombuffer(b"".join(self._bytes(start, None)), np.uint8)
+        return start + np.flatnonzero(data == ord("\n"))
+
     def cut(self, share: float) -> int | None:
         if not self.plain or isinstance(self._spec.table, int):
             return None
-        start = max(self._decoder.data_start, int(share * self._file.size))
-        found = self._decoder.resync(next(self._bytes(start, None, _HEAD), b""))
-        return None if found is None else start + found
+        if self._file.size > SMALL_FILE or not (row := round(share * len(self._line_ends))):
+            return self._record_after(max(self._decoder.data_start, int(share * self._file.size)))
+        if (found := self._record_after(int(self._line_ends[row - 1]))) is None:
+            return None
+        # It takes some lines to be sure where a record begins, so look again from as many before.
+        passed = int(np.searchsorted(self._line_ends, found)) - row
+        return self._record_after(int(self._line_ends[row - 1 - passed])) if 0 < passed < row else found
+
+    def _record_after(self, offset: int) -> int | None:
+        found = self._decoder.resync(next(self._bytes(offset, None, _HEAD), b""))
+        return None if found is None else offset + found
 
     def _chunks(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         start = max(start, self._start + self._decoder.data_start)

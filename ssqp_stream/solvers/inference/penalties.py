@@ -78,7 +78,11 @@ def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, di
     assert isinstance(model, LinearModel)
     own, l2 = _Quadratic.of(summed, x, model.intercept), program.regulariser.l2.copy()
     ridge = l2[: len(own.pull)] * summed.weight / own.sizes
-    freedom = max(1.0, rows - len(l2) + sum(len(penalty.columns) for penalty in penalties))
+    # A column that no row has had uses up no row.
+    unpenalised = np.diag(own.matrix) > 0
+    for penalty in penalties:
+        unpenalised[penalty.columns] = False
+    freedom = max(1.0, rows - model.intercept - int(unpenalised.sum()))
     if dispersion is not None and not isinstance(model.loss, Logistic):
         # A model's own errors understate the noise by the share of the rows that it has used up.
         used = model.intercept + np.trace(np.linalg.solve(own.matrix + np.diag(ridge + _RIDGE), own.matrix))

@@ -32,7 +32,7 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1
 # Fewer rows than this do not show what is wild.
-_LEAST_JUDGED = 10
+LEAST_JUDGED = 10
 _NOTHING = QuadraticModel(0.0, 0.0, np.empty(0), NO_CURVATURE)
 
 
@@ -236,14 +236,17 @@ class StreamMethod(ABC, Generic[State]):
         state = self.state
         if state.swamped and self.settings.memory_rows:
             state.swamped *= math.exp(-fresh.used / self.settings.memory_rows)
-        if not self.program.objective.quadratic or state.tally.used < _LEAST_JUDGED:
-            return
-        if fresh.loss > SWAMPING * state.tally.loss and (summed := self.expansion()):
-            # An exact fit has had no loss, so the predictions give the targets' scale.
-            x = state.model.x
-            usual = state.tally.loss + 0.5 * float(x @ (summed.curvature @ x))
+        if self.program.objective.quadratic and fresh.loss > SWAMPING * state.tally.loss:
+            usual = self._usual_loss()
             if fresh.loss > SWAMPING * usual > 0:
                 state.swamped = max(state.swamped, fresh.loss / usual)
+
+    def _usual_loss(self) -> float:
+        """About the summed squared loss that the rows so far have under a model of 0, or 0 if that is not known."""
+        if self.state.tally.used < LEAST_JUDGED or not (summed := self.expansion()):
+            return 0.0
+        x = self.state.model.x
+        return self.state.tally.loss + 0.5 * float(x @ (summed.curvature @ x))
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
         state, sweep = self.state, total([report.sweep for report in reports])

@@ -23,7 +23,7 @@ from ssqp_stream.problem.losses import EstimatedQuantile, Loss
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.base import HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.base import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 from ssqp_stream.solvers.tracking import banks
@@ -208,6 +208,13 @@ class Tracking(StreamMethod[TrackingState]):
         state.t, state.rounds = state.t + int(used), state.rounds + (used > 0)
         rows = self.banks.scalars[:, ROWS]
         state.recent_loss = float(self.banks.scalars[:, layout.RECENT_LOSS] @ rows / (rows.sum() or 1.0))
+
+    def _usual_loss(self) -> float:
+        """By the target's running scale, which no wild row has spoilt."""
+        scalars, target = self.banks.scalars[0], self.banks.columns[0, :, -1]
+        if scalars[ROWS] < LEAST_JUDGED:
+            return 0.0
+        return float(0.5 * scalars[layout.WEIGHT] * (target[layout.MEAN] ** 2 + target[layout.VARIANCE]))
 
     def is_behind(self) -> bool:
         return bool(self.tracker.scratch.sums.any())
