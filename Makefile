@@ -1,8 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
-PYTEST := $(BIN)/pytest $(PARALLEL)
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # Between them these call every kernel.
 KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/problem tests/qp \
@@ -11,7 +10,7 @@ KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/pro
 MAIN_TESTS := tests/test_every_way_in.py tests/cli tests/storage tests/features/test_where.py \
 	tests/connectors/test_registry.py tests/actors/test_solve.py
 EXTRAS := kafka registry avro delta plot audio
-LOWEST_TOOLS := cvxpy hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout pytest-xdist tomli-w
+LOWEST_TOOLS := cvxpy hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout tomli-w
 
 .PHONY: demo test test-slow test-bounds test-lowest test-all lint docs bench chaos
 
@@ -32,7 +31,7 @@ test-slow: .venv/installed-test
 
 # Kernels that check their indices are compiled into a cache of their own.
 test-bounds: .venv/installed-test
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/checked-kernels $(PYTEST) -m "not slow" $(KERNEL_TESTS)
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(CURDIR)/.venv/checked-kernels $(BIN)/pytest -m "not slow" $(KERNEL_TESTS)
 
 # The oldest release that pyproject.toml allows of each dependency, and the newest test tools that go with those.
 .venv/lowest/installed: pyproject.toml .venv/installed-test
@@ -44,9 +43,11 @@ test-bounds: .venv/installed-test
 	touch $@
 
 test-lowest: .venv/lowest/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels .venv/lowest/bin/pytest $(PARALLEL) $(MAIN_TESTS)
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels .venv/lowest/bin/pytest $(MAIN_TESTS)
 
-test-all: test test-slow test-bounds test-lowest
+# The last two spend most of their time compiling, so each has a core to itself.
+test-all: test test-slow
+	$(MAKE) --jobs 2 --output-sync test-bounds test-lowest
 
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict --quiet

@@ -85,3 +85,9 @@ def test_only_the_first_run_says_that_it_is_compiling(data, tmp_path):
     path, fresh = write_job(tmp_path / "job.toml", job("data.csv")), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     runs = [command("run", path, "--json", env=os.environ | fresh) for _ in range(2)]
     assert [(done.returncode, done.stderr.count("Compiling")) for done in runs] == [(0, 1), (0, 0)]
+
+
+@pytest.mark.parametrize("verb", ["", "init", "check", "solve", "run", "predict", "watch", "feed"])
+def test_each_command_has_its_help(verb):
+    done = command(*verb.split(), "--help")
+    assert (done.returncode, "Usage" in done.stdout) == (0, True), done.stderr
