@@ -102,7 +102,8 @@ def canonical(matrix: Matrix) -> Matrix:
         matrix = sp.csr_array(matrix)
     if matrix.nnz >= 1 << 31:
         raise InputError("A sparse matrix may hold 2**31 non-zeros. Give it to partial_fit in parts, or use a job.")
-    ordered, data = matrix.has_canonical_format, np.ascontiguousarray(matrix.data, float)
+    ordered = matrix.has_canonical_format
+    data = np.ascontiguousarray(matrix.data, float)
     matrix = csr(data, np.ascontiguousarray(matrix.indices, np.int32), matrix.indptr, matrix.shape[1])
     if not ordered:
         matrix = matrix.copy()
@@ -136,6 +137,7 @@ def row_peaks(matrix: Matrix) -> Array:
     """Each row's largest magnitude, or NaN if it holds one."""
     if not sp.issparse(matrix):
         return np.asarray(np.abs(matrix).max(axis=1, initial=0.0))
-    peaks, filled = np.zeros(matrix.shape[0]), np.flatnonzero(np.diff(matrix.indptr))
+    peaks = np.zeros(matrix.shape[0])
+    filled = np.flatnonzero(np.diff(matrix.indptr))
     peaks[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[filled])
     return peaks

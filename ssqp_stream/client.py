@@ -48,15 +48,18 @@ def subscribe(job: Any, *, token: str | None = None, timeout: float = 30.0) -> I
 
 
 def _over_ray(publisher: Any) -> Iterator[Result]:
-    version, status = 0, "running"
+    version = 0
+    status = "running"
     while status == "running":
         iterate = publisher.after.remote(version).future().result()
-        version, status = iterate["version"], iterate["status"]
+        version = iterate["version"]
+        status = iterate["status"]
         yield whole(iterate)
 
 
 def _over_http(url: str, token: str | None, timeout: float) -> Iterator[Result]:
-    stream, last = _Stream(url, token, timeout), None
+    stream = _Stream(url, token, timeout)
+    last = None
     threading.Thread(target=stream.run, daemon=True).start()
     try:
         while last is None or last["status"] == "running":
@@ -71,11 +74,14 @@ class _Stream:
     """A thread drains the socket and keeps only the newest iterate, so nothing old queues up in between."""
 
     def __init__(self, url: str, token: str | None, timeout: float) -> None:
-        self._url, self._timeout = url, timeout
+        self._url = url
+        self._timeout = timeout
         self._parts = urlsplit(url if "://" in url else f"http://{url}")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._changed, self._closed = threading.Condition(), False
-        self._decoder, self._fresh = ChangeDecoder(), False
+        self._changed = threading.Condition()
+        self._closed = False
+        self._decoder = ChangeDecoder()
+        self._fresh = False
         self._error: Exception | None = None
         self._socket: socket.socket | None = None
 
@@ -114,7 +120,8 @@ class _Stream:
             connection.request(
                 "GET", f"{self._parts.path.rstrip('/').removesuffix('/events')}/events", headers=self._headers
             )
-            self._socket, response = connection.sock, connection.getresponse()
+            self._socket = connection.sock
+            response = connection.getresponse()
             if response.status == 401:
                 raise InputError(f"{self._url} needs its token. Set {TOKEN_VARIABLE}.")
             if response.status != 200:

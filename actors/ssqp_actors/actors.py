@@ -51,7 +51,8 @@ class Host:
         self.load(recipe, *arguments)
 
     def load(self, recipe: bytes, *arguments: Any) -> None:
-        self._recipe, self._arguments = recipe, arguments
+        self._recipe = recipe
+        self._arguments = arguments
         self._hosted: Any = None
 
     def check(self, release: str, probe: Callable[[], None] | None) -> None:
@@ -113,7 +114,10 @@ class ActorPool:
     """The workers' actors, as the solver calls them."""
 
     def __init__(self, workers: Sequence[Any], peers: Any, fan_out: int) -> None:
-        self.workers, self.size, self._peers, self._fan_out = workers, len(workers), peers, fan_out
+        self.workers = workers
+        self.size = len(workers)
+        self._peers = peers
+        self._fan_out = fan_out
         self._waits: dict[int, Any] = {}
 
     def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
@@ -170,7 +174,8 @@ class ActorGroup:
         recipes = (_recipe(make, folder) for make in workers)
         self._recipes = [own if len(own) < _BY_VALUE else ray.put(own) for own in recipes]
         self._workers: list[Any] = [worker.remote(recipe) for recipe in self._recipes]
-        self._folder, self._peers = folder, ray.put(Peers.of(self._workers))
+        self._folder = folder
+        self._peers = ray.put(Peers.of(self._workers))
         self._solver: Any = None
 
     def install(self, solver: Callable[[Pool], Any]) -> None:

@@ -131,11 +131,13 @@ def _embedded() -> Iterator[None]:
 @contextmanager
 def _private() -> Iterator[None]:
     """Keep a new cluster on loopback, and closed to this machine's other users."""
-    constants, raylet = import_module("ray._private.ray_constants"), import_module("ray._raylet")
+    constants = import_module("ray._private.ray_constants")
+    raylet = import_module("ray._raylet")
     # Ray would otherwise save a token under HOME, which is not the same for its daemons and its workers.
     token = os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32)
     # Ray reads the first variable on import, which has happened in this process.
-    was_enabled, vars(constants)["ENABLE_RAY_CLUSTER"] = constants.ENABLE_RAY_CLUSTER, False
+    was_enabled = constants.ENABLE_RAY_CLUSTER
+    vars(constants)["ENABLE_RAY_CLUSTER"] = False
     try:
         with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_AUTH_TOKEN": token}):
             raylet.AuthenticationTokenLoader.instance().reset_cache()

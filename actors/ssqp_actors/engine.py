@@ -15,7 +15,8 @@ class RayEngine:
     """Ray is imported only once the job is known to be valid."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._stack = job, ExitStack()
+        self._job = job
+        self._stack = ExitStack()
         self._address = job.run.address or ("auto" if submitted() else None)
         self._relayed: Any = None
         self._publish: Callable[[Result], None] | None = None

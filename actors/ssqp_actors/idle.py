@@ -9,7 +9,10 @@ class IdleWork:
     """Repeats a short step in a thread, for as long as it returns True and no call is being served."""
 
     def __init__(self, step: Callable[[], bool]) -> None:
-        self._step, self._busy, self._due, self._calling = step, threading.Lock(), threading.Event(), False
+        self._step = step
+        self._busy = threading.Lock()
+        self._due = threading.Event()
+        self._calling = False
         threading.Thread(target=self._run, daemon=True).start()
 
     def _run(self) -> None:

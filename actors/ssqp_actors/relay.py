@@ -17,7 +17,8 @@ from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 _AHEAD = 4
 # A call takes milliseconds, so small chunks are left to gather for this many seconds. At the usual `max_delay` that is
 # a little longer than the solver leaves between rounds, so a chunk that arrives does not wait again.
-_PACE, _SMALL_BYTES = 0.027, 1 << 19
+_PACE = 0.027
+_SMALL_BYTES = 1 << 19
 # An idle driver asks this often whether the relay still has its entries.
 _HEARTBEAT = 0.5
 Entry = Chunk | Exception
@@ -38,7 +39,8 @@ class Relay:
         """No one will ask for an entry before `first` again. Returns the number of the entry that is wanted next."""
         with self._changed:
             self._log = {kept: item for kept, item in self._log.items() if kept >= first}
-            self._written, self._read = max(self._written, first), max(self._read, first)
+            self._written = max(self._written, first)
+            self._read = max(self._read, first)
             if entry is None or number != self._written:
                 return self._written
             if self._changed.wait_for(lambda: number - self._read < _AHEAD, _HEARTBEAT):
@@ -102,10 +104,12 @@ def _pump(reader: Reader, lane: _RelayedLane, done: threading.Event) -> None:
             try:
                 entry: Entry | None = reader.read(_HEARTBEAT)
             except Exception as error:
-                entry, ended = error, True
+                entry = error
+                ended = True
             if entry is not None:
                 kept[count], count = entry, count + 1
-        first, entry = lane.released, kept.get(wanted)
+        first = lane.released
+        entry = kept.get(wanted)
         kept = {number: own for number, own in kept.items() if number >= first}
         small = isinstance(entry, Chunk) and wanted == count - 1 and entry.table.nbytes < _SMALL_BYTES
         due = time.monotonic() + _PACE * small
@@ -121,7 +125,8 @@ def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
     here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
     options = {"num_cpus": 0, "max_concurrency": 8, "max_restarts": -1, "max_task_retries": -1}
     relay: Any = ray.remote(Relay).options(**UNTRACED, **options, scheduling_strategy=here).remote()
-    done, own = threading.Event(), _RelayedLane(relay)
+    done = threading.Event()
+    own = _RelayedLane(relay)
     thread = threading.Thread(target=_pump, args=[lane.open(lane.origin.position, columns), own, done], daemon=True)
     thread.start()
     try:

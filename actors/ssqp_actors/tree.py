@@ -18,7 +18,8 @@ Calls = Mapping[int, tuple[Any, ...]]
 
 def branches(calls: Calls, fan_out: int) -> list[Calls]:
     """Up to `fan_out` runs of workers, in their order. The first of each is its root."""
-    ordered, count = sorted(calls), min(fan_out, len(calls))
+    ordered = sorted(calls)
+    count = min(fan_out, len(calls))
     edges = [len(ordered) * k // count for k in range(count + 1)] if count else []
     return [{worker: calls[worker] for worker in ordered[start:stop]} for start, stop in pairwise(edges)]
 

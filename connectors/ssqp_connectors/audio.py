@@ -26,7 +26,8 @@ class SoundPair(Source, Lane, Reader):
                 raise InputError(
                     f"{names[1]} has {second.channels} channels, and the desired signal is one. Extract it."
                 )
-            self._length, self._at = min(first.frames, second.frames), 0
+            self._length = min(first.frames, second.frames)
+            self._at = 0
             if first.frames != second.frames:
                 note = "%s has %d samples and %s has %d. The first %d of each are used."
                 logging.getLogger("ssqp").warning(note, names[0], first.frames, names[1], second.frames, self._length)
@@ -45,7 +46,8 @@ class SoundPair(Source, Lane, Reader):
         return self
 
     def read(self, timeout: float) -> Chunk:
-        start, self._at = self._at, min(self._at + BLOCK, self._length)
+        start = self._at
+        self._at = min(self._at + BLOCK, self._length)
         if start >= self._at:
             raise EOFError
         inputs, desired = (channels(path, role, start, self._at - start) for role, path in self._paths.items())

@@ -93,7 +93,8 @@ class _Endpoints(Lane):
             location, ticket = self.endpoints[index]
             try:
                 client, options = self.address.connect(location)
-                stream, reader.trouble = client.do_get(flight.Ticket(ticket), options), None
+                stream = client.do_get(flight.Ticket(ticket), options)
+                reader.trouble = None
                 names = (
                     stream.schema.names
                     if columns is None
@@ -105,7 +106,8 @@ class _Endpoints(Lane):
                 for chunk in numbered(batches, self.address.uri, row if self.follow else 0, row, None):
                     chunk.start, chunk.end, row = [index, chunk.start], [index, chunk.end], chunk.end
                     yield chunk
-                index, row = index + 1, 0
+                index = index + 1
+                row = 0
             except flight.FlightUnavailableError as error:
                 reader.trouble = f"{self.address.uri} does not answer: {str(error)[:200]}"
                 time.sleep(_RETRY_SECONDS)
@@ -117,7 +119,9 @@ class FlightSource(Source):
     """Pulls each endpoint of a path from a Flight server."""
 
     def __init__(self, address: Address, follow: bool) -> None:
-        self._address, self.live, self.finite = address, follow, not follow
+        self._address = address
+        self.live = follow
+        self.finite = not follow
         client, options = address.connect()
         try:
             info = client.get_flight_info(address.descriptor, options)
@@ -174,7 +178,8 @@ class _Server(flight.FlightServerBase):  # type: ignore[misc]
     """Puts the batches of each `do_put` in the queue."""
 
     def __init__(self, address: Address, queue: ChunkQueue, **options: Any) -> None:
-        self._address, self._queue = address, queue
+        self._address = address
+        self._queue = queue
         super().__init__(address.location, **options)
 
     def do_put(self, context: Any, descriptor: flight.FlightDescriptor, reader: Any, writer: Any) -> None:
@@ -200,7 +205,8 @@ def _checked(reader: Any) -> Iterator[pa.RecordBatch]:
 class FlightPushSource(PushSource):
     """Listens for producers' `do_put` calls."""
 
-    finite, lenient = False, True
+    finite = False
+    lenient = True
 
     def __init__(self, address: Address) -> None:
         super().__init__("No rows arrived.")
@@ -249,7 +255,8 @@ class FlightFeeder:
             self._writer.write_table(table)
 
     def close(self) -> None:
-        writer, self._writer = self._writer, None
+        writer = self._writer
+        self._writer = None
         if writer is not None:
             with self._reported():
                 writer.close()

@@ -14,7 +14,8 @@ from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.records import conform
 
 _QUEUED_BYTES = 1 << 24
-_MOST_JOINED, _SMALL_BYTES = 1024, 1 << 20
+_MOST_JOINED = 1024
+_SMALL_BYTES = 1 << 20
 
 
 class ChunkQueue(Reader):
@@ -23,7 +24,9 @@ class ChunkQueue(Reader):
     def __init__(self) -> None:
         self._items: queue.SimpleQueue[Chunk | Exception] = queue.SimpleQueue()
         self._room = threading.Condition()
-        self._bytes, self._rows, self.closed = 0, 0, False
+        self._bytes = 0
+        self._rows = 0
+        self.closed = False
         self.returned: Chunk | None = None
 
     def put(self, chunk: Chunk) -> bool:
@@ -32,7 +35,8 @@ class ChunkQueue(Reader):
             self._room.wait_for(lambda: self._bytes < _QUEUED_BYTES or self.closed)
             if not self.closed and chunk.table.num_rows:
                 # A chunk costs memory of its own, however few rows it has.
-                self._bytes, self._rows = self._bytes + chunk.table.nbytes + 4096, self._rows + chunk.table.num_rows
+                self._bytes = self._bytes + chunk.table.nbytes + 4096
+                self._rows = self._rows + chunk.table.num_rows
                 self._items.put(chunk)
             return not self.closed
 
@@ -62,7 +66,8 @@ class ChunkQueue(Reader):
 
     def read(self, timeout: float) -> Chunk | None:
         if self.returned is not None:
-            chunk, self.returned = self.returned, None
+            chunk = self.returned
+            self.returned = None
             return chunk
         try:
             item = self._items.get(timeout=timeout)
@@ -72,7 +77,8 @@ class ChunkQueue(Reader):
             self._items.put(item)
             raise item
         with self._room:
-            self._bytes, self._rows = self._bytes - item.table.nbytes - 4096, self._rows - item.table.num_rows
+            self._bytes = self._bytes - item.table.nbytes - 4096
+            self._rows = self._rows - item.table.num_rows
             self.lag = self._rows
             self._room.notify_all()
         return item
@@ -85,7 +91,8 @@ class _Shared(Reader):
     """Reads the source's queue, and leaves it open when closed."""
 
     def __init__(self, chunks: ChunkQueue, columns: Sequence[str] | None) -> None:
-        self._chunks, self._columns = chunks, columns
+        self._chunks = chunks
+        self._columns = columns
 
     def read(self, timeout: float) -> Chunk | None:
         """Small chunks that are waiting come as one, since each costs as much as thousands of rows."""
@@ -102,7 +109,8 @@ class _Shared(Reader):
                     self._chunks.returned = more
                     break
                 parts.append(more)
-        self.lag, edges = self._chunks.lag, list(accumulate((len(part.table) for part in parts), initial=0))
+        self.lag = self._chunks.lag
+        edges = list(accumulate((len(part.table) for part in parts), initial=0))
 
         def place(row: int) -> str:
             index = bisect_right(edges, row) - 1
@@ -124,7 +132,8 @@ class PushSource(Source, Lane):
     lenient = False
 
     def __init__(self, if_empty: str) -> None:
-        self.queue, self._if_empty = ChunkQueue(), if_empty
+        self.queue = ChunkQueue()
+        self._if_empty = if_empty
 
     def preview(self) -> Chunk:
         try:

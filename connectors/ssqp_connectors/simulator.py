@@ -37,13 +37,15 @@ class Plant(Config):
     def gains(self, rows: Array) -> Array:
         """The true coefficients at these row numbers, as (features, n)."""
         rng = np.random.default_rng(self.seed)
-        base, phase = rng.uniform(-1, 1, (self.features, 1)), rng.uniform(0, 2 * np.pi, (self.features, 1))
+        base = rng.uniform(-1, 1, (self.features, 1))
+        phase = rng.uniform(0, 2 * np.pi, (self.features, 1))
         angle = 2 * np.pi * rows / self.period
         gains = base + self.drift * (np.cos(phase) * np.sin(angle) + np.sin(phase) * np.cos(angle))
         return np.asarray(gains * (1 - 2 * (rows // self.jump % 2)) if self.jump else gains)
 
     def block(self, number: int) -> pa.Table:
-        rng, rows = np.random.default_rng([self.seed, number, 1]), np.arange(number * _BLOCK, (number + 1) * _BLOCK)
+        rng = np.random.default_rng([self.seed, number, 1])
+        rows = np.arange(number * _BLOCK, (number + 1) * _BLOCK)
         inputs = rng.standard_normal((self.features, _BLOCK))
         output = (self.gains(rows) * inputs).sum(axis=0) + self.noise * rng.standard_normal(_BLOCK)
         table = pa.table({f"x{j}": column for j, column in enumerate(inputs, 1)} | {"y": output})
@@ -67,14 +69,20 @@ class _Reader(Reader):
     """Generates a lane's blocks, at the plant's rate if it has one."""
 
     def __init__(self, lane: _Lane, position: int) -> None:
-        self._lane, self._position, self._origin = lane, position, (time.monotonic(), position)
-        self._number, self._block = -1, pa.table({})
+        self._lane = lane
+        self._position = position
+        self._origin = (time.monotonic(), position)
+        self._number = -1
+        self._block = pa.table({})
 
     def read(self, timeout: float) -> Chunk | None:
-        lane, start = self._lane, self._position
-        number, offset = start // _BLOCK * lane.count + lane.index, start % _BLOCK
+        lane = self._lane
+        start = self._position
+        number = start // _BLOCK * lane.count + lane.index
+        offset = start % _BLOCK
         if number != self._number:
-            self._number, self._block = number, lane.plant.block(number)
+            self._number = number
+            self._block = lane.plant.block(number)
         if offset >= self._block.num_rows:
             raise EOFError
         table = self._block.slice(offset, self._due(timeout))
@@ -88,7 +96,8 @@ class _Reader(Reader):
     def _due(self, timeout: float) -> int:
         if self._lane.plant.rate is None:
             return _BLOCK
-        rate, (began, first) = self._lane.plant.rate / self._lane.count, self._origin
+        rate = self._lane.plant.rate / self._lane.count
+        began, first = self._origin
         time.sleep(min(timeout, max(0.0, began + (self._position + 1 - first) / rate - time.monotonic())))
         return max(0, int((time.monotonic() - began) * rate) + first - self._position)
 
@@ -100,7 +109,8 @@ class Simulator(Source):
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
         self._plant = Plant.parse(dict(parse_qsl(urlsplit(spec.uri).query)) | spec.options, "The simulator")
-        self.live, self.finite = self._plant.rate is not None, self._plant.rows is not None
+        self.live = self._plant.rate is not None
+        self.finite = self._plant.rows is not None
 
     def preview(self) -> Chunk:
         return Chunk(self._plant.block(0), None, None, lambda row: f"the simulator, row {row + 1}")

@@ -21,7 +21,8 @@ from ssqp_stream.io.spec import SourceSpec
 
 _NAME = "standard input"
 # A writer that is silent for this long has sent what it has for now.
-_PAUSE, _FIRST_PAUSE = 0.002, 0.25
+_PAUSE = 0.002
+_FIRST_PAUSE = 0.25
 
 
 def _burst(pause: float) -> bytes:

@@ -26,12 +26,16 @@ from ssqp_stream.runtime.tasks.filter import FilterTask
 
 def _examine(job: Job) -> dict[str, Any]:
     subject: Any = FilterTask(job, None) if isinstance(job.subject, FilterSpec) else with_feasible_start(prepare(job))
-    schema, rows, reasons, examples = subject.schema, 0, Counter[str](), list[str]()
+    schema = subject.schema
+    rows = 0
+    reasons = Counter[str]()
+    examples = list[str]()
     with closing(subject.source):
         preview = subject.source.preview()
         profiles = {name: Profile() for name in preview.table.column_names}
         for chunk in first_chunks(subject.source, preview):
-            rejects, rows = schema.convert(chunk).rejects, rows + len(chunk.table)
+            rejects = schema.convert(chunk).rejects
+            rows = rows + len(chunk.table)
             reasons.update(rejects.values())
             examples += [f"{chunk.place(row)}: {rejects[row]}" for row in sorted(rejects)[: 5 - len(examples)]]
             for profile, name in zip(
@@ -71,7 +75,8 @@ def _notes(column: dict[str, Any]) -> str:
 
 
 def report(path: Path, overrides: list[str], as_json: bool) -> int:
-    found, console = _examine(Job.load(path, parse_overrides(overrides))), Console()
+    found = _examine(Job.load(path, parse_overrides(overrides)))
+    console = Console()
     if as_json:
         print(json.dumps(found))
         return EXIT_CODES.get(found["status"], 0)

@@ -62,7 +62,8 @@ def _state(entry: dict[str, Any], result: Result) -> str:
 
 def _coefficients(result: Result) -> Table:
     """Those of a curve mean little one by one, so they are left to `_curves`."""
-    curves, errors = result.get("curves", {}), result.get("standard_errors")
+    curves = result.get("curves", {})
+    errors = result.get("standard_errors")
     shown = result.get("largest", result["coefficients"]).items()
     terms = [("(intercept)", "intercept", result["intercept"])] if result["intercept"] else []
     terms += [(name, name, value) for name, value in shown if name.rpartition("[")[0] not in curves]

@@ -13,18 +13,22 @@ from ssqp_stream.io.uri import public, scheme
 from ssqp_stream.jobs.spec import parse_overrides
 
 # Seconds of rows in a batch, at a chosen rate; and bytes, to stay under a broker's usual 1 MB.
-_TICK, _BATCH_BYTES = 0.01, 1 << 19
+_TICK = 0.01
+_BATCH_BYTES = 1 << 19
 
 
 def replay(file: str, uri: str, rate: float | None, encoding: str, options: list[str]) -> None:
     if encoding not in ("json", "arrow"):
         raise InputError(f"--encoding is {encoding!r}. Choose json or arrow.")
     source = open_source(SourceSpec(uri=file), Path.cwd())
-    columns, sent, unread = source.preview().table.column_names, 0, 0
+    columns = source.preview().table.column_names
+    sent = 0
+    unread = 0
     with closing(plugin("feeder", scheme(uri))(uri, parse_overrides(options), encoding)) as feeder:
         started = time.monotonic()
         for chunk in chunks(source, columns):
-            table, unread = chunk.table, unread + len(chunk.faults)
+            table = chunk.table
+            unread = unread + len(chunk.faults)
             if chunk.faults:
                 table = table.filter([row not in chunk.faults for row in range(len(table))])
             size = max(

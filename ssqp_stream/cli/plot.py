@@ -12,7 +12,9 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.result import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
-_MOST_POINTS, _MOST_LINES, _PANELS_ACROSS = 2000, 10, 3
+_MOST_POINTS = 2000
+_MOST_LINES = 10
+_PANELS_ACROSS = 3
 # Where a zero is drawn on a logarithmic axis.
 _FLOOR = 1e-16
 
@@ -48,7 +50,9 @@ class Trace:
             raise InputError(f"--plot {path}: the name must end in one of {', '.join(_FORMATS)}.")
         if not find_spec("matplotlib"):
             raise InputError("--plot needs matplotlib. Install ssqp-stream with its plot extra.")
-        self.path, self._stride, self._seen = path, 1, 0
+        self.path = path
+        self._stride = 1
+        self._seen = 0
         self.iterates: list[Result] = []
         self._curves: dict[str, Any] = {}
 
@@ -60,17 +64,20 @@ class Trace:
             )
         self._curves = iterate.get("curves", {})
         if len(self.iterates) > _MOST_POINTS:
-            self.iterates, self._stride = self.iterates[::2], 2 * self._stride
+            self.iterates = self.iterates[::2]
+            self._stride = 2 * self._stride
 
     def draw(self) -> None:
         from matplotlib.figure import Figure
 
         panels = [partial(_draw_curve, *own) for own in self._curves.items()]
         panels += [partial(_draw_groups, own) for own in self.iterates[-1]["constraints"] if "groups" in own]
-        across, lines = min(len(panels), _PANELS_ACROSS), math.ceil(len(panels) / _PANELS_ACROSS)
+        across = min(len(panels), _PANELS_ACROSS)
+        lines = math.ceil(len(panels) / _PANELS_ACROSS)
         figure = Figure(figsize=(11, 4 + 3 * lines), layout="constrained")
         grid = figure.add_gridspec(1 + lines, 1, height_ratios=[3] * lines + [4])
-        bottom, rows = grid[-1].subgridspec(1, 2), [grid[line].subgridspec(1, across) for line in range(lines)]
+        bottom = grid[-1].subgridspec(1, 2)
+        rows = [grid[line].subgridspec(1, across) for line in range(lines)]
         progress = self._solve if "passes" in self.iterates[-1] else self._stream
         progress(figure.add_subplot(bottom[0]), figure.add_subplot(bottom[1]))
         cells = [row[k] for row in rows for k in range(across)]
@@ -81,7 +88,8 @@ class Trace:
         figure.savefig(self.path, dpi=130)
 
     def _solve(self, left: Any, right: Any) -> None:
-        passes, best = [iterate["passes"] for iterate in self.iterates], self.iterates[-1]["objective"]
+        passes = [iterate["passes"] for iterate in self.iterates]
+        best = self.iterates[-1]["objective"]
         gaps = [abs(iterate["objective"] - best) / (abs(best) or 1.0) for iterate in self.iterates]
         curves = (
             (left, gaps, "relative gap to the final objective"),

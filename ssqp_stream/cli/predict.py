@@ -28,7 +28,8 @@ def write_predictions(path: Path, uri: str, output: Path | None, overrides: list
             raise InputError(f"--output {output} is also an input. Name another file.")
     unread = 0
     with output.open("w", encoding="utf-8") if output else nullcontext(sys.stdout) as file:
-        writer, classes = csv.writer(file, lineterminator="\n"), [inert(label) for label in model.schema.classes or ()]
+        writer = csv.writer(file, lineterminator="\n")
+        classes = [inert(label) for label in model.schema.classes or ()]
         classes = [printable(label) if file.isatty() else label for label in classes]
         writer.writerow(["prediction", "class"] if classes else ["prediction"])
         for block in chain([first], blocks):

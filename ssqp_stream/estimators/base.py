@@ -137,17 +137,20 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
                 X, read_rows(np.empty((len(target), 0)), target, sample_weight), first, whole, y
             )
         else:
-            rows, schema = read_rows(read_features(self, X, reset=first), target, sample_weight), None
+            rows = read_rows(read_features(self, X, reset=first), target, sample_weight)
+            schema = None
         if factors := self._class_weights():
             rows = replace(rows, weights=rows.weights * np.where(target > 0.5, factors[1], factors[0]))
         return rows, schema
 
     def _read_table(self, X: Any, given: Rows, first: bool, whole: bool, y: Any) -> tuple[Rows, FeatureSchema]:
-        table, loss = tables.as_table(X), self._loss()
+        table = tables.as_table(X)
+        loss = self._loss()
         if len(table) != len(given):
             raise InputError(f"X has {len(table)} rows and y has {len(given)}. They must be equal.")
         if first:
-            self.n_features_in_, self.feature_names_in_ = table.num_columns, np.array(table.column_names, dtype=object)
+            self.n_features_in_ = table.num_columns
+            self.feature_names_in_ = np.array(table.column_names, dtype=object)
             spec = tables.spec_of(self, table.column_names)
             constraints = as_constraints(self.constraints)
             kinds = [(type(constraint), vars(constraint)) for constraint in constraints]
@@ -168,7 +171,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         return rows if found.offsets is None else loss._with_offsets(rows, found.offsets), schema
 
     def _definition(self, table: Rows, loss: Loss, schema: FeatureSchema | None) -> ModelDefinition:
-        constraints, width = self._constraints(), table.features.shape[1]
+        constraints = self._constraints()
+        width = table.features.shape[1]
         if schema:
             constraints = [with_raw_rows(constraint, schema, loss) for constraint in constraints]
             schema = schema.shaped_by(constraints)
@@ -212,7 +216,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     def _follow_parameters(self, table: Rows, sample: Rows) -> None:
         """Parameters that were set since the last call take effect now."""
-        now, fitted = self._parameters(), self._fitted
+        now = self._parameters()
+        fitted = self._fitted
         changed = [name for name, leaves in now.items() if not _same(leaves, self._given.get(name, leaves))]
         if not changed:
             return
@@ -226,20 +231,21 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             raise InputError(
                 f"{(fixed or ['solver'])[0]} cannot change in mid-stream. Set it back, or start with a clone."
             )
-        self._fitted, self._given = fitted.redefined(definition, sample), now
+        self._fitted = fitted.redefined(definition, sample)
+        self._given = now
 
     def _fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
-        started, (table, schema) = (
-            time.perf_counter(),
-            self._read(X, target, sample_weight, first=True, whole=True, y=y),
-        )
+        started = time.perf_counter()
+        table, schema = self._read(X, target, sample_weight, first=True, whole=True, y=y)
         self.__dict__.pop("_fitted", None)
         refuse_gaps(table.target, "y", table.weights)
         if not len(rows := table.with_weight()):
             raise InputError("Every row has a sample weight of zero, so there is nothing to fit.")
         fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True)
         result = fitted.solve(rows, lambda: refuse_gaps(row_peaks(table.features), "X", table.weights))
-        self._fitted, self.n_iter_, fitted.seconds = fitted, result["version"], time.perf_counter() - started
+        self._fitted = fitted
+        self.n_iter_ = result["version"]
+        fitted.seconds = time.perf_counter() - started
         if result["status"] != "optimal":
             warnings.warn(result["message"], ConvergenceWarning, stacklevel=3)
         # Whoever bounds rates has been told by the docs what that means.
@@ -248,7 +254,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _partial_fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
-        started, first = time.perf_counter(), not self.__sklearn_is_fitted__()
+        started = time.perf_counter()
+        first = not self.__sklearn_is_fitted__()
         table, schema = self._read(X, target, sample_weight, first, whole=False, y=y)
         rows = table if sample_weight is None and not schema and not self._class_weights() else table.with_weight()
         if first:
@@ -267,10 +274,12 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             warnings.warn(notes.advice, stacklevel=4)
 
     def _predictor(self, X: Any) -> Array:
-        fitted, offsets = self._model(), None
+        fitted = self._model()
+        offsets = None
         if schema := fitted.definition.schema:
             found = tables.complete(schema.for_predictions(), tables.as_table(X))
-            features, offsets = found.rows.features, found.offsets
+            features = found.rows.features
+            offsets = found.offsets
         else:
             features = read_features(self, X, reset=False)
         with np.errstate(invalid="ignore"):
@@ -290,7 +299,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     def _coefficients(self) -> tuple[Array, float]:
         fitted = self._model()
-        x, width = fitted.x, len(fitted.definition.names)
+        x = fitted.x
+        width = len(fitted.definition.names)
         return x[:width].copy(), float(x[width:].sum())
 
     @property
@@ -310,7 +320,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def _export(self) -> dict[str, Any]:
         attributes = dict(vars(self))
         fitted = attributes.pop("_fitted", None)
-        given, now = attributes.pop("_given", {}), self._parameters()
+        given = attributes.pop("_given", {})
+        now = self._parameters()
         changed = [name for name, leaves in given.items() if not _same(leaves, now[name])]
         return {"attributes": attributes, "fitted": fitted and fitted.export(), "changed": changed}
 

@@ -110,12 +110,25 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         standard_errors: bool = False,
         class_weight: Mapping[Any, float] | str | None = None,
     ) -> None:
-        self.constraints, self.l1, self.l2 = constraints, l1, l2
-        self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
-        self.categorical, self.levels, self.text = categorical, levels, text
-        self.interactions, self.hash = interactions, hash
-        self.features, self.weight, self.offset, self.exposure = features, weight, offset, exposure
-        self.splines, self.missing_level, self.standard_errors = splines, missing_level, standard_errors
+        self.constraints = constraints
+        self.l1 = l1
+        self.l2 = l2
+        self.fit_intercept = fit_intercept
+        self.memory = memory
+        self.random_state = random_state
+        self.solver = solver
+        self.categorical = categorical
+        self.levels = levels
+        self.text = text
+        self.interactions = interactions
+        self.hash = hash
+        self.features = features
+        self.weight = weight
+        self.offset = offset
+        self.exposure = exposure
+        self.splines = splines
+        self.missing_level = missing_level
+        self.standard_errors = standard_errors
         self.class_weight = class_weight
 
     def _loss(self) -> Loss:
@@ -126,7 +139,8 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
 
     def _weigh_classes(self, target: Array | None = None, sample_weight: Any = None) -> None:
         """The `target` is that of the whole table, if there is one."""
-        given, labels = self.class_weight, self.classes_.tolist()
+        given = self.class_weight
+        labels = self.classes_.tolist()
         self._class_factors = None
         if given is None:
             return
@@ -231,9 +245,11 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
 
     def predict_proba_one(self, x: Mapping[Any, Any]) -> dict[Any, float]:
         """Each class's probability. Before any row, the classes are False and True."""
-        predictor, (negative, positive) = self._predictor_one(x), self._labels()
+        predictor = self._predictor_one(x)
+        negative, positive = self._labels()
         odds = math.exp(-abs(predictor))
-        likely, unlikely = 1 / (1 + odds), odds / (1 + odds)
+        likely = 1 / (1 + odds)
+        unlikely = odds / (1 + odds)
         return {negative: unlikely, positive: likely} if predictor > 0 else {negative: likely, positive: unlikely}
 
     def predict_one(self, x: Mapping[Any, Any]) -> Any:

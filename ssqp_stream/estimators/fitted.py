@@ -125,13 +125,16 @@ class FittedModel:
     """Either a solve's answer, or a stream's learner. Streaming more rows turns the first into the second."""
 
     def __init__(self, definition: ModelDefinition, program: Program, seen: Seen | None = None) -> None:
-        self.definition, self._program, self.seconds = definition, program, 0.0
+        self.definition = definition
+        self._program = program
+        self.seconds = 0.0
         # What a stream would have kept of a solve's rows.
         self._statistics = Statistics(seen=seen or {})
         self._learner: Learner | None = None
         self._said: set[str] = set()
         # Whether a stream, once it starts, should take one row at a time, and the estimator's way of doing that.
-        self.row_by_row, self.shortcut = False, cast(Any, None)
+        self.row_by_row = False
+        self.shortcut = cast(Any, None)
         # Of a solve: its result, and its rows' count and summed loss about the answer, which is the program's start.
         self._solved: tuple[Result, RowCounts, QuadraticModel] | None = None
 
@@ -146,11 +149,10 @@ class FittedModel:
                 loop.step()
         self._program = replace(self._program, start=loop.point.x)
         if (inference := self._program.inference).asked:
-            weight, seen = loop.tally.weight, compact(self._statistics.seen, inference.groupings, self._linear_model)
-            moments, penalties = (
-                loop.moments if inference.needs_hessian else Moments(),
-                loop.program.regulariser.l2 * weight,
-            )
+            weight = loop.tally.weight
+            seen = compact(self._statistics.seen, inference.groupings, self._linear_model)
+            moments = loop.moments if inference.needs_hessian else Moments()
+            penalties = loop.program.regulariser.l2 * weight
             self._statistics = Statistics(
                 moments, None, seen, penalties if inference.penalties else None, loop.tally.used, weight
             )
@@ -167,7 +169,8 @@ class FittedModel:
                 if method.inference:
                     method.state.statistics = self._statistics
                     method.inference.apply()
-            self._learner, self._solved = Learner(method), None
+            self._learner = Learner(method)
+            self._solved = None
         return self._learner
 
     @property
@@ -178,14 +181,17 @@ class FittedModel:
     def _grow(self) -> None:
         """Gain a column for each term that has been read."""
         if len(self.definition.names) > (before := self._linear_model.width):
-            learner, program = self._streaming(), self.definition.program(self._program.start)
-            self._program, snapshot = program, _snapshot_for(learner, before, program, self.definition.settings)
+            learner = self._streaming()
+            program = self.definition.program(self._program.start)
+            self._program = program
+            snapshot = _snapshot_for(learner, before, program, self.definition.settings)
             self._resume(snapshot, same_problem=True)
 
     def feed(self, rows: Rows) -> Notes:
         """Returns the warnings and the advice that the stream has not had before."""
         self._grow()
-        learner, self.shortcut = self._streaming(), None
+        learner = self._streaming()
+        self.shortcut = None
         learner.feed(self._linear_model.conformed(rows))
         warnings, advice = stream_notes(learner.method)
         # A warning's later words may list levels, which keep coming.
@@ -219,7 +225,8 @@ class FittedModel:
         learner = self._streaming()
         program = definition.feasible_program(self.x, sample.finite_rows())
         successor = FittedModel(definition, program)
-        successor.seconds, successor._said = self.seconds, self._said
+        successor.seconds = self.seconds
+        successor._said = self._said
         successor._resume(
             _snapshot_for(learner, self._linear_model.width, program, definition.settings), same_problem=False
         )
@@ -271,9 +278,11 @@ class FittedModel:
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
-        definition, numerical = ModelDefinition.restore(saved["definition"]), decode(saved["numerical"])
+        definition = ModelDefinition.restore(saved["definition"])
+        numerical = decode(saved["numerical"])
         fitted = cls(definition, definition.program(numerical["start"]))
-        fitted.seconds, fitted._statistics = saved["seconds"], numerical.get("statistics") or Statistics()
+        fitted.seconds = saved["seconds"]
+        fitted._statistics = numerical.get("statistics") or Statistics()
         if numerical["solved"]:
             counts, expansion = numerical["solved"]
             listed = {"coefficients": named_coefficients(definition.names, numerical["start"])["coefficients"]}

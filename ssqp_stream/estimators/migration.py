@@ -14,12 +14,14 @@ def migrated_fit(old: dict[str, Any], constraints: list[Constraint], settings: S
     numerical: dict[str, Any] = {"learner": None, "solved": None}
     result = None
     if "_solved" in old:
-        (program, expansion, counts), (start, result) = old["_seed"], old["_solved"]
+        program, expansion, counts = old["_seed"]
+        start, result = old["_solved"]
         numerical |= {"start": start, "solved": [counts, expansion]}
         result = {"method": "barzilai_borwein" if program.objective.wide else "newton", **result}
     else:
         learner = old["_learner"]
-        program, settings = learner.method.program, learner.method.settings
+        program = learner.method.program
+        settings = learner.method.settings
         numerical["start"], numerical["learner"] = (
             program.start,
             {

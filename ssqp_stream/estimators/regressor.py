@@ -112,13 +112,29 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         power: float | None = None,
         quantile: float | None = None,
     ) -> None:
-        self.constraints, self.loss, self.delta, self.l1, self.l2 = constraints, loss, delta, l1, l2
-        self.fit_intercept, self.memory, self.random_state, self.solver = fit_intercept, memory, random_state, solver
-        self.categorical, self.levels, self.text = categorical, levels, text
-        self.interactions, self.hash = interactions, hash
-        self.features, self.weight, self.offset, self.exposure = features, weight, offset, exposure
-        self.splines, self.missing_level, self.standard_errors = splines, missing_level, standard_errors
-        self.power, self.quantile = power, quantile
+        self.constraints = constraints
+        self.loss = loss
+        self.delta = delta
+        self.l1 = l1
+        self.l2 = l2
+        self.fit_intercept = fit_intercept
+        self.memory = memory
+        self.random_state = random_state
+        self.solver = solver
+        self.categorical = categorical
+        self.levels = levels
+        self.text = text
+        self.interactions = interactions
+        self.hash = hash
+        self.features = features
+        self.weight = weight
+        self.offset = offset
+        self.exposure = exposure
+        self.splines = splines
+        self.missing_level = missing_level
+        self.standard_errors = standard_errors
+        self.power = power
+        self.quantile = quantile
 
     def _loss(self) -> Loss:
         check_kinds(self)
@@ -128,7 +144,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         return loss
 
     def _target(self, y: Any, sample_weight: Any) -> Array:
-        target, loss = read_column(y, np.float64), self._loss()
+        target = read_column(y, np.float64)
+        loss = self._loss()
         if len(wrong := np.flatnonzero(~loss.accepts(target))):
             wrong = wrong[~(np.isnan(target) | weightless(sample_weight, len(target)))[wrong]]
         if len(wrong):
@@ -157,14 +174,16 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     def learn_one(self, x: Mapping[Any, Any], y: float, w: float = 1.0) -> Self:
         """Learn one row of weight w. A feature that x leaves out is 0, and a row with a NaN is skipped and counted."""
         fitted = self.__dict__.get("_fitted")
-        loss, target = fitted.definition.loss if fitted else self._loss(), y if type(y) is float else number(y, "y")
+        loss = fitted.definition.loss if fitted else self._loss()
+        target = y if type(y) is float else number(y, "y")
         if w and not (loss.quadratic or math.isnan(target) or loss.accepts(np.array([target]))[0]):
             raise InputError(f"y is {target:g}. Under {loss.name} loss it must be {loss.targets}.")
         return self._learn_one(x, target, w)
 
     def predict_one(self, x: Mapping[Any, Any]) -> float:
         """Before any row, it predicts from the feasible model nearest to 0."""
-        predictor, fitted = self._predictor_one(x), self.__dict__.get("_fitted")
+        predictor = self._predictor_one(x)
+        fitted = self.__dict__.get("_fitted")
         loss = fitted.definition.loss if fitted else self._loss()
         return predictor if loss.quadratic else float(loss.response(np.array(predictor)))
 

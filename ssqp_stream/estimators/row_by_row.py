@@ -23,7 +23,9 @@ class _Shortcut:
     """Serves rows with the model's own keys, until a parameter is set or the model is used in another way."""
 
     def __init__(self, path: OneRow, keys: Sequence[Any], constraints: Any) -> None:
-        self.path, self._count, self._getter = path, len(keys), itemgetter(*keys, keys[0])
+        self.path = path
+        self._count = len(keys)
+        self._getter = itemgetter(*keys, keys[0])
         # A list can change without being set.
         self._constraints = constraints if isinstance(constraints, list) else []
         self._each = list(self._constraints)
@@ -53,8 +55,10 @@ class RowByRow(Estimator):
             table, schema = self._read([x], np.array([target]), None, first=True, whole=False)
         else:
             names = [str(name) for name in x]
-            table, schema = Rows.of(np.array([records.values(x, names)]), np.array([target])), None
-            self.n_features_in_, self.feature_names_in_ = len(names), np.array(names, dtype=object)
+            table = Rows.of(np.array([records.values(x, names)]), np.array([target]))
+            schema = None
+            self.n_features_in_ = len(names)
+            self.feature_names_in_ = np.array(names, dtype=object)
         self._fitted = self._new_model(table, table.finite_rows(), schema)
 
     def _row(self, x: Mapping[Any, Any], target: float, weight: float, grow: bool, label: Any = None) -> Rows:
@@ -71,7 +75,8 @@ class RowByRow(Estimator):
             raise InputError(f"The model's columns are named x0, x1, …, and x has {new[0]!r}. Use those names.")
         if new:
             self._fitted = self._fitted.with_columns(new)
-            self.n_features_in_, self.feature_names_in_ = len(features), np.array([*names, *new], dtype=object)
+            self.n_features_in_ = len(features)
+            self.feature_names_in_ = np.array([*names, *new], dtype=object)
         return Rows(np.array([features]), np.array([target]), np.array([weight]))
 
     def _learn_one(self, x: Any, target: float, weight: float, label: Any = None) -> Self:

@@ -19,7 +19,8 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables, numbers
 
 # A constraint's typical row is far if it lies this many of a column's ranges outside it, judged on enough rows.
-_FAR, _ENOUGH_ROWS = 3.0, 50
+_FAR = 3.0
+_ENOUGH_ROWS = 50
 
 
 def with_selected_rows(constraints: Sequence[Constraint], table: Rows, weighted: bool) -> list[Constraint]:
@@ -56,7 +57,8 @@ def with_raw_rows(constraint: Constraint, schema: FeatureSchema, loss: Loss) -> 
 
 
 def _selected(constraint: RowConstraint, table: Rows, weighted: bool) -> Constraint:
-    given, index = vars(constraint), constraint.rows
+    given = vars(constraint)
+    index = constraint.rows
     place = f"Constraint {constraint.name or type(constraint).__name__!r}"
     if given["X"] is not None:
         raise InputError(f"{place} has both X and rows. Remove one.")
@@ -82,7 +84,8 @@ def warn_of_far_rows(constraints: Sequence[Constraint], variables: Variables, fe
     given = [c for c in constraints if isinstance(c, RowConstraint) and c.rows is None and not c._grouping()]
     if not given or len(features) < _ENOUGH_ROWS:
         return
-    low, high = features.min(axis=0), features.max(axis=0)
+    low = features.min(axis=0)
+    high = features.max(axis=0)
     for constraint in given:
         rows = constraint._rows(variables).features[:1024]
         outside = np.median(np.maximum(rows - high, low - rows), axis=0)

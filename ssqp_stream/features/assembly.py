@@ -15,7 +15,8 @@ from ssqp_stream.problem.level_order import LevelOrder
 
 # NumPy turns fewer values than the first into rows about as fast as a kernel, which a small job then never compiles.
 # Fewer than the second are turned within the cache, at little cost.
-_TURNED_VALUES, _KEPT_VALUES = 1 << 17, 1 << 19
+_TURNED_VALUES = 1 << 17
+_KEPT_VALUES = 1 << 19
 
 
 def side_by_side(parts: Sequence[Array], count: int, by_column: bool = False) -> tuple[Matrix, Array]:
@@ -38,9 +39,12 @@ def side_by_side(parts: Sequence[Array], count: int, by_column: bool = False) ->
 
 def placed(terms: Terms, columns: Array) -> Matrix:
     """The terms that have a column, as rows of no stated width."""
-    ends, values = np.append(0, np.cumsum(terms.counts)), terms.values
+    ends = np.append(0, np.cumsum(terms.counts))
+    values = terms.values
     if (columns < 0).any():
-        ends, values, columns = np.append(0, np.cumsum(columns >= 0))[ends], values[columns >= 0], columns[columns >= 0]
+        ends = np.append(0, np.cumsum(columns >= 0))[ends]
+        values = values[columns >= 0]
+        columns = columns[columns >= 0]
     return csr(values, columns.astype(np.int32), ends, 0)
 
 
@@ -65,7 +69,9 @@ def sparse_side_by_side(parts: Sequence[Matrix], terms: Sequence[Matrix], count:
     blocks = [_every_entry(part) if isinstance(part, np.ndarray) else part for part in parts]
     firsts = [*np.cumsum([0, *(block.shape[1] for block in blocks)])[:-1], *[0] * len(terms)]
     ends = sum((block.indptr.astype(np.int64) for block in (*blocks, *terms)), np.zeros(count + 1, np.int64))
-    data, indices, at = np.empty(ends[-1]), np.empty(ends[-1], np.int32), ends[:-1].copy()
+    data = np.empty(ends[-1])
+    indices = np.empty(ends[-1], np.int32)
+    at = ends[:-1].copy()
     for block, first in zip([*blocks, *terms], firsts, strict=True):
         kernels.append_rows(
             block.data, block.indices + np.int32(first), block.indptr.astype(np.int64), at, data, indices

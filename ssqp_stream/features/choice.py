@@ -77,7 +77,8 @@ class FeatureChooser:
         return [find_column(name, self._table.column_names) for name in wanted]
 
     def _check_names(self) -> None:
-        given, target = self._given, self._target
+        given = self._given
+        target = self._target
         if given is not None and (target in given or len(set(given)) < len(given)):
             raise InputError(f"[model] features must name each column once, and not the target, {target!r}.")
         if target in (*self._text, *self._factors):

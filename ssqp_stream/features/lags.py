@@ -45,8 +45,10 @@ def _lagged(
     chunk: Chunk, skip: int, tails: Mapping[str, Sequence[float | None]], lags: Lags, cells: Cells
 ) -> _LaggedChunk:
     """As many of the chunk's rows from `skip` on as make a table of moderate size."""
-    table, series = with_fields(chunk.table.slice(skip, _most_rows(lags)), lags), {}
-    names, columns = table.column_names, table.columns
+    table = with_fields(chunk.table.slice(skip, _most_rows(lags)), lags)
+    series = {}
+    names = table.column_names
+    columns = table.columns
     for name, own in lags.items():
         values = cells.numbers(as_array(table[find_column(name, table.column_names)])) if len(table) else np.empty(0)
         longest = max(own)
@@ -65,8 +67,11 @@ class _LaggedReader(Reader):
     """Adds the lagged columns to each chunk, carrying the last values over from the one before."""
 
     def __init__(self, inner: Reader, position: Position, lags: Lags, cells: Cells) -> None:
-        self._inner, self._lags, self._cells = inner, lags, cells
-        self._skip, self._tails = position["inner"].skip, position["tails"]
+        self._inner = inner
+        self._lags = lags
+        self._cells = cells
+        self._skip = position["inner"].skip
+        self._tails = position["tails"]
         self._rest: tuple[Chunk, int] | None = None  # a chunk, and the first of its rows that has not been given
 
     def read(self, timeout: float) -> Chunk | None:
@@ -79,7 +84,8 @@ class _LaggedReader(Reader):
             self._rest = None if self._skip else (chunk, skip)
         chunk, skip = self._rest
         lagged = _lagged(chunk, skip, self._tails, self._lags, self._cells)
-        self._tails, end = lagged.cursor(len(lagged.table)).position["tails"], skip + len(lagged.table)
+        self._tails = lagged.cursor(len(lagged.table)).position["tails"]
+        end = skip + len(lagged.table)
         self._rest = (chunk, end) if end < len(chunk.table) else None
         return lagged
 
@@ -91,8 +97,11 @@ class _LaggedLane(Lane):
     """A lane whose position also holds the last values of each lagged column."""
 
     def __init__(self, inner: Lane, tails: Mapping[str, Sequence[float | None]], lags: Lags, cells: Cells) -> None:
-        self._inner, self._lags, self._cells = inner, lags, cells
-        self.size, self.origin = inner.size, Cursor({"inner": inner.origin, "tails": tails})
+        self._inner = inner
+        self._lags = lags
+        self._cells = cells
+        self.size = inner.size
+        self.origin = Cursor({"inner": inner.origin, "tails": tails})
 
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
         derived = {lag_name(name, lag) for name, own in self._lags.items() for lag in own}
@@ -104,15 +113,21 @@ class LaggedSource(Source):
     """Another source, in one lane, with the lagged columns added."""
 
     def __init__(self, inner: Source, lags: Lags, cells: Cells) -> None:
-        self._inner, self._lags, self._cells = inner, lags, cells
-        self.live, self.local, self.finite = inner.live, inner.local, inner.finite
+        self._inner = inner
+        self._lags = lags
+        self._cells = cells
+        self.live = inner.live
+        self.local = inner.local
+        self.finite = inner.finite
         self.repeatable = inner.repeatable
 
     def preview(self) -> Chunk:
         """Where not all of the first rows fit, those that have their earlier values are taken."""
-        first, longest = self._inner.preview(), max(map(max, self._lags.values()))
+        first = self._inner.preview()
+        longest = max(map(max, self._lags.values()))
         skip = max(0, min(longest, len(first.table) - _most_rows(self._lags)))
-        before, tails = with_fields(first.table.slice(0, skip), self._lags), {}
+        before = with_fields(first.table.slice(0, skip), self._lags)
+        tails = {}
         for name, own in self._lags.items() if skip else ():
             values = self._cells.numbers(as_array(before[find_column(name, before.column_names)])).tolist()
             tails[name] = ([None] * longest + values)[-max(own) :]

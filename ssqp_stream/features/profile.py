@@ -34,11 +34,13 @@ class Profile:
         self.seen_cells.add(column, cells)
         values = cells.numbers(as_array(column.flatten()) if is_list(column.type) else column)
         self.digest.update(np.nan_to_num(values, nan=0.123).tobytes())
-        self.rows, values = self.rows + len(values), values[np.isfinite(values)]
+        self.rows = self.rows + len(values)
+        values = values[np.isfinite(values)]
         self.usable += len(values)
         suspect = may_mark_gaps(values)
         self.suspects.update(values[suspect].tolist())
-        self.low, self.high = values[~suspect].min(initial=self.low), values[~suspect].max(initial=self.high)
+        self.low = values[~suspect].min(initial=self.low)
+        self.high = values[~suspect].max(initial=self.high)
 
     def summary(self) -> dict[str, Any]:
         if self.seen_cells.ragged:

@@ -23,7 +23,8 @@ _IDENTIFYING = {"id", "uid", "uuid", "guid", "idx", "rowid", "rownames", "pk", "
 # A count may be called so too, so these need values that all differ.
 _NUMBERING = {"no", "nr", "num", "number", "key", "code", "index", "row", "serial", "#"}
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__|index|level_0")
-_ROWS, _COLUMNS = 5000, 2000
+_ROWS = 5000
+_COLUMNS = 2000
 # Values that people and programs write for "no reading".
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 10) for part in range(5) if whole + part > 1]
 _OTHERS = [-1, -9, -200, -888, -7777, -8888, -6999, -32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295]
@@ -39,7 +40,8 @@ def may_mark_gaps(values: Array) -> Array:
 
 def gap_marks(counts: dict[float, int], low: float, high: float) -> list[float]:
     """A gap mark recurs, and lies well outside the other values or has the other sign. A lone one must lie far out."""
-    found, span = [], high - low
+    found = []
+    span = high - low
     for value, count in counts.items():
         room = span * (0.25 if count > 1 else 2.0)
         outside = value < low - room or value > high + room or (count > 1 and value < 0 <= low)
@@ -89,7 +91,8 @@ def likeness(name: str, column: pa.Array) -> tuple[str, bool] | None:
 def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
     values = cells.numbers(column)
     values = values[np.isfinite(values)]
-    others, counted = values[~(marks := may_mark_gaps(values))], np.unique(values[marks], return_counts=True)
+    others = values[~(marks := may_mark_gaps(values))]
+    counted = np.unique(values[marks], return_counts=True)
     counts = dict(zip(*(own.tolist() for own in counted), strict=True))
     for mark in gap_marks(counts, others.min(initial=np.inf), others.max(initial=-np.inf)):
         yield f"In {name!r}, {mark:.12g} may mean no value. If it does, list it in [source] missing."
@@ -109,7 +112,8 @@ def _cause(name: str, column: pa.Array, is_index: bool, left_out: list[str]) -> 
 
 def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list[str]:
     """Sentences, from the source's first rows."""
-    used, indexes = set(schema.columns), set(index_columns(table))
+    used = set(schema.columns)
+    indexes = set(index_columns(table))
     used |= {name[:dot] for name in used for dot, own in enumerate(name) if own == "."}
     unused: dict[str | None, list[str]] = {}
     for name in (name for name in table.column_names if name not in used):

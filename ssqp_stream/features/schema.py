@@ -392,7 +392,9 @@ class FeatureSchema:
 
     def _parts(self, columns: dict[str, pa.Array], cells: Cells) -> tuple[list[Matrix], list[Matrix], dict[int, str]]:
         """Each fixed feature's block, the terms at their own columns, and the rows that those cannot use."""
-        parts, found, faults = [], [], dict[int, str]()
+        parts = []
+        found = []
+        faults = dict[int, str]()
         own = self.term_columns
         for feature in self.features:
             if not isinstance(feature, Category):

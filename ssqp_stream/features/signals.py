@@ -64,7 +64,8 @@ class SignalSchema:
         return Cells(self.missing)
 
     def convert(self, chunk: Chunk) -> Converted:
-        table, cells = chunk.table, self.cells
+        table = chunk.table
+        cells = self.cells
         values = np.column_stack(
             [cells.numbers(as_array(table[name])) for name in find_columns(self.names, table.column_names)]
         )

@@ -112,14 +112,13 @@ class Words(TermFeature):
     kind = "words"
 
     def terms(self, table: Table, cells: Cells) -> Terms:
-        column, faults = table[self.column], {}
+        column = table[self.column]
+        faults = {}
         try:
             text = as_large_strings(column).fill_null("")
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            text, faults = (
-                pa.array([""] * len(column), TEXT),
-                dict.fromkeys(range(len(column)), f"{self.column!r} is not text"),
-            )
+            text = pa.array([""] * len(column), TEXT)
+            faults = dict.fromkeys(range(len(column)), f"{self.column!r} is not text")
         if not is_ascii(text):
             foreign = pc.invert(pc.string_is_ascii(text))
             folded = pc.utf8_lower(pc.utf8_normalize(text.filter(foreign), "NFKC"))
@@ -148,7 +147,8 @@ class Entries(TermFeature):
     kind = "entries"
 
     def terms(self, table: Table, cells: Cells) -> Terms:
-        column, count = table[self.column], len(table[self.column])
+        column = table[self.column]
+        count = len(table[self.column])
         if not is_map(column.type):
             filled = np.flatnonzero(as_numpy(column.is_valid().cast(pa.int8()))).tolist()
             return Terms.one_each(
@@ -244,10 +244,8 @@ class Interaction(TermFeature):
         counts[list(crowded)] = 0
         rows = np.repeat(np.arange(len(counts)), counts)
         along, across = np.divmod(np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], second.counts[rows])
-        left, right = (
-            (along + (np.cumsum(first.counts) - first.counts)[rows]),
-            (across + (np.cumsum(second.counts) - second.counts)[rows]),
-        )
+        left = along + (np.cumsum(first.counts) - first.counts)[rows]
+        right = across + (np.cumsum(second.counts) - second.counts)[rows]
         names = _joined(first.names.take(first.codes[left]), "*", second.names.take(second.codes[right]))
         values = first.values[left] * second.values[right]
         return Terms(counts, names, np.arange(len(rows)), values, crowded | second.faults | first.faults)

@@ -108,7 +108,8 @@ class Category(Feature):
     def indicators(self, places: Array) -> Matrix:
         own = places[filled := places < len(self.levels)]
         if not self.levels:
-            own, filled = own[:0], filled & False
+            own = own[:0]
+            filled = filled & False
         return csr(
             np.where(own < 0, np.nan, 1.0), np.maximum(own, 0).astype(np.int32), np.append(0, np.cumsum(filled)),
             len(self.levels),

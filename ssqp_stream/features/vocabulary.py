@@ -259,7 +259,8 @@ class Vocabulary(TermColumns):
         self._unseen = {self._places[name] for name in names if name in self._places}
 
     def _looked_up(self, names: pa.Array, owners: Array, learn: bool) -> Array:
-        known, own = self._places, self._keys(names)
+        known = self._places
+        own = self._keys(names)
         found = np.array([known.get(key, -1) for key in own], np.int64)
         if learn and len(fresh := np.flatnonzero(found < 0)):
             if len(self._names) + len(fresh) > MOST_NAMES:
@@ -305,7 +306,8 @@ class Vocabulary(TermColumns):
         """A vocabulary of the same features, with these terms or with none."""
         own = copy(self)
         own._names, own._owners = (json.loads(saved["names"]), saved["owners"].tolist()) if saved else ([], [])
-        own._declared, own.mentioned = saved["declared"] if saved else 0, dict(self.mentioned)
+        own._declared = saved["declared"] if saved else 0
+        own.mentioned = dict(self.mentioned)
         own._unseen = set(saved.get("unseen", ())) if saved else set()
         own.lineage = secrets.token_hex(8)
         return own

@@ -78,7 +78,8 @@ def _over_reals(constraint: Constraint, names: list[str]) -> Constraint:
 
 
 def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> WeightConstraints:
-    constraints, size = named(as_constraints(given)), len(names)
+    constraints = named(as_constraints(given))
+    size = len(names)
     if complex_weights:
         constraints = [_over_reals(constraint, names) for constraint in constraints]
         names = [f"{name}.{part}" for part in ("real", "imag") for name in names]
@@ -88,7 +89,9 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
     if isinstance(verdict := find_feasible_point(program), Conflict):
         result = conflict_result(program, names, verdict)
         raise InfeasibleError(result["message"], result)
-    rows, ends, norm = [np.empty((0, len(names)))], [np.empty((0, 2))], np.inf
+    rows = [np.empty((0, len(names)))]
+    ends = [np.empty((0, 2))]
+    norm = np.inf
     for member in members.members:
         if isinstance(member, Ball) and member.members.all():
             norm = min(norm, float(member.upper[0]))
@@ -105,7 +108,9 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
     flat = replace(
         program, constraints=Constraints(len(names), [m for m in members.members if not isinstance(m, Ball)])
     )
-    centre, matrix = project_feasible(flat, Hessian.diagonal(zero + 1), Iterate.first(flat)).x, np.vstack(rows)
+    centre = project_feasible(flat, Hessian.diagonal(zero + 1), Iterate.first(flat)).x
+    matrix = np.vstack(rows)
     if complex_weights:
-        centre, matrix = centre[:size] + 1j * centre[size:], matrix[:, :size] - 1j * matrix[:, size:]
+        centre = centre[:size] + 1j * centre[size:]
+        matrix = matrix[:, :size] - 1j * matrix[:, size:]
     return WeightConstraints(matrix, np.vstack(ends), norm, centre, program, names)

@@ -5,10 +5,12 @@ from scipy import fft
 
 from ssqp_stream.arrays import Array
 
-FRAME, _SIZE = 4096, 1 << 15
+FRAME = 4096
+_SIZE = 1 << 15
 LONGEST_DELAY = _SIZE - FRAME
 # The share of the cross-spectrum that a frame keeps, and the height of a peak over the RMS, which chance leaves near 5.
-_KEEP, _CLEAR = 0.9, 12.0
+_KEEP = 0.9
+_CLEAR = 12.0
 
 
 class DelayFinder:
@@ -27,7 +29,8 @@ class DelayFinder:
 
     def look(self, taps: int) -> tuple[int, int] | None:
         """At a frame's end: the lag of a peak that two frames in a row have shown, and the delay that would suit it."""
-        (u, d), cross = self.state["recent"], self.state["cross"]
+        u, d = self.state["recent"]
+        cross = self.state["cross"]
         # Sharp edges in both signals would correlate.
         frame = np.append(np.zeros(LONGEST_DELAY), (d[-FRAME:] - d[-FRAME:].mean()) * np.hanning(FRAME))
         fresh = fft.rfft(frame) * fft.rfft(u).conj()
@@ -38,7 +41,8 @@ class DelayFinder:
         cross[:] = _KEEP * cross + fresh / np.abs(fresh).mean()
         sizes = np.abs(cross)
         heights = np.abs(fft.irfft(cross / (sizes + 1e-3 * sizes.mean())))[:LONGEST_DELAY]
-        peak, before = int(heights.argmax()), int(self.state["peak"][0])
+        peak = int(heights.argmax())
+        before = int(self.state["peak"][0])
         clear = heights[peak] > _CLEAR * np.sqrt(np.mean(heights**2))
         self.state["peak"][0] = peak if clear else -_SIZE
         if not clear or abs(peak - before) > 8:

@@ -39,17 +39,21 @@ SCALARS = np.dtype(
     ]
 )
 # Modes. In a disturbance the weights from before it make the output, until the adapting ones do much better.
-NORMAL, HOLDING, FOLLOWING = 0, 1, 2
+NORMAL = 0
+HOLDING = 1
+FOLLOWING = 2
 RECENT = 16
 QUICK = 1 / 32
 # The short-run RMS error, over the bound, below which the filter is calm; and the calm that counts as converged.
-CALM, CONVERGED = 0.65, 64
+CALM = 0.65
+CONVERGED = 64
 # The same ratio, above which a calm is over. In between it neither grows nor ends.
 UPSET = 0.95
 # The first guess at the noise's median, over the desired signal's RMS. Too low costs updates; too high stalls.
 _FIRST_NOISE = 0.012
 # The bound over the median error: about 4% of Gaussian errors pass it, real or complex.
-_REAL_BOUND, _COMPLEX_BOUND = 3.1, 2.1
+_REAL_BOUND = 3.1
+_COMPLEX_BOUND = 2.1
 # A given bound that is too tight is widened to this share of the estimated one.
 _TIGHTEST = 0.8
 

@@ -15,7 +15,8 @@ from ssqp_stream.arrays import Array
 
 MOST_WEIGHTS = 64
 # Rounding is allowed for at this share of the terms. Rows that are independent by less than the second share are not.
-_ROUNDING, _INDEPENDENT = 1e-13, 1e-8
+_ROUNDING = 1e-13
+_INDEPENDENT = 1e-8
 _BATCH = 256
 
 
@@ -23,7 +24,10 @@ class FeasibleSet:
     """The weights that fit every sample since the last fault. All that it learns is in `state`."""
 
     def __init__(self, size: int, bound: float, drift: float) -> None:
-        self._size, self._bound, self._drift, self._capacity = size, bound, drift, max(128, 4 * size * size + 32 * size)
+        self._size = size
+        self._bound = bound
+        self._drift = drift
+        self._capacity = max(128, 4 * size * size + 32 * size)
         self._start()
 
     def _start(self) -> None:
@@ -45,7 +49,9 @@ class FeasibleSet:
                 slabs = slabs[1:]
                 continue
             batch = slabs[:_BATCH]
-            X, middle, radius = batch[:, 2:], own["box"].mean(axis=1), np.diff(own["box"])[:, 0] / 2
+            X = batch[:, 2:]
+            middle = own["box"].mean(axis=1)
+            radius = np.diff(own["box"])[:, 0] / 2
             reach = (np.abs(X) * (radius + self._drift * (batch[:, :1] - own["boxed"]))).sum(axis=1)
             cuts = np.abs(batch[:, 1] - (X * middle).sum(axis=1)) + reach > self._bound
             doubted = cuts & (np.abs(batch[:, 1] - (X * own["witness"]).sum(axis=1)) > self._bound)
@@ -62,7 +68,8 @@ class FeasibleSet:
 
     def _begin(self, slab: Array) -> bool:
         """Gather slabs until they bound every weight. Returns whether this one is a fault."""
-        own, size = self.state, self._size
+        own = self.state
+        size = self._size
         if not slab[2:].any():
             return bool(abs(slab[1]) > self._bound)
         slabs = own["slabs"] = np.vstack([own["slabs"], slab])
@@ -92,11 +99,13 @@ class FeasibleSet:
 
     def _scaled(self, now: float) -> tuple[Array, Array, Array, Array]:
         """A and b of A·z ≤ b, where the weights are middle + radius·z and |z| ≤ 1. Then the middle and the radius."""
-        slabs, box = self.state["slabs"], self.state["box"]
+        slabs = self.state["slabs"]
+        box = self.state["box"]
         middle = box.mean(axis=1)
         radius = np.diff(box)[:, 0] / 2 + self._drift * (now - self.state["boxed"][0]) + _ROUNDING * np.abs(middle)
         widths = self._widths(slabs, now, np.abs(middle) + radius)
-        rows, errors = slabs[:, 2:] * radius / widths[:, None], (slabs[:, 1] - slabs[:, 2:] @ middle) / widths
+        rows = slabs[:, 2:] * radius / widths[:, None]
+        errors = (slabs[:, 1] - slabs[:, 2:] @ middle) / widths
         return np.vstack([rows, -rows]), np.append(1 + errors, 1 - errors), middle, radius
 
     def _is_empty(self, now: float) -> bool:
@@ -112,7 +121,8 @@ class FeasibleSet:
     def _ends(self, now: float) -> tuple[Array, Array]:
         """The box round the set, and how near each slab comes to one of the points where they touch."""
         A, b, middle, radius = self._scaled(now)
-        ends, slack = np.tile([-1.0, 1.0], (self._size, 1)), np.full(len(b), np.inf)
+        ends = np.tile([-1.0, 1.0], (self._size, 1))
+        slack = np.full(len(b), np.inf)
         for j in range(self._size * bool(len(b))):
             for side, sign in enumerate((1, -1)):
                 if found := _solve(cost := sign * np.eye(self._size)[j], A, b, (-1, 1)):

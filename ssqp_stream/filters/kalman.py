@@ -19,9 +19,13 @@ from ssqp_stream.kernels.jit import helper
 # The samples over which each member expects the echo path to change by its own size, from the slowest.
 _LIFETIMES = np.array([1e6, 1e5, 1e4])[:, None, None]
 # Samples in the means of the errors that detect divergence, and in those that set the members' shares.
-_SHORT_RUN, _LONG_RUN, _SHARPNESS = 1024, 2048, 8
+_SHORT_RUN = 1024
+_LONG_RUN = 2048
+_SHARPNESS = 8
 # The gains of the phase-locked loop that follows a drifting clock, and the largest drift.
-_INTEGRAL, _PROPORTIONAL, _MOST_DRIFT = 1e-7, 1e-3, 1e-3
+_INTEGRAL = 1e-7
+_PROPORTIONAL = 1e-3
+_MOST_DRIFT = 1e-3
 # The weights are shifted once the drift has added up to this much of a sample.
 _LEAST_SHIFT = 0.05
 _FILLED, _INPUT_ENERGY, _DESIRED_ENERGY, _LEVEL, _DRIFT, _SHIFT = range(6)
@@ -32,7 +36,8 @@ _TINY = 1e-300
 class FrequencyDomainKalman(Tracker):
     """Three filters that expect change at different rates, blended by their recent errors."""
 
-    name, competes = "kalman", True
+    name = "kalman"
+    competes = True
 
     @staticmethod
     def suits(layout: Layout) -> bool:
@@ -43,7 +48,9 @@ class FrequencyDomainKalman(Tracker):
         self._block = block = 128 if layout.taps <= 512 else 256
         self._forward: Callable[..., Array] = fft.fft if np.iscomplexobj(start) else fft.rfft
         self._inverse: Callable[..., Array] = fft.ifft if np.iscomplexobj(start) else fft.irfft
-        count, parts, bins = len(_LIFETIMES), layout.channels * -(-layout.taps // block), len(self._turns(2 * block))
+        count = len(_LIFETIMES)
+        parts = layout.channels * -(-layout.taps // block)
+        bins = len(self._turns(2 * block))
         taps = np.zeros((count, layout.channels, parts // layout.channels * block), start.dtype)
         taps[..., : layout.taps] = start.reshape(layout.channels, -1)
         self.state |= {
@@ -68,7 +75,9 @@ class FrequencyDomainKalman(Tracker):
         return self._turns(2 * self._block)
 
     def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
-        own, block, done = self.state, self._block, 0
+        own = self.state
+        block = self._block
+        done = 0
         lines = np.ascontiguousarray(samples.signals[:, :-1].T)
         newest = samples.first + int(samples.offsets[0]) // samples.signals.shape[1]
         while done < len(output):
@@ -80,18 +89,24 @@ class FrequencyDomainKalman(Tracker):
             )  # fmt: skip
             if not self.is_offered(limits):
                 output[part] = np.nan
-            own["scalars"][_FILLED], done = (filled + stop - done) % block, stop
+            own["scalars"][_FILLED] = (filled + stop - done) % block
+            done = stop
             if not own["scalars"][_FILLED]:
                 self._learn()
 
     def _learn(self) -> None:
-        own, block, scalars = self.state, self._block, self.state["scalars"]
-        spectra, inputs, targets = own["spectra"], own["inputs"], own["targets"]
+        own = self.state
+        block = self._block
+        scalars = self.state["scalars"]
+        spectra = own["spectra"]
+        inputs = own["inputs"]
+        targets = own["targets"]
         spectra[:, 1:], spectra[:, 0] = spectra[:, :-1], self._forward(inputs)
         inputs[:, :block] = inputs[:, block:]
         if not (own["usable"].any() and spectra.any()):
             return
-        X, energy = spectra.reshape(-1, spectra.shape[2]), float(np.vdot(targets, targets).real)
+        X = spectra.reshape(-1, spectra.shape[2])
+        energy = float(np.vdot(targets, targets).real)
         scalars[_INPUT_ENERGY] += np.vdot(inputs, inputs).real / 2 / len(inputs)
         scalars[_DESIRED_ENERGY] += energy
         W = self._forward(own["taps"].reshape(len(_LIFETIMES), -1, block), 2 * block)
@@ -113,8 +128,11 @@ class FrequencyDomainKalman(Tracker):
 
     def _compare(self, errors: Array, W: Array, energy: float) -> None:
         """A member that adds echo starts again, and one that has fallen behind a quicker one becomes its copy."""
-        own, block, scalars = self.state, self._block, self.state["scalars"]
-        means, squares = own["errors"], np.einsum("kt,kt->k", errors, errors.conj()).real
+        own = self.state
+        block = self._block
+        scalars = self.state["scalars"]
+        means = own["errors"]
+        squares = np.einsum("kt,kt->k", errors, errors.conj()).real
         means += (squares[:, None] - means) * (block / _SHORT_RUN, block / _LONG_RUN)
         scalars[_LEVEL] += (energy - scalars[_LEVEL]) * block / _SHORT_RUN
         for k in range(len(means)):
@@ -127,7 +145,11 @@ class FrequencyDomainKalman(Tracker):
                     values[k] = values[best]
 
     def _correct(self, X: Array, W: Array, spectra: Array) -> None:
-        own, block, scalars, E, powers = self.state, self._block, self.state["scalars"], spectra[:-1], _square(X)
+        own = self.state
+        block = self._block
+        scalars = self.state["scalars"]
+        E = spectra[:-1]
+        powers = _square(X)
         own["noise"] += 0.35 * (_square(E) - own["noise"])
         first = scalars[_DESIRED_ENERGY] / (scalars[_INPUT_ENERGY] or np.inf) / len(X)
         variances = own["variances"] + first * own["prior"]
@@ -135,7 +157,8 @@ class FrequencyDomainKalman(Tracker):
         precision = 1 / (expected + 0.01 * expected.mean(axis=1, keepdims=True) + 1e-150)
         steps = variances * precision[:, None]
         own["taps"] += self._inverse(steps * X.conj() * E[:, None])[..., :block].reshape(own["taps"].shape)
-        kept, sizes = 1 - 0.5 * steps * powers, _square(W)
+        kept = 1 - 0.5 * steps * powers
+        sizes = _square(W)
         own["prior"] *= kept
         own["variances"] *= kept
         own["variances"] += block / _LIFETIMES * (sizes + 0.05 * sizes.mean(axis=1, keepdims=True))
@@ -145,14 +168,17 @@ class FrequencyDomainKalman(Tracker):
 
     def _follow_clock(self, lead: float) -> None:
         """`lead` is the samples by which the echo came before its prediction."""
-        own, block, scalars = self.state, self._block, self.state["scalars"]
+        own = self.state
+        block = self._block
+        scalars = self.state["scalars"]
         lead = min(max(lead, -1.0), 1.0)
         scalars[_DRIFT] = min(max(scalars[_DRIFT] + _INTEGRAL * block * lead, -_MOST_DRIFT), _MOST_DRIFT)
         scalars[_SHIFT] += block * (scalars[_DRIFT] + _PROPORTIONAL * lead)
         if abs(scalars[_SHIFT]) > _LEAST_SHIFT:
             count = own["taps"].shape[2]
             shifted = self._forward(own["taps"], 2 * count) * np.exp(self._turns(2 * count) * scalars[_SHIFT])
-            own["taps"][:], scalars[_SHIFT] = self._inverse(shifted)[..., :count], 0.0
+            own["taps"][:] = self._inverse(shifted)[..., :count]
+            scalars[_SHIFT] = 0.0
 
 
 def _square(values: Array) -> Array:
@@ -165,7 +191,8 @@ def _predict(
     inputs: Array, targets: Array, kept: Array, output: Array, offsets: Array,
 ) -> None:  # fmt: skip
     """Some samples of one block, which also go in its buffers. Sample t's newest inputs are lines[:, newest + t]."""
-    taps, backwards = len(h) // len(lines), h[::-1].copy()
+    taps = len(h) // len(lines)
+    backwards = h[::-1].copy()
     for t in range(len(desired)):
         output[t], offsets[t] = 0, offset[OFFSET]
         for c in range(len(lines)):

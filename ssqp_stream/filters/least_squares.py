@@ -20,11 +20,15 @@ _WALK = np.array([0.0, 0.0, 0.0, 0.0, 3e-4, 3.0])
 _WEIGHTED = 2
 _MOST_WEIGHTS = 32
 # The variance of a standardised weight at first, and the most that it may reach while the input says nothing of it.
-_PRIOR, _WIDEST = 1e8, 1e10
+_PRIOR = 1e8
+_WIDEST = 1e10
 # A short memory also predicts whatever is correlated in the residual, such as the ECG under a hum. So unless the
 # residual is below this share of the desired signal, members are judged by weights that are this many samples old.
-_SLIGHT, _AGE = 0.03, 32
-_OUTLIER, _TIDY, _SWITCHES = 9.0, 8, 2000
+_SLIGHT = 0.03
+_AGE = 32
+_OUTLIER = 9.0
+_TIDY = 8
+_SWITCHES = 2000
 # The rows of `errors`: short-run means of each member's squared error, now and with old weights, and a long-run one.
 _NOW, _OLD, _LONG = range(3)
 _TAKEN, _LEVEL, _RESTARTED = range(3)
@@ -33,7 +37,8 @@ _TAKEN, _LEVEL, _RESTARTED = range(3)
 class LeastSquaresBank(Tracker):
     """Recursive least squares and Kalman filters, of O(weights²) a sample each."""
 
-    name, competes = "least_squares", False
+    name = "least_squares"
+    competes = False
 
     @staticmethod
     def suits(layout: Layout) -> bool:
@@ -41,7 +46,8 @@ class LeastSquaresBank(Tracker):
 
     def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
         super().__init__(layout, start, gate)
-        count, size = len(_KEEP), len(start)
+        count = len(_KEEP)
+        size = len(start)
         self.state |= {
             "members": np.tile(start, (3, count, 1)),  # now, and at the last two multiples of `_AGE`
             "covariances": np.zeros((count, size, size), start.dtype),
@@ -121,14 +127,21 @@ def _run(
     rows: Array, ends: Array, norm: float, h: Array, offset: Array, members: Array, covariances: Array, powers: Array,
     errors: Array, shares: Array, scalars: Array, output: Array, offsets: Array,
 ) -> None:  # fmt: skip
-    flat, size, count, blend = signals.ravel(), len(h), len(_KEEP), np.zeros(len(_KEEP))
-    x, direction, misses, squares = np.zeros_like(h), np.zeros_like(h), np.zeros(count, h.dtype), np.zeros((2, count))
+    flat = signals.ravel()
+    size = len(h)
+    count = len(_KEEP)
+    blend = np.zeros(len(_KEEP))
+    x = np.zeros_like(h)
+    direction = np.zeros_like(h)
+    misses = np.zeros(count, h.dtype)
+    squares = np.zeros((2, count))
     for t in range(len(desired)):
         silent = True
         for j in range(size):
             x[j] = flat[np.uint64((first + t) * signals.shape[1] + places[j])]
             silent &= x[j] == 0
-        predicted, offsets[t] = dot(h, x), offset[OFFSET]
+        predicted = dot(h, x)
+        offsets[t] = offset[OFFSET]
         output[t] = predicted if _is_ready(scalars, size) and is_feasible(h, rows, ends, norm) else np.nan
         target = desired[t] - offsets[t]
         if silent or not usable[t] or (target == 0 and scalars[_LEVEL] == 0):
@@ -161,7 +174,9 @@ def _run(
         h.fill(0)
         published_shares(shares[kind], blend)
         for k in range(count):
-            spread, own, unit = covariances[k], members[0, k], noise if k < _WEIGHTED else 1.0
+            spread = covariances[k]
+            own = members[0, k]
+            unit = noise if k < _WEIGHTED else 1.0
             _prepare(spread, own, powers, unit, _WALK[k], direction)
             variance = gain(spread, x, direction)
             if variance >= 0 and np.isfinite(variance):

@@ -61,7 +61,9 @@ def _within_norm(h: Array, centre: Array, norm: float) -> None:
     """Shrink towards the feasible point of least norm, which keeps every other standing constraint."""
     if np.vdot(h, h).real > norm * norm:
         away = h - centre
-        a, b, c = np.vdot(away, away).real, np.vdot(centre, away).real, np.vdot(centre, centre).real - norm * norm
+        a = np.vdot(away, away).real
+        b = np.vdot(centre, away).real
+        c = np.vdot(centre, centre).real - norm * norm
         h[:] = centre + away * ((math.sqrt(max(b * b - a * c, 0.0)) - b) / a)
 
 
@@ -76,7 +78,9 @@ def _copy(into: Array, values: Array) -> None:
 def _average(s: Any, held: Array, h: Array) -> None:
     """Later iterates weigh more. The average starts again while the filter is converging, and shortens if it lags."""
     if s.calm <= len(h):
-        s.averaged, s.score, s.held_score = 0, s.error, s.error
+        s.averaged = 0
+        s.score = s.error
+        s.held_score = s.error
     elif s.held_score > 1.1 * s.score:
         s.averaged -= s.averaged // 8 + (s.averaged > 2)
     s.averaged = min(s.averaged + 1, 8 * max(len(h), 32))
@@ -93,10 +97,13 @@ def _disturbance_over(s: Any) -> bool:
     elif s.error > s.held_error:
         s.mode = HOLDING
     if s.held_error < (CALM * s.bound) ** 2:
-        s.mode, s.error, s.calm = NORMAL, s.held_error, max(CONVERGED + 1, RECENT * s.averaged)
+        s.mode = NORMAL
+        s.error = s.held_error
+        s.calm = max(CONVERGED + 1, RECENT * s.averaged)
         return True
     if s.calm > CONVERGED:
-        s.mode, s.averaged = NORMAL, 0
+        s.mode = NORMAL
+        s.averaged = 0
     return False
 
 
@@ -131,14 +138,20 @@ def run(
     tracker's predictions, or is empty.
     """
     h, held, rows, targets, usable, born, recent, scalars = memory
-    s, flat, channels = scalars[0], signals.ravel(), signals.shape[1]
-    size, window, x = len(h), len(rows) - len(ends), np.zeros_like(h)
-    hard, slow = tuning.gamma == np.inf, 1 / max(_LONG_RUN, 16 * size)
+    s = scalars[0]
+    flat = signals.ravel()
+    channels = signals.shape[1]
+    size = len(h)
+    window = len(rows) - len(ends)
+    x = np.zeros_like(h)
+    hard = tuning.gamma == np.inf
+    slow = 1 / max(_LONG_RUN, 16 * size)
     # A soft step need not be exact, and a limit keeps a bound that is too tight from costing much.
     most = 20 * window if hard else max(8, window // 8)
     backwards = _delay_line(signals, first, offsets, len(desired))
     for t in range(len(desired)):
-        energy, at = 0.0, (first + t) * channels
+        energy = 0.0
+        at = (first + t) * channels
         if len(backwards):
             _copy(x, backwards[len(desired) - 1 - t : len(desired) - 1 - t + size])
         else:
@@ -156,7 +169,8 @@ def run(
         if gaps[t] or s.samples < s.clean_from or energy == 0:
             continue
         s.taken += 1
-        error, share = abs(desired[t] - own), max(slow, 1 / s.taken)
+        error = abs(desired[t] - own)
+        share = max(slow, 1 / s.taken)
         held_error = abs(desired[t] - before)
         # What there is to explain: the error of the least weights that the standing constraints allow.
         target = abs(desired[t] - dot(centre, x)) if len(ends) else abs(desired[t])
@@ -225,7 +239,8 @@ def run(
                 _within_norm(h, centre, tuning.norm)
             s.updates += 1
             if tuning.alarms and s.samples > s.faulted + window * (s.faults > 0) and _misses(memory, window, s.bound):
-                s.faults, s.faulted = s.faults + 1, s.samples
+                s.faults = s.faults + 1
+                s.faulted = s.samples
 
 
 if not TYPE_CHECKING:

@@ -48,30 +48,43 @@ def project(
 
     After `most` rows of the window have joined, the step is taken as it stands, once the standing rows hold.
     """
-    size, window, curved = len(rows), len(rows) - len(ends), np.iscomplexobj(h)
-    start, scale = np.zeros_like(targets), 0.0
+    size = len(rows)
+    window = len(rows) - len(ends)
+    curved = np.iscomplexobj(h)
+    start = np.zeros_like(targets)
+    scale = 0.0
     for k in range(size):
         if usable[k]:
             start[k] = targets[k] - dot(h, rows[k])
             scale = max(scale, abs(start[k]) if k < window else 0.0)
-    errors, loosened = start.copy(), np.zeros(size)
-    active, phases = np.zeros(len(factor), np.int64), np.zeros(len(factor), h.dtype)
-    multipliers, trial, right = np.zeros(len(factor)), np.zeros(len(factor)), np.zeros(len(factor))
-    count, reach = 0, bound * (1 + curved * _TANGENT_TOLERANCE) + _TOLERANCE * scale
+    errors = start.copy()
+    loosened = np.zeros(size)
+    active = np.zeros(len(factor), np.int64)
+    phases = np.zeros(len(factor), h.dtype)
+    multipliers = np.zeros(len(factor))
+    trial = np.zeros(len(factor))
+    right = np.zeros(len(factor))
+    count = 0
+    reach = bound * (1 + curved * _TANGENT_TOLERANCE) + _TOLERANCE * scale
     for joined in range(most + 4 * len(factor)):
         # Any standing row first, then the window's worst.
-        worst, excess, end = -1, 0.0, bound
+        worst = -1
+        excess = 0.0
+        end = bound
         for k in range(window, size):
             value = -errors[k].real
-            over, under = value - ends[k - window, 1], ends[k - window, 0] - value
+            over = value - ends[k - window, 1]
+            under = ends[k - window, 0] - value
             if max(over, under) > max(excess, _TOLERANCE * (abs(value) + abs(start[k]))) and not loosened[k]:
-                worst, excess = k, max(over, under)
+                worst = k
+                excess = max(over, under)
                 end = ends[k - window, 1] if over > under else -ends[k - window, 0]
                 phases[count] = -1.0 if over > under else 1.0
         if worst < 0 and joined < most and count < len(factor) - len(ends) - 1:
             for k in range(window):
                 if usable[k] and abs(errors[k]) - loosened[k] - (reach if joined else bound) > excess:
-                    worst, excess = k, abs(errors[k]) - loosened[k] - (reach if joined else bound)
+                    worst = k
+                    excess = abs(errors[k]) - loosened[k] - (reach if joined else bound)
             if worst >= 0:
                 phases[count] = errors[worst] / abs(errors[worst])
         if worst < 0 or count == len(factor) - 1:
@@ -81,7 +94,8 @@ def project(
             trial[a] = (np.conj(phases[a]) * phases[count] * gram[worst, active[a]]).real
         own = gram[worst, worst].real
         extend(factor, count, trial, own + max(epsilon if worst < window else 0.0, RIDGE * own))
-        active[count], multipliers[count] = worst, 0.0
+        active[count] = worst
+        multipliers[count] = 0.0
         right[count] = (np.conj(phases[count]) * start[worst]).real - end
         count += 1
         # Go towards the minimum on the active rows, and drop each whose multiplier reaches 0 on the way.
@@ -100,14 +114,17 @@ def project(
                     right[a + 1],
                 )
         for k in range(size):
-            errors[k], loosened[k] = start[k], 0.0
+            errors[k] = start[k]
+            loosened[k] = 0.0
         for a in range(count):
-            pull, column = multipliers[a] * phases[a], gram[active[a]]
+            pull = multipliers[a] * phases[a]
+            column = gram[active[a]]
             for k in range(size):
                 errors[k] -= pull * column[k]
             # An active row cannot join again, except as another tangent of its disc.
             loosened[active[a]] += epsilon * multipliers[a] if curved and active[a] < window else np.inf
     for a in range(count):
-        pull, row = multipliers[a] * phases[a], rows[active[a]]
+        pull = multipliers[a] * phases[a]
+        row = rows[active[a]]
         for j in range(len(h)):
             h[j] += pull * np.conj(row[j])

@@ -11,13 +11,18 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import helper
 
-_QUICK, _USUAL, _SETTLING = 1 / 24, 16_384, 4096
+_QUICK = 1 / 24
+_USUAL = 16_384
+_SETTLING = 4096
 # Double talk: the step's error is this many times its usual one, and the tracker's the second number of times.
-_STEP_JUMP, _TRACKER_JUMP = 15.0, 8.0
+_STEP_JUMP = 15.0
+_TRACKER_JUMP = 8.0
 # And they leave at least these shares of the desired signal.
-_STEP_LEAVES, _TRACKER_LEAVES = 0.01, 0.1
+_STEP_LEAVES = 0.01
+_TRACKER_LEAVES = 0.1
 # It is taken to last this many samples more, except while the step leaves less than this share.
-_HANGOVER, _SURE = 4000, 0.001
+_HANGOVER = 4000
+_SURE = 0.001
 # The tracker also takes over while its error is below this share of the step's.
 _BETTER = 0.9
 
@@ -42,10 +47,12 @@ def _is_double_talk(s: Any) -> bool:
 
 @helper
 def _note(s: Any, desired: Any, own: Any, other: Any, gate: bool) -> None:
-    step, tracker = abs(desired - own) ** 2, abs(desired - other) ** 2
+    step = abs(desired - own) ** 2
+    tracker = abs(desired - other) ** 2
     s.judged += 1
     # An impulse is in both errors, and must not look like the start of speech.
-    least, most = min(step, tracker), 16 * min(s.step_error, s.tracker_error)
+    least = min(step, tracker)
+    most = 16 * min(s.step_error, s.tracker_error)
     share = _QUICK * (most / least if gate and least > most > 0 else 1.0)
     s.step_error += share * (step - s.step_error)
     s.tracker_error += share * (tracker - s.tracker_error)
@@ -71,7 +78,8 @@ def select(scalars: Array, desired: Array, usable: Array, other: Array, competes
     """`out` has the step's predictions, and `other` the tracker's."""
     s = scalars[0]
     for t in range(len(desired)):
-        own, offered = out[t], not np.isnan(other[t])
+        own = out[t]
+        offered = not np.isnan(other[t])
         if offered and prefers_tracker(s, competes):
             out[t] = other[t]
         if usable[t] and (own != 0 or out[t] != 0):

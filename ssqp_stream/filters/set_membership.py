@@ -106,7 +106,8 @@ class SetMembershipFilter(Versioned):
 
     def _migrate(self, attributes: dict[str, Any]) -> dict[str, Any]:
         self._tracker = self._finder = self._set = None
-        memory, self._line = attributes["_memory"], attributes["_line"]
+        memory = attributes["_memory"]
+        self._line = attributes["_line"]
         self._memory = memory and loop.FilterState(*memory.items)
         settings = vars(attributes["_shape"])["__dict__"]
         return {"settings": settings, "constraints": attributes["_constraints"], "state": memory and self._state()}
@@ -152,7 +153,10 @@ class SetMembershipFilter(Versioned):
         `last_fault`; the recent `update_rate` and RMS `error`; the `bound` in use, and whether the one given is
         `too_tight` for the noise; the `mechanism` that makes the output; the desired signal's `offset`; the `delay` in
         use, and the lag of a `missed_echo` beyond the taps."""
-        s, given, tracker, chosen = self._scalars, self._settings.bound, self._tracker, self._chosen
+        s = self._scalars
+        given = self._settings.bound
+        tracker = self._tracker
+        chosen = self._chosen
         breached = given is not None and given < 2 * s["noise"] and s["taken"] > 4 * len(self.weights)
         return {name: int(s[name]) for name in _COUNTS} | {
             "last_fault": int(s["faulted"]) - 1 if s["faults"] else None,
@@ -173,7 +177,8 @@ class SetMembershipFilter(Versioned):
 
         `u` is (n,) or (n, channels). Integer PCM is scaled to ±1. A NaN counts as silence, and teaches nothing.
         """
-        inputs, desired = _signal(u, "u"), _signal(d, "d")
+        inputs = _signal(u, "u")
+        desired = _signal(d, "d")
         if desired.shape[1] != 1:
             raise InputError(f"d has shape {np.shape(d)}; it must be one signal.")
         if len(inputs) != len(desired):
@@ -181,12 +186,14 @@ class SetMembershipFilter(Versioned):
             warnings.warn(
                 f"u has {len(inputs)} samples and d has {len(desired)}. The first {count} are used.", stacklevel=2
             )
-            inputs, desired = inputs[:count], desired[:count]
+            inputs = inputs[:count]
+            desired = desired[:count]
         self._prepare(inputs.shape[1], np.iscomplexobj(inputs) or np.iscomplexobj(desired))
         samples = np.hstack([inputs, desired]).astype(self._line.dtype, copy=False)
         if (missing := ~(np.abs(samples) < HUGE)).any():
             samples[missing] = 0
-        output, done = np.empty(len(samples), samples.dtype), 0
+        output = np.empty(len(samples), samples.dtype)
+        done = 0
         while done < len(samples):
             before = int(self._scalars["samples"]) % FRAME
             part = slice(done, done := min(len(samples), done + FRAME - before) if self._finder else len(samples))
@@ -200,22 +207,25 @@ class SetMembershipFilter(Versioned):
     def _advance(self, samples: Array, missing: Array, output: Array) -> None:
         assert self._memory is not None
         assert self._limits is not None
-        settings, limits, tracker, first = self._settings, self._limits, self._tracker, len(self._line)
-        signals, target, gaps = (
-            np.concatenate([self._line, samples]),
-            samples[:, -1].copy(),
-            np.zeros(len(samples), np.int64),
-        )
+        settings = self._settings
+        limits = self._limits
+        tracker = self._tracker
+        first = len(self._line)
+        signals = np.concatenate([self._line, samples])
+        target = samples[:, -1].copy()
+        gaps = np.zeros(len(samples), np.int64)
         if missing.any():
             gaps = np.maximum(2 * missing[:, :-1].any(axis=1), (1 + bool(settings.feedback)) * missing[:, -1])
-        span, other = max(self._delay + self._layout.taps - 1, settings.feedback), target[:0]
+        span = max(self._delay + self._layout.taps - 1, settings.feedback)
+        other = target[:0]
         given = Samples(
             signals, first, self._offsets(), target, self._usable(gaps, span) if tracker or self._set else gaps
         )
         if self._set:
             self._narrow(self._set, given, span)
         if tracker:
-            other, offsets = np.empty_like(target), np.empty_like(target)
+            other = np.empty_like(target)
+            offsets = np.empty_like(target)
             tracker.run(given, limits, other, offsets)
             target = target - offsets
         bound, gamma = (math.nan if value is None else value for value in (settings.bound, settings.gamma))
@@ -233,7 +243,8 @@ class SetMembershipFilter(Versioned):
 
     def _usable(self, gaps: Array, span: int) -> Array:
         """Which of the next samples have no gap, in themselves or in their regressors."""
-        seen, clean_from = self._scalars["samples"] + 1 + np.arange(len(gaps)), self._scalars["clean_from"]
+        seen = self._scalars["samples"] + 1 + np.arange(len(gaps))
+        clean_from = self._scalars["clean_from"]
         ends = np.maximum.accumulate(np.where(gaps > 1, seen + span + 1, clean_from))
         return np.asarray((gaps == 0) & (seen >= ends))
 
@@ -247,7 +258,9 @@ class SetMembershipFilter(Versioned):
                 s["faults"], s["faulted"] = s["faults"] + 1, fault + 1
 
     def _look_for_echo(self, finder: DelayFinder) -> None:
-        s, taps, automatic = self._scalars, self._layout.taps, self._settings.delay == "auto"
+        s = self._scalars
+        taps = self._layout.taps
+        automatic = self._settings.delay == "auto"
         found = None if (cancelled := s["unexplained"] < 0.25 * s["power"]) and not automatic else finder.look(taps)
         if automatic:
             # The echo's tail needs most of the taps. A periodic input has peaks at other lags, which are no better.
@@ -263,12 +276,15 @@ class SetMembershipFilter(Versioned):
             s["missed"] = found[0] + 1
             warnings.warn(missed_echo(found[0]), stacklevel=3)
         if cancelled or s["missed"] or s["samples"] >= _SEARCHED_FRAMES * FRAME:
-            s["searched"], self._finder = 1, None
+            s["searched"] = 1
+            self._finder = None
 
     def _start_again(self, delay: int) -> None:
         assert self._limits is not None
         kept = {name: self._scalars[name] for name in (*_COUNTS, "faulted", "clean_from")} | {"delay": delay}
-        self._memory, self._tracker, self._scratch = None, None, ()
+        self._memory = None
+        self._tracker = None
+        self._scratch = ()
         self._memory = self._with(self._limits)
         for name, value in kept.items():
             self._scalars[name] = value
@@ -293,7 +309,8 @@ class SetMembershipFilter(Versioned):
     def _restore(self, state: dict[str, Any]) -> None:
         """The constraints may differ from those of the filter that saved `state`."""
         scalars = np.array([tuple(state["scalars"].get(name, 0) for name in SCALARS.names or ())], SCALARS)
-        self._line, self._memory = state["line"], loop.FilterState(**state["arrays"], scalars=scalars)
+        self._line = state["line"]
+        self._memory = loop.FilterState(**state["arrays"], scalars=scalars)
         if (
             self._limits is None
             or self._limits.centre.shape != self._memory.h.shape
@@ -301,7 +318,8 @@ class SetMembershipFilter(Versioned):
         ):
             self._limits = None
         else:
-            self._memory, self._scratch = self._with(self._limits), ()
+            self._memory = self._with(self._limits)
+            self._scratch = ()
         self._tracker = self._finder = self._set = None
         self._prepare(self._line.shape[1] - 1, False)
         for name, own in self._parts().items():
@@ -322,7 +340,8 @@ class SetMembershipFilter(Versioned):
         return int(self._scalars["delay"]) if self._settings.delay == "auto" else self._settings.delay
 
     def _offsets(self) -> Array:
-        width, settings = self._line.shape[1], self._settings
+        width = self._line.shape[1]
+        settings = self._settings
         lags = self._delay + np.arange(self._taps_each(width - 1))
         own = (np.arange(width - 1)[:, None] - lags * width).ravel()
         return np.append(own, width - 1 - width * np.arange(1, settings.feedback + 1))
@@ -339,19 +358,24 @@ class SetMembershipFilter(Versioned):
         ):
             raise InputError(f"guarantee takes real signals and at most {MOST_WEIGHTS} weights. Leave it out.")
         if complex_signals and not np.iscomplexobj(self._line):
-            self._line, self._limits, self._tracker = self._line.astype(complex), None, None
+            self._line = self._line.astype(complex)
+            self._limits = None
+            self._tracker = None
         if self._limits is None:
             kind = complex if np.iscomplexobj(self._line) or is_complex(self._constraints) else float
             self._line, size = self._line.astype(kind), len(self._offsets())
             self._limits = weight_constraints(self._constraints, [f"w{j}" for j in range(size)], kind is complex)
-            self._memory, self._scratch = self._with(self._limits), ()
+            self._memory = self._with(self._limits)
+            self._scratch = ()
         if not self._scratch and self._memory is not None:
-            count, most = len(self._memory.rows), min(len(self._memory.rows), 2 * len(self._memory.h) + 64) + 2
+            count = len(self._memory.rows)
+            most = min(len(self._memory.rows), 2 * len(self._memory.h) + 64) + 2
             self._scratch = np.zeros((count, count), self._line.dtype), np.full(count, -1), np.zeros((most, most))
         self._add_parts()
 
     def _add_parts(self) -> None:
-        settings, layout = self._settings, self._layout
+        settings = self._settings
+        layout = self._layout
         if not self._tracker and settings.gamma is None and self._scalars["tracks"]:
             kind = next((own for own in _TRACKERS if own.suits(layout)), None)
             self._tracker = kind and kind(layout, np.conj(self.weights), settings.gate)
@@ -372,7 +396,9 @@ class SetMembershipFilter(Versioned):
 
     def _with(self, limits: WeightConstraints) -> loop.FilterState:
         """The memory under these constraints. Weights that break them are moved within them; the window is kept."""
-        size, kind, old = len(limits.centre), limits.centre.dtype, self._memory
+        size = len(limits.centre)
+        kind = limits.centre.dtype
+        old = self._memory
         window = self._window(size)
         rows = np.vstack([np.zeros((window, size), kind), limits.rows])
         new = loop.FilterState(
@@ -380,7 +406,8 @@ class SetMembershipFilter(Versioned):
             np.zeros(len(rows), np.int64), np.zeros(RECENT), np.zeros(1, SCALARS),
         )  # fmt: skip
         if old is None:
-            new.scalars["tracks"], new.scalars["window"] = 1, window
+            new.scalars["tracks"] = 1
+            new.scalars["window"] = window
             return new
         for mine, earlier in zip(new[2:6], old[2:6], strict=True):
             mine[:window] = earlier[:window]

@@ -12,7 +12,8 @@ from ssqp_stream.kernels.jit import helper
 
 # The entries of a tracker's `offset`: the samples, the offset in use, and the means and variances behind it.
 _COUNT, OFFSET, _RESIDUAL, _SPREAD, _INPUT, _INPUT_SPREAD = range(6)
-_OFFSET_SAMPLES, _FIRST_OFFSET = 2048, 256
+_OFFSET_SAMPLES = 2048
+_FIRST_OFFSET = 256
 
 
 class Layout(NamedTuple):
@@ -47,7 +48,8 @@ class Tracker(ABC):
 
     def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
         """`start` is the conjugate of the first weights, as `state["h"]` is of the present ones."""
-        self._layout, self._gate = layout, gate
+        self._layout = layout
+        self._gate = gate
         self.state = {"h": start.copy(), "offset": np.zeros(6, start.dtype)}
 
     @staticmethod

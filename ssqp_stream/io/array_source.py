@@ -35,7 +35,10 @@ class _Part(Lane):
     """Its position is a row."""
 
     def __init__(self, samples: Array, first: int, origin: Cursor) -> None:
-        self._samples, self._first, self.origin, self.size = samples, first, origin, len(samples)
+        self._samples = samples
+        self._first = first
+        self.origin = origin
+        self.size = len(samples)
 
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
         return _Reader(self._samples, self._first, position)
@@ -50,7 +53,8 @@ class _Reader(Reader):
     at: int
 
     def read(self, timeout: float) -> Chunk:
-        start, width = self.at, self.samples.shape[1]
+        start = self.at
+        width = self.samples.shape[1]
         block = self.samples[start : start + max(1, _CHUNK_VALUES // width)]
         if not len(block):
             raise EOFError

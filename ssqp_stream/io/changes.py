@@ -11,7 +11,8 @@ from typing import Any
 from ssqp_stream.result import Result
 
 # The whole model is sent again once the changes add up to this many times its size, or after this many records.
-_WHOLE_AFTER, _MOST_RECORDS = 4, 1000
+_WHOLE_AFTER = 4
+_MOST_RECORDS = 1000
 # A consumer waits this long for each coefficient that it was sent, so that encoding takes a small share of the time.
 _SECONDS_EACH = 1e-5
 
@@ -50,11 +51,13 @@ class ChangeEncoder:
         self._changes = self._records = 0
 
     def encode(self, iterate: Result) -> Result:
-        own, last = iterate[_field(iterate)], self._last
+        own = iterate[_field(iterate)]
+        last = self._last
         if isinstance(own, dict):
             self._last = None
             return iterate
-        self._last, self._records = (iterate["version"], own), self._records + 1
+        self._last = (iterate["version"], own)
+        self._records = self._records + 1
         due = self._changes > _WHOLE_AFTER * len(own) or self._records > _MOST_RECORDS
         changes = None if last is None or due else own.changes_since(last[1])
         self.pause = _SECONDS_EACH * _values_each(iterate) * len(own if changes is None else changes)
@@ -67,11 +70,13 @@ class ChangeEncoder:
 
 def in_parts(record: Result, most: int) -> Iterator[Result]:
     """Records of about so many coefficients each, at most."""
-    key, most = "changes" if "changes" in record else _field(record), max(1, most // _values_each(record))
+    key = "changes" if "changes" in record else _field(record)
+    most = max(1, most // _values_each(record))
     if not is_large(record) or len(record[key]) <= most:
         yield record
         return
-    entries, count = iter(record[key].items()), len(record[key])
+    entries = iter(record[key].items())
+    count = len(record[key])
     rest = {name: value for name, value in record.items() if name != key}
     for start in range(0, count, most):
         part = dict(islice(entries, most))

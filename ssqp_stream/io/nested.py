@@ -15,13 +15,15 @@ from ssqp_stream.text import normalise_name
 
 
 def _match(name: str, names: Iterable[str]) -> str | None:
-    names, folded = list(names), normalise_name(name)
+    names = list(names)
+    folded = normalise_name(name)
     return name if name in names else next((own for own in names if normalise_name(own) == folded), None)
 
 
 def split_name(name: str, names: Sequence[str]) -> tuple[str, str] | None:
     """The longest of `names` that this one begins with, and the rest. A name that has a dot of its own comes first."""
-    head, rest = name, ""
+    head = name
+    rest = ""
     while (found := _match(head, names)) is None and "." in head:
         head = head.rpartition(".")[0]
         rest = name[len(head) + 1 :]
@@ -57,7 +59,8 @@ def dig(value: Any, path: str) -> Any:
             if not (found := split_name(path, list(map(str, value)))):
                 return None
             head, rest = found
-        value, path = value.get(head), rest
+        value = value.get(head)
+        path = rest
     return value
 
 
@@ -86,7 +89,8 @@ def _field(column: Any, path: str) -> Any:
     while path and pa.types.is_struct(column.type):
         if not (found := split_name(path, names := field_names(column))):
             return None
-        column, path = pc.struct_field(column, [names.index(found[0])]), found[1]
+        column = pc.struct_field(column, [names.index(found[0])])
+        path = found[1]
     if not path or column.null_count == len(column):
         return pa.nulls(len(column)) if path else column
     return object_column([dig(cell, path) for cell in _objects(column)]) if _holds_objects(column) else None
@@ -126,7 +130,8 @@ def with_named(chunk: Chunk, wanted: Sequence[str]) -> Chunk:
     """With a column for each of these names that is a nested field, or one of the chunk's constants."""
     table = with_fields(chunk.table, wanted)
     for name in wanted if chunk.constants else ():
-        key, own = _match(name, chunk.constants), _match(name, table.column_names)
+        key = _match(name, chunk.constants)
+        own = _match(name, table.column_names)
         if key is not None and (own is None or table[own].null_count == len(table)):
             table = table if own is None else table.drop_columns(own)
             column = pa.repeat(pa.scalar(chunk.constants[key], pa.string()), len(table))

@@ -28,14 +28,18 @@ def _grouping(decimal: str) -> str:
 
 def number_pattern(decimal: str) -> str:
     """Digits are grouped in threes or, as in India, in twos before the last three."""
-    point, group = re.escape(decimal), _grouping(decimal)
+    point = re.escape(decimal)
+    group = _grouping(decimal)
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+" + r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".") + ")"
-    number, sign = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+]?\d+)?", r"\(?[-+−]?"
+    number = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+]?\d+)?"
+    sign = r"\(?[-+−]?"
     return rf"^{sign}(?:{CURRENCY}[{_SPACE}]*{sign})?{number}\)?(?:[{_SPACE}]?(?:%|{CURRENCY}))?[-)]?$"
 
 
-_POINT, _COMMA = re.compile(number_pattern(".")), re.compile(number_pattern(","))
-_PLAIN, _ORDINARY = re.compile(r"[-+]?\d+"), re.compile(r"-?\d+\.?\d*")
+_POINT = re.compile(number_pattern("."))
+_COMMA = re.compile(number_pattern(","))
+_PLAIN = re.compile(r"[-+]?\d+")
+_ORDINARY = re.compile(r"-?\d+\.?\d*")
 
 
 def is_written_number(cell: str) -> bool:
@@ -66,7 +70,8 @@ def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str, name: str) ->
     for column in columns:
         either = []
         for cell in (cell for cell in column if "." in cell or "," in cell):
-            point, comma = bool(_POINT.match(cell)), bool(_COMMA.match(cell))
+            point = bool(_POINT.match(cell))
+            comma = bool(_COMMA.match(cell))
             if point != comma:
                 votes["." if point else ","] += 1
             elif point and re.search(r"\d[.,]\d", cell):

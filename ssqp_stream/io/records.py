@@ -48,10 +48,12 @@ def _usual(counts: Counter[str], rows: int) -> list[str]:
 
 
 def from_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | None) -> pa.Table:
-    counts, spellings = Counter(chain.from_iterable(objects)), dict[str, list[str]]()
+    counts = Counter(chain.from_iterable(objects))
+    spellings = dict[str, list[str]]()
     for key in counts if columns is not None else _usual(counts, len(objects)):
         spellings.setdefault(normalise_name(key), []).append(key)
-    table, wanted = {}, set(columns or ())
+    table = {}
+    wanted = set(columns or ())
     if columns is None:
         check_width(len(spellings), "A record")
     for name in [keys[0] for keys in spellings.values()] if columns is None else columns:
@@ -73,7 +75,8 @@ def _table(values: dict[str, list[Any]], column_of: Callable[[list[Any]], pa.Arr
 
 def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | None) -> pa.Table:
     """Of records that share a schema, and so have the same keys, each mostly of one type."""
-    names, table = list(objects[0]), {}
+    names = list(objects[0])
+    table = {}
     for name in names if columns is None else columns:
         key, rest = (name, "") if name in objects[0] else split_name(name, names) or (None, "")
         values = [None] * len(objects) if key is None else [own[key] for own in objects]

@@ -22,7 +22,8 @@ class Wait:
     """One wait for first rows."""
 
     def __init__(self, place: str) -> None:
-        self._place, self._said = place, ""
+        self._place = place
+        self._said = ""
 
     def report(self, trouble: str | None) -> None:
         if listener := _listener.get():

@@ -31,7 +31,8 @@ def digest(value: Any) -> str:
 
 def definitions(tables: Sequence[Table], built: Sequence[Sequence[Constraint]], named: Sequence[Any]) -> dict[str, str]:
     """What tells each constraint from any other, wherever it is in the file. `named` are those `built`, in order."""
-    found, seen = [], Counter[str]()
+    found = []
+    seen = Counter[str]()
     for table, constraints in zip(tables, built, strict=True):
         for _ in constraints:
             seen[own := digest(table)] += 1
@@ -55,7 +56,8 @@ class ConstraintEdits:
             # The first checkpoints knew constraints by name alone.
             names = {*saved["removed"], *(table["name"] for table in added)}
             return cls(written, added, {name: own for name, own in written.items() if name in names})
-        gone, before = {saved["written"][name] for name in saved["removed"]}, set(saved["written"].values())
+        gone = {saved["written"][name] for name in saved["removed"]}
+        before = set(saved["written"].values())
         hidden = {name: own for name, own in written.items() if own in gone}
         kept: list[Table] = []
         for table in added:

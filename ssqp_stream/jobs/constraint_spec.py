@@ -70,17 +70,15 @@ class ConstraintReader:
             if with_target
             else Roles()
         )
-        schema, blocks = (
-            replace(
-                self.schema,
-                target=self.schema.target if with_target else None,
-                key=None,
-                time=None,
-                roles=roles,
-                groupings=(),
-            ),
-            [],
+        schema = replace(
+            self.schema,
+            target=self.schema.target if with_target else None,
+            key=None,
+            time=None,
+            roles=roles,
+            groupings=(),
         )
+        blocks = []
         if isinstance(uri, str) and uri and scheme(uri) != "stdio":
             shared = self.source.model_dump(include={"encoding", "decimal"}) if self.source else {}
             spec = SourceSpec(uri=uri, **shared).with_verbatim(schema.verbatim)

@@ -99,7 +99,8 @@ def prepare(
 
 def with_feasible_start(prepared: Prepared) -> Prepared:
     """With a feasible start, or with the conflict."""
-    program, model = prepared.program, prepared.variables.model
+    program = prepared.program
+    model = prepared.variables.model
     with one_thread():
         verdict = find_feasible_point(program, model.spread(prepared.sample) if model else None)
     if isinstance(verdict, Conflict):
@@ -292,17 +293,16 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
     source: Source
     if job.source is None:
         form, sample = sample_rows(problem)
-        source, schema = (
-            ArraySource(sample.features),
-            FeatureSchema([Vector("sample", sample.features.shape[1])], None),
-        )
+        source = ArraySource(sample.features)
+        schema = FeatureSchema([Vector("sample", sample.features.shape[1])], None)
     elif problem.samples is not None:
         raise InputError("The problem has samples and the job has a [source]. Remove one.")
     else:
         source = job.open_source()
         first = source.preview()
         schema = infer_features(spec.features, job.source.missing, source, first.table)
-        form, sample = SampleForm((len(schema.names),)), _sample(schema, first)
+        form = SampleForm((len(schema.names),))
+        sample = _sample(schema, first)
     variables = problem_variables(problem)
     program = general_program(problem, form, sample, built := _constraints(job, schema, variables.names))
     own = definitions(job.constraints, built, program.constraints.members[len(as_constraints(problem.constraints)) :])

@@ -160,7 +160,8 @@ def _examples(source: Source, cursors: Sequence[Cursor], columns: list[str]) -> 
 
 def _origins(old: FeatureSchema, new: FeatureSchema) -> Array:
     """For each new column, the old one of the same name or −1. `new` also learns the old terms that it has use for."""
-    fixed, late = len(old.fixed_names), np.arange(len(old.fixed_names), len(old.names))
+    fixed = len(old.fixed_names)
+    late = np.arange(len(old.fixed_names), len(old.names))
     categories = {f.column for f in old.features if isinstance(f, Category)}
     names, owners = old.vocabulary.entries(late) if old.vocabulary is not None else ([], late[:0])
     sources = [] if old.term_columns is None else old.term_columns.sources
@@ -173,7 +174,8 @@ def _origins(old: FeatureSchema, new: FeatureSchema) -> Array:
     if old.hash:
         return np.append(origins, late).astype(np.int64)
     if new.vocabulary is not None:
-        numbers, listed_now = {own.column: k for k, own in enumerate(new.vocabulary.sources)}, set(origins)
+        numbers = {own.column: k for k, own in enumerate(new.vocabulary.sources)}
+        listed_now = set(origins)
         staying = [
             k for k, owner in enumerate(owners) if sources[owner].column in numbers and fixed + k not in listed_now
         ]

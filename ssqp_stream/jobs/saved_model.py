@@ -52,17 +52,20 @@ class SavedModel:
         self.schema = FeatureSchema.from_json(saved["model"]).for_predictions()
         if isinstance(given := saved["coefficients"], Coefficients):
             assert isinstance(given.names, TermColumns)
-            self.schema, self.weights = replace(self.schema, term_columns=given.names), given.vector()
+            self.schema = replace(self.schema, term_columns=given.names)
+            self.weights = given.vector()
         else:
             self.weights = self._weights(given, whole="largest" not in saved)
             if self.schema.vocabulary is not None:
                 self.schema.vocabulary.mark_unseen(saved["model"].get("unseen", ()))
-        self.intercept, self.loss = float(saved["intercept"]), LOSSES[self.schema.loss]()
+        self.intercept = float(saved["intercept"])
+        self.loss = LOSSES[self.schema.loss]()
         self._models: Mapping[str, Any] | None = saved.get("models")
 
     def _weights(self, given: Mapping[str, float], whole: bool) -> Array:
         """A wide model lists only the coefficients that are not 0."""
-        fixed, vocabulary = self.schema.fixed_names, self.schema.vocabulary
+        fixed = self.schema.fixed_names
+        vocabulary = self.schema.vocabulary
         known = set(fixed)
         others = [name for name in given if name not in known] if self.schema.term_columns is not None else []
         if vocabulary is None:

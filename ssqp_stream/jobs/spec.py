@@ -199,9 +199,11 @@ class Job:
     @classmethod
     def load(cls, job: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> "Job":
         if isinstance(job, Mapping):
-            tables, folder = _copied(job), Path.cwd()
+            tables = _copied(job)
+            folder = Path.cwd()
         else:
-            tables, folder = _read(Path(job)), Path(job).absolute().parent
+            tables = _read(Path(job))
+            folder = Path(job).absolute().parent
         return cls(overridden(tables, overrides or {}), folder)
 
 

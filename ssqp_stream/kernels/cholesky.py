@@ -30,9 +30,11 @@ def remove(factor: Array, count: int, gone: int) -> None:
             factor[a, b] = factor[a + 1, b]
     for a in range(gone, count - 1):
         length = math.hypot(factor[a, a], factor[a, a + 1])
-        cosine, sine = factor[a, a] / length, factor[a, a + 1] / length
+        cosine = factor[a, a] / length
+        sine = factor[a, a + 1] / length
         for b in range(a, count - 1):
-            left, right = factor[b, a], factor[b, a + 1]
+            left = factor[b, a]
+            right = factor[b, a + 1]
             factor[b, a], factor[b, a + 1] = cosine * left + sine * right, cosine * right - sine * left
 
 
@@ -52,10 +54,12 @@ def solve(factor: Array, count: int, right: Array, out: Array) -> None:
 @lean
 def advance(multipliers: Array, trial: Array, count: int) -> int:
     """Move the multipliers towards `trial` until one reaches 0. Returns its place, or −1 if they get there."""
-    share, gone = 1.0, -1
+    share = 1.0
+    gone = -1
     for a in range(count):
         if trial[a] < 0 and multipliers[a] < share * (multipliers[a] - trial[a]):
-            share, gone = multipliers[a] / (multipliers[a] - trial[a]), a
+            share = multipliers[a] / (multipliers[a] - trial[a])
+            gone = a
     for a in range(count):
         multipliers[a] += share * (trial[a] - multipliers[a])
     return gone

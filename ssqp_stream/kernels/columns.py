@@ -48,8 +48,10 @@ def _fetch(addresses: Array, j: int, start: int, count: int) -> None:
 def sum_of_squares(addresses: Array, count: int) -> float:
     total = 0.0
     for j in range(0, len(addresses), 4):
-        a, b = _column(addresses, j, 0, count), _column(addresses, j + 1, 0, count)
-        c, d = _column(addresses, j + 2, 0, count), _column(addresses, j + 3, 0, count)
+        a = _column(addresses, j, 0, count)
+        b = _column(addresses, j + 1, 0, count)
+        c = _column(addresses, j + 2, 0, count)
+        d = _column(addresses, j + 3, 0, count)
         for i in range(np.uint64(count)):
             total += a[i] * a[i] + b[i] * b[i] + c[i] * c[i] + d[i] * d[i]
     return total
@@ -61,8 +63,12 @@ def sweep(
     rate: float, phase: float, cutoff: float, gradient: Array, marked: Array, marks: Array,
 ) -> tuple[float, float, float, float, int]:  # fmt: skip
     """As `linear.sweep`, for columns of finite values."""
-    width, factors = len(addresses), (given[0], given[1], given[2], given[3], given[4])
-    sums, slopes, own, added = np.empty(3 * _TILE), np.empty(_TILE), np.zeros((width + 4, 3)), np.zeros(width + 4)
+    width = len(addresses)
+    factors = (given[0], given[1], given[2], given[3], given[4])
+    sums = np.empty(3 * _TILE)
+    slopes = np.empty(_TILE)
+    own = np.zeros((width + 4, 3))
+    added = np.zeros(width + 4)
     for j in range(width):
         own[j, 0], own[j, 1], own[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
@@ -72,30 +78,48 @@ def sweep(
         for i in range(_TILE):
             sums[i], sums[_TILE + i], sums[2 * _TILE + i] = vectors[0, width], vectors[1, width], vectors[2, width]
         for j in range(0, width, 3):
-            a, b = _column(addresses, j, start, count), _column(addresses, j + 1, start, count)
+            a = _column(addresses, j, start, count)
+            b = _column(addresses, j + 1, start, count)
             c = _column(addresses, j + 2, start, count)
-            z_a, p_a, q_a, z_b, p_b, q_b = own[j, 0], own[j, 1], own[j, 2], own[j + 1, 0], own[j + 1, 1], own[j + 1, 2]
-            z_c, p_c, q_c = own[j + 2, 0], own[j + 2, 1], own[j + 2, 2]
+            z_a = own[j, 0]
+            p_a = own[j, 1]
+            q_a = own[j, 2]
+            z_b = own[j + 1, 0]
+            p_b = own[j + 1, 1]
+            q_b = own[j + 1, 2]
+            z_c = own[j + 2, 0]
+            p_c = own[j + 2, 1]
+            q_c = own[j + 2, 2]
             for i in range(np.uint64(count)):
-                first, second, third = a[i], b[i], c[i]
+                first = a[i]
+                second = b[i]
+                third = c[i]
                 sums[i] += z_a * first + z_b * second + z_c * third
                 sums[np.uint64(_TILE) + i] += p_a * first + p_b * second + p_c * third
                 sums[np.uint64(2 * _TILE) + i] += q_a * first + q_b * second + q_c * third
         for i in range(count):
-            row, weight = start + i, weights[start + i]
+            row = start + i
+            weight = weights[start + i]
             mark, value, slopes[i], phase = judged(
                 loss, parameter, sums[i], sums[_TILE + i], sums[2 * _TILE + i], target[row], weight, factors, rate,
                 phase, cutoff,
             )  # fmt: skip
             if mark != 0.0:
-                marked[listed], marks[listed] = row, mark
+                marked[listed] = row
+                marks[listed] = mark
                 listed += 1
             if mark < 0.0:
-                weight_out, value_out = weight_out + weight * (mark == SURPRISING), value_out + value
+                weight_out = weight_out + weight * (mark == SURPRISING)
+                value_out = value_out + value
             else:
-                weight_in, value_in, slope_sum = weight_in + weight, value_in + value, slope_sum + slopes[i]
+                weight_in = weight_in + weight
+                value_in = value_in + value
+                slope_sum = slope_sum + slopes[i]
         for j in range(0, width, 2):
-            a, b, one, two = _column(addresses, j, start, count), _column(addresses, j + 1, start, count), 0.0, 0.0
+            a = _column(addresses, j, start, count)
+            b = _column(addresses, j + 1, start, count)
+            one = 0.0
+            two = 0.0
             _fetch(addresses, j, start + _TILE, _TILE)
             _fetch(addresses, j + 1, start + _TILE, _TILE)
             for i in range(np.uint64(count)):
@@ -112,9 +136,11 @@ def sweep(
 @kernel(INDICES, INDICES, VECTOR, VECTOR, OUT_TABLE, OUT_TABLE)
 def gram(addresses: Array, picked: Array, marks: Array, shift: Array, block: Array, out: Array) -> None:
     """As `linear.gram`, for rows that are picked in order."""
-    width, moved = len(addresses), np.empty(len(addresses), np.int64)
+    width = len(addresses)
+    moved = np.empty(len(addresses), np.int64)
     for start in range(0, len(picked), GRAM_ROWS):
-        count, first = min(GRAM_ROWS, len(picked) - start), picked[start]
+        count = min(GRAM_ROWS, len(picked) - start)
+        first = picked[start]
         if count == GRAM_ROWS and picked[start + count - 1] == first + count - 1 and width >= LANES:
             for j in range(width):
                 moved[j] = addresses[j] + 8 * first
@@ -127,7 +153,8 @@ def gram(addresses: Array, picked: Array, marks: Array, shift: Array, block: Arr
                 for k in range(count):
                     block[k, j] = values[picked[start + k]]
         for k in range(count):
-            root, into = math.sqrt(marks[start + k]), block[k]
+            root = math.sqrt(marks[start + k])
+            into = block[k]
             for j in range(width):
                 into[j] = root * (into[j] - shift[j])
             into[width] = root

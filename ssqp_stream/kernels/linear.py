@@ -22,7 +22,8 @@ from ssqp_stream.kernels.memory import prefetch
 from ssqp_stream.kernels.simd import GROUP, LANES, LINE, WIDE_TILE, add_products, add_rows, add_wide_products, products
 
 # Marks in `sweep`'s output, beside the positive weights of rows picked for the curvature.
-REJECTED, SURPRISING = -1.0, -2.0
+REJECTED = -1.0
+SURPRISING = -2.0
 GRAM_ROWS = 32
 
 
@@ -71,10 +72,15 @@ def sweep(
     listed in `marked`, with their `marks`.
     """
     count, width = features.shape
-    group, sums = np.empty(GROUP, np.int64), np.empty((GROUP, 3))
+    group = np.empty(GROUP, np.int64)
+    sums = np.empty((GROUP, 3))
     # Rows wait here, with their weighted slopes, until there is a group to add to the gradient.
-    waiting, slopes, queued = np.empty(GROUP, np.int64), np.empty(GROUP), 0
-    z_0, p_0, q_0 = vectors[0, width], vectors[1, width], vectors[2, width]
+    waiting = np.empty(GROUP, np.int64)
+    slopes = np.empty(GROUP)
+    queued = 0
+    z_0 = vectors[0, width]
+    p_0 = vectors[1, width]
+    q_0 = vectors[2, width]
     factors = given[0], given[1], given[2], given[3], given[4]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
     listed = 0
@@ -84,12 +90,15 @@ def sweep(
             for r in range(GROUP):
                 group[r] = min(np.int64(i) + r, count - 1)
             products(features, group, vectors, sums)
-        z, p, q = sums[place, 0] + z_0, sums[place, 1] + p_0, sums[place, 2] + q_0
+        z = sums[place, 0] + z_0
+        p = sums[place, 1] + p_0
+        q = sums[place, 2] + q_0
         mark, value, slope, phase = judged(
             loss, parameter, z, p, q, target[i], weights[i], factors, rate, phase, cutoff
         )
         if mark != 0.0:
-            marked[listed], marks[listed] = i, mark
+            marked[listed] = i
+            marks[listed] = mark
             listed += 1
         if mark < 0.0:
             weight_out += weights[i] * (mark == SURPRISING)
@@ -98,14 +107,16 @@ def sweep(
         weight_in += weights[i]
         value_in += value
         slope_sum += slope
-        waiting[queued], slopes[queued] = i, slope
+        waiting[queued] = i
+        slopes[queued] = slope
         queued += 1
         if queued == GROUP:
             add_rows(features, waiting, slopes, gradient)
             queued = 0
     if queued:
         for r in range(queued, GROUP):
-            waiting[r], slopes[r] = waiting[0], 0.0
+            waiting[r] = waiting[0]
+            slopes[r] = 0.0
         add_rows(features, waiting, slopes, gradient)
     gradient[width] += slope_sum
     return weight_in, value_in, weight_in + weight_out, value_in + value_out, listed
@@ -116,7 +127,9 @@ def gather(features: Array, picked: Array, marks: Array, shift: Array, out: Arra
     """Fill `out` with √mark·(row − shift, 1) for the picked rows."""
     width = features.shape[1]
     for k in range(len(picked)):
-        root, row, into = math.sqrt(marks[k]), features[picked[k]], out[k]
+        root = math.sqrt(marks[k])
+        row = features[picked[k]]
+        into = out[k]
         for j in range(width):
             into[j] = root * (row[j] - shift[j])
         into[width] = root
@@ -145,7 +158,9 @@ def gram(features: Array, picked: Array, marks: Array, shift: Array, block: Arra
     for start in range(0, len(picked), GRAM_ROWS):
         count = min(GRAM_ROWS, len(picked) - start)
         for k in range(count):
-            root, row, into = math.sqrt(marks[start + k]), features[picked[start + k]], block[k]
+            root = math.sqrt(marks[start + k])
+            row = features[picked[start + k]]
+            into = block[k]
             for j in range(width):
                 into[j] = root * (row[j] - shift[j])
             into[width] = root

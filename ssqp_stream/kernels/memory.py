@@ -7,7 +7,8 @@ from numba import types
 from numba.core import cgutils, config
 from numba.extending import intrinsic
 
-_WORD, _SMALL = ir.IntType(64), ir.IntType(32)
+_WORD = ir.IntType(64)
+_SMALL = ir.IntType(32)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, stride: int = 1) -> Any:

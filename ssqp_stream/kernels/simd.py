@@ -20,8 +20,11 @@ GROUP = 4
 # The values in a cache line, and in a vector. Each loop keeps twelve vectors of sums, which must all fit in registers.
 LINE = 8
 LANES = 8 if "+avx512f" in (config.CPU_FEATURES if config.CPU_FEATURES is not None else get_host_cpu_features()) else 4
-_VECTOR, _INDEX, _SMALL = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64), ir.IntType(32)
-_TYPE, _FAST = f"v{LANES}f64", ("reassoc", "contract", "nsz")
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(64)
+_SMALL = ir.IntType(32)
+_TYPE = f"v{LANES}f64"
+_FAST = ("reassoc", "contract", "nsz")
 # Values to look ahead by.
 _AHEAD = 4096
 
@@ -30,7 +33,9 @@ class _Loop:
     """Emits a loop along the rows of C-ordered arrays."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder, self._mask, self._at = builder, None, None
+        self.builder = builder
+        self._mask = None
+        self._at = None
         pairs = zip(signature.args, arguments, strict=True)
         self.arrays = [
             context.make_array(kind)(context, builder, value) for kind, value in pairs if isinstance(kind, types.Array)
@@ -88,7 +93,8 @@ class _Loop:
         self._at = column
 
     def run(self, table: Any, body: Callable[[], None]) -> None:
-        builder, count = self.builder, self.builder.extract_value(table.shape, 1)
+        builder = self.builder
+        count = self.builder.extract_value(table.shape, 1)
         whole = builder.and_(count, _INDEX(-LANES))
         with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(LANES)) as (self._at, _):
             body()
@@ -152,8 +158,10 @@ def _adder(vectors: int) -> Any:
         """Add GROUP by vectors·LANES entries of tableᵀ·table to `out`, from (row, column), over `count` rows."""
 
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            loop, (_, count, _, row, column) = _Loop(context, builder, signature, arguments), arguments
-            (table, out), places = loop.arrays, [builder.add(row, _INDEX(k)) for k in range(GROUP)]
+            loop = _Loop(context, builder, signature, arguments)
+            _, count, _, row, column = arguments
+            table, out = loop.arrays
+            places = [builder.add(row, _INDEX(k)) for k in range(GROUP)]
             loop.stay_at(column)
 
             def along(start: Any) -> list[Any]:
@@ -178,7 +186,8 @@ def _adder(vectors: int) -> Any:
 
 # The wider tile loads less for each product.
 WIDE_TILE = 3
-add_products, add_wide_products = _adder(1), _adder(WIDE_TILE)
+add_products = _adder(1)
+add_wide_products = _adder(WIDE_TILE)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -186,9 +195,11 @@ def turn(typing: Any, addresses: Any, out: Any, row: Any, column: Any) -> Any:
     """Fill the square of `out` that starts at (row, column), from the columns of float64 at `addresses`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        loop, (row, column) = _Loop(context, builder, signature, arguments), arguments[2:]
+        loop = _Loop(context, builder, signature, arguments)
+        row, column = arguments[2:]
         addresses, out = loop.arrays
-        places, vectors = [_INDEX(place) for place in range(LANES)], []
+        places = [_INDEX(place) for place in range(LANES)]
+        vectors = []
         for place in places:
             address = builder.load(builder.gep(addresses.data, [builder.add(column, place)]))
             address = builder.add(address, builder.mul(row, _INDEX(8)))

@@ -50,14 +50,17 @@ def add_half_gram(
     values: Array, columns: Array, ends: Array, weights: Array, places: Array, centred: Array, shift: Array, half: Array
 ) -> None:
     """Add to `half`, so that it and its transpose sum to Σ weight·aaᵀ over the rows a = (row − shift, 1)."""
-    last, longest = len(half) - 1, longest_row(ends) + len(centred)
-    own, entries = np.empty(longest, np.uint32), np.empty(longest)
+    last = len(half) - 1
+    longest = longest_row(ends) + len(centred)
+    own = np.empty(longest, np.uint32)
+    entries = np.empty(longest)
     for i in range(len(weights)):
         filled = centred_row(
             values, columns, np.uint64(ends[i]), np.uint64(ends[i + 1]), places, centred, shift, own, entries
         )
         for p in range(filled):
-            j, factor = own[p], weights[i] * entries[p]
+            j = own[p]
+            factor = weights[i] * entries[p]
             for q in range(p):
                 half[j, own[q]] += factor * entries[q]
             half[j, j] += 0.5 * factor * entries[p]
@@ -87,11 +90,14 @@ def add_rows(values: Array, columns: Array, ends: Array, factors: Array, out: Ar
 @kernel(VECTOR, COLUMNS, COLUMNS, VECTOR)
 def inner_products(values: Array, columns: Array, ends: Array, weights: Array) -> Array:
     """A·diag(weights)·Aᵀ, column by column, so that only the rows that share a column meet."""
-    count, starts = len(ends) - 1, np.zeros(len(weights) + 2, np.int64)
+    count = len(ends) - 1
+    starts = np.zeros(len(weights) + 2, np.int64)
     for p in range(ends[0], ends[-1]):
         starts[columns[p] + 2] += 1
     starts = np.cumsum(starts)
-    filled, rows, entries = starts[1:].copy(), np.empty(len(values), np.uint32), np.empty(len(values))
+    filled = starts[1:].copy()
+    rows = np.empty(len(values), np.uint32)
+    entries = np.empty(len(values))
     out = np.zeros((count, count))
     for i in range(count):
         for p in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
@@ -124,7 +130,10 @@ def merge_duplicates(values: Array, columns: Array, ends: Array) -> None:
     while size < 8 * longest_row(ends):
         size *= 2
     # Where each column was last put. A place before the row's start is free.
-    seen, mask, into, start = np.full(size, -1, np.int64), np.uint64(size - 1), 0, 0
+    seen = np.full(size, -1, np.int64)
+    mask = np.uint64(size - 1)
+    into = 0
+    start = 0
     for i in range(len(ends) - 1):
         first = into
         for p in range(np.uint64(start), np.uint64(ends[i + 1])):
@@ -136,4 +145,5 @@ def merge_duplicates(values: Array, columns: Array, ends: Array) -> None:
             else:
                 values[np.uint64(into)], columns[np.uint64(into)], seen[slot] = values[p], columns[p], into
                 into += 1
-        start, ends[i + 1] = ends[i + 1], into
+        start = ends[i + 1]
+        ends[i + 1] = into

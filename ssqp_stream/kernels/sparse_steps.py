@@ -18,23 +18,30 @@ WEIGHT, INFORMATION, UNIT, DRIFT = range(4)
 # squared error in calibration, a scaled row's squared norm and a row's weight.
 SEEN, GAIN, CURVATURE, NOISE, LEVEL, MISCALIBRATION, NORM, WEIGHTING = range(8)
 # What the steps take from those is worked out again after this many rows, and follows them in `running`.
-_REFRESH, RUNNING = 16, 18
+_REFRESH = 16
+RUNNING = 18
 _RATE, _PER_WEIGHT, _PER_CURVATURE, _PER_NOISE, _PER_ERROR = range(8, 13)
 _GAIN_RATE, _BASE_STEP, _FACTOR, _LEVEL_REACH, _SHARE = range(13, RUNNING)
 
 # A new column's step is this share of what would fit a typical row, and an intercept's this many times that.
-_STEP, INTERCEPT_BOOST = 1.25, 4.0
+_STEP = 1.25
+INTERCEPT_BOOST = 4.0
 _PRIOR_ROWS = 2.0
 # A row of more columns than this tells less about each, in proportion.
 _SHARED = 32.0
 # The gain's rate of change, and the limits of its logarithm. Smaller steps cannot undo earlier large ones, so it
 # may fall only a little.
-_ADAPTATION, _LEAST_GAIN, _MOST_GAIN, _MOST_ADAPTED = 0.06, -0.5, 3.5, 100_000
+_ADAPTATION = 0.06
+_LEAST_GAIN = -0.5
+_MOST_GAIN = 3.5
+_MOST_ADAPTED = 100_000
 # Rare events have little curvature, and steps of its inverse would throw the log-odds far.
 LEAST_CURVATURE = 0.05
-_WINDOW, _WILD = 3000.0, 100.0
+_WINDOW = 3000.0
+_WILD = 100.0
 # A value is wild if its square is this many times its column's. Its row moves only that column's scale.
-_FAR, _YOUNG = 1000.0, 40.0
+_FAR = 1000.0
+_YOUNG = 40.0
 _AHEAD = 64
 _ONE_BITS, _PRIOR_BITS = (int(np.float64(value).view(np.int64)) for value in (1.0, _PRIOR_ROWS))
 
@@ -80,7 +87,8 @@ def _shortened(loss: Any, parameter: float, z: float, target: float, slope: floa
 
 @helper
 def _refresh(running: Array) -> None:
-    usual, seen = max(running[CURVATURE], LEAST_CURVATURE), running[SEEN]
+    usual = max(running[CURVATURE], LEAST_CURVATURE)
+    seen = running[SEEN]
     running[_RATE], running[_PER_WEIGHT], running[_PER_CURVATURE] = (
         1 / min(seen + 30, _WINDOW),
         1 / running[WEIGHTING],
@@ -125,11 +133,20 @@ def local_steps(
     which INFORMATION has faded, y·x, and the intercept's y. `sums` accumulates the elapsed steps, the rows used, their
     weight and their loss.
     """
-    last, longest, final = len(table) - 1, longest_row(ends) + len(centred), np.uint64(max(len(columns), 1) - 1)
-    intercept, fade, balanced, lifted = constants[0], constants[1], constants[2], constants[3]
-    own, entries, inflation = np.empty(longest, np.uint32), np.empty(longest), 1 / fade
+    last = len(table) - 1
+    longest = longest_row(ends) + len(centred)
+    final = np.uint64(max(len(columns), 1) - 1)
+    intercept = constants[0]
+    fade = constants[1]
+    balanced = constants[2]
+    lifted = constants[3]
+    own = np.empty(longest, np.uint32)
+    entries = np.empty(longest)
+    inflation = 1 / fade
     for i in range(len(target)):
-        start, stop, size = np.uint64(ends[i]), np.uint64(ends[i + 1]), abs(target[i])
+        start = np.uint64(ends[i])
+        stop = np.uint64(ends[i + 1])
+        size = abs(target[i])
         filled = stop - start
         for k in range(filled):
             own[k], entries[k] = columns[start + k], values[start + k]
@@ -140,11 +157,15 @@ def local_steps(
             filled = centred_row(values, columns, start, stop, places, centred, shift, own, entries)
 
         # `reach` is how far a unit step along this row moves its own prediction, if the row is a usual one.
-        z, drift, reach, norm = table[last, WEIGHT], table[last, DRIFT], 0.0, 0.0
+        z = table[last, WEIGHT]
+        drift = table[last, DRIFT]
+        reach = 0.0
+        norm = 0.0
         foreseen = wild = False
         for k in range(filled):
             prefetch(table, columns[min(start + k + np.uint64(_AHEAD), final)])
-            j, entry = own[k], entries[k]
+            j = own[k]
+            entry = entries[k]
             z += table[j, WEIGHT] * entry
             drift += table[j, DRIFT] * entry
             square = entry * entry * table[j, UNIT]
@@ -152,7 +173,8 @@ def local_steps(
                 pass
             elif table[j, UNIT] == 0 and entry * entry > 1 / (HUGE * HUGE):
                 # A solve leaves its information in the column's own unit.
-                table[j, UNIT], square = 1 / (entry * entry), 1.0
+                table[j, UNIT] = 1 / (entry * entry)
+                square = 1.0
                 table[j, INFORMATION] *= table[j, UNIT]
                 foreseen |= table[j, WEIGHT] != 0
             elif 0 < square < 1 and table[j, INFORMATION] * fade < _YOUNG:
@@ -170,7 +192,8 @@ def local_steps(
                 lost = table[j, WEIGHT] * (1 - growth ** (-0.5 * share))
                 table[j, WEIGHT] -= lost
                 table[j, UNIT] /= growth
-                z, square = z - lost * entry, square / growth
+                z = z - lost * entry
+                square = square / growth
                 norm -= square - 1
             reach += square * _decay(table[j, INFORMATION] * fade + 0.5)
             norm += square
@@ -185,12 +208,10 @@ def local_steps(
 
         if np.int64(running[SEEN]) % _REFRESH == 0 or running[SEEN] < 4 * _REFRESH:
             _refresh(running)
-        rate, weight, step, gain = (
-            running[_RATE],
-            weights[i] * running[_PER_WEIGHT],
-            running[_BASE_STEP],
-            running[_FACTOR],
-        )
+        rate = running[_RATE]
+        weight = weights[i] * running[_PER_WEIGHT]
+        step = running[_BASE_STEP]
+        gain = running[_FACTOR]
         # At the best step size the errors are uncorrelated with the predictions, but for what y accounts for.
         # A row that a constraint has foreseen is no test of that.
         error = 0.0 if foreseen else slope * (z - running[LEVEL]) - balanced + lifted * running[LEVEL]
@@ -199,7 +220,8 @@ def local_steps(
             _MOST_GAIN,
         )
         # No one row may throw a running mean.
-        noise, bend = min(slope * slope * running[_PER_NOISE], _WILD), min(curvature * running[_PER_CURVATURE], _WILD)
+        noise = min(slope * slope * running[_PER_NOISE], _WILD)
+        bend = min(curvature * running[_PER_CURVATURE], _WILD)
         running[SEEN] += 1
         running[NOISE] += rate * (min(slope * slope, _WILD * running[NOISE] or HUGE) - running[NOISE])
         running[MISCALIBRATION] += rate * (
@@ -230,7 +252,8 @@ def local_steps(
         table[last, WEIGHT] -= level_step * length * slope
         step *= gain * length * slope
         for k in range(filled):
-            j, scaled = own[k], entries[k] * table[own[k], UNIT]
+            j = own[k]
+            scaled = entries[k] * table[own[k], UNIT]
             known = _informed(table[j, INFORMATION] * fade, gained * scaled * entries[k])
             table[j, WEIGHT] -= step * scaled * _decay(known)
             table[j, INFORMATION] = known * inflation

@@ -21,21 +21,24 @@ def words(text: Array, offsets: Array, prefix: Array, pairs: int) -> tuple[Array
 
     Returns their bytes, their offsets, and where each string's terms begin.
     """
-    edges, firsts, found = (
-        np.empty(offsets[-1] - offsets[0] + len(offsets) + 1, np.uint32),
-        np.zeros(len(offsets), np.int64),
-        0,
-    )
+    edges = np.empty(offsets[-1] - offsets[0] + len(offsets) + 1, np.uint32)
+    firsts = np.zeros(len(offsets), np.int64)
+    found = 0
     for i in range(len(offsets) - 1):
         inside = False
         for p in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             edges[np.uint64(found)], now = p, _IN_WORD[text[p]]
-            found, inside = found + (now != inside), now
+            found = found + (now != inside)
+            inside = now
         edges[found] = offsets[i + 1]
         firsts[i + 1] = found = found + inside
-    head, most = len(prefix) - SPARE, (1 + pairs) * found // 2
+    head = len(prefix) - SPARE
+    most = (1 + pairs) * found // 2
     out = np.empty((1 + 2 * pairs) * (offsets[-1] - offsets[0]) + most * (head + 1) + SPARE, np.uint8)
-    starts, ends, at, made = np.zeros(most + 1, np.int64), np.zeros(len(offsets), np.int64), 0, 0
+    starts = np.zeros(most + 1, np.int64)
+    ends = np.zeros(len(offsets), np.int64)
+    at = 0
+    made = 0
     for i in range(len(offsets) - 1):
         for last in range(firsts[i], firsts[i + 1], 2):
             for first in range(last, last - 1 - 2 * (pairs and last > firsts[i]), -2):
@@ -43,16 +46,15 @@ def words(text: Array, offsets: Array, prefix: Array, pairs: int) -> tuple[Array
                     store_word(out, at + k, load_word(prefix, k))
                 at += head
                 for word in range(first, last + 1, 2):
-                    start, size = (
-                        np.int64(edges[np.uint64(word)]),
-                        np.int64(edges[np.uint64(word + 1)]) - np.int64(edges[np.uint64(word)]),
-                    )
+                    start = np.int64(edges[np.uint64(word)])
+                    size = np.int64(edges[np.uint64(word + 1)]) - np.int64(edges[np.uint64(word)])
                     store_word(out, at, load_word(text, start))
                     for k in range(8, size, 8):
                         store_word(out, at + k, load_word(text, start + k))
                     out[np.uint64(at + size)] = 32
                     at += int(size) + 1
-                at, made = at - 1, made + 1
+                at = at - 1
+                made = made + 1
                 starts[np.uint64(made)] = at
         ends[i + 1] = made
     return out[: at + SPARE], starts[: made + 1], ends
@@ -72,7 +74,9 @@ def _scrambled(block: np.uint64) -> np.uint64:
 def murmur3(text: Array, offsets: Array, out: Array) -> None:
     """Austin Appleby's MurmurHash3 (x86, 32 bits, seed 0, unsigned) of each string."""
     for i in range(len(out)):
-        state, start, size = np.uint64(0), offsets[i], offsets[i + 1] - offsets[i]
+        state = np.uint64(0)
+        start = offsets[i]
+        size = offsets[i + 1] - offsets[i]
         for p in range(start, start + size - 3, 4):
             state = (
                 _rotated(state ^ _scrambled(load_word(text, p) & _MASK), 13) * np.uint64(5) + np.uint64(0xE6546B64)
@@ -93,11 +97,14 @@ def cut_records(
     A value is a JSON number or, where `quoted`, text with no escape. Those of a field with a slot from 0 up go to
     `values`, a column after another, and begin at `offsets`. The data must end with a line feed.
     """
-    fields, wanted = len(slots), (len(offsets) - 1) // count
-    starts, at = np.empty(wanted * count, np.int64), 0
+    fields = len(slots)
+    wanted = (len(offsets) - 1) // count
+    starts = np.empty(wanted * count, np.int64)
+    at = 0
     for row in range(count):
         for field in range(fields + 1):
-            begin, length = literals[2 * field], literals[2 * field + 1] - literals[2 * field]
+            begin = literals[2 * field]
+            length = literals[2 * field + 1] - literals[2 * field]
             if at + length > len(data) - (field < fields):
                 return False
             for k in range(length):

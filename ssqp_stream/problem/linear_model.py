@@ -25,7 +25,8 @@ from ssqp_stream.problem.sparse.curvature import diagonal, gram, shift_of
 from ssqp_stream.problem.sparse.names import MOST_BITS
 from ssqp_stream.problem.subsample import CHANCE, DRAW, ONE, Subsample, SubsampleRule, draws, importance
 
-_MAX_HALVINGS, _LARGEST_LOG = 500, 60.0
+_MAX_HALVINGS = 500
+_LARGEST_LOG = 60.0
 _PRECISION = 2e-12
 # Past this width, the singular values of a factor would take seconds for each step.
 _FACTORED_WIDTH = 1024
@@ -67,15 +68,19 @@ class LinearModel(Objective):
     ) -> None:
         if width > 1 << MOST_BITS:
             raise InputError(f"A model may have 2**{MOST_BITS} columns, and this has {width:,}. Hash them into fewer.")
-        self.loss, self.width, self.intercept, self.prior = loss, width, intercept, prior
-        self.sparse, self.first_order = sparse, sparse and (first_order or width > WIDE)
-        self.size, self.wide = width + intercept, width > WIDE
-        self.quadratic, self.may_be_unbounded = loss.quadratic, loss.may_be_unbounded
+        self.loss = loss
+        self.width = width
+        self.intercept = intercept
+        self.prior = prior
+        self.sparse = sparse
+        self.first_order = sparse and (first_order or width > WIDE)
+        self.size = width + intercept
+        self.wide = width > WIDE
+        self.quadratic = loss.quadratic
+        self.may_be_unbounded = loss.may_be_unbounded
         self.linked = loss.linked
-        self.can_factor, self.largest_scale = (
-            width <= (_FACTORED_SPARSE_WIDTH if sparse else _FACTORED_WIDTH),
-            loss._largest_scale(),
-        )
+        self.can_factor = width <= (_FACTORED_SPARSE_WIDTH if sparse else _FACTORED_WIDTH)
+        self.largest_scale = loss._largest_scale()
 
     def resized(self, width: int) -> "LinearModel":
         return LinearModel(self.loss, width, self.intercept, self.prior, self.sparse, self.first_order)
@@ -83,7 +88,8 @@ class LinearModel(Objective):
     def restricted(self, width: int) -> "LinearModel":
         """On some of its columns. Its curvature stays a sketch, however few are left."""
         model = self.resized(width)
-        model.wide, model.can_factor = True, False
+        model.wide = True
+        model.can_factor = False
         return model
 
     def padded_point(self, x: Array) -> Array:
@@ -144,20 +150,23 @@ class LinearModel(Objective):
 
     def _scan_sparse(self, x: Array, rows: Rows, sampling: Sampling) -> _Scan:
         """As the row kernel, from SciPy's products."""
-        count, places, rejected = len(rows), np.arange(len(rows)), np.empty(0, np.int64)
+        count = len(rows)
+        places = np.arange(len(rows))
+        rejected = np.empty(0, np.int64)
         if not largest(rows.features.data) + largest(rows.target) < HUGE:
             places = np.flatnonzero(row_peaks(rows.features) + np.abs(rows.target) < HUGE)
-            rows, rejected = rows[places], np.delete(np.arange(count), places)
-        (value, slope, curvature), weights, leverage = self.pointwise(x, rows), rows.weights, np.ones(len(rows))
+            rows = rows[places]
+            rejected = np.delete(np.arange(count), places)
+        value, slope, curvature = self.pointwise(x, rows)
+        weights = rows.weights
+        leverage = np.ones(len(rows))
         if sampling.probes is not None:
             leverage = np.minimum(
                 0.5 * sum(self.predictor(probe, rows.features) ** 2 for probe in sampling.probes), HUGE
             )
         self.spent += len(rows)
-        counts, aside = (
-            RowCounts(len(rows), count - len(rows), weights.sum(), value @ weights),
-            np.zeros(len(rows), bool),
-        )
+        counts = RowCounts(len(rows), count - len(rows), weights.sum(), value @ weights)
+        aside = np.zeros(len(rows), bool)
         if sampling.cutoff < np.inf:
             of_slope, of_curvature = sampling.influence
             aside = (
@@ -165,7 +174,8 @@ class LinearModel(Objective):
                 >= sampling.cutoff
             )
             weights = weights * ~aside
-        picked, marks = ~aside, weights * curvature
+        picked = ~aside
+        marks = weights * curvature
         # All rows cost little more than a sample, and a sample would miss the rare columns.
         if sampling.rate == 0 or (sampling.draw and sampling.rate < 1):
             chance = np.minimum(1.0, 0.5 * sampling.rate * (1 + curvature * leverage)) * picked
@@ -184,18 +194,22 @@ class LinearModel(Objective):
         vectors = np.zeros((3, self.width + 1))
         vectors[0, : self.size] = x
         vectors[1:, : self.size] = _ANY_PROBES if sampling.probes is None else sampling.probes
-        gradient, marked, marks = np.zeros(self.width + 1), np.empty(len(rows), np.int64), np.empty(len(rows))
+        gradient = np.zeros(self.width + 1)
+        marked = np.empty(len(rows), np.int64)
+        marks = np.empty(len(rows))
         loops, features = loops_for(rows.features)
         weight, value, weight_all, value_all, listed = loops.sweep(
             *self._loss(), features, rows.target, rows.weights, vectors,
             np.array([*sampling.influence, sampling.least_curvature, *sampling.base]),
             sampling.rate, sampling.phase, sampling.cutoff, gradient, marked, marks,
         )  # fmt: skip
-        marked, marks = marked[:listed], marks[:listed]
+        marked = marked[:listed]
+        marks = marks[:listed]
         rejected = marked[marks == kernels.REJECTED]
         self.spent += len(rows) - len(rejected)
         counts = RowCounts(len(rows) - len(rejected), len(rejected), weight_all, value_all)
-        picked, aside = marks > 0, marked[marks == kernels.SURPRISING]
+        picked = marks > 0
+        aside = marked[marks == kernels.SURPRISING]
         return _Scan(weight, value, gradient[: self.size], counts, marked[picked], marks[picked], aside, rejected)
 
     def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> PassResult:
@@ -221,7 +235,9 @@ class LinearModel(Objective):
         chances = draws(rule.position, len(rows))
         if len(scan.rejected):
             kept = weights > 0
-            rows, weights, chances = rows[kept], weights[kept], chances[kept]
+            rows = rows[kept]
+            weights = weights[kept]
+            chances = chances[kept]
         predictor = self.predictor(x, rows.features)
         _, slope, curvature = self._at(predictor, rows)
         curvature = self.loss._for_rare_columns(curvature) if self.sparse else curvature
@@ -290,10 +306,8 @@ class LinearModel(Objective):
         """Far from its targets Huber's loss has no curvature to steer by. Least squares on tamed targets is close."""
         if not isinstance(self.loss, Huber) or self.first_order or not (rows := draw()).weights.sum():
             return None
-        squared, sampling = (
-            LinearModel(Squared(), self.width, self.intercept, sparse=self.sparse),
-            Sampling(factored=self.can_factor),
-        )
+        squared = LinearModel(Squared(), self.width, self.intercept, sparse=self.sparse)
+        sampling = Sampling(factored=self.can_factor)
         self.spent += len(rows)
         return squared.sweep(x, winsorised(rows), sampling).expansion.mean()
 
@@ -334,7 +348,8 @@ class LinearModel(Objective):
         if centre:
             sample = self.loss._with_offsets(sample, np.full(len(sample), centre))
         # The prior keeps it finite when the rows are all of one class.
-        model, far = self.with_prior(0.1 / len(sample)), 2 * float(np.abs(sample.target).max()) + 30
+        model = self.with_prior(0.1 / len(sample))
+        far = 2 * float(np.abs(sample.target).max()) + 30
 
         def slope(level: float) -> float:
             return float(model._at(np.full(len(sample), level), sample)[1] @ sample.weights)
@@ -362,7 +377,8 @@ class LinearModel(Objective):
 
     def _curvature(self, rows: Rows, picked: Array, marks: Array, sampling: Sampling) -> Hessian:
         if rows.sparse and (sampling.factored or (self.wide and not self.sparse)):
-            rows, picked = rows.with_features(dense(rows[picked].features)), np.arange(len(picked))
+            rows = rows.with_features(dense(rows[picked].features))
+            picked = np.arange(len(picked))
         if not rows.sparse:
             shift = self._shift(rows.features) if sampling.shift is None else sampling.shift
             return dense_curvature(rows.features, picked, marks, shift, self.intercept, sampling.factored, self.wide)

@@ -29,7 +29,8 @@ class LowRankHessian(Hessian):
         """Of the rows √weight·(row − shift, 1). With no shift there is no intercept. It overwrites the block."""
         if shift is None:
             return _truncated(block[:, :-1], np.zeros(block.shape[1] - 1), None)
-        roots, rest = block[:, -1].copy(), np.zeros(block.shape[1])
+        roots = block[:, -1].copy()
+        rest = np.zeros(block.shape[1])
         rest[-1] = roots @ roots
         mean = roots @ block / (rest[-1] or 1.0)
         block -= roots[:, None] * mean
@@ -56,7 +57,9 @@ class LowRankHessian(Hessian):
             # Its rows' sums bound it from above.
             shift = None if self.shift is None else 0 * self.shift
             other = LowRankHessian(self.matrix[:0], shift, rest=np.asarray(abs(other.matrix).sum(axis=1)))
-        rows, rest, shift = [self.matrix, other.matrix], self.rest + other.rest, self.shift
+        rows = [self.matrix, other.matrix]
+        rest = self.rest + other.rest
+        shift = self.shift
         if shift is not None and other.shift is not None and (share := other.rest[-1] / (rest[-1] or 1.0)):
             apart = other.shift - shift
             rows += [np.sqrt(self.rest[-1] * share) * np.append(apart, 0.0)[None, :]] if apart.any() else []

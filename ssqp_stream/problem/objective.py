@@ -32,7 +32,8 @@ class Sampling:
     base: tuple[float, float] = (1.0, 0.0)
 
 
-EVERY_ROW, NO_ROW = Sampling(), Sampling(rate=0.0)
+EVERY_ROW = Sampling()
+NO_ROW = Sampling(rate=0.0)
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ class Objective(ABC):
         """As a function of t: (∇f(x) − ∇f(x − t·direction))·direction, summed over the batch's sample."""
 
     def take_spent(self) -> int:
-        spent, self.spent = self.spent, 0
+        spent = self.spent
+        self.spent = 0
         return spent
 
     def counted(self, sweep: PassResult) -> PassResult:

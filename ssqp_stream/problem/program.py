@@ -13,7 +13,8 @@ from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
 
 # The first rows give the variables their scales before any step is taken.
-_PREVIEW_ROWS, _PREVIEW_VALUES = 4096, 1 << 23
+_PREVIEW_ROWS = 4096
+_PREVIEW_VALUES = 1 << 23
 
 
 def preview(rows: Rows, share: float = 1.0) -> Rows:

@@ -7,7 +7,8 @@ import numpy as np
 from ssqp_stream.arrays import Array, at_columns, dense
 from ssqp_stream.problem.rows import Rows
 
-_REWEIGHTINGS, _COMMON = 6, 128
+_REWEIGHTINGS = 6
+_COMMON = 128
 # Residuals are clipped at this many times their median size, which is about 3.4 standard deviations.
 _FENCE = 5.0
 # The quantile loss is smoothed within this many of Huber's thresholds, and never within less than this share of that.
@@ -20,7 +21,9 @@ _ABSURD = 1e8
 # A row swamps the others if its squared error is this many times all of theirs.
 SWAMPING = 1e12
 # A value is wild if it is this many times as far out as all but a few of this many rows.
-_WILD, _MOST_WILD, _RANKED_ROWS = 100.0, 3, 512
+_WILD = 100.0
+_MOST_WILD = 3
+_RANKED_ROWS = 512
 
 
 def quantile_of(values: Array, weights: Array, share: float) -> float:

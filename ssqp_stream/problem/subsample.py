@@ -48,7 +48,8 @@ class Subsample:
     def join(cls, parts: Sequence["Subsample"]) -> "Subsample":
         if len(parts) == 1:
             return parts[0]
-        notes, totals = np.vstack([own.notes for own in parts]), np.sum([own.totals for own in parts], axis=0)
+        notes = np.vstack([own.notes for own in parts])
+        totals = np.sum([own.totals for own in parts], axis=0)
         return cls(Rows.join([own.rows for own in parts]), notes, totals)
 
     def thinned(self, chances: Array) -> "Subsample":

@@ -8,22 +8,24 @@ from ssqp_stream.arrays import Array, Matrix, largest
 from ssqp_stream.problem.constraints.base import Constraints
 
 # A start, a gradient or a bound says less about a size than a row's entries do. With no evidence, it is 1.
-_HINT, _DEFAULT = 0.05, 1e-9
+_HINT = 0.05
+_DEFAULT = 1e-9
 # A bound this small is most often a rounded 0, so it decides only where there is no other.
-_DUST, _DOUBTFUL = 1e-11, 1e-5
+_DUST = 1e-11
+_DOUBTFUL = 1e-5
 # Users write such bounds to mean that there is none.
 _NO_BOUND = 1e19
-_MOST_ENTRIES, _REWEIGHTINGS = 50_000, 4
+_MOST_ENTRIES = 50_000
+_REWEIGHTINGS = 4
 
 
 def typical_sizes(constraints: Constraints, start: Array, value: float, gradient: Array) -> Array:
     """Curtis and Reid's scaling: the sizes s that make the terms of each row, |a_j|·s_j and its bound, most alike."""
-    jacobian, each = sp.csr_array(constraints.jacobian(start)), sp.eye_array(len(start), format="csr")
+    jacobian = sp.csr_array(constraints.jacobian(start))
+    each = sp.eye_array(len(start), format="csr")
     stride = 1 + jacobian.nnz // _MOST_ENTRIES
-    limits, box = (
-        _magnitude(constraints.lower, constraints.upper),
-        _magnitude(constraints.box_lower, constraints.box_upper),
-    )
+    limits = _magnitude(constraints.lower, constraints.upper)
+    box = _magnitude(constraints.box_lower, constraints.box_upper)
     if max(largest(limits), largest(box)) > _DUST:
         limits[limits < _DUST] = 0.0
     parts = [
@@ -50,7 +52,9 @@ def _magnitude(lower: Array, upper: Array) -> Array:
 
 def _log_sizes(table: Matrix, weights: Matrix) -> Array:
     """Minimise log|a_ij| + row_i + column_j over the non-zeros, reweighted so that a stray 1e-16 counts for little."""
-    count, logs, pattern = table.shape[0], np.log(np.abs(table.data)), weights.copy()
+    count = table.shape[0]
+    logs = np.log(np.abs(table.data))
+    pattern = weights.copy()
     owners = np.repeat(np.arange(count), np.diff(table.indptr))
     for _ in range(_REWEIGHTINGS):
         weighted = pattern.copy()

@@ -15,7 +15,9 @@ from ssqp_stream.kernels.simd import GROUP, add_rows, products
 from ssqp_stream.qp.backends import ACCURATE
 
 # After each look at every row, those with this share of the worst violation join.
-_LOOKS, _JOINING_SHARE, _MOST_ACTIVE = 12, 0.3, 96
+_LOOKS = 12
+_JOINING_SHARE = 0.3
+_MOST_ACTIVE = 96
 # A unit row whose square is this near to the span of the others would cost the answer its accuracy.
 _DEPENDENT = 1e-6
 
@@ -57,11 +59,18 @@ def solve_warm_active_set(
     count, size = jacobian.shape
     most = min(size, _MOST_ACTIVE)
     # The active rows in the metric, at unit length and turned so that each is an upper end.
-    rows, factor = np.empty((most, size)), np.empty((most, most))
-    index, scales, ends, dual = np.empty(most, np.int64), np.empty(most), np.empty(most), np.empty(most)
+    rows = np.empty((most, size))
+    factor = np.empty((most, most))
+    index = np.empty(most, np.int64)
+    scales = np.empty(most)
+    ends = np.empty(most)
+    dual = np.empty(most)
     # How far each row is past an end, signed as its multiplier would be. The last multipliers make the first guess.
-    past, z, active = np.empty(count + size), np.empty(size), np.int64(0)
-    group, sums = np.empty(GROUP, np.int64), np.empty(GROUP)
+    past = np.empty(count + size)
+    z = np.empty(size)
+    active = np.int64(0)
+    group = np.empty(GROUP, np.int64)
+    sums = np.empty(GROUP)
     for k in range(count + size):
         past[k] = warm[k]
     for look in range(_LOOKS):
@@ -74,12 +83,15 @@ def solve_warm_active_set(
                 continue
             if active == most:
                 return False
-            row, square, along = rows[active], 0.0, 0.0
+            row = rows[active]
+            square = 0.0
+            along = 0.0
             if k < count:
                 _combine(jacobian[k], size, root, row, group, sums)
             for j in range(size):
                 row[j] = row[j] if k < count else root[k - count, j]
-                square, along = square + row[j] * row[j], along + row[j] * linear[j]
+                square = square + row[j] * row[j]
+                along = along + row[j] * linear[j]
             scale = math.copysign(1 / math.sqrt(square), past[k])
             index[active], scales[active], ends[active] = k, scale, -scale * (end + along)
             for j in range(size):
@@ -91,10 +103,12 @@ def solve_warm_active_set(
             active += 1
         while True:
             solve(factor, active, ends, dual)
-            leaving, least = -1, 0.0
+            leaving = -1
+            least = 0.0
             for i in range(active):
                 if dual[i] < least and lower[index[i]] < upper[index[i]]:
-                    leaving, least = i, dual[i]
+                    leaving = i
+                    least = dual[i]
             if leaving < 0:
                 break
             remove(factor, active, leaving)
@@ -120,7 +134,8 @@ def solve_warm_active_set(
             past[index[i]] = end
         solved = square < math.inf
         for k in range(count + size):
-            past[k], multipliers[k] = past[k] - min(max(past[k], lower[k]), upper[k]), 0.0
+            past[k] = past[k] - min(max(past[k], lower[k]), upper[k])
+            multipliers[k] = 0.0
             solved &= past[k] == 0 and lower[k] <= upper[k]
         if solved:
             for i in range(active):

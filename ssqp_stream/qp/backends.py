@@ -11,7 +11,8 @@ from scipy.sparse.linalg import splu
 from ssqp_stream.arrays import DENSE_LIMIT, Array, Matrix, dense, largest
 
 # The KKT residual of a scaled QP at which an answer is taken at once, and at which the best is still of use.
-ACCURATE, USABLE = 1e-9, 1e-5
+ACCURATE = 1e-9
+USABLE = 1e-5
 # Beyond this many entries a sparse QP is not made dense for the fallback.
 _DENSE_ENTRIES = 2e6
 # Both libraries read this as no bound.
@@ -19,7 +20,10 @@ _INFINITE = 1e30
 # Rows with this share of non-zeros go to the dense interior-point solver.
 _FILLED = 0.3
 # Polishing: the residual that an answer needs first, the KKT system's regularisation, and the counts of tries.
-_WORTH_POLISHING, _REGULARISATION, _REFINEMENTS, _GUESSES = 1e-3, 1e-10, 5, 4
+_WORTH_POLISHING = 1e-3
+_REGULARISATION = 1e-10
+_REFINEMENTS = 5
+_GUESSES = 4
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,8 @@ def active_set(qp: Qp, warm: Array) -> Iterator[Answer]:
         return
     hessian = np.eye(size) if qp.hessian is None else np.array(dense(qp.hessian), order="C")
     rows = np.ascontiguousarray(dense(qp.rows))
-    upper, lower = np.minimum(qp.upper, _INFINITE), np.maximum(qp.lower, -_INFINITE)
+    upper = np.minimum(qp.upper, _INFINITE)
+    lower = np.maximum(qp.lower, -_INFINITE)
     # DAQP's flags: 1 starts active, 3 active at the lower end, 5 is an equality.
     cold = np.where(lower == upper, 5, 0)
     hinted = np.where((warm > 0) & (upper < _INFINITE), 1, np.where((warm < 0) & (lower > -_INFINITE), 3, 0))
@@ -76,21 +81,26 @@ def interior_point(qp: Qp, warm: Array) -> Iterator[Answer]:
     import piqp
 
     hessian = sp.csc_array(sp.eye_array(len(qp.linear)) if qp.hessian is None else qp.hessian)
-    rows, equal = sp.csr_array(qp.rows), qp.lower == qp.upper
+    rows = sp.csr_array(qp.rows)
+    equal = qp.lower == qp.upper
     # PIQP prints a warning about a row with no finite end.
     ranged = ~equal & ((qp.lower > -0.1 * _INFINITE) | (qp.upper < 0.1 * _INFINITE))
     filled = rows.nnz > _FILLED * np.prod(rows.shape) and len(qp.linear) <= DENSE_LIMIT
     form = (lambda matrix: matrix.toarray(order="F")) if filled else sp.csc_matrix
     solver = piqp.DenseSolver() if filled else piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs, settings.eps_rel, settings.max_iter = 1e-11, 1e-13, 100
-    settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-13, 1e-13
+    settings.eps_abs = 1e-11
+    settings.eps_rel = 1e-13
+    settings.max_iter = 100
+    settings.eps_duality_gap_abs = 1e-13
+    settings.eps_duality_gap_rel = 1e-13
     solver.setup(
         form(hessian), qp.linear, form(rows[equal]), qp.upper[equal],
         form(rows[ranged]), np.maximum(qp.lower[ranged], -_INFINITE), np.minimum(qp.upper[ranged], _INFINITE),
     )  # fmt: skip
     solver.solve()
-    z, multipliers = np.array(solver.result.x), np.zeros(len(equal))
+    z = np.array(solver.result.x)
+    multipliers = np.zeros(len(equal))
     multipliers[equal], multipliers[ranged] = solver.result.y, solver.result.z_u - solver.result.z_l
     if not np.isfinite(z.sum() + multipliers.sum()):
         return
@@ -106,7 +116,8 @@ def _polished(qp: Qp, hessian: Matrix, rows: Matrix, sides: Array, answer: Answe
 
     The regularised system is refined from the interior answer, so dependent rows keep multipliers of the right sign.
     """
-    size, equal = len(qp.linear), qp.lower == qp.upper
+    size = len(qp.linear)
+    equal = qp.lower == qp.upper
     for _ in range(_GUESSES):
         active = np.flatnonzero(sides)
         system = sp.block_array([[hessian, rows[active].T], [rows[active], None]], format="csc")
@@ -116,7 +127,8 @@ def _polished(qp: Qp, hessian: Matrix, rows: Matrix, sides: Array, answer: Answe
         except RuntimeError:
             return
         wanted = np.append(-qp.linear, np.where(sides > 0, qp.upper, qp.lower)[active])
-        both, multipliers = np.append(answer[0], answer[1][active]), np.zeros(len(sides))
+        both = np.append(answer[0], answer[1][active])
+        multipliers = np.zeros(len(sides))
         for _ in range(_REFINEMENTS):
             both += factor.solve(wanted - system @ both)
         multipliers[active], activity = both[size:], rows @ both[:size]
@@ -133,12 +145,14 @@ def solve(qp: Qp, warm: Array) -> Answer | None:
     backends: tuple[Backend, ...] = (active_set, interior_point)
     if sp.issparse(qp.hessian):
         backends = backends[::-1]
-    best, least = None, USABLE
+    best = None
+    least = USABLE
     for backend in backends:
         for answer in backend(qp, warm):
             residual = qp.residual(*answer)
             if residual <= ACCURATE:
                 return answer
             if residual < least:
-                best, least = answer, residual
+                best = answer
+                least = residual
     return best

@@ -21,9 +21,11 @@ from ssqp_stream.qp.low_rank import LowRankMetric, LowRankStepQp
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.subproblem import Step
 
-_MOST_PRODUCTS, _MOST_SHORTENINGS = 2000, 12
+_MOST_PRODUCTS = 2000
+_MOST_SHORTENINGS = 12
 # The share of the squared residual that is left by a step far from the optimum, and on a face that may yet change.
-_FORCING, _ROUGH = 1e-3, 1e-2
+_FORCING = 1e-3
+_ROUGH = 1e-2
 
 
 class ExactMetric(LowRankMetric):
@@ -33,7 +35,8 @@ class ExactMetric(LowRankMetric):
 
     def __init__(self, curvature: ImplicitHessian, damping: float) -> None:
         super().__init__(curvature.sketch, damping)
-        self._exact, self._added = curvature, damping * self._sizes(curvature.entries)
+        self._exact = curvature
+        self._added = damping * self._sizes(curvature.entries)
 
     def times(self, step: Array) -> Array:
         """The product with the damped Hessian."""
@@ -55,7 +58,10 @@ class ConjugateGradientStepQp:
     def __init__(
         self, program: Program, curvature: ImplicitHessian, centre: Array, gamma: float, damping: float
     ) -> None:
-        self.program, self.centre, self.gamma, self._curvature = program, centre, gamma, curvature
+        self.program = program
+        self.centre = centre
+        self.gamma = gamma
+        self._curvature = curvature
         l2 = program.regulariser.l2
         self.metric = ExactMetric(curvature + Hessian.diagonal(l2) if l2.any() else curvature, damping)
 
@@ -69,10 +75,15 @@ class _Search:
     """One QP's iterations. `x` is the point so far, and `slope` the gradient of the quadratic there."""
 
     def __init__(self, qp: ConjugateGradientStepQp, rows: Linearisation) -> None:
-        sketch, constraints = qp.metric.curvature, qp.program.constraints
-        self._qp, self._rows, self._products, self._stiffness = qp, rows, 0, 1.0
+        sketch = qp.metric.curvature
+        constraints = qp.program.constraints
+        self._qp = qp
+        self._rows = rows
+        self._products = 0
+        self._stiffness = 1.0
         self._sketch = LowRankHessian(sketch.matrix, sketch.shift, rest=qp.metric.unit**-2)
-        self._metric, self._l1 = LowRankMetric(self._sketch, 0.0), qp.program.regulariser.l1
+        self._metric = LowRankMetric(self._sketch, 0.0)
+        self._l1 = qp.program.regulariser.l1
         self._box = Box(constraints.box_lower, constraints.box_upper)
         self._centre = self.x = qp.centre
 
@@ -93,10 +104,13 @@ class _Search:
 
     def run(self, gradient: Array, warm: Array, value: float, share: float) -> tuple[Step, float]:
         """The answer, and a bound on the squared decrement that is left, if the answer could pass for an optimum."""
-        self.slope, first, face = gradient, None, np.empty(0)
+        self.slope = gradient
+        first = None
+        face = np.empty(0)
         while True:
             step, residual = self._descend(warm)
-            first, warm = residual if first is None else first, step.multipliers
+            first = residual if first is None else first
+            warm = step.multipliers
             decrement = abs(float((self.x - self._centre) @ (self.slope - gradient)))
             # No eigenvalue of the damped Hessian is below FLOOR, in the sketch's metric.
             proving = decrement <= share * value
@@ -106,7 +120,8 @@ class _Search:
             goal = max(goal, 1e-30 * first)
             if residual <= goal or self._products > _MOST_PRODUCTS:
                 return step, residual / FLOOR if proving else 0.0
-            before, face = face, np.sign(np.append(warm, self.x * self._l1))
+            before = face
+            face = np.sign(np.append(warm, self.x * self._l1))
             settled = np.array_equal(before, face) or not (self._l1.any() or self._qp.program.constraints.members)
             enough = goal if settled else max(goal, _ROUGH * residual)
             self._advance(self._on_face(step, 0.25 * enough, share * value - decrement, _FORCING * first), warm)
@@ -118,7 +133,8 @@ class _Search:
             change = self._times(move := step.x - self.x)
             length = self._metric.squared_length(move)
             if not move @ change > 1.5 * self._stiffness * length:
-                self.x, self.slope = step.x, self.slope + change
+                self.x = step.x
+                self.slope = self.slope + change
                 return step, self._stiffness**2 * length
             self._stiffness = float(move @ change / length)
 
@@ -127,11 +143,13 @@ class _Search:
 
         Once the step has gained more than `room` it can prove nothing, and `loose_goal` is enough.
         """
-        metric, count = self._metric, len(self._rows.values)
+        metric = self._metric
+        count = len(self._rows.values)
         free = (self.x > self._box.lower) & (self.x < self._box.upper) & ((self.x != 0) | (self._l1 == 0))
         held = np.append((step.multipliers[:count] != 0) | (self._rows.lower == self._rows.upper), False)
         if metric.shift is not None:
-            held[-1], free[-1] = not free[-1], True
+            held[-1] = not free[-1]
+            free[-1] = True
         matrix = metric.working_rows(self._rows.jacobian, np.flatnonzero(held))
         soft = np.arange(len(gram := matrix.gram(free))) < len(metric.factors)
         factor = cho_factor(gram + np.diag(np.where(soft, 1.0, 1e-12)))
@@ -148,7 +166,8 @@ class _Search:
             return residual, residual - forces(residual, True) if soft.any() else residual
 
         residual, direction = projected(-metric.pulled(self.slope + self._l1 * np.sign(self.x)) * free)
-        z, square = np.zeros(len(residual)), float(residual @ direction)
+        z = np.zeros(len(residual))
+        square = float(residual @ direction)
         while (
             square > (goal if room > 0 else max(goal, min(loose_goal, 1e-4 * -room)))
             and self._products <= _MOST_PRODUCTS
@@ -156,15 +175,18 @@ class _Search:
             change = metric.pulled(self._times(metric.step(direction))) * free
             if not (bend := float(direction @ change)) > 0:
                 break
-            z, room = z + square / bend * direction, room - square**2 / bend
+            z = z + square / bend * direction
+            room = room - square**2 / bend
             residual, preconditioned = projected(residual - square / bend * change)
-            before, square = square, float(residual @ preconditioned)
+            before = square
+            square = float(residual @ preconditioned)
             direction = preconditioned + square / before * direction
         return metric.step(z)
 
     def _advance(self, move: Array, warm: Array) -> None:
         """Along the projection of the move onto the constraints and this orthant, as far as lowers the objective."""
-        signs, box = np.sign(self.x) * (self._l1 > 0), self._box
+        signs = np.sign(self.x) * (self._l1 > 0)
+        box = self._box
         kinked = self._l1 > 0
         orthant = Box(
             np.where(kinked & (signs >= 0), np.maximum(box.lower, 0.0), box.lower),
@@ -180,6 +202,7 @@ class _Search:
                 return
             change = self._times(taken := end - self.x)
             if taken @ (self.slope + force + self._l1 * signs + 0.5 * change) <= 0:
-                self.x, self.slope = end, self.slope + change
+                self.x = end
+                self.slope = self.slope + change
                 return
             move = move / 3

@@ -27,7 +27,8 @@ from ssqp_stream.qp.working_set import solve_on_working_set
 
 # The least share of a column's curvature that is taken to be its own, and not shared with the sketch's directions.
 _OWN_SHARE = 1e-6
-_MAX_STEPS, _GUESSES = 300, 12
+_MAX_STEPS = 300
+_GUESSES = 12
 # Holds a constraint's multiplier near its last value when no free variable can move that constraint.
 _PROXIMAL = 1e-9
 # The most rows that join the working set at once.
@@ -39,7 +40,9 @@ class LowRankMetric(Metric):
 
     def __init__(self, curvature: Hessian, damping: float = FLOOR) -> None:
         assert isinstance(curvature, LowRankHessian)
-        self.shift, self.curvature, diagonal = curvature.shift, curvature, curvature.entries
+        self.shift = curvature.shift
+        self.curvature = curvature
+        diagonal = curvature.entries
         sizes = self._sizes(diagonal)
         self.unit = 1 / np.sqrt(np.maximum(curvature.rest, _OWN_SHARE * sizes) + damping * sizes)
         self.factors = curvature.matrix * self.unit
@@ -58,7 +61,8 @@ class LowRankMetric(Metric):
     def working_rows(self, jacobian: Matrix, chosen: Array) -> WorkingRows:
         """The factors, then the chosen rows as they act on z. The row after the Jacobian's is the last variable."""
         count, size = jacobian.shape
-        last, general = np.eye(int(count in chosen), size, size - 1), chosen[chosen < count]
+        last = np.eye(int(count in chosen), size, size - 1)
+        general = chosen[chosen < count]
         own = jacobian if len(general) == count else jacobian[general]
         if len(self.factors) > 1 or size <= DENSE_LIMIT:
             return DenseRows(self.factors, self.pulled(np.vstack([dense(own), last])))
@@ -115,16 +119,23 @@ class LowRankStepQp:
     """As `StepQp`, but constraints are always hard."""
 
     def __init__(self, program: Program, curvature: Hessian, centre: Array, gamma: float, damping: float) -> None:
-        self.program, self.centre, self.gamma = program, centre, gamma
+        self.program = program
+        self.centre = centre
+        self.gamma = gamma
         l2 = program.regulariser.l2
         self.metric = LowRankMetric(curvature + Hessian.diagonal(l2) if l2.any() else curvature, damping)
 
     def solve(self, gradient: Array, rows: Linearisation, warm: Array) -> Step:
-        metric, centre, count = self.metric, self.centre, len(rows.values)
-        regulariser, constraints = self.program.regulariser, self.program.constraints
-        low, high = constraints.box_lower - centre, constraints.box_upper - centre
+        metric = self.metric
+        centre = self.centre
+        count = len(rows.values)
+        regulariser = self.program.regulariser
+        constraints = self.program.constraints
+        low = constraints.box_lower - centre
+        high = constraints.box_upper - centre
         # The last variable's bounds are not those of any one z, so they are a row after the Jacobian's.
-        lower, upper = np.append(rows.lower - rows.values, low[-1]), np.append(rows.upper - rows.values, high[-1])
+        lower = np.append(rows.lower - rows.values, low[-1])
+        upper = np.append(rows.upper - rows.values, high[-1])
         if metric.shift is None:
             lower[-1], upper[-1] = -np.inf, np.inf
         else:
@@ -150,7 +161,8 @@ class LowRankStepQp:
         """The answer z, the multipliers' force on it, and the multipliers."""
         metric = self.metric
         multipliers = np.where(np.isfinite(np.where(multipliers > 0, upper, lower)), multipliers, 0.0)
-        working, along = (multipliers != 0) | (lower == upper), np.zeros(len(metric.factors))
+        working = (multipliers != 0) | (lower == upper)
+        along = np.zeros(len(metric.factors))
         # A few sparse rows cost less than another try with more of them.
         if sp.issparse(rows.jacobian) and len(lower) <= _JOINING and len(along) <= 1:
             working[:-1] = True
@@ -187,16 +199,15 @@ def _ascend(terms: _Separable, matrix: WorkingRows, strengths: Array, lower: Arr
         return dual
     softness = np.arange(len(dual)) < len(strengths)
     # A strong direction's row is long, and its rounding error large in proportion.
-    allowance, before, best = (
-        1 + 1e-3 * softness * np.append(strengths, np.zeros(len(dual) - len(strengths))),
-        None,
-        np.inf,
-    )
+    allowance = 1 + 1e-3 * softness * np.append(strengths, np.zeros(len(dual) - len(strengths)))
+    before = None
+    best = np.inf
     for _ in range(_MAX_STEPS):
         z, pieces = terms.least(pull := matrix.combined(dual))
         activity = matrix.times(z) - softness * dual
         target = np.where(dual > 0, upper, np.where(dual < 0, lower, np.clip(activity, lower, upper)))
-        size, error = np.linalg.norm(z) + 1e-3 * np.linalg.norm(terms.linear), largest((activity - target) / allowance)
+        size = np.linalg.norm(z) + 1e-3 * np.linalg.norm(terms.linear)
+        error = largest((activity - target) / allowance)
         # Steps on one piece of the dual only refine the answer, until rounding error stops them.
         same = before is not None and np.array_equal(pieces, before)
         if error <= 1e-14 * size or best / 2 <= error <= (backends.USABLE if same else 1e-11) * size:
@@ -204,7 +215,8 @@ def _ascend(terms: _Separable, matrix: WorkingRows, strengths: Array, lower: Arr
         if not same:
             gram = matrix.gram(np.abs(pieces) == 1)
             gram.flat[:: len(gram) + 1] += np.where(softness, 1.0, _PROXIMAL)
-        before, best = pieces, error
+        before = pieces
+        best = error
         move = _newton(gram, activity, lower, upper, dual) - dual
         if not np.array_equal(terms.least(pull + (push := matrix.combined(move)))[1], pieces):
             move *= _peak(partial(_slope, terms, pull, push, dual, move, softness, lower, upper))
@@ -224,9 +236,11 @@ def _slope(
 
 def _peak(slope: Callable[[float], float]) -> float:
     """Just past the maximum on (0, 1], so that the next step sees the piece beyond a kink."""
-    high, low = 1.0, 1.0
+    high = 1.0
+    low = 1.0
     while low > 1e-30 and slope(low) < 0:
-        high, low = low, low / 8
+        high = low
+        low = low / 8
     while high - low > 1e-4 * high:
         middle = 0.5 * (low + high)
         low, high = (middle, high) if slope(middle) >= 0 else (low, middle)
@@ -235,10 +249,12 @@ def _peak(slope: Callable[[float], float]) -> float:
 
 def _by_active_set(gram: Array, idle: Array, lower: Array, upper: Array, dual: Array) -> Array | None:
     """The primal-dual active-set method, which moves many rows at once. It can cycle, so it has a few guesses."""
-    equal, activity = lower == upper, idle - gram @ dual
+    equal = lower == upper
+    activity = idle - gram @ dual
     sides = np.where(dual != 0, np.sign(dual), 1.0 * (activity > upper) - (activity < lower))
     for _ in range(_GUESSES):
-        active, dual = np.flatnonzero((sides != 0) | equal), np.zeros(len(dual))
+        active = np.flatnonzero((sides != 0) | equal)
+        dual = np.zeros(len(dual))
         if len(active):
             wanted = (idle - np.where(sides > 0, upper, lower))[active]
             _, dual[active], failed = dposv(gram[active][:, active], wanted, overwrite_a=True)
@@ -259,7 +275,8 @@ def _newton(gram: Array, activity: Array, lower: Array, upper: Array, dual: Arra
     if (found := _by_active_set(gram, idle, lower, upper, dual)) is not None:
         return found
     lengths = row_norms(root := np.linalg.cholesky(gram))
-    low, high = (lower - idle) / lengths, (upper - idle) / lengths
+    low = (lower - idle) / lengths
+    high = (upper - idle) / lengths
     size = max(low.max(initial=0.0), -high.min(initial=0.0)) or 1.0
     qp = backends.Qp(None, np.zeros(len(dual)), root / lengths[:, None], low / size, high / size)
     if (answer := backends.solve(qp, dual * lengths / size)) is None:

@@ -19,7 +19,8 @@ from ssqp_stream.problem.hessian import Hessian
 FLOOR = 1e-9
 # The least damping of a solve that has found the floor in its way. Below it, a Gram matrix is rounding error.
 LEAST_FLOOR = 1e-15
-_NULL, _NULL_DAMPING = 1e-14, 1e-5
+_NULL = 1e-14
+_NULL_DAMPING = 1e-5
 # Exactly dependent columns leave at least this gap above their singular values. High powers of a year leave none.
 _RANK_GAP = 1e5
 # A metric is weak if the floor supplies this much of some direction's curvature.
@@ -39,8 +40,10 @@ class Metric:
 
     def __init__(self, curvature: Hessian, damping: float = FLOOR) -> None:
         curvature = curvature.centred()
-        self.shift, self.curvature = curvature.shift, curvature
-        diagonal, matrix = curvature.entries, curvature.squared().matrix
+        self.shift = curvature.shift
+        self.curvature = curvature
+        diagonal = curvature.entries
+        matrix = curvature.squared().matrix
         self.unit: Array = 1 / np.sqrt(self._sizes(diagonal))
         self.hessian: Matrix | None = None
         if sp.issparse(matrix) and len(diagonal) > DENSE_LIMIT:
@@ -75,11 +78,13 @@ class Metric:
 
     def unwhitened(self, added: Array) -> "Metric":
         """Only scaled, as if `added` were on the diagonal. Whitening would leave an LP's rows nearly parallel."""
-        plain, scaled = copy(self), self.hessian
+        plain = copy(self)
+        scaled = self.hessian
         if scaled is None:
             scaled = sp.csr_array(self._scaled + self._damping * np.eye(len(self.unit)))
         ratios = sp.diags_array(1 / np.sqrt(1 + added * self.unit**2))
-        plain.unit, plain.hessian = ratios @ self.unit, ratios @ scaled @ ratios
+        plain.unit = ratios @ self.unit
+        plain.hessian = ratios @ scaled @ ratios
         plain.root = sp.diags_array(plain.unit, format="csr")
         return plain
 
@@ -95,9 +100,11 @@ class Metric:
         if not self.weak:
             return False
         if isinstance(self.curvature, FactoredHessian):
-            values, rounding = np.linalg.svd(self.curvature.matrix * self.unit, compute_uv=False) ** 2, 1e4 * _NULL**2
+            values = np.linalg.svd(self.curvature.matrix * self.unit, compute_uv=False) ** 2
+            rounding = 1e4 * _NULL**2
         else:
-            values, rounding = np.linalg.eigvalsh(self._scaled), 3 * _NULL
+            values = np.linalg.eigvalsh(self._scaled)
+            rounding = 3 * _NULL
         return bool(((values > rounding) & (values < 10 * FLOOR)).any())
 
     def unresolved(self, step: Array, noise: Array) -> float:

@@ -56,7 +56,9 @@ class StepQp:
         proximal: Array | None = None,
     ) -> None:
         """`proximal` is a diagonal that would keep a step to the variables' own sizes. A little of it is added."""
-        self.program, self.centre, self.gamma = program, centre, gamma
+        self.program = program
+        self.centre = centre
+        self.gamma = gamma
         slight = 0.0 if proximal is None else proximal * proximal_weight(damping)
         added = program.regulariser.l2 + slight
         self.metric = self._scaling = Metric(curvature + Hessian.diagonal(added) if added.any() else curvature, damping)
@@ -71,7 +73,8 @@ class StepQp:
 
     def solve(self, gradient: Array, rows: Linearisation, warm: Array) -> Step:
         """`warm` holds the last multipliers."""
-        regulariser, constraints = self.program.regulariser, self.program.constraints
+        regulariser = self.program.regulariser
+        constraints = self.program.constraints
         gradient = gradient + regulariser.l2 * self.centre
         if regulariser.l1.any():
             return self._orthants(gradient, rows, warm)
@@ -79,15 +82,18 @@ class StepQp:
 
     def _orthants(self, gradient: Array, rows: Linearisation, warm: Array) -> Step:
         """ℓ₁ is linear within an orthant. Cross each face that lowers the objective; those left are exact zeros."""
-        l1, count = self.program.regulariser.l1, len(rows.values)
-        lower, upper = self.program.constraints.box_lower, self.program.constraints.box_upper
+        l1 = self.program.regulariser.l1
+        count = len(rows.values)
+        lower = self.program.constraints.box_lower
+        upper = self.program.constraints.box_upper
         free = (l1 > 0) & (lower < 0) & (upper > 0)
         # The orthant of the answer without ℓ₁ is sure to hold a feasible point; the centre's is, if it is feasible.
         inside = (self.program.constraints.excess(rows.values) <= 0).all()
         point = self.centre if inside else self._penalised(gradient, rows, lower, upper, warm).x
         signs = np.where((upper <= 0) | (free & (point < 0)), -1.0, 1.0)
         for _ in range(_MAX_ORTHANTS):
-            low, high = np.where(free & (signs > 0), 0.0, lower), np.where(free & (signs < 0), 0.0, upper)
+            low = np.where(free & (signs > 0), 0.0, lower)
+            high = np.where(free & (signs < 0), 0.0, upper)
             step = self._penalised(gradient + l1 * signs, rows, low, high, warm)
             warm = step.multipliers.copy()
             pull = np.where(free & (step.x == 0), -signs * warm[count:], 0.0)
@@ -103,20 +109,24 @@ class StepQp:
         lower = np.concatenate([rows.lower - rows.values, low - self.centre])
         upper = np.concatenate([rows.upper - rows.values, high - self.centre])
         linear = gradient @ self._scaling.root
-        answer, slack = self._hard(linear, rows.jacobian, lower, upper, warm), 0.0
+        answer = self._hard(linear, rows.jacobian, lower, upper, warm)
+        slack = 0.0
         if answer is None or np.abs(answer[1][:count]).sum() > self.gamma:
             answer, slack = self._soft(linear, rows.jacobian, lower, upper)
         step, multipliers = answer
         # Bounds hold exactly, not merely to the solver's tolerance.
-        at, x = multipliers[count:], self.centre + step
+        at = multipliers[count:]
+        x = self.centre + step
         if at.any():
-            ends, size = np.where(at > 0, high, np.where(at < 0, low, x)), largest(linear)
+            ends = np.where(at > 0, high, np.where(at < 0, low, x))
+            size = largest(linear)
             x = np.where(np.abs(ends - x) <= 1e-6 * (self._scaling.unit * size + np.abs(step)), ends, x)
         return Step(np.minimum(np.maximum(x, low), high), multipliers, slack)
 
     def _scaled_rows(self, jacobian: Matrix, chosen: Array) -> tuple[Matrix, Array]:
         """The chosen rows, of the Jacobian and then of the bounds, in the metric at unit length; and their lengths."""
-        count, root = jacobian.shape[0], self._scaling.root
+        count = jacobian.shape[0]
+        root = self._scaling.root
         general = jacobian[chosen[chosen < count]]
         general = sp.csr_array(general) @ root if sp.issparse(root) else general @ root
         matrix = stack([general, root[chosen[chosen >= count] - count]], len(self.centre))
@@ -128,15 +138,14 @@ class StepQp:
         self, linear: Array, jacobian: Matrix, lower: Array, upper: Array, warm: Array
     ) -> tuple[Array, Array] | None:
         """Solve on a working set of rows, and widen it until the answer violates no other."""
-        hessian, root = self._scaling.hessian, self._scaling.root
+        hessian = self._scaling.hessian
+        root = self._scaling.root
         # A job without constraints need not wait for the compiler.
         constrained = jacobian.shape[0] or not (np.isneginf(lower) & np.isposinf(upper)).all()
         if constrained and hessian is None and isinstance(jacobian, np.ndarray) and len(linear) <= DENSE_LIMIT:
-            step, multipliers, table = (
-                np.empty(len(linear)),
-                np.empty(len(lower)),
-                np.ascontiguousarray(jacobian, float),
-            )
+            step = np.empty(len(linear))
+            multipliers = np.empty(len(lower))
+            table = np.ascontiguousarray(jacobian, float)
             if solve_warm_active_set(table, root, linear, lower, upper, warm, step, multipliers):
                 return step, multipliers
         bounded = np.isfinite(lower) | np.isfinite(upper)
@@ -144,15 +153,18 @@ class StepQp:
 
         def solve(chosen: Array) -> tuple[tuple[Array, Array], Array] | None:
             nonlocal warm
-            multipliers, z = np.zeros(len(lower)), -linear
+            multipliers = np.zeros(len(lower))
+            z = -linear
             if len(chosen) or hessian is not None:
                 matrix, lengths = self._scaled_rows(jacobian, chosen)
-                low, high = lower[chosen] / lengths, upper[chosen] / lengths
+                low = lower[chosen] / lengths
+                high = upper[chosen] / lengths
                 size = _size(linear, low, high)
                 qp = backends.Qp(hessian, linear / size, matrix, low / size, high / size)
                 if (answer := backends.solve(qp, warm[chosen] * lengths / size)) is None:
                     return None
-                z, multipliers[chosen] = answer[0] * size, answer[1] * size / lengths
+                z = answer[0] * size
+                multipliers[chosen] = answer[1] * size / lengths
                 warm = multipliers
             step = root @ z
             activity = np.concatenate([jacobian @ step, step])
@@ -163,7 +175,8 @@ class StepQp:
 
     def _soft(self, linear: Array, jacobian: Matrix, lower: Array, upper: Array) -> tuple[tuple[Array, Array], float]:
         """The slack form. Each finite end becomes a row of its own, since v moves the two ends opposite ways."""
-        count, width = jacobian.shape[0], len(linear)
+        count = jacobian.shape[0]
+        width = len(linear)
         matrix, lengths = self._scaled_rows(jacobian, np.arange(len(lower)))
         index = np.concatenate([np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))])
         signs = np.where(np.arange(len(index)) < np.isfinite(upper).sum(), 1.0, -1.0)

@@ -83,7 +83,8 @@ class Checkpoints:
         line, _, body = data.partition(b"\n")
         try:
             header = json.loads(line)
-            later, intact = header["format"] > FORMAT, header["sha256"] == hashlib.sha256(body).hexdigest()
+            later = header["format"] > FORMAT
+            intact = header["sha256"] == hashlib.sha256(body).hexdigest()
         except (ValueError, KeyError, TypeError):
             return None
         if later:
@@ -122,7 +123,8 @@ class Checkpoints:
         self._newest += 1
         header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()})
         self._write(self._file(self._newest), f"{header}\n".encode() + body, "partial")
-        before, self._good = self._good, self._newest
+        before = self._good
+        self._good = self._newest
         for number in numbers:
             if number != before or not keep_earlier:
                 with suppress(OSError):

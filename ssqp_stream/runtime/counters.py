@@ -30,14 +30,17 @@ class Counters:
         self, shown: Mapping[str, int] | None = None, save: Callable[[dict[str, int]], None] | None = None
     ) -> None:
         """`shown` is what an earlier run last gave to `save`."""
-        self._shown, self._save, self._lock = dict(shown or {}), save, threading.Lock()
+        self._shown = dict(shown or {})
+        self._save = save
+        self._lock = threading.Lock()
         self.reading: Reading | None = None
         self._last_good: Reading | None = None
         self._last_good_time = time.monotonic()
 
     def record(self, reading: Reading) -> None:
         if self._last_good is None or reading.used > self._last_good.used:
-            self._last_good, self._last_good_time = reading, time.monotonic()
+            self._last_good = reading
+            self._last_good_time = time.monotonic()
         self.reading = reading
 
     def show(self, totals: Mapping[str, int]) -> dict[str, int]:
@@ -56,7 +59,8 @@ class Counters:
 
     @property
     def trouble(self) -> str | None:
-        now, good = self.reading, self._last_good
+        now = self.reading
+        good = self._last_good
         if now is None or good is None:
             return None
         before = good if now.used else Reading(0, 0)

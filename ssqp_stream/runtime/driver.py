@@ -40,7 +40,8 @@ def drive(
     job: Job, make: Callable[[dict[str, Any] | None], Task], callback: Callback | None, serve: Server, solving: bool
 ) -> Result:
     """`make` builds the task, from the checkpoint if there is one."""
-    engine, status = choose_engine(job), JobStatus(listeners=[callback] if callback else [])
+    engine = choose_engine(job)
+    status = JobStatus(listeners=[callback] if callback else [])
     with ExitStack() as stack:
         stop = stack.enter_context(Stop())
         store, saved = (_solve_state if solving else _stream_state)(job, status, stack)
@@ -105,12 +106,18 @@ class Driver:
         store: Checkpoints | None,
         saved: dict[str, Any] | None,
     ) -> None:
-        self.job, self.task, self.engine = job, task, engine
-        self.status, self.outputs, self.store = status, outputs, store
+        self.job = job
+        self.task = task
+        self.engine = engine
+        self.status = status
+        self.outputs = outputs
+        self.store = store
         self._snapshot = saved and saved["solver"]
         # The last checkpoint, or what it would be: the task may have adapted the solver's state to a changed job.
         self._saved = saved and saved | {"job": job.identity(), "task": task.describe()}
-        self._taken, self._dirty, self._losses = time.monotonic(), True, 0
+        self._taken = time.monotonic()
+        self._dirty = True
+        self._losses = 0
         lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
         count = task.workers or min(job.run.workers, len(lanes))
         engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
@@ -139,7 +146,8 @@ class Driver:
         return self._finish(stop)
 
     def _visit(self) -> Update:
-        run, status = self.job.run, self.status
+        run = self.job.run
+        status = self.status
         seconds = min(_SLICE, run.checkpoint_every)
         update: Update = self.engine.call("advance", seconds, self.outputs.wants_every_iterate)
         status.report("source", update.trouble)
@@ -173,13 +181,15 @@ class Driver:
 
     def _publish(self, iterates: list[Result], last: bool = False) -> None:
         if newest := self.outputs.publish(iterates, last):
-            self._losses, self._dirty = 0, True
+            self._losses = 0
+            self._dirty = True
             self.status.show(newest)
         self.status.report("sink", self.outputs.trouble)
 
     def _take(self, snapshot: Any) -> None:
         """Make this the point from which a lost solver goes on."""
-        self._snapshot, self._taken = snapshot, time.monotonic()
+        self._snapshot = snapshot
+        self._taken = time.monotonic()
         self.outputs.release()
         if snapshot and "ledger" in snapshot:
             self.engine.release(snapshot["ledger"].cursors)
@@ -210,7 +220,8 @@ class Driver:
                 "outputs": outputs,
             }
             self.store.save(state)
-            self._saved, self.status.checkpointed = state, self._taken
+            self._saved = state
+            self.status.checkpointed = self._taken
         self._dirty = False
         # 3. Only now may the source forget those rows, or tell lag monitors that they are done.
         if self._snapshot and "ledger" in self._snapshot:
@@ -257,7 +268,8 @@ class Driver:
     def _finish(self, stop: Stop) -> Result:
         try:
             # The snapshot is taken before the model's last polish, so that a resumed run is an unbroken one.
-            snapshot, result = self.engine.call("snapshot"), self.engine.call("finish")
+            snapshot = self.engine.call("snapshot")
+            result = self.engine.call("finish")
         except SolverLostError:
             self._replace_solver()
             return self.run(stop)

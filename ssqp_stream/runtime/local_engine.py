@@ -16,13 +16,15 @@ class LocalPool:
     """Workers in this process, which are called one after another."""
 
     def __init__(self, workers: Sequence[Any]) -> None:
-        self.workers, self.size = workers, len(workers)
+        self.workers = workers
+        self.size = len(workers)
 
     def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         return {index: getattr(self.workers[index], method)(*own) for index, own in arguments.items()}
 
     def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
-        deadline, patience = time.monotonic() + timeout, timeout if len(cursors) == 1 else 0.0
+        deadline = time.monotonic() + timeout
+        patience = timeout if len(cursors) == 1 else 0.0
         while True:
             ready = [index for index, own in cursors.items() if self.workers[index].wait(own, patience)]
             if ready or time.monotonic() >= deadline:

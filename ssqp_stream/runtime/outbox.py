@@ -19,7 +19,8 @@ class Outbox:
     """Every record reaches the sink, once and in order."""
 
     def __init__(self, uri: str, sink: Sink) -> None:
-        self.uri, self.sink = uri, sink
+        self.uri = uri
+        self.sink = sink
         self.waiting: list[Result] = []
         self.trouble: str | None = None
         self._next_try = 0.0
@@ -39,7 +40,8 @@ class Outbox:
         """The sink's mark. Raises StorageError while it is away."""
         with self._watched():
             self._send()
-            mark, self.trouble = self.sink.flush(), None
+            mark = self.sink.flush()
+            self.trouble = None
         return mark
 
     @contextmanager
@@ -60,7 +62,9 @@ class IterateOutbox(Outbox):
 
     def __init__(self, uri: str, sink: Sink, every: float) -> None:
         super().__init__(uri, sink)
-        self._every, self._due, self._encoder = every, 0.0, ChangeEncoder()
+        self._every = every
+        self._due = 0.0
+        self._encoder = ChangeEncoder()
 
     @property
     def wants_every_iterate(self) -> bool:
@@ -72,6 +76,7 @@ class IterateOutbox(Outbox):
         large = is_large(iterates[-1])
         if len(self.waiting) >= (2 if large else _MOST_ITERATES):
             # Changes would refer to a record that was never written, so the next is whole.
-            self.waiting, self._encoder = [] if large else self.waiting[1::2], ChangeEncoder()
+            self.waiting = [] if large else self.waiting[1::2]
+            self._encoder = ChangeEncoder()
         self.put([self._encoder.encode(own) for own in (iterates[-1:] if self._every or large else iterates)])
         self._due = now + max(self._every, self._encoder.pause)

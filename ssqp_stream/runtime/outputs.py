@@ -23,12 +23,16 @@ class Outputs:
 
     def __init__(self, job: Job, saved: dict[str, Any] | None, stack: ExitStack, solving: bool) -> None:
         saved = saved or {"marks": {}, "version": 0, "offset": 0, "rows": 0}
-        self._version, self._offset, self._rows = saved["version"], saved["offset"], saved["rows"]
-        self._started, self._replaying = time.monotonic(), False
+        self._version = saved["version"]
+        self._offset = saved["offset"]
+        self._rows = saved["rows"]
+        self._started = time.monotonic()
+        self._replaying = False
         marks = {canonical(uri, job.folder): mark for uri, mark in saved["marks"].items()}
 
         def opened(spec: SinkSpec) -> tuple[str, Sink]:
-            uri, own = canonical(spec.uri, job.folder), SolveSinkSpec(**dict(spec)) if solving else spec
+            uri = canonical(spec.uri, job.folder)
+            own = SolveSinkSpec(**dict(spec)) if solving else spec
             return uri, stack.enter_context(closing(open_sink(own, job.folder, marks.get(uri))))
 
         self._logs = [IterateOutbox(*opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
@@ -53,11 +57,13 @@ class Outputs:
 
     def rewind(self) -> None:
         """The solver goes back to its snapshot, so what it published since will come again."""
-        self._replaying, self.held = True, []
+        self._replaying = True
+        self.held = []
 
     def publish(self, iterates: Sequence[Result], last: bool = False) -> Result | None:
         """Returns the newest that was not a repeat."""
-        fresh, now = [], time.monotonic()
+        fresh = []
+        now = time.monotonic()
         for iterate in iterates:
             rows = iterate["rows"]["used"] + iterate["rows"]["rejected"]
             # A stream repeats rows, in rounds that may differ. A solve repeats epochs.
@@ -65,7 +71,9 @@ class Outputs:
             if self._replaying and repeat and not last:
                 continue
             self._offset = max(self._offset, self._version + 1 - iterate["version"])
-            self._replaying, self._rows, self._version = False, rows, iterate["version"] + self._offset
+            self._replaying = False
+            self._rows = rows
+            self._version = iterate["version"] + self._offset
             iterate.update(version=self._version, seconds=now - self._started)
             fresh.append(iterate)
         for log in self._logs if fresh else ():

@@ -23,17 +23,22 @@ class PartitionReader:
     """Converts a lane's chunks to rows, and keeps count of those that it rejects."""
 
     def __init__(self, lane: Lane, schema: Converter, keep_dead_letters: bool = False) -> None:
-        self.lane, self.schema, self._keep_dead_letters = lane, schema, keep_dead_letters
+        self.lane = lane
+        self.schema = schema
+        self._keep_dead_letters = keep_dead_letters
         self._reader: Reader | None = None
         self._restart(lane.origin)
 
     def _restart(self, cursor: Cursor) -> None:
         self.close()
-        self.cursor, self.ended, self.rejects = cursor, False, Rejects()
+        self.cursor = cursor
+        self.ended = False
+        self.rejects = Rejects()
         self.dead_letters: list[dict[str, Any]] = []
         self._chunk: Chunk | None = None
         self._waiting: deque[Chunk | Exception] = deque()
-        self._skip, self._taken = cursor.skip, 0
+        self._skip = cursor.skip
+        self._taken = 0
 
     def seek(self, cursor: Cursor) -> None:
         """Free if the feed is there already, as it is unless a process was lost."""
@@ -100,9 +105,11 @@ class PartitionReader:
         """The finite rows among the next `count` records, waiting up to `patience` for each chunk."""
         empty = 0
         while count > 0 and empty < _MOST_EMPTY and self.ready(patience) and self._chunk is not None:
-            chunk, start = self._chunk, self._taken
+            chunk = self._chunk
+            start = self._taken
             if empty := (empty + 1) * (start == chunk.table.num_rows):
-                self.cursor, self._chunk = chunk.cursor(start), None
+                self.cursor = chunk.cursor(start)
+                self._chunk = None
                 continue
             self._taken = min(start + count, chunk.table.num_rows)
             count -= self._taken - start
@@ -130,7 +137,9 @@ class PartitionReader:
                 )
 
     def drain(self) -> tuple[Rejects, list[dict[str, Any]]]:
-        drained, self.rejects, self.dead_letters = (self.rejects, self.dead_letters), Rejects(), []
+        drained = (self.rejects, self.dead_letters)
+        self.rejects = Rejects()
+        self.dead_letters = []
         return drained
 
     def close(self) -> None:

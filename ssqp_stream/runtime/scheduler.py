@@ -15,7 +15,8 @@ from ssqp_stream.runtime.worker import ReadReport, ReadRequest
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
 ROUND_VALUES = 1 << 26
-_JUDGED_ROWS, _PROVING_ROWS = 10_000, 100
+_JUDGED_ROWS = 10_000
+_PROVING_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ class ReadScheduler:
     def __init__(
         self, pool: Pool, ledger: SourceProgress, sizes: Sequence[float | None], width: int, max_delay: float | None
     ) -> None:
-        self.pool, self.ledger, self.max_delay = pool, ledger, max_delay
+        self.pool = pool
+        self.ledger = ledger
+        self.max_delay = max_delay
         self.sizes = [1.0 if None in sizes or size is None else max(size, 1e-9) for size in sizes]
         self.backlog = self._moved = False
         self._most_rows = ROUND_VALUES // (width + 8)
@@ -72,10 +75,12 @@ class ReadScheduler:
 
     def update(self, iterates: list[Result], used: int, rejected: int) -> Update:
         """For the driver: these iterates, the rows that the method has used and rejected, and what else is new."""
-        rejects, trouble = self.ledger.rejects, next(filter(None, self._troubles.values()), None)
+        rejects = self.ledger.rejects
+        trouble = next(filter(None, self._troubles.values()), None)
         reading = Reading(used, rejected + rejects.count, self._lag, rejects.reasons)
         update = Update(iterates, self.ended, self._moved, self._dead_letters, trouble, reading=reading)
-        self._moved, self._dead_letters = False, []
+        self._moved = False
+        self._dead_letters = []
         return update
 
     def added_to(self, result: Result) -> Result:
@@ -92,7 +97,8 @@ class ReadScheduler:
 
     def visits(self, seconds: float) -> Iterator[float]:
         """The time left, until it runs out or the source ends. There is always time for one round."""
-        deadline, left = time.monotonic() + seconds, max(seconds, 1e-9)
+        deadline = time.monotonic() + seconds
+        left = max(seconds, 1e-9)
         while left > 0 and not self.ended:
             yield left
             left = deadline - time.monotonic()
@@ -111,9 +117,11 @@ class ReadScheduler:
             if time.monotonic() < self._not_before:
                 return []
             lanes = {worker: lanes[worker] for worker in self.pool.ready(lanes, timeout)}
-        started, requests = time.monotonic(), self._requests(lanes, rows)
+        started = time.monotonic()
+        requests = self._requests(lanes, rows)
         calls = {worker: (request, *arguments) for worker, request in requests.items()}
-        replies, self.backlog = combined(self.pool, "work", calls, partial(_joined, combine)), False
+        replies = combined(self.pool, "work", calls, partial(_joined, combine))
+        self.backlog = False
         if replies:
             self._record(replies[0][0])
         if self.max_delay is not None and replies and not self.backlog and self._open:

@@ -45,7 +45,10 @@ class RoundSolver(Solver):
         """The rows that the method has used, and those that it has rejected itself."""
 
     def advance(self, seconds: float, every: bool) -> Update:
-        max_delay, iterates, changed, due = self.scheduler.max_delay, [], False, math.inf
+        max_delay = self.scheduler.max_delay
+        iterates = []
+        changed = False
+        due = math.inf
         for left in self.scheduler.visits(seconds):
             if self._round(max(0.0, min(left, due - time.monotonic()))):
                 changed = True
@@ -55,7 +58,8 @@ class RoundSolver(Solver):
                     due = min(due, time.monotonic() + (0.25 * max_delay if self.scheduler.backlog else 0.0))
             if time.monotonic() >= due:
                 break
-        (used, rejected), rejects = self._counts(), self.scheduler.ledger.rejects.count
+        used, rejected = self._counts()
+        rejects = self.scheduler.ledger.rejects.count
         # The iterate gives the reasons for rejected rows, so a live source has a new one even if all were.
         only_rejects = max_delay is not None and used and rejects > self._shown_rejects
         if not iterates and (changed or only_rejects):

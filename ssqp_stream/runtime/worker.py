@@ -72,7 +72,8 @@ class BaseWorker:
 
     def wait(self, cursors: Mapping[int, Cursor], timeout: float) -> bool:
         """Whether any of these lanes has something to report, within `timeout`."""
-        deadline, readers = time.monotonic() + timeout, self._seek(cursors)
+        deadline = time.monotonic() + timeout
+        readers = self._seek(cursors)
         while not any(reader.ready(timeout if len(readers) == 1 else 0.0) for reader in readers):
             if time.monotonic() >= deadline:
                 return any(
@@ -149,7 +150,8 @@ class Worker(BaseWorker):
         lanes: Mapping[int, Lane],
     ) -> None:
         super().__init__(schema, keep_dead_letters, lanes)
-        self.index, self.objective = index, objective
+        self.index = index
+        self.objective = objective
 
     def work(self, request: ReadRequest, plan: Plan) -> tuple[ReadReport, Report]:
         self._seek(request.cursors)

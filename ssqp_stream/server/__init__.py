@@ -21,7 +21,8 @@ _SEND_BUFFER = 1 << 16
 def _bind(address: str) -> tuple[socket.socket, str | None]:
     if not (parts := host_and_port(address.removeprefix("http://").rstrip("/"))):
         raise InputError(f'[run] listen is {address!r}; write it as "127.0.0.1:8080".')
-    host, port = parts[0] or "127.0.0.1", parts[1]
+    host = parts[0] or "127.0.0.1"
+    port = parts[1]
     token = listener_token(host, "[run] listen on")
     try:
         listener = socket.create_server(

@@ -16,7 +16,8 @@ class Authorisation:
     """Middleware that checks each request's token, host name and origin."""
 
     def __init__(self, app: ASGIApp, token: str | None) -> None:
-        self._app, self._token = app, token
+        self._app = app
+        self._token = token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         headers = Headers(scope=scope)
@@ -27,10 +28,8 @@ class Authorisation:
     def _refusal(self, scope: Scope, headers: Headers) -> tuple[int, str] | None:
         host = headers.get("host", "localhost")
         try:
-            local, origin = (
-                is_loopback(urlsplit(f"//{host}").hostname or ""),
-                urlsplit(headers.get("origin", f"//{host}")).netloc,
-            )
+            local = is_loopback(urlsplit(f"//{host}").hostname or "")
+            origin = urlsplit(headers.get("origin", f"//{host}")).netloc
         except ValueError:
             return 400, "The Host or Origin header is malformed."
         # A web page can point its own name at 127.0.0.1, and would then count as the same origin.

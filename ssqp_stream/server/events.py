@@ -13,7 +13,9 @@ from ssqp_stream.result import Result
 
 _KEEP_ALIVE = 5.0
 # What a page that has just opened is shown of the past: an iterate every so many seconds, within these limits.
-_HISTORY_EVERY, _HISTORY_COUNT, _HISTORY_BYTES = 0.2, 600, 1 << 23
+_HISTORY_EVERY = 0.2
+_HISTORY_COUNT = 600
+_HISTORY_BYTES = 1 << 23
 
 
 class Hub:
@@ -25,7 +27,9 @@ class Hub:
         self._history: deque[bytes] = deque()
         self._pending: Result | None = None
         self._newest: Result | None = None
-        self._event, self._recorded, self._closed = b"", 0.0, False
+        self._event = b""
+        self._recorded = 0.0
+        self._closed = False
         self._changed = asyncio.Event()
         self._timer = self.loop.call_later(_KEEP_ALIVE, self._wake)
 
@@ -40,9 +44,11 @@ class Hub:
     def _wake(self, closing: bool = False) -> None:
         self._closed |= closing
         if (iterate := self._pending) and not self._event.startswith(f"id: {iterate['version']}\n".encode()):
-            self._newest, self._event = iterate, _event(summarised(iterate))
+            self._newest = iterate
+            self._event = _event(summarised(iterate))
             if time.monotonic() - self._recorded >= _HISTORY_EVERY:
-                self._recorded, text = time.monotonic(), self._event.partition(b"data: ")[2].rstrip()
+                self._recorded = time.monotonic()
+                text = self._event.partition(b"data: ")[2].rstrip()
                 self._history.append(text)
                 while len(self._history) > min(_HISTORY_COUNT, max(2, _HISTORY_BYTES // len(text))):
                     self._history.popleft()
@@ -59,7 +65,8 @@ class Hub:
         """With `summaries`, a large model's coefficients are left out. Otherwise they go as changes."""
         self.subscribers += 1
         try:
-            sent, encoder = b"", ChangeEncoder()
+            sent = b""
+            encoder = ChangeEncoder()
             yield b": ssqp-stream\n\n"
             while self._event != sent or not self._closed:
                 if self._event == sent:
@@ -67,7 +74,8 @@ class Hub:
                 if self._event == sent:
                     yield b": idle\n\n"
                     continue
-                sent, iterate = self._event, self._newest
+                sent = self._event
+                iterate = self._newest
                 if summaries or iterate is None or not is_large(iterate):
                     yield sent
                     continue

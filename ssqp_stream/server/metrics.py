@@ -23,12 +23,14 @@ class _Snapshot:
     """A Prometheus collector for one scrape."""
 
     def __init__(self, status: JobStatus, subscribers: int) -> None:
-        self._status, self._subscribers = status, subscribers
+        self._status = status
+        self._subscribers = subscribers
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
         iterate: dict[str, Any] = status.iterate or {}
-        age, drift = status.checkpointed and time.monotonic() - status.checkpointed, iterate.get("drift", {})
+        age = status.checkpointed and time.monotonic() - status.checkpointed
+        drift = iterate.get("drift", {})
         reading = status.counters.reading
         # Until a total is known it is left out, since a 0 would look like a reset.
         totals = {"rows": reading.used, "rejected_rows": reading.rejected} if reading else {}

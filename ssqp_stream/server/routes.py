@@ -56,7 +56,8 @@ class _Api:
     """One method for each route."""
 
     def __init__(self, status: JobStatus, hub: Hub) -> None:
-        self.status, self.hub = status, hub
+        self.status = status
+        self.hub = hub
 
     def _ready(self) -> tuple[Task, Result]:
         if self.status.task is None or self.status.iterate is None:
@@ -78,7 +79,8 @@ class _Api:
         return await run_in_threadpool(lambda: _json(whole(iterate) | described))
 
     async def predict(self, request: Request) -> Response:
-        body, (task, iterate) = await _body(request), self._ready()
+        body = await _body(request)
+        task, iterate = self._ready()
         rows = body.get("rows", [body]) if isinstance(body, dict) else body
         return _json(
             {"version": iterate["version"], "predictions": await run_in_threadpool(task.predict, rows, iterate)}

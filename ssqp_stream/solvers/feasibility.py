@@ -48,13 +48,15 @@ def _on_support(program: Program) -> Array | Conflict:
     metric = LowRankHessian.of_diagonal(part.constraints.column_scales(part.start) ** 2)
     # An implicit metric takes in the curved constraints' exact curvature.
     exact = metric if part.constraints.affine else ImplicitHessian.of_sketch(metric, metric.__matmul__)
-    found, x = _search(part, exact), np.zeros(len(program.start))
+    found = _search(part, exact)
+    x = np.zeros(len(program.start))
     x[columns] = found.x if isinstance(found, Conflict) else found
     return replace(found, x=x) if isinstance(found, Conflict) else x
 
 
 def _search(program: Program, curvature: Hessian | None) -> Array | Conflict:
-    constraints, start = program.constraints, Iterate.first(program)
+    constraints = program.constraints
+    start = Iterate.first(program)
     if constraints.is_feasible(start.x):
         return start.x
     sizes = np.ones(constraints.size) if constraints.units is None else program.sizes(start.x)
@@ -98,12 +100,17 @@ class _Slackened(Block):
     """Each finite end of a block as a row ±c(x) − reach·v ≤ ±end, in the variables (z, v) of x = origin + root·z."""
 
     def __init__(self, block: Block, reach: Array, origin: Array, root: Matrix) -> None:
-        above, below = np.flatnonzero(np.isfinite(block.upper)), np.flatnonzero(np.isfinite(block.lower))
+        above = np.flatnonzero(np.isfinite(block.upper))
+        below = np.flatnonzero(np.isfinite(block.lower))
         self.index = np.concatenate([above, below])
-        self.block, self.reach, self.origin, self.root = block, 1.0 * reach[self.index], origin, root
+        self.block = block
+        self.reach = 1.0 * reach[self.index]
+        self.origin = origin
+        self.root = root
         self.signs = np.concatenate([np.ones(len(above)), -np.ones(len(below))])
         super().__init__(np.full(len(self.index), -np.inf), np.concatenate([block.upper[above], -block.lower[below]]))
-        self.name, self.affine = block.name, block.affine
+        self.name = block.name
+        self.affine = block.affine
 
     def _original(self, x: Array) -> Array:
         return np.asarray(self.origin + self.root @ x[:-1])
@@ -143,11 +150,14 @@ def _least_slack(
         z, multipliers = _simplex(lifted)
     else:
         z, multipliers = _proximal(Program(program.objective, Regulariser.of(size), lifted, np.zeros(size)))
-    x, weights = program.start + root @ z[:-1], np.abs(multipliers[: lifted.count])
+    x = program.start + root @ z[:-1]
+    weights = np.abs(multipliers[: lifted.count])
     if len(slackened) < len(blocks) and lifted.excess(lifted.values(z)).max() > 1e-4 * z[-1]:
         # The rows that were given no slack conflict among themselves.
         return x, 0.0, {}, np.empty(0)
-    deciding, signed, shares = {}, [], weights * row_norms(lifted.jacobian(z))
+    deciding = {}
+    signed = []
+    shares = weights * row_norms(lifted.jacobian(z))
     for block, part in zip(rows, lifted.slices, strict=True):
         signed.append(np.bincount(block.index, block.signs * weights[part], len(block.block.lower)))
         if z[-1] > 0 and len(found := block.index[shares[part] > _IN_CONFLICT * shares.max()]):
@@ -170,10 +180,12 @@ def _directions(program: Program, curvature: Hessian, blocks: list[Block]) -> Ma
 
 def _units(rows: Linearisation) -> tuple[Array, Array]:
     """The rows' lengths, and units for (z, v) in which the farthest violated row is 1 away and needs a slack of 1."""
-    lengths, excess = row_norms(rows.jacobian[:, :-1]), rows.values - rows.upper
+    lengths = row_norms(rows.jacobian[:, :-1])
+    excess = rows.values - rows.upper
     lengths[lengths == 0] = 1.0
     worst = int(np.argmax(excess / lengths))
-    distance, reach = abs(excess[worst]) or 1.0, -float(rows.jacobian[[worst]][:, [-1]].sum()) or 1.0
+    distance = abs(excess[worst]) or 1.0
+    reach = -float(rows.jacobian[[worst]][:, [-1]].sum()) or 1.0
     return lengths, np.append(np.full(rows.jacobian.shape[1] - 1, distance / lengths[worst]), distance / reach)
 
 
@@ -198,8 +210,10 @@ def _simplex(lifted: Constraints) -> tuple[Array, Array]:
 
 def _proximal(program: Program) -> tuple[Array, Array]:
     """Minimise v by proximal steps that grow longer."""
-    rows, point = program.constraints.linearise(program.start), Iterate.first(program)
-    units, slope = _units(rows)[1], np.eye(1, len(point.x), len(point.x) - 1)[0]
+    rows = program.constraints.linearise(program.start)
+    point = Iterate.first(program)
+    units = _units(rows)[1]
+    slope = np.eye(1, len(point.x), len(point.x) - 1)[0]
     for weight in 10.0 ** -np.arange(10):
         pull = Hessian.diagonal(weight * units[-1] / units**2)
         try:

@@ -22,7 +22,8 @@ def proves_conflict(constraints: Constraints, x: Array, multipliers: Array) -> b
     """
     if not len(used := np.flatnonzero(multipliers)):
         return False
-    rows, weights = constraints.linearise(x), multipliers[used]
+    rows = constraints.linearise(x)
+    weights = multipliers[used]
     jacobian = sp.csr_array(rows.jacobian[used])
     beyond = rows.values[used] - np.where(weights > 0, rows.upper[used], rows.lower[used])
     if not (bound := weights @ beyond) > 0:
@@ -34,7 +35,8 @@ def proves_conflict(constraints: Constraints, x: Array, multipliers: Array) -> b
     shares = np.ones(len(used))
     if np.abs(forces @ shares).max() > 1:
         free = np.arange(len(used)) != np.argmax(weights * beyond)
-        part, left = forces[:, free], -(forces @ shares)
+        part = forces[:, free]
+        left = -(forces @ shares)
         small = np.prod(part.shape) <= _DENSE_ENTRIES
         shares[free] += np.linalg.lstsq(dense(part), left)[0] if small else lsqr(part, left, atol=0, btol=1e-8)[0]
     weights = weights * (shares := np.maximum(shares, 0.0))

@@ -27,16 +27,24 @@ class Certificate:
     """
 
     def __init__(self, sqp: LineSearchSqp, proposal: Proposal) -> None:
-        program, x, step, metric = sqp.program, sqp.point.x, proposal.step.x - sqp.point.x, proposal.qp.metric
-        self._own, self._weak = program.constraints.units is not None, metric.weak
-        self._untrusted, self._rank_in_doubt = metric.is_within(program.objective.hessian_error), metric.rank_in_doubt
-        self._largest_scale, gradient = program.objective.largest_scale, proposal.here.gradient
+        program = sqp.program
+        x = sqp.point.x
+        step = proposal.step.x - sqp.point.x
+        metric = proposal.qp.metric
+        self._own = program.constraints.units is not None
+        self._weak = metric.weak
+        self._untrusted = metric.is_within(program.objective.hessian_error)
+        self._rank_in_doubt = metric.rank_in_doubt
+        self._largest_scale = program.objective.largest_scale
+        gradient = proposal.here.gradient
         self.value = abs(proposal.here.value + program.regulariser.value(x))
-        rows, (at_rows, at_bounds) = proposal.rows, np.split(proposal.step.multipliers, [program.constraints.count])
+        rows = proposal.rows
+        at_rows, at_bounds = np.split(proposal.step.multipliers, [program.constraints.count])
 
         # The terms that make up the objective set the level of its rounding error.
         roots = np.sqrt(np.abs(_raw_diagonal(proposal)))
-        self._linear_terms, self._square_terms = float(np.abs(gradient) @ np.abs(x)), float(roots @ np.abs(x)) ** 2
+        self._linear_terms = float(np.abs(gradient) @ np.abs(x))
+        self._square_terms = float(roots @ np.abs(x)) ** 2
         self._variation = self._linear_terms + abs(float(x @ (proposal.curvature @ x)))
         self.rounding = (2 * EPSILON) ** 2 * self._square_terms
         noise = 16 * EPSILON * (roots * math.sqrt(self._square_terms + self.value) + np.abs(gradient))
@@ -67,7 +75,8 @@ class Certificate:
         # A large constant in the objective must not hide an error.
         size = min(self.value, max(self._variation, 1e-6 * self.value), self._largest_scale)
         size = max(size, 1e-6 * self._linear_terms, sys.float_info.min)
-        terms, unit = EPSILON * self._square_terms * self._own, min(1.0, highest)
+        terms = EPSILON * self._square_terms * self._own
+        unit = min(1.0, highest)
         zero = max(1e-24 * unit, min(terms, 1e-14 * unit))
         if stalled and not self._weak:
             zero = max(zero, min(100 * terms, _negligible(highest)))
@@ -104,5 +113,6 @@ def _negligible(highest: float) -> float:
 
 def _raw_diagonal(proposal: Proposal) -> Array:
     """Of the curvature, before any centring."""
-    entries, shift = (curvature := proposal.qp.metric.curvature).entries, curvature.shift
+    entries = (curvature := proposal.qp.metric.curvature).entries
+    shift = curvature.shift
     return proposal.curvature.entries if shift is None else entries + np.append(shift**2 * entries[-1], 0.0)

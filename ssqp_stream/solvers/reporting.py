@@ -50,7 +50,8 @@ def _is_swamped(program: Program, mean_loss: float) -> bool:
 
 
 def describe(program: Program, names: Sequence[str], point: Iterate, status: str, method: str, **fields: Any) -> Result:
-    x, constraints = point.x, _constraints(program.constraints, point)
+    x = point.x
+    constraints = _constraints(program.constraints, point)
     result = Result(
         format=FORMAT,
         status=status,
@@ -75,15 +76,18 @@ def describe(program: Program, names: Sequence[str], point: Iterate, status: str
 
 def _constraints(constraints: Constraints, point: Iterate) -> list[dict[str, Any]]:
     """For each name: its worst row, and the rate at which the objective falls as all its rows are loosened."""
-    x, entries = point.x, []
+    x = point.x
+    entries = []
     parts = dict(zip(constraints.blocks, constraints.slices, strict=True))
     unclaimed = point.multipliers[constraints.count :]
     for member in constraints.members:
         if isinstance(member, Block):
-            values, multipliers = member.values(x), point.multipliers[parts[member]]
+            values = member.values(x)
+            multipliers = point.multipliers[parts[member]]
         else:
             # A variable's multiplier goes to the first bound that it sits on.
-            values, multipliers = x, np.where(np.where(unclaimed > 0, member.upper, member.lower) == x, unclaimed, 0.0)
+            values = x
+            multipliers = np.where(np.where(unclaimed > 0, member.upper, member.lower) == x, unclaimed, 0.0)
             unclaimed = unclaimed - multipliers
         excess = float(np.maximum(values - member.upper, member.lower - values).max(initial=-math.inf))
         entries.append(
@@ -101,7 +105,8 @@ def _constraints(constraints: Constraints, point: Iterate) -> list[dict[str, Any
 
 def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str, final: bool = False) -> Result:
     """`final` says that a running model is to be kept."""
-    state, tally = method.state, method.state.tally
+    state = method.state
+    tally = method.state.tally
     result = describe(
         method.program, names, method.published(), status, method.name,
         version=state.rounds,

@@ -53,7 +53,8 @@ _STREAM_METHODS: dict[type[Progress], type[StreamMethod[Any]]] = {
 # Up to this many variables, a stream of the user's own objective finds its whole Hessian by differences.
 _DIFFERENCED_SIZE = 32
 # Up to this memory and this many variables, it is faster to learn each row by itself.
-_SHORT_MEMORY, _TRACKED_SIZE = 10_000, 128
+_SHORT_MEMORY = 10_000
+_TRACKED_SIZE = 128
 
 
 def _keeps_hessian(objective: Objective, settings: Settings) -> bool:

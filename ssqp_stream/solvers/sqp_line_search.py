@@ -22,7 +22,8 @@ from ssqp_stream.qp.subproblem import Step
 _SUFFICIENT = 1e-4
 # Changes below this share of the merit's terms are rounding error.
 _NOISE = 1e-13
-_MAX_SHORTENINGS, _SHORT_OF_EDGE = 60, 0.9
+_MAX_SHORTENINGS = 60
+_SHORT_OF_EDGE = 0.9
 # A violation, as a share of the constraint's scale, beyond which its linearisation has misled.
 _FAR = 0.1
 # From afar, a constraint such as eˣ ≤ 1 gives way by only 1 a step, and eˣ is finite up to 709.
@@ -74,7 +75,8 @@ class SmoothFunction:
         The rows that are marked `wild` have no prior, which would pin their columns at 0.
         """
         weight += float(rows.weights.sum())
-        plain, objective = objective, objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
+        plain = objective
+        objective = objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
         rows, apart = (rows[~wild], rows[wild]) if wild is not None and wild.any() else (rows, None)
         origin, rows = objective.conditioned(rows)
 
@@ -111,20 +113,28 @@ class LineSearchSqp:
     def __init__(
         self, program: Program, smooth: SmoothFunction, point: Iterate, gamma: float = math.inf, floor: float = FLOOR
     ) -> None:
-        self.program, self.smooth, self.point, self.gamma = program, smooth, point, gamma
+        self.program = program
+        self.smooth = smooth
+        self.point = point
+        self.gamma = gamma
         self.floor = self.damping = floor
         self._outside: DomainError | None = None
         self._highest = 0.0
         self.penalty_weights = np.zeros(program.constraints.count)
         # Of the last step: the share of it taken, the merit's predicted fall, and the model's error in that.
-        self.length, self.decrease, self.error, self.noise = 0.0, math.inf, math.inf, 0.0
+        self.length = 0.0
+        self.decrease = math.inf
+        self.error = math.inf
+        self.noise = 0.0
 
     def step(self) -> None:
         self.search(self.propose())
 
     def propose(self) -> Proposal:
-        constraints, x = self.program.constraints, self.point.x
-        here, rows = self.smooth.expand(x), constraints.linearise(x)
+        constraints = self.program.constraints
+        x = self.point.x
+        here = self.smooth.expand(x)
+        rows = constraints.linearise(x)
         curvature = constraints.add_curvature(here.curvature, x, self.point.multipliers)
         qp, step = self._solve(curvature, here.gradient, rows)
         self.metric: Metric = qp.metric
@@ -137,7 +147,9 @@ class LineSearchSqp:
 
         That takes many QPs but no evaluation of the function, which is the better trade when that is a full pass.
         """
-        constraints, x, end = self.program.constraints, self.point.x, proposal.step.x
+        constraints = self.program.constraints
+        x = self.point.x
+        end = proposal.step.x
         with suppress(DomainError, StepFailedError):
             if not constraints.affine and constraints.relative_violation(end, constraints.linearise(end)) > _FAR:
                 found = LineSearchSqp(
@@ -151,8 +163,12 @@ class LineSearchSqp:
 
     def _with_merits(self, proposal: Proposal, values: Array) -> Proposal:
         """With the merits filled in. `values` are the constraints' at the step's end, as the step sees them."""
-        constraints, regulariser, x = self.program.constraints, self.program.regulariser, self.point.x
-        here, rows, step = proposal.here, proposal.rows, proposal.step
+        constraints = self.program.constraints
+        regulariser = self.program.regulariser
+        x = self.point.x
+        here = proposal.here
+        rows = proposal.rows
+        step = proposal.step
         # Powell's rule: each row's price stays above its multiplier, and falls slowly.
         wanted = 1.5 * np.abs(step.multipliers[: constraints.count])
         self.penalty_weights = np.maximum(wanted, 0.5 * (self.penalty_weights + wanted))
@@ -170,7 +186,8 @@ class LineSearchSqp:
             self.noise += min(1e-15 * np.abs(here.curvature.entries) @ x**2, 1e-9 * self._highest)
         elif here.curvature.shift is not None and self.program.objective.linked:
             # Each predictor is rounded at the size of its terms, which a column's offset can make large.
-            terms, slope = np.abs(here.curvature.shift) @ np.abs(x[:-1]), abs(here.curvature.entries[-1] * merit) ** 0.5
+            terms = np.abs(here.curvature.shift) @ np.abs(x[:-1])
+            slope = abs(here.curvature.entries[-1] * merit) ** 0.5
             self.noise += min(2e-17 * terms * slope, 1e-8 * abs(merit))
         return replace(proposal, merit=merit, linear=linear)
 
@@ -182,8 +199,12 @@ class LineSearchSqp:
         return accepted
 
     def search(self, proposal: Proposal) -> None:
-        constraints, x, merit = self.program.constraints, self.point.x, proposal.merit
-        trial, move, self.length = proposal.step.x, proposal.step.x - x, 1.0
+        constraints = self.program.constraints
+        x = self.point.x
+        merit = proposal.merit
+        trial = proposal.step.x
+        move = proposal.step.x - x
+        self.length = 1.0
         reached = self.merit(trial)
         if not self._enough(merit, reached) and not constraints.affine and math.isfinite(reached):
             # A good step along a curved boundary can raise the merit. Bend it back by the curvature just seen.
@@ -227,7 +248,9 @@ class LineSearchSqp:
         """If the curvature may be 0 where the gradient is not: a diagonal that would keep a step to x's own size."""
         if self.program.constraints.units is None or not self.smooth.may_be_flat:
             return None
-        x, entries, forces = self.point.x, curvature.entries, np.abs(gradient) + self.program.regulariser.l1
+        x = self.point.x
+        entries = curvature.entries
+        forces = np.abs(gradient) + self.program.regulariser.l1
         sizes = self.program.sizes(x)
         newton = np.divide(forces, entries, out=np.full(len(x), np.inf), where=entries > 1e-200 * forces)
         energy = forces @ np.minimum(sizes, np.abs(x) + newton) + 1e-10 * np.abs(entries) @ x**2
@@ -290,12 +313,16 @@ class LineSearchSqp:
 def project_feasible(program: Program, curvature: Hessian, point: Iterate, patience: int = 30) -> Iterate:
     """A feasible point near `point`, by linearised projections in the metric. It keeps the point's multipliers."""
     constraints = program.constraints
-    x, solves, warm = constraints.clip(point.x), point.qp_solves, point.multipliers
+    x = constraints.clip(point.x)
+    solves = point.qp_solves
+    warm = point.multipliers
     if constraints.is_feasible(x):
         return replace(point, x=x)
     plain = replace(program, regulariser=Regulariser.of(len(x)))
     distance = SmoothFunction.quadratic(QuadraticModel(1.0, 0.0, np.zeros(len(x)), curvature), x, may_be_flat=False)
-    sqp, least, idle = LineSearchSqp(plain, distance, Iterate(x, 0 * warm, solves)), math.inf, 0
+    sqp = LineSearchSqp(plain, distance, Iterate(x, 0 * warm, solves))
+    least = math.inf
+    idle = 0
     for _ in range(_MAX_PROJECTIONS):
         try:
             # If there is no feasible point, the multipliers grow without end.

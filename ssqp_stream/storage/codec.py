@@ -37,7 +37,8 @@ def encode(state: Any) -> bytes:
             return [tree(item) for item in value]
         return value.item() if isinstance(value, np.generic) else value
 
-    text, buffer = json.dumps(tree(state)).encode(), io.BytesIO()
+    text = json.dumps(tree(state)).encode()
+    buffer = io.BytesIO()
     np.savez(buffer, *arrays, tree=np.frombuffer(text, np.uint8), allow_pickle=False)
     return buffer.getvalue()
 

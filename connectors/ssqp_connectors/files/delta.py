@@ -108,7 +108,8 @@ class DeltaTail(Tail):
             table.version = -1
             files = [file for file in table.files() if file.name not in known]
             return self.baseline(known), [self._piece(file) for file in files]
-        (version, stamp), pieces = known[_VERSION], list[Piece]()
+        version, stamp = known[_VERSION]
+        pieces = list[Piece]()
         if stamp and table.stamp(version) not in (0, stamp):
             raise InputError(f"The Delta table {table.uri} was replaced by another. Empty [run] state to start again.")
         while not pieces and (actions := table.commit(version + 1)) is not None:

@@ -61,9 +61,11 @@ class Location:
     evolves = False
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
-        self.uri, self.spec = public(spec.uri), spec
+        self.uri = public(spec.uri)
+        self.spec = spec
         self._system, path = file_system(spec.uri, folder)
-        self._local, self._path = scheme(spec.uri) == "file", Path(path)
+        self._local = scheme(spec.uri) == "file"
+        self._path = Path(path)
         self._folder = folder if self._local else Path()
         self._pattern = str(local_path(spec.uri, Path(glob.escape(str(folder))))) if self._local else path
         # For files with no suffix: their size when they were judged, and whether they hold data.
@@ -160,7 +162,8 @@ class Location:
 
     def _data(self, folder: str, files: list[File]) -> list[File]:
         """Hidden files, markers such as _SUCCESS and a folder's README are not data. Any other is read or reported."""
-        data, passed = [], []
+        data = []
+        passed = []
         for file in files:
             relative = PurePosixPath(file.path.removeprefix(f"{folder.rstrip('/')}/"))
             hidden = any(part.startswith((".", "_", "~$")) and "=" not in part for part in relative.parts)

@@ -21,17 +21,21 @@ from ssqp_stream.io.records import as_json, conform
 from ssqp_stream.text import normalise_name
 
 # Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
-_POLL, _IDLE_SHARE = 0.02, 0.01
+_POLL = 0.02
+_IDLE_SHARE = 0.01
 # The longest wait between two looks, and the wait in an outage.
-_LONGEST_WAIT, _RETRY = 5.0, 1.0
+_LONGEST_WAIT = 5.0
+_RETRY = 1.0
 
 
 def file_chunks(
     location: Location, file: File, start: int, stop: int | None, columns: Sequence[str] | None
 ) -> Iterator[Chunk]:
     """With the values of its partition, which stand in for columns that the file itself lacks."""
-    opened, constants = open_format(file, location.spec), location.partitions(file.name)
-    keys, own = set(map(normalise_name, constants)), columns
+    opened = open_format(file, location.spec)
+    constants = location.partitions(file.name)
+    keys = set(map(normalise_name, constants))
+    own = columns
     if columns and keys.intersection(map(normalise_name, columns)):
         try:
             next(opened.read(start, stop, columns), None)
@@ -57,12 +61,19 @@ class FileReader(Reader):
     """Reads a lane's pieces of files in order, and then looks for new ones."""
 
     def __init__(self, location: Location, tail: Tail, position: Position, columns: Sequence[str]) -> None:
-        self._location, self._tail, self._position, self._columns = location, tail, position, columns
-        self._follow, self._chunks, self._next_look, self._done = location.spec.follow, self._read(), 0.0, False
+        self._location = location
+        self._tail = tail
+        self._position = position
+        self._columns = columns
+        self._follow = location.spec.follow
+        self._chunks = self._read()
+        self._next_look = 0.0
+        self._done = False
 
     def _read(self) -> Iterator[Chunk]:
         while pieces := self._position["pieces"]:
-            piece, faults = Piece(*pieces[0]), {}
+            piece = Piece(*pieces[0])
+            faults = {}
             try:
                 yield from self._piece(piece)
             except InputError as error:
@@ -75,7 +86,8 @@ class FileReader(Reader):
 
     def _moved(self, end: Position, name: str, faults: dict[int, Fault]) -> Chunk:
         table = pa.table({column: pa.nulls(len(faults)) for column in self._columns or [""]})
-        start, self._position = self._position, end
+        start = self._position
+        self._position = end
         return Chunk(table, start, end, lambda row: name, faults)
 
     def _piece(self, piece: Piece) -> Iterator[Chunk]:
@@ -99,7 +111,8 @@ class FileReader(Reader):
 
     def _lacking(self, chunk: Chunk) -> Chunk:
         """Each row is a fault that keeps its own cells, so that a dead letter can be mended and sent again."""
-        table, names = conform(chunk.table, self._columns), set(map(normalise_name, chunk.table.column_names))
+        table = conform(chunk.table, self._columns)
+        names = set(map(normalise_name, chunk.table.column_names))
         absent = next((name for name in self._columns if normalise_name(name) not in names), None)
         rows = enumerate(as_json(chunk.table) if absent else ())
         faults = {row: Fault(f"{absent!r} is missing", record) for row, record in rows}
@@ -121,7 +134,8 @@ class FileReader(Reader):
             except StorageError as error:
                 if not self._follow:
                     raise
-                self.trouble, self._next_look = f"{str(error).rstrip('.')}. Retrying.", time.monotonic() + _RETRY
+                self.trouble = f"{str(error).rstrip('.')}. Retrying."
+                self._next_look = time.monotonic() + _RETRY
                 return None
 
     def _look(self) -> Chunk | None:
@@ -130,13 +144,16 @@ class FileReader(Reader):
             if not self._position["pieces"]:
                 raise EOFError
         elif not self._position["pieces"]:
-            started, before = time.thread_time(), self._position["known"]
+            started = time.thread_time()
+            before = self._position["known"]
             known, pieces = self._tail.changes(before)
             cost = 0.0 if pieces else (time.thread_time() - started) / _IDLE_SHARE
             self._next_look = time.monotonic() + self._follow * min(_LONGEST_WAIT, max(_POLL, cost))
-            self._done, self.trouble = not pieces, None
+            self._done = not pieces
+            self.trouble = None
             if known is not before or pieces:
                 self._chunks = self._read()
                 return self._moved(self._position | {"known": known, "pieces": [list(own) for own in pieces]}, "", {})
-        self._chunks, self.trouble = self._read(), None
+        self._chunks = self._read()
+        self.trouble = None
         return None

@@ -41,12 +41,16 @@ class FileSource(Source):
     """Files on a disk or in an object store, which may be followed as they grow."""
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
-        self._spec, self._folder = spec, folder
-        self.live, self.finite, self.repeatable = spec.follow, not spec.follow, not spec.follow
+        self._spec = spec
+        self._folder = folder
+        self.live = spec.follow
+        self.finite = not spec.follow
+        self.repeatable = not spec.follow
 
     @cached_property
     def _kind(self) -> tuple[Location, type[Tail]]:
-        plain, wait = Location(self._spec, self._folder), Wait(public(self._spec.uri))
+        plain = Location(self._spec, self._folder)
+        wait = Wait(public(self._spec.uri))
         while True:
             try:
                 return self._recognised(plain)
@@ -85,8 +89,10 @@ class FileSource(Source):
         raise InputError(f"{self._kind[0].uri} holds no rows. Check [source] uri.")
 
     def _awaited(self) -> Chunk:
-        wait, known = Wait(self._kind[0].uri), Known()
-        tail, fault = self._kind[1](self._kind[0]), None
+        wait = Wait(self._kind[0].uri)
+        known = Known()
+        tail = self._kind[1](self._kind[0])
+        fault = None
         while True:
             try:
                 after, pieces = tail.changes(known)
@@ -94,7 +100,8 @@ class FileSource(Source):
                     try:
                         chunk = (file := tail.find(piece)) and self._first_rows(file)
                     except InputError as error:
-                        chunk, fault = None, str(error)
+                        chunk = None
+                        fault = str(error)
                     if chunk and len(chunk.table) > len(chunk.faults):
                         return chunk
                     fault = f"{chunk.place(0)}: {chunk.faults[0].reason}." if chunk else fault

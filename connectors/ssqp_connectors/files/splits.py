@@ -25,7 +25,9 @@ def assign_splits(files: Sequence[File], tail: Tail, spec: SourceSpec, asked: in
     """Lay the files end to end, and cut that into equal lengths."""
     whole = sum(file.size for file in files)
     count = max(1, min(asked, whole // _LEAST_BYTES))
-    lanes, before, known = [empty_lane() for _ in range(count)], 0, {}
+    lanes = [empty_lane() for _ in range(count)]
+    before = 0
+    known = {}
     # A copy of each file, so that its handle closes after use.
     for file in map(replace, files):
         shares = [(whole * lane / count - before) / file.size for lane in range(1, count)]
@@ -40,12 +42,14 @@ def assign_splits(files: Sequence[File], tail: Tail, spec: SourceSpec, asked: in
 
 
 def _pieces(file: File, spec: SourceSpec, shares: list[float]) -> Iterator[tuple[Piece, float, float]]:
-    start, low = 0, 0.0
+    start = 0
+    low = 0.0
     opened = open_format(file, spec) if shares else None
     for share in shares:
         if opened and (cut := opened.cut(share)) and cut > start:
             yield Piece(file.name, file.size, file.fingerprint(), start, cut), low, share
-            start, low = cut, share
+            start = cut
+            low = share
     yield Piece(file.name, file.size, file.fingerprint(), start, None), low, 1.0
 
 
@@ -91,10 +95,12 @@ def _parts(piece: Piece, begun: Cursor | None, tail: Tail, spec: SourceSpec, gra
     count = math.ceil(piece.size / grain)
     if count < 2 or not (file := tail.find(piece)):
         return [(piece, piece.size)]
-    opened, read = open_format(file, spec), max(piece.start, begun.position["offset"] if begun else 0)
+    opened = open_format(file, spec)
+    read = max(piece.start, begun.position["offset"] if begun else 0)
     if begun and (left := begun.skip):
         for chunk in opened.read(read, piece.stop, None):
-            read, left = chunk.end, left - len(chunk.table)
+            read = chunk.end
+            left = left - len(chunk.table)
             if left <= 0:
                 break
     cuts = {cut for k in range(1, count) if (cut := opened.cut(k / count))}

@@ -12,7 +12,8 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.io.uri import reading_error
 
 # Bytes from each end of a file that tell it from another.
-FINGERPRINT_BYTES, _FOOTER_BYTES = 1024, 1 << 16
+FINGERPRINT_BYTES = 1024
+_FOOTER_BYTES = 1 << 16
 
 
 class MissingFileError(InputError):

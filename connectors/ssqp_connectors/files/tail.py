@@ -23,7 +23,8 @@ Known = dict[str, list[int]]
 _ABSENT = "\0"
 # Seconds for which a file that is out of sight is remembered, and for which a copy of a known one waits: either may be
 # half of a move.
-_MISSED, _COPIED = 30.0, 2.0
+_MISSED = 30.0
+_COPIED = 2.0
 # A file that cannot be read and has not changed for this many seconds is no longer taken to be on its way.
 _QUIET = 10.0
 
@@ -81,7 +82,8 @@ class Tail:
     """Finds files again by their contents, and reports what has been added to them."""
 
     def __init__(self, location: Location) -> None:
-        self._location, self._spec = location, location.spec
+        self._location = location
+        self._spec = location.spec
         # For each name, how it was listed and what was known of it when there was last nothing to do.
         self._verified: set[tuple[str | int, ...]] = set()  # objects that this run need not fetch again to check
         self._idle: dict[str, tuple[int, ...]] = {}
@@ -213,7 +215,8 @@ class Tail:
             size = opened.settled(known) if waits else file.size
             if size <= known and not plain and self._is_quiet(file):
                 # It lacks a last line end or an end marker, which is no fault if all of it can be read.
-                size, _ = file.size, self._end_of(file)
+                size = file.size
+                _ = self._end_of(file)
             if size <= known:
                 return entry
             start = known if plain or not known else self._end_of(file.cut(known))

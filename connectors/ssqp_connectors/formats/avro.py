@@ -16,7 +16,9 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import reading_error
 
 MAGIC = b"Obj\x01"
-_CHUNK_VALUES, _SYNC_BYTES, _LONGEST_HEADER = 1 << 17, 16, 1 << 20
+_CHUNK_VALUES = 1 << 17
+_SYNC_BYTES = 16
+_LONGEST_HEADER = 1 << 20
 
 
 def library() -> Any:
@@ -36,7 +38,8 @@ class AvroFile:
     """It is not cut, and rows before an offset are read and dropped."""
 
     def __init__(self, file: File, spec: SourceSpec) -> None:
-        self._file, self._avro = file, library()
+        self._file = file
+        self._avro = library()
 
     def _records(self) -> Iterator[dict[str, Any]]:
         name = self._file.name

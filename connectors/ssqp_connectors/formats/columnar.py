@@ -18,7 +18,9 @@ from ssqp_stream.io.uri import reading_error
 
 # Values in a chunk: enough to amortise Arrow's and Python's cost for each column.
 _CHUNK_VALUES = 3 << 20
-_MOST_ROWS, _CHUNK_BYTES, _PROBED_ROWS = 1 << 16, 1 << 26, 16
+_MOST_ROWS = 1 << 16
+_CHUNK_BYTES = 1 << 26
+_PROBED_ROWS = 16
 
 
 @contextmanager
@@ -57,7 +59,8 @@ def numbered(batches: Iterable[pa.RecordBatch], name: str, first: int, start: in
     """Rows `start` to `stop` of batches that begin at row `first`."""
     size = 0
     for batch in batches:
-        table, size = pa.Table.from_batches([batch]), size or min(_rows_per_chunk(batch.schema), _rows_that_fit(batch))
+        table = pa.Table.from_batches([batch])
+        size = size or min(_rows_per_chunk(batch.schema), _rows_that_fit(batch))
         end = first + batch.num_rows if stop is None else min(stop, first + batch.num_rows)
         for low in range(max(start, first), end, size):
             high = min(low + size, end)
@@ -71,7 +74,8 @@ class RowPlace:
     """Names a chunk's row by its number in the file or stream."""
 
     def __init__(self, name: str, first: int) -> None:
-        self._name, self._first = name, first
+        self._name = name
+        self._first = first
 
     def __call__(self, row: int) -> str:
         return f"{self._name}, row {self._first + row + 1}"
@@ -83,7 +87,9 @@ class ParquetFile:
     def __init__(self, file: File, spec: SourceSpec) -> None:
         import pyarrow.parquet as pq
 
-        self._name, self._size, self._remote = file.name, file.size, file.remote
+        self._name = file.name
+        self._size = file.size
+        self._remote = file.remote
         with readable(file.name, "Parquet"):
             # A page at a time keeps memory small. From an object store that would be a request a page, so there a
             # row group is fetched whole.

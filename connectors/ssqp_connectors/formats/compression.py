@@ -34,7 +34,8 @@ class BlockStream(io.RawIOBase):
     """Blocks of bytes as a file that is read once."""
 
     def __init__(self, blocks: Iterable[bytes]) -> None:
-        self._blocks, self._current = filter(None, blocks), io.BytesIO()
+        self._blocks = filter(None, blocks)
+        self._current = io.BytesIO()
 
     def readable(self) -> bool:
         return True

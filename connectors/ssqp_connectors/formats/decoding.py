@@ -83,11 +83,13 @@ def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[b
         first, blocks = _peeked(text.encode() for text in codecs.iterdecode(blocks, encoding, errors="replace"))
     if _old_mac(first):
         first, blocks = _peeked(block.replace(b"\r", b"\n") for block in blocks)
-    head, more = next(blocks), True
+    head = next(blocks)
+    more = True
     # Only its end shows that a line is the only one. On a pipe, a plain record must not wait for the next.
     while more and OBJECT.match(head) and b"\n" not in head.strip() and len(head) <= LONGEST_LINE:
         if head.endswith(b"\n") and head.rstrip().endswith(b"}") and not may_wrap_records(head):
             return chain([head], blocks)
-        head, more = head + (data := next(blocks, b"")), bool(data)
+        head = head + (data := next(blocks, b""))
+        more = bool(data)
     blocks = chain([head], blocks)
     return document_lines(blocks, spec, name) if is_document(head, spec, name) else blocks

@@ -41,18 +41,23 @@ class Delimited:
     """Decodes CSV and its relatives, in the dialect that the first lines show."""
 
     def __init__(self, head: bytes, spec: SourceSpec, name: str) -> None:
-        self._name, self._spec, self._dialect = name, spec, (dialect := _dialect_of(head, spec.model_dump_json(), name))
+        self._name = name
+        self._spec = spec
+        self._dialect = (dialect := _dialect_of(head, spec.model_dump_json(), name))
         self.data_start = min(
             len(head), sum(len(line) + 1 for line in head.split(b"\n", dialect.skipped)[: dialect.skipped])
         )
-        self.description, self._rows = dialect.findings, RowFinder(dialect, spec)
-        self.boundary, self.resync = self._rows.boundary, self._rows.resync
+        self.description = dialect.findings
+        self._rows = RowFinder(dialect, spec)
+        self.boundary = self._rows.boundary
+        self.resync = self._rows.resync
         self._named_by_numbers = are_a_scale(dialect.names)
         self._verbatim = present_columns(spec._verbatim, dialect.names)
         self._numeric = dialect.typed - self._verbatim
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> Decoded:
-        syntax, all_names = self._dialect.syntax, self._dialect.names
+        syntax = self._dialect.syntax
+        all_names = self._dialect.names
         names = all_names if columns is None else root_columns(columns, all_names, self._name)
         table, faults = self._decoded(block, names, self._rows)
         if faults and self._spec.escapes is None and not syntax.escapes and b'\\"' in block:
@@ -91,7 +96,8 @@ class Delimited:
         return pa.table(dict(zip(names, table.columns, strict=True)) | self._tidied(texts, syntax)), faults
 
     def _parse(self, block: bytes, types: dict[str, pa.DataType]) -> Decoded:
-        faults, dialect = {}, self._dialect
+        faults = {}
+        dialect = self._dialect
 
         def skip(row: Any) -> str:
             faults[row.number - 1] = Fault(f"the row does not have {row.expected_columns} fields", row.text)
@@ -118,7 +124,8 @@ class Delimited:
 
     def _tidied(self, texts: dict[str, pa.Array], syntax: Syntax) -> dict[str, pa.Array]:
         """Trimmed and unescaped, and with each number in its plain form."""
-        dialect, marked = self._dialect, {}
+        dialect = self._dialect
+        marked = {}
         for name, text in texts.items():
             text = pc.utf8_trim(pc.utf8_trim_whitespace(text), '"')
             for own, stand_in in syntax.stand_ins.items() if syntax.escapes else ():
@@ -149,7 +156,8 @@ class Delimited:
 
     def second_table(self, block: bytes) -> int | None:
         """The line at which it begins. A followed log may begin anew under the same header."""
-        syntax, names = self._dialect.syntax, [own for own in self._dialect.names if not own.startswith(UNNAMED)]
+        syntax = self._dialect.syntax
+        names = [own for own in self._dialect.names if not own.startswith(UNNAMED)]
         found = breaks(syntax.standard(legacy_to_utf8(block)).split(b"\n"), syntax, names)
         return next(
             (own.line for own in found if not (self._spec.follow and folded(own.header) in ([], folded(names)))), None

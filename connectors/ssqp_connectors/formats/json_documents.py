@@ -43,17 +43,20 @@ def is_document(head: bytes, spec: SourceSpec, name: str) -> bool:
     first, _, rest = head.removeprefix(codecs.BOM_UTF8).strip().partition(b"\n")
     if not rest:
         return not spec.follow and spec.format is None and bool(re.search(rb":\s*[\[{]", first))
-    first, second = first.strip(), rest.lstrip().partition(b"\n")[0]
+    first = first.strip()
+    second = rest.lstrip().partition(b"\n")[0]
     broken = second.startswith(b"{") and second.rstrip().endswith(b"}") and not first.endswith(b"[")
     return not (broken or _is_object(first.rstrip(b",")))
 
 
 def document_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[bytes]:
     """An array of objects is streamed, wherever it stands. Any other form must fit in one line's limit."""
-    texts, head = codecs.iterdecode(blocks, "utf-8-sig", errors="replace"), ""
+    texts = codecs.iterdecode(blocks, "utf-8-sig", errors="replace")
+    head = ""
     while len(head) <= LONGEST_LINE and not _RECORDS.match(head.lstrip()) and (text := next(texts, None)) is not None:
         head += text
-    head, wanted = head.lstrip(), spec.table if isinstance(spec.table, str) else None
+    head = head.lstrip()
+    wanted = spec.table if isinstance(spec.table, str) else None
     if _RECORDS.match(head):
         yield from _elements(chain([_without_preface(head)], texts), name, r"[\s,\[\]]*")
         return
@@ -81,12 +84,17 @@ def _without_preface(head: str) -> str:
 
 def _elements(texts: Iterable[str], name: str, between: str) -> Iterator[bytes]:
     """Values one a line, up to a closing bracket that is not `between` them."""
-    decoder, gap, rest = json.JSONDecoder(), re.compile(between), ""
+    decoder = json.JSONDecoder()
+    gap = re.compile(between)
+    rest = ""
     for text in texts:
-        text, lines, at = rest + text, [], 0
+        text = rest + text
+        lines = []
+        at = 0
         try:
             while (at := gap.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-                start, at = at, decoder.raw_decode(text, at)[1]
+                start = at
+                at = decoder.raw_decode(text, at)[1]
                 lines.append(text[start:at].replace("\n", " ").replace("\r", " ") + "\n")
         except ValueError:
             pass
@@ -106,9 +114,12 @@ def _elements(texts: Iterable[str], name: str, between: str) -> Iterator[bytes]:
 
 def _open_array(head: str, wanted: str | None, name: str) -> int:
     """In the start of a long document, where the wanted array of objects begins, or the one that has not ended."""
-    decoder, at, path = json.JSONDecoder(), 1, list[str]()
+    decoder = json.JSONDecoder()
+    at = 1
+    path = list[str]()
     while len(path) < _DEEPEST and (key := _KEY.match(head, at)):
-        at, here = key.end(), ".".join([*path, key[1][1:-1]])
+        at = key.end()
+        here = ".".join([*path, key[1][1:-1]])
         try:
             end = None if wanted and f"{wanted}.".startswith(f"{here}.") else decoder.raw_decode(head, at)[1]
         except (ValueError, RecursionError):
@@ -133,7 +144,8 @@ def _from_lists(rows: list[list[Any]], parent: Any) -> Table:
     beside = (parent.get(key) for key in ("columns", "fields", "header", "headers")) if isinstance(parent, dict) else ()
     names = next((own for own in beside if isinstance(own, list) and len(own) == len(rows[0])), None)
     if names is None and all(isinstance(own, str) and not re.fullmatch(r"[-\d.]+", own) for own in rows[0]):
-        names, rows = rows[0], rows[1:]
+        names = rows[0]
+        rows = rows[1:]
     names = names or [f"column_{j}" for j in range(1, len(rows[0]) + 1)]
     names = [str(own.get("name", own.get("id")) if isinstance(own, dict) else own) for own in names]
     return [dict(zip(names, row, strict=True)) if len(row) == len(names) else row for row in rows]

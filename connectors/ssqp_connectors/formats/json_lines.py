@@ -20,8 +20,11 @@ from ssqp_stream.io.records import conform, from_objects
 from ssqp_stream.text import normalise_name
 
 DEEPEST = 64
-_KEY, _MOST_CELLS = re.compile(rb'"([^"]*+)"\s*+:'), 1 << 20
-_THREAD_BYTES, _STRETCH, _FEW_KEYS = 1 << 18, 1 << 10, 200
+_KEY = re.compile(rb'"([^"]*+)"\s*+:')
+_MOST_CELLS = 1 << 20
+_THREAD_BYTES = 1 << 18
+_STRETCH = 1 << 10
+_FEW_KEYS = 200
 _KINDS = {int: pa.int64(), float: pa.float64(), str: pa.string(), bool: pa.bool_()}
 
 
@@ -34,7 +37,8 @@ class JsonLines(OneRecordALine):
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]:
         block = legacy_to_utf8(block).removeprefix(codecs.BOM_UTF8)
-        table, faults = parse_block(block, columns), dict[int, Fault]()
+        table = parse_block(block, columns)
+        faults = dict[int, Fault]()
         if table is None:
             table, faults = parse_each([own.strip().rstrip(b",") for own in block.split(b"\n") if own.strip()], columns)
         check_width(table.num_columns, self._name)
@@ -55,7 +59,8 @@ def _has_varying_keys(block: bytes) -> bool:
     # Records of a fixed shape show all their keys in any stretch.
     step = max(2 * _STRETCH, len(block) // 64)
     seen = [set(_KEY.findall(block, at, at + _STRETCH)) for at in range(0, len(block), step)]
-    lines, keys = block.count(b"\n") + 1, len(set().union(*seen))
+    lines = block.count(b"\n") + 1
+    keys = len(set().union(*seen))
     if keys <= min(2 * len(seen[0]), _FEW_KEYS) or len(block) * lines < _MOST_CELLS:
         return False
     return (keys := len(set(_KEY.findall(block)))) > MOST_COLUMNS or keys * lines > _MOST_CELLS + 4 * block.count(b":")
@@ -127,7 +132,8 @@ def parse_each(
         except (ValueError, RecursionError):
             value = None
         if _too_deep(record):
-            value, faults[row] = None, Fault(f"the record nests deeper than {DEEPEST}", record.decode(errors="replace"))
+            value = None
+            faults[row] = Fault(f"the record nests deeper than {DEEPEST}", record.decode(errors="replace"))
         elif not isinstance(value, dict):
             faults[row] = Fault("the record is not a JSON object", record.decode(errors="replace"))
         objects.append(value if isinstance(value, dict) else {})

@@ -47,9 +47,12 @@ class Libsvm(OneRecordALine):
         lines = pa.array(list(filter(None, _lines(legacy_to_utf8(block)))), pa.binary()).cast(pa.string())
         words = pc.ascii_split_whitespace(lines)
         pairs = pc.list_slice(words, 1)
-        rows, parts = as_numpy(pc.list_parent_indices(pairs)), pc.split_pattern(pairs.flatten(), ":", max_splits=1)
-        ends, pieces = as_numpy(parts.offsets), parts.flatten()
-        keys, values = pieces.take(ends[:-1]), Cells().numbers(pieces.take(ends[1:] - 1))
+        rows = as_numpy(pc.list_parent_indices(pairs))
+        parts = pc.split_pattern(pairs.flatten(), ":", max_splits=1)
+        ends = as_numpy(parts.offsets)
+        pieces = parts.flatten()
+        keys = pieces.take(ends[:-1])
+        values = Cells().numbers(pieces.take(ends[1:] - 1))
         query = as_numpy(pc.equal(keys, "qid").cast(pa.int8())) > 0
         good = (np.diff(ends) == 2) & (as_numpy(pc.ascii_is_decimal(keys).cast(pa.int8())) > 0)
         faults = {

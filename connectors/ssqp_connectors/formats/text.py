@@ -82,7 +82,8 @@ def decoder_for(head: bytes, complete: bool, spec: SourceSpec, name: str) -> Dec
 
 def first_lines(blocks: Iterator[bytes], least: int, lines: int) -> tuple[bytes, bool]:
     """At least so many bytes, and lines other than comments, up to the longest line; and whether that is all."""
-    head, count = bytearray(), 0
+    head = bytearray()
+    count = 0
     while (len(head) < least or count < lines) and len(head) <= LONGEST_LINE:
         if (data := next(blocks, None)) is None:
             return bytes(head), True
@@ -114,9 +115,14 @@ class Splitter:
     def __init__(
         self, decoder: Decoder, name: str, columns: Sequence[str] | None, offset: int, lines: int | Callable[[int], int]
     ) -> None:
-        self._decoder, self._name, self._columns, self._lines = decoder, name, columns, lines
-        self._offset, self._rest = offset, b""
-        self._before, self._irregular = b"", False
+        self._decoder = decoder
+        self._name = name
+        self._columns = columns
+        self._lines = lines
+        self._offset = offset
+        self._rest = b""
+        self._before = b""
+        self._irregular = False
 
     def chunks(self, blocks: Iterable[bytes]) -> Iterator[Chunk]:
         yield from filter(None, map(self._push, blocks))
@@ -125,7 +131,9 @@ class Splitter:
     def _push(self, data: bytes, last: bool = False) -> Chunk | None:
         data = self._rest + data if self._rest else data
         end = len(data) if last else self._decoder.boundary(data)
-        block, self._rest, start = data[:end], data[end:], self._offset
+        block = data[:end]
+        self._rest = data[end:]
+        start = self._offset
         lines_before = partial(self._lines, start) if callable(self._lines) else partial(int, self._lines)
         lines = data.split(b"\n") if len(data) > LONGEST_LINE else []
         long = next((k for k, line in enumerate(lines) if len(line) > LONGEST_LINE), None)
@@ -157,14 +165,17 @@ class Splitter:
         tail = b"\n".join(
             tail.rsplit(b"\n", _CONTEXT_LINES)[len(tail) == _HEAD // 8 or tail.count(b"\n") >= _CONTEXT_LINES :]
         )
-        self._before, self._irregular = tail, irregular
+        self._before = tail
+        self._irregular = irregular
 
 
 class TextFile:
     """A file of lines, whatever it is compressed or wrapped in."""
 
     def __init__(self, file: File, spec: SourceSpec) -> None:
-        self._file, self._spec, self._counted = file, spec, (0, 0)
+        self._file = file
+        self._spec = spec
+        self._counted = (0, 0)
         self._wrapping = wrapped = wrapping(file, spec)
         # Whether offsets are those of the file's own bytes, so that it can be cut and can grow.
         self.plain = wrapped is None

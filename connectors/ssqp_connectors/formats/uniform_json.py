@@ -16,7 +16,8 @@ from ssqp_stream.kernels.text import cut_records
 
 _VALUE = re.compile(rb'"[^"\\]*"\s*:\s*(-?\d[-+.\deE]*|"[^"\\]*")')
 # A smaller block is not worth the loop's compilation.
-_LEAST_BYTES, _MOST_FIELDS = 1 << 17, 4096
+_LEAST_BYTES = 1 << 17
+_MOST_FIELDS = 4096
 
 
 def uniform_table(block: bytes, columns: Sequence[str]) -> pa.Table | None:
@@ -30,7 +31,8 @@ def uniform_table(block: bytes, columns: Sequence[str]) -> pa.Table | None:
 
 
 def _cut(block: bytes, line: bytes, columns: Sequence[str]) -> pa.Table | None:
-    first, spans = json.loads(line), [found.span(1) for found in _VALUE.finditer(line)]
+    first = json.loads(line)
+    spans = [found.span(1) for found in _VALUE.finditer(line)]
     plain = isinstance(first, dict) and all(type(own) in (int, float, str) for own in first.values())
     if not (plain and b"\\" not in line and len(spans) == len(first) <= _MOST_FIELDS):
         return None
@@ -38,12 +40,15 @@ def _cut(block: bytes, line: bytes, columns: Sequence[str]) -> pa.Table | None:
     quoted = np.array([isinstance(own, str) for own in first.values()], np.int64)
     inner = np.array(spans) + quoted[:, None] * [1, -1]
     literals = np.concatenate([[0], inner.ravel(), [len(line)]]).reshape(-1, 2)
-    places, data = {name: place for place, name in enumerate(first)}, np.frombuffer(block, np.uint8)
-    slots, count = np.full(len(first), -1), int(np.count_nonzero(data == ord("\n")))
+    places = {name: place for place, name in enumerate(first)}
+    data = np.frombuffer(block, np.uint8)
+    slots = np.full(len(first), -1)
+    count = int(np.count_nonzero(data == ord("\n")))
     slots[[places[name] for name in columns]] = np.arange(len(columns))
     if count * len(columns) > len(block):
         return None
-    values, offsets = np.empty(len(block), np.uint8), np.empty(len(columns) * count + 1, np.int64)
+    values = np.empty(len(block), np.uint8)
+    offsets = np.empty(len(columns) * count + 1, np.int64)
     if not cut_records(data, literals.ravel(), quoted, slots, count, values, offsets):
         return None
     texts = pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, [None, *map(pa.py_buffer, (offsets, values))])

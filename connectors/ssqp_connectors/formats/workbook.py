@@ -18,7 +18,8 @@ from ssqp_connectors.formats.sniffing.syntax import MOST_QUOTED_LINES
 from ssqp_stream.errors import InputError, SsqpError, suggest
 from ssqp_stream.io.spec import SourceSpec
 
-_FIRST_ROWS, _BATCH_BYTES = 200, 1 << 18
+_FIRST_ROWS = 200
+_BATCH_BYTES = 1 << 18
 # Empty columns up to this many are kept if the sheet claims them: checkpoints count the bytes of this CSV.
 _CLAIMED_COLUMNS = 256
 
@@ -73,7 +74,8 @@ def _lines(sheet: Any) -> Iterator[bytes]:
     width = max(
         [claimed or 1, *(j for j, count in counts.items() if count > 1 or j <= _CLAIMED_COLUMNS or j - 1 in counts)]
     )
-    writer, written = csv.writer(text := io.StringIO(), lineterminator="\n"), 0
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    written = 0
     for number, row in chain(first, rows):
         text.write(("," * (width - 1) * (number - written < _FIRST_ROWS) + "\n") * (number - written))
         writer.writerow([*map(_cell, row[:width]), *[None] * (width - len(row))])

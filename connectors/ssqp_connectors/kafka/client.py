@@ -73,7 +73,8 @@ class Errors:
     """A client's `error_cb`. A call that fails says only that it did, and the cause, such as TLS's, comes here."""
 
     def __init__(self, topic: Topic) -> None:
-        self._topic, self._cause = topic, ""
+        self._topic = topic
+        self._cause = ""
         self.down = False
 
     def __call__(self, error: Any) -> None:
@@ -83,7 +84,8 @@ class Errors:
             self._cause = self._topic.hidden(re.sub(r" \(after \d+ms.*", "", error.str()))
 
     def clear(self) -> None:
-        self._cause, self.down = "", False
+        self._cause = ""
+        self.down = False
 
     def cause(self, otherwise: str) -> str:
         return (self._cause or otherwise).rstrip(".")

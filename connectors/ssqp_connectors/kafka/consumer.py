@@ -19,8 +19,11 @@ from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 from ssqp_stream.io.spec import SourceSpec
 
 # Seconds between looks for new partitions, for one request, and between checks that the topic is still the same.
-_LOOK_EVERY, _REQUEST, _VERIFY_EVERY = 2.0, 2.0, 10.0
-_CHUNK_BYTES, _MOST_MESSAGES = 1 << 22, 8192
+_LOOK_EVERY = 2.0
+_REQUEST = 2.0
+_VERIFY_EVERY = 10.0
+_CHUNK_BYTES = 1 << 22
+_MOST_MESSAGES = 8192
 PREVIEW_MESSAGES = 1000
 _FAULTS = {
     Verdict.RECREATED: ("is not the one that was read: the topic was deleted and made again", "read it from its start"),
@@ -46,13 +49,15 @@ class Partitions(Lane):
 
     def open(self, position: Position, columns: Sequence[str] | None) -> "Consumer":
         if self.begun and self.begun.rewind(position, columns):
-            consumer, self.begun = self.begun, None
+            consumer = self.begun
+            self.begun = None
             return consumer
         self.close()
         return Consumer(self, position, columns)
 
     def close(self) -> None:
-        begun, self.begun = self.begun, None
+        begun = self.begun
+        self.begun = None
         if begun:
             begun.close()
 
@@ -66,8 +71,13 @@ class Consumer(Reader):
     """Reads a lane's partitions, and keeps trying through an outage."""
 
     def __init__(self, lane: Partitions, offsets: Offsets, columns: Sequence[str] | None) -> None:
-        self._lane, self._topic, self._offsets, self._columns = lane, lane.topic, offsets, columns
-        self._errors, self._identity, self._registry = Errors(lane.topic), Identity(lane.topic), Registry(lane.topic)
+        self._lane = lane
+        self._topic = lane.topic
+        self._offsets = offsets
+        self._columns = columns
+        self._errors = Errors(lane.topic)
+        self._identity = Identity(lane.topic)
+        self._registry = Registry(lane.topic)
         self._client = lane.topic.consumer(error_cb=self._errors)
         self._assigned: set[int] = set()
         self._at_end: set[int] = set()
@@ -75,16 +85,23 @@ class Consumer(Reader):
         self._pending: Iterator[Chunk] = iter(())
         self._undecoded: list[Any] = []
         self._next_try = 0.0
-        self._start, self._first_messages = offsets, list[Any]()
-        self._next_look, self._looked, self._wanted = 0.0, False, 16 if columns else PREVIEW_MESSAGES
-        self._verified, self._next_check = offsets, time.monotonic() + _VERIFY_EVERY
+        self._start = offsets
+        self._first_messages = list[Any]()
+        self._next_look = 0.0
+        self._looked = False
+        self._wanted = 16 if columns else PREVIEW_MESSAGES
+        self._verified = offsets
+        self._next_check = time.monotonic() + _VERIFY_EVERY
 
     def rewind(self, offsets: Offsets, columns: Sequence[str] | None) -> bool:
         """Start again with these columns, if it began at these offsets and has fetched only once since."""
         if offsets != self._start or not self._first_messages or self.trouble:
             return False
-        self._undecoded, self._first_messages = self._first_messages, []
-        self._offsets, self._columns, self._pending = offsets, columns, iter(())
+        self._undecoded = self._first_messages
+        self._first_messages = []
+        self._offsets = offsets
+        self._columns = columns
+        self._pending = iter(())
         return True
 
     def _report(self, otherwise: str) -> None:
@@ -111,7 +128,8 @@ class Consumer(Reader):
         moved = [p for p in self._assigned if self._offsets.get(p) != self._verified.get(p)]
         if not moved or time.monotonic() < self._next_check:
             return False
-        self._verified, self._next_check = self._offsets, time.monotonic() + _VERIFY_EVERY
+        self._verified = self._offsets
+        self._next_check = time.monotonic() + _VERIFY_EVERY
         return self._identity.verdicts(self._offsets, self._marks(moved[:1]))[moved[0]] is not Verdict.SAME
 
     def _marks(self, partitions: Sequence[int]) -> dict[int, tuple[int, int]]:
@@ -132,7 +150,8 @@ class Consumer(Reader):
     def _assign(self, partitions: Sequence[int]) -> None:
         marks = self._marks(partitions)
         for partition, verdict in self._identity.verdicts(self._offsets, marks).items():
-            (low, high), at = marks[partition], self._offsets.get(partition, [marks[partition][0], 0])
+            low, high = marks[partition]
+            at = self._offsets.get(partition, [marks[partition][0], 0])
             if verdict is not Verdict.SAME:
                 self._lose(partition, *_FAULTS[verdict])
                 at = (
@@ -175,7 +194,8 @@ class Consumer(Reader):
         if self._errors.down:
             self._report("all brokers are down")
         if first is not None:
-            self._undecoded, self._next_try = self._records([first, *self._more(len(first))]), 0.0
+            self._undecoded = self._records([first, *self._more(len(first))])
+            self._next_try = 0.0
             self._first_messages = self._undecoded if self._columns is None and self._offsets == self._start else []
             self._wanted = min(_MOST_MESSAGES, 4 * self._wanted) if self._undecoded else self._wanted
 
@@ -193,7 +213,8 @@ class Consumer(Reader):
         except StorageError as error:
             if not self._lane.spec.follow:
                 raise
-            self.trouble, self._next_try = f"{error}. Retrying.", time.monotonic() + _LOOK_EVERY
+            self.trouble = f"{error}. Retrying."
+            self._next_try = time.monotonic() + _LOOK_EVERY
             return None
         self._pending, self._undecoded, self.trouble = pending, [], None if self._next_try else self.trouble
         return batch
@@ -202,7 +223,9 @@ class Consumer(Reader):
         """No rows, and a position past transaction markers and aborted records, which are never delivered."""
         if self._undecoded or not self._ends:
             return None
-        own, ends, self._ends = self._offsets, self._ends, {}
+        own = self._offsets
+        ends = self._ends
+        self._ends = {}
         moved = {p: [end, 0, *own[p][2:]] for p, end in ends.items() if p in own and end > own[p][0]}
         table = pa.table({name: pa.nulls(0) for name in self._columns or [""]})
         return Chunk(table, own, own | moved, str) if moved else None
@@ -226,7 +249,8 @@ class Consumer(Reader):
                 self._ends[event.partition()] = event.offset()
             elif event.error().code() in LOST:
                 self._unassign(event.partition())
-                self._next_look, self._looked = 0.0, False
+                self._next_look = 0.0
+                self._looked = False
             elif event.error().fatal() or event.error().code() == kafka.KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise SsqpError(f"Kafka failed on {self._topic.name}: {event.error().str()}")
             else:

@@ -44,7 +44,9 @@ class Identity:
             return {}
         small = {"queued.min.messages": 1, "max.partition.fetch.bytes": 1 << 12, "fetch.queue.backoff.ms": 1000}
         self._client = self._client or self._topic.consumer(**small)
-        waiting, found, deadline = dict(witnesses), {}, time.monotonic() + _FETCH_SECONDS
+        waiting = dict(witnesses)
+        found = {}
+        deadline = time.monotonic() + _FETCH_SECONDS
         self._client.assign([kafka.TopicPartition(self._topic.name, p, own[0]) for p, own in waiting.items()])
         try:
             while waiting:
@@ -69,7 +71,9 @@ class Identity:
         )
         verdicts = {}
         for partition, at in own.items():
-            (low, high), first, last = marks[partition], firsts.get(partition), lasts.get(partition)
+            low, high = marks[partition]
+            first = firsts.get(partition)
+            last = lasts.get(partition)
             if first is False and last:
                 verdicts[partition] = Verdict.OVERTAKEN
             elif first is not False and last is not False and at[0] <= high:

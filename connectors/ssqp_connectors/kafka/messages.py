@@ -72,7 +72,8 @@ def batches(
         yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
         return
     values = _unframed(values, registry)
-    kinds, whole = set(map(type, values)), not any(at[1] for at in offsets.values())
+    kinds = set(map(type, values))
+    whole = not any(at[1] for at in offsets.values())
     if whole and kinds == {bytes} and all(values) and (longest := max(map(len, values))) <= LARGEST_MESSAGE:
         # The usual case: each message is one sound JSON row.
         table = parse_block(b"\n".join(values), columns, longest < _SHORT) if values[0].startswith(b"{") else None
@@ -88,11 +89,13 @@ def batches(
         if isinstance(run[0], list):
             table, faults = parse_each([record for records in run for record in records], columns)
         else:
-            table, faults = pa.concat_tables(run), {}
+            table = pa.concat_tables(run)
+            faults = {}
         yield (
             batch := _batch(table, faults, messages[start : start + len(run)], np.array([len(p) for p in run]), offsets)
         )
-        start, offsets = start + len(run), batch.end
+        start = start + len(run)
+        offsets = batch.end
 
 
 def _unframed(values: list[Any], registry: Registry) -> list[Any]:
@@ -117,7 +120,8 @@ def _batch(
 
     def place(row: int) -> str:
         index = int(np.searchsorted(edges, row, "right")) - 1
-        message, within = messages[index], row - edges[index] + _already(offsets, messages[index])
+        message = messages[index]
+        within = row - edges[index] + _already(offsets, messages[index])
         where = f"{message.topic()}, partition {message.partition()}, offset {message.offset()}"
         return where if counts[index] == 1 and not within else f"{where}, row {within + 1}"
 

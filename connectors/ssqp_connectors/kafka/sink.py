@@ -17,7 +17,8 @@ from ssqp_stream.io.changes import in_parts
 from ssqp_stream.io.spec import SinkSpec
 from ssqp_stream.result import Result
 
-_FIRST_CONTACT, _FLUSH_SECONDS = 10.0, 3.0
+_FIRST_CONTACT = 10.0
+_FLUSH_SECONDS = 3.0
 # Of a wide model in one message, which keeps it within the megabyte that a broker takes by default.
 _MOST_COEFFICIENTS = 4000
 

@@ -23,17 +23,21 @@ class KafkaSource(Source):
     parallel_in_time = True
 
     def __init__(self, spec: SourceSpec, folder: Path) -> None:
-        self._spec, self._topic = spec, Topic.of(spec.uri, spec.options)
-        self.live, self.finite = spec.follow, not spec.follow
+        self._spec = spec
+        self._topic = Topic.of(spec.uri, spec.options)
+        self.live = spec.follow
+        self.finite = not spec.follow
         self._start = _moment(spec.start)
         self._errors = Errors(self._topic)
         self._client = self._topic.consumer(error_cb=self._errors)
         self._origin: Offsets | None = None
-        self._whole, self._was_split = Partitions(self._topic, spec, 0, 1, Cursor()), False
+        self._whole = Partitions(self._topic, spec, 0, 1, Cursor())
+        self._was_split = False
 
     def _offsets(self, start: str | datetime, back: int = 0) -> Offsets:
         """Where each partition starts, or `back` messages before that."""
-        name, offsets = self._topic.name, {}
+        name = self._topic.name
+        offsets = {}
         try:
             for partition in self._topic.partitions(self._client, _FIRST_CONTACT):
                 low, high = self._client.get_watermark_offsets(kafka.TopicPartition(name, partition), _FIRST_CONTACT)
@@ -55,7 +59,9 @@ class KafkaSource(Source):
     def preview(self) -> Chunk:
         # Fixed first, so that "latest" includes the rows that the preview has to wait for.
         self._origin = self._offsets(self._start)
-        offsets, wait, fault = self._offsets(self._start, PREVIEW_MESSAGES), Wait(self._topic.name), None
+        offsets = self._offsets(self._start, PREVIEW_MESSAGES)
+        wait = Wait(self._topic.name)
+        fault = None
         self._whole.close()
         with ExitStack() as stack, suppress(EOFError):
             reader = stack.enter_context(closing(self._whole.open(offsets, None)))
@@ -74,7 +80,8 @@ class KafkaSource(Source):
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
         offsets = _merged(cursors) if cursors else self._origin or self._offsets(self._start)
-        first, self._was_split = not self._was_split, True
+        first = not self._was_split
+        self._was_split = True
         if first and count == 1:
             self._whole.origin = Cursor(offsets)
             return [self._whole]

@@ -34,7 +34,8 @@ class StdoutSink(Sink):
 
 def file_sink(spec: SinkSpec, folder: Path, mark: Any) -> Sink:
     given = local_path(spec.uri, folder)
-    kind, path = spec.format or _FORMATS.get(given.suffix.lower()), given.resolve() if given.is_file() else given
+    kind = spec.format or _FORMATS.get(given.suffix.lower())
+    path = given.resolve() if given.is_file() else given
     if given.suffix.lower() == ".wav":
         check_writable(path)
         return WavSink(path, mark)

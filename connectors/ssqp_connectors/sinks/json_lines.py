@@ -72,7 +72,9 @@ class JsonLinesSink(Sink):
             with other.open("rb") as file:
                 return "check" not in own or _check(file.fileno(), own["length"]) == own["check"]
 
-        self._path, self._most_bytes, self._rotation = path, most_bytes, Rotation(path, own.get("number"), is_marked)
+        self._path = path
+        self._most_bytes = most_bytes
+        self._rotation = Rotation(path, own.get("number"), is_marked)
         if self._rotation.resumed:
             os.truncate(path, min(own["length"], path.stat().st_size))
         self._file = LineFile(path)
@@ -89,7 +91,8 @@ class JsonLinesSink(Sink):
         if self._file.length >= self._most_bytes:
             self._file.sync()
             self._rotation.rotate()
-            full, self._file = self._file, LineFile(self._path)
+            full = self._file
+            self._file = LineFile(self._path)
             full.close()
         self._file.append(records)
 

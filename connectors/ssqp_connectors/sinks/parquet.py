@@ -50,7 +50,9 @@ class ParquetSink(Sink):
 
     def __init__(self, path: Path, mark: dict[str, Any] | int | None, most_bytes: float) -> None:
         own = {"number": 0, "count": mark} if isinstance(mark, int) else mark or {}
-        self._path, self._spool, self._most_bytes = path, _spool_of(path), most_bytes
+        self._path = path
+        self._spool = _spool_of(path)
+        self._most_bytes = most_bytes
         self._convert()
         self._rotation = Rotation(
             path,
@@ -81,7 +83,10 @@ class ParquetSink(Sink):
         if self._file.length >= self._most_bytes:
             self._convert()
             self._rotation.rotate()
-            full, self._file, self._count, self._first = self._file, LineFile(self._spool), 0, None
+            full = self._file
+            self._file = LineFile(self._spool)
+            self._count = 0
+            self._first = None
             full.close()
         self._append(records)
 
@@ -95,13 +100,16 @@ class ParquetSink(Sink):
 
         if not self._spool.exists():
             return
-        last, names, widest = None, dict[str, float](), 0
+        last = None
+        names = dict[str, float]()
+        widest = 0
         for last in _spooled(self._spool):
             # A model may gain and lose coefficients as it goes.
             names |= {} if is_large(last) and "keys" not in last else last.get("coefficients") or {}
             widest = max(widest, len(last.get("changes") or last.get("models") or last.get("coefficients") or ()))
         if last:
-            schema, partial = _schema(Result(last, coefficients=names)), self._spool.with_suffix(".partial")
+            schema = _schema(Result(last, coefficients=names))
+            partial = self._spool.with_suffix(".partial")
             records = _spooled(self._spool)
             with partial.open("wb") as file:
                 with pq.ParquetWriter(file, schema) as writer:
@@ -121,7 +129,9 @@ class ParquetSink(Sink):
 
 
 def _schema(last: Result) -> pa.Schema:
-    real, whole, text = pa.float64(), pa.int64(), pa.string()
+    real = pa.float64()
+    whole = pa.int64()
+    text = pa.string()
     constraint = pa.struct({"name": text, "violation": real, "multiplier": real, "slack": real, "binding": whole})
     names = pa.struct(dict.fromkeys(last["coefficients"], real)) if last.get("coefficients") else pa.null()
     # A wide model has too many names for a column each.

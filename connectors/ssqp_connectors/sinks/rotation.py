@@ -27,7 +27,8 @@ class Rotation:
 
         Afterwards `resumed` says whether that file is at `path` again.
         """
-        self._path, parts = path, _numbers(path, "", 6)
+        self._path = path
+        parts = _numbers(path, "", 6)
         if number in parts and is_marked(self._part(number)):
             # All that was written since is about to be written again. The marked file moves last, in case of a crash.
             for later in parts[parts.index(number) + 1 :]:

@@ -43,7 +43,8 @@ class WavSink(Sink):
         for record in records:
             samples = np.column_stack([record[key] for key in ("error", "error_imag") if key in record]).astype("<f4")
             if not self._file.seek(0, 2):
-                width, rate = samples.shape[1], record["rate"] or _DEFAULT_RATE
+                width = samples.shape[1]
+                rate = record["rate"] or _DEFAULT_RATE
                 form = (3, width, rate, 4 * width * rate, 4 * width, 32)
                 write_all(self._file, _HEADER.pack(b"RIFF", 0, b"WAVE", b"fmt ", 16, *form, b"data", 0))
             if self._file.tell() + samples.nbytes >= 1 << 32:

@@ -34,7 +34,9 @@ class Roles:
         self, columns: Mapping[str, pa.Array], cells: Cells, count: int
     ) -> tuple[Array, Array | None, dict[int, str]]:
         """Each row's weight and its offset, with the logarithm of its exposure, and the rows that lack one."""
-        weights, offsets, faults = np.ones(count), None, dict[int, str]()
+        weights = np.ones(count)
+        offsets = None
+        faults = dict[int, str]()
 
         def checked(name: str, good: Array, wanted: str) -> Array:
             faults.update(dict.fromkeys(np.flatnonzero(~good).tolist(), f"{name!r} is not {wanted}"))

@@ -74,7 +74,9 @@ class _SelectedReader(Reader):
     """Applies the selection to another reader's chunks."""
 
     def __init__(self, inner: Reader, selection: _Selection, columns: Sequence[str]) -> None:
-        self._inner, self._selection, self._columns = inner, selection, columns
+        self._inner = inner
+        self._selection = selection
+        self._columns = columns
 
     def read(self, timeout: float) -> Chunk | None:
         chunk = self._inner.read(timeout)
@@ -89,7 +91,10 @@ class _SelectedLane(Lane):
     """Another lane, with the same positions."""
 
     def __init__(self, inner: Lane, selection: _Selection) -> None:
-        self._inner, self._selection, self.size, self.origin = inner, selection, inner.size, inner.origin
+        self._inner = inner
+        self._selection = selection
+        self.size = inner.size
+        self.origin = inner.origin
 
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
         return _SelectedReader(self._inner.open(position, self._selection.needs(columns)), self._selection, columns)
@@ -101,7 +106,9 @@ class SelectedSource(Source):
     def __init__(self, spec: SourceSpec, folder: Path, names: Sequence[str], target: str | None = None) -> None:
         where = Where(spec.where, "[source] where") if spec.where is not None else None
         self._selection = _Selection(where, spec.missing, spec.exact_labels)
-        self._names, self._target, self._inner = names, target, open_source(spec, folder)
+        self._names = names
+        self._target = target
+        self._inner = open_source(spec, folder)
         for flag in ("live", "local", "finite", "parallel_in_time", "repeatable"):
             setattr(self, flag, getattr(self._inner, flag))
         self.spec = spec

@@ -32,7 +32,8 @@ _CONNECTIVES = {"and": pc.and_kleene, "or": pc.or_kleene, "not": pc.invert}
 _CASES = {"lower": pc.utf8_lower, "upper": pc.utf8_upper}
 _OTHERS = ("column", "identifier", "literal", "boolean", "null", "paren", "in", "between", "is", "like", "ilike")
 _ALLOWED = {*_COMPARISONS, *_ARITHMETIC, *_CONNECTIVES, *_CASES, *_OTHERS}
-_DATE, _DEEPEST = re.compile(r"\d{4}-\d\d-\d\d($|[T ])"), 200
+_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
+_DEEPEST = 200
 _HINT = """Write it as SQL's WHERE, with text in single quotes: op <> 'd' AND "unit price" > 0."""
 
 
@@ -150,7 +151,8 @@ class _Evaluator:
 
     def _compared(self, kind: str, left: Any, right: Any) -> pa.Array:
         """As times if either side is one, as numbers where both are, and as text elsewhere."""
-        compare, sides = _COMPARISONS[kind], (left.unnest(), right.unnest())
+        compare = _COMPARISONS[kind]
+        sides = (left.unnest(), right.unnest())
         values = [self._value(side) for side in sides]
         quoted = [side.this for side in sides if side.key == "literal" and side.is_string]
         if any(pa.types.is_timestamp(own.type) or pa.types.is_date(own.type) for own in values) or any(

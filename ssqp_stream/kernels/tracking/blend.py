@@ -12,12 +12,15 @@ _EVIDENCE = 0.5
 # At row t, this over t of the shares is dealt out again. It falls so that a steady stream settles.
 _SWITCHES = 1.0
 # With this share, the filter that never forgets is published alone. With less than the second, a filter is left out.
-_SETTLED, _NEGLIGIBLE = 0.8, 0.01
+_SETTLED = 0.8
+_NEGLIGIBLE = 0.01
 
 
 @lean
 def reweigh(shares: Array, losses: Array, dispersion: float, rows: float) -> None:
-    count, best, total = len(shares), math.inf, 0.0
+    count = len(shares)
+    best = math.inf
+    total = 0.0
     for k in range(count):
         best = min(best, losses[k])
     for k in range(count):

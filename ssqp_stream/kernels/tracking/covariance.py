@@ -8,7 +8,8 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
 # The variance of a standardised coefficient at the start, and the most that it may reach while it is not observed.
-PRIOR, _WIDEST = 4.0, 1e4
+PRIOR = 4.0
+_WIDEST = 1e4
 # A column whose scale falls to this share has its prior again, which had been set in the wrong units.
 _RESCALED = 0.01
 
@@ -16,7 +17,8 @@ _RESCALED = 0.01
 @leaf
 def gain(covariance: Array, row: Array, out: Array) -> float:
     """out ← P·row, and row·P·row is returned. A complex row is conjugated in the first product."""
-    size, total = len(covariance), 0.0
+    size = len(covariance)
+    total = 0.0
     for i in range(size):
         entry = 0.0
         for j in range(size):
@@ -29,7 +31,8 @@ def gain(covariance: Array, row: Array, out: Array) -> float:
 @leaf
 def correct(covariance: Array, estimate: Array, direction: Array, variance: float, slope: float, bend: float) -> None:
     """Take in a row whose loss has this slope and curvature. `direction` and `variance` are from `gain`."""
-    size, shrink = len(covariance), 1.0 / (1.0 + bend * variance)
+    size = len(covariance)
+    shrink = 1.0 / (1.0 + bend * variance)
     for i in range(size):
         estimate[i] -= slope * shrink * direction[i]
     # Both sides take the same factor, so that P stays exactly symmetric, and just short, so that it stays positive.

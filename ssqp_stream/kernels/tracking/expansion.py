@@ -6,7 +6,8 @@ from ssqp_stream.kernels.jit import call_loss, lean
 
 # The step is taken as if the predictor's variance were at most this, so that a first row has a finite fit.
 _WIDEST = 8.0
-_MOST_STEPS, _TOLERANCE = 200, 0.01
+_MOST_STEPS = 200
+_TOLERANCE = 0.01
 
 
 @lean
@@ -15,7 +16,10 @@ def expand(loss: int, parameter: float, z: float, y: float, variance: float, all
     reach = min(variance, _WIDEST)
     _, slope, bend = call_loss(loss, z, y, parameter)
     # Solve t + reach·ℓ′(z + t) = 0 by Newton's method, kept within a bracket.
-    t, near, far, last = 0.0, 0.0, -reach * slope, math.inf
+    t = 0.0
+    near = 0.0
+    far = -reach * slope
+    last = math.inf
     for _ in range(_MOST_STEPS):
         miss = t + reach * slope
         step = -miss / (1.0 + reach * bend)
@@ -26,7 +30,8 @@ def expand(loss: int, parameter: float, z: float, y: float, variance: float, all
             # On an exponential the bracket spans many orders of magnitude.
             wide = abs(far) > 4 * abs(near) > 0
             step = (math.copysign(math.sqrt(near * far), far) if wide else 0.5 * (near + far)) - t
-        t, last = t + step, abs(step)
+        t = t + step
+        last = abs(step)
         _, slope, bend = call_loss(loss, z + t, y, parameter)
     # Where the loss is nearly straight, its quadratic's minimum is too far away to trust.
     if slope and variance > reach:

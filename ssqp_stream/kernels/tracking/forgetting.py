@@ -38,7 +38,8 @@ CONTRADICTED = 6.0
 # The evidence for that is remembered for at least this many rows, since fewer could never amount to so much.
 _LEAST_EVIDENCE = 200
 # A pause forgets at most this many horizons. A time that is the second number of them early shows the last was wrong.
-_LONGEST_PAUSE, _LATEST = 30.0, 10.0
+_LONGEST_PAUSE = 30.0
+_LATEST = 10.0
 
 
 @lean

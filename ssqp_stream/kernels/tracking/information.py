@@ -9,7 +9,8 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
 # A pivot below this share of its column's raw length is rounding error. It is then given the second share.
-_NULL, _NULL_PIVOT = 1e-13, 1e-3
+_NULL = 1e-13
+_NULL_PIVOT = 1e-3
 
 
 @lean
@@ -19,7 +20,8 @@ def add_row(factor: Array, row: Array, first: int) -> None:
     for i in range(first, size):
         if row[i] != 0:
             length = math.sqrt(factor[i, i] ** 2 + row[i] ** 2) or math.hypot(factor[i, i], row[i])
-            cosine, sine = factor[i, i] / length, row[i] / length
+            cosine = factor[i, i] / length
+            sine = row[i] / length
             for j in range(i, size + 1):
                 factor[i, j], row[j] = cosine * factor[i, j] + sine * row[j], cosine * row[j] - sine * factor[i, j]
 
@@ -51,7 +53,8 @@ def make_definite(factor: Array, centre: Array, precision: Array, least: float, 
         factor[0, 0] = 1.0 if not least else math.sqrt(least)
     for j in range(1, len(factor)):
         spread = energy(factor, j)
-        raw, pivot = spread + (factor[0, j] + centre[j] * factor[0, 0]) ** 2, factor[j, j] ** 2
+        raw = spread + (factor[0, j] + centre[j] * factor[0, 0]) ** 2
+        pivot = factor[j, j] ** 2
         if pivot * precision[j] < least and precision[j]:
             pull(factor, j, least / precision[j] - pivot, 0.0, spare)
         elif pivot <= _NULL**2 * raw:
@@ -72,7 +75,8 @@ def back_substitute(factor: Array, vector: Array) -> None:
 @leaf
 def forward_substitute(factor: Array, vector: Array) -> float:
     """vector ← R⁻ᵀ·vector. Returns its squared length, which is infinite along a direction that R leaves open."""
-    size, total = len(factor), 0.0
+    size = len(factor)
+    total = 0.0
     for i in range(size):
         if vector[i] != 0:
             if factor[i, i] == 0:

@@ -54,11 +54,13 @@ from ssqp_stream.kernels.tracking.layout import (
 from ssqp_stream.kernels.tracking.projection import excess, project
 
 # Centres and scales are brought up to date at each of the first rows, and then once in so many.
-_YOUNG, _RECENTRE = 64, 16
+_YOUNG = 64
+_RECENTRE = 16
 _LAZY_ROWS = 8
 _SMALL_RATE = 0.1
 # The rows over which the noise, the mean curvature and the reported loss are averaged, and the most that one counts.
-_RECENT, _WILD = 256.0, 25.0
+_RECENT = 256.0
+_WILD = 25.0
 # The rows' worth of ridge behind each coefficient at the start. It is gone once rows are no longer scarce.
 _RIDGE = 0.3
 # The Kalman filters pass over a row that is this many standard deviations off, unless the one before was too.
@@ -88,7 +90,9 @@ def loss_parameter(scalars: Array, options: Array) -> float:
 
 @lean
 def _recentre(bank: Bank, scratch: Scratch) -> None:
-    columns, size, move = bank.columns, len(bank.factor), scratch.vectors[GAIN]
+    columns = bank.columns
+    size = len(bank.factor)
+    move = scratch.vectors[GAIN]
     move[0] = 0.0
     for j in range(1, size):
         move[j], columns[CENTRE, j] = columns[MEAN, j] - columns[CENTRE, j], columns[MEAN, j]
@@ -121,10 +125,13 @@ def _first_level(bank: Bank, setup: Setup, count: int) -> float:
 @lean
 def _restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
     """Forget everything, and take the centres and scales of the first `count` rows."""
-    columns, size, centred = bank.columns, len(bank.factor), setup.options[INTERCEPT] > 0
+    columns = bank.columns
+    size = len(bank.factor)
+    centred = setup.options[INTERCEPT] > 0
     for j in range(1, size + 1):
         scales.start(columns, j, bank.first, count, centred or j == size, scratch.vectors[SPARE])
-        columns[CENTRE, j], columns[PRECISION, j] = columns[MEAN, j], 0.0
+        columns[CENTRE, j] = columns[MEAN, j]
+        columns[PRECISION, j] = 0.0
     level = _first_level(bank, setup, count) if centred else 0.0
     for i in range(size):
         for j in range(size + 1):
@@ -134,7 +141,8 @@ def _restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
         for k in range(len(bank.covariances)):
             for j in range(size):
                 bank.covariances[k, i, j] = (i == j) * (1.0 if i else 100 * covariance.PRIOR * centred)
-    bank.scalars[WEIGHT], bank.scalars[CURVATURE] = 0.0, 1.0
+    bank.scalars[WEIGHT] = 0.0
+    bank.scalars[CURVATURE] = 1.0
     bank.scalars[RESIDUAL] = math.sqrt(scales.squared_scale(columns, size)) / 1.5
     if setup.options[QUANTILE]:
         bank.scalars[RESIDUAL] = bank.scalars[RESIDUAL] or abs(level)
@@ -145,8 +153,14 @@ def _restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
 @lean
 def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     """Bring every filter's estimate within the constraints, and publish their blend."""
-    size, scalars, columns, spare = len(bank.factor), bank.scalars, bank.columns, scratch.vectors[SPARE]
-    centre, precision, factor, estimates = columns[CENTRE], columns[PRECISION], scratch.factor, bank.estimates
+    size = len(bank.factor)
+    scalars = bank.scalars
+    columns = bank.columns
+    spare = scratch.vectors[SPARE]
+    centre = columns[CENTRE]
+    precision = columns[PRECISION]
+    factor = scratch.factor
+    estimates = bank.estimates
     for i in range(size):
         for j in range(i, size + 1):
             factor[i, j] = bank.factor[i, j]
@@ -161,7 +175,8 @@ def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     for k in range(len(estimates)):
         metric = bank.covariances[k - 1] if k else factor
         project(setup, scratch, centre, precision, metric, estimates[k], scratch.multipliers[k])
-    model, shares = columns[MODEL], scratch.vectors[TRIAL]
+    model = columns[MODEL]
+    shares = scratch.vectors[TRIAL]
     blend.published_shares(scalars[SHARES:], shares)
     for j in range(size):
         entry = 0.0
@@ -181,8 +196,10 @@ def _quadratic(
     loss: int, bank: Bank, setup: Setup, row: Array, x: Array, y: float, variance: float
 ) -> tuple[float, float, float]:
     """The predictor of estimate x, and the slope and curvature there of the row's quadratic."""
-    varying, scalars = _dot(row, x, 1, len(x)), bank.scalars
-    z, parameter = varying + row[0] * x[0], loss_parameter(scalars, setup.options)
+    varying = _dot(row, x, 1, len(x))
+    scalars = bank.scalars
+    z = varying + row[0] * x[0]
+    parameter = loss_parameter(scalars, setup.options)
     if setup.options[QUADRATIC]:
         _, slope, bend = call_loss(loss, z, y, parameter)
     elif setup.options[QUANTILE]:
@@ -196,8 +213,13 @@ def _quadratic(
 @lean
 def _learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, weight: float) -> None:
     """`raw[j - 1]` is feature j."""
-    size, scalars, columns, vectors = len(bank.factor), bank.scalars, bank.columns, scratch.vectors
-    row, direction, spare = vectors[ROW], vectors[GAIN], vectors[SPARE]
+    size = len(bank.factor)
+    scalars = bank.scalars
+    columns = bank.columns
+    vectors = scratch.vectors
+    row = vectors[ROW]
+    direction = vectors[GAIN]
+    spare = vectors[SPARE]
     spare[0] = row[0] = setup.options[INTERCEPT]
     for j in range(1, size):
         spare[j] = row[j] = raw[j - 1] - columns[CENTRE, j]
@@ -217,7 +239,8 @@ def _learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y:
     share = weight / usual
     turn = int(scalars[ROWS]) % size
     for k in range(len(bank.covariances) * (scalars[OUTLIERS] != 1)):
-        spread, x = bank.covariances[k], bank.estimates[k + 1]
+        spread = bank.covariances[k]
+        x = bank.estimates[k + 1]
         variance = max(covariance.gain(spread, row, direction), 0.0)
         _, slope, bend = _quadratic(loss, bank, setup, row, x, y, share * variance)
         covariance.correct(spread, x, direction, variance, share * slope, share * bend)
@@ -253,8 +276,11 @@ def _follow_residuals(bank: Bank, setup: Setup, residual: float) -> None:
 @lean
 def _test(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, z: float) -> float:
     """Judge the filters on a row that they have not learnt. Returns the loss of the published predictor z."""
-    scalars, size, losses = bank.scalars, len(bank.factor), scratch.vectors[TRIAL]
-    parameter, rows = loss_parameter(scalars, setup.options), scalars[ROWS]
+    scalars = bank.scalars
+    size = len(bank.factor)
+    losses = scratch.vectors[TRIAL]
+    parameter = loss_parameter(scalars, setup.options)
+    rows = scalars[ROWS]
     value, slope, bend = call_loss(loss, z, y, parameter)
     if setup.options[QUANTILE]:
         bend = quantile.density(setup.options[QUANTILE], scalars[RESIDUAL])
@@ -279,17 +305,22 @@ def _test(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
 
 @lean
 def _step(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, weight: float) -> None:
-    scalars, columns, size = bank.scalars, bank.columns, len(bank.factor)
+    scalars = bank.scalars
+    columns = bank.columns
+    size = len(bank.factor)
     scalars[ROWS] += 1
-    rows, centred = int(scalars[ROWS]), setup.options[INTERCEPT] > 0
+    rows = int(scalars[ROWS])
+    centred = setup.options[INTERCEPT] > 0
     if rows <= FIRST_ROWS:
-        bank.first[rows - 1, 0], bank.first[rows - 1, size] = weight, y
+        bank.first[rows - 1, 0] = weight
+        bank.first[rows - 1, size] = y
         for j in range(1, size):
             bank.first[rows - 1, j] = raw[j - 1]
         _restart(bank, setup, scratch, rows)
         for i in range(rows):
             far = (bank.first[i, size] - columns[MEAN, size]) ** 2 > _OUTLIER**2 * columns[VARIANCE, size] > 0
-            scalars[ROWS], scalars[OUTLIERS] = i + 1, far
+            scalars[ROWS] = i + 1
+            scalars[OUTLIERS] = far
             _learn(loss, bank, setup, scratch, bank.first[i, 1:], bank.first[i, size], bank.first[i, 0])
             if i < rows - 1 and not setup.options[QUADRATIC]:
                 solve_all(bank, setup, scratch)
@@ -315,8 +346,12 @@ def track(given: Array) -> None:
     lazy = setup.options[QUADRATIC] and not (setup.options[MEMORY] or len(setup.noises))
     due = False
     for i in range(len(rows)):
-        bank, weight, y, raw = bank_of(given, owners[i]), rows[i, 0], rows[i, 2], rows[i, 3:]
-        model, size = bank.columns[MODEL], abs(y) + abs(rows[i, 1])
+        bank = bank_of(given, owners[i])
+        weight = rows[i, 0]
+        y = rows[i, 2]
+        raw = rows[i, 3:]
+        model = bank.columns[MODEL]
+        size = abs(y) + abs(rows[i, 1])
         for j in range(len(raw)):
             size += abs(raw[j])
         if weight < 0:
@@ -333,7 +368,8 @@ def track(given: Array) -> None:
                 weight *= forgetting.forget(bank, setup, scratch, rows[i, 1])
             _step(loss, bank, setup, scratch, raw, y, weight)
             due = True
-        last, count = i + 1 == len(rows) or owners[i + 1] != owners[i], int(bank.scalars[ROWS])
+        last = i + 1 == len(rows) or owners[i + 1] != owners[i]
+        count = int(bank.scalars[ROWS])
         if due and (last or not lazy or count == 1 or count % _LAZY_ROWS == 0):
             solve_all(bank, setup, scratch)
             due = False

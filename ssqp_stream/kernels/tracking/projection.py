@@ -24,7 +24,8 @@ from ssqp_stream.kernels.tracking.layout import (
 )
 
 # A row holds within this share of its bound, or of its terms if it has none. The solvers' own test is twice as loose.
-_OF_BOUND, _OF_TERMS = 5e-9, 5e-11
+_OF_BOUND = 5e-9
+_OF_TERMS = 5e-11
 
 
 @leaf
@@ -53,17 +54,25 @@ def excess(setup: Setup, centre: Array, row: int, x: Array) -> float:
 @leaf
 def _worst(setup: Setup, centre: Array, x: Array, precision: Array, joined: Array) -> tuple[int, float, float]:
     """A violated constraint that has not `joined`, with its sign and the end that it passes. Bounds come first."""
-    size, worst, most, sign, end = setup.boxes.shape[1], -1, 0.0, 0.0, 0.0
+    size = setup.boxes.shape[1]
+    worst = -1
+    most = 0.0
+    sign = 0.0
+    end = 0.0
     for j in range(1, size):
         over = max(x[j] - setup.boxes[UPPER, j], 0.0) + min(x[j] - setup.boxes[LOWER, j], 0.0)
         if over and not joined[j] and (worst < 0 or over * over > most * precision[j]):
-            worst, most, sign = j, over * over / (precision[j] or 1.0), 1.0 if over > 0 else -1.0
+            worst = j
+            most = over * over / (precision[j] or 1.0)
+            sign = 1.0 if over > 0 else -1.0
             end = setup.boxes[UPPER if over > 0 else LOWER, j]
     if worst < 0:
         for row in range(len(setup.matrix)):
             over = excess(setup, centre, row, x)
             if abs(over) > most and not joined[size + row]:
-                worst, most, sign = size + row, abs(over), 1.0 if over > 0 else -1.0
+                worst = size + row
+                most = abs(over)
+                sign = 1.0 if over > 0 else -1.0
                 end = setup.ends[UPPER if over > 0 else LOWER, row]
     return worst, sign, end
 
@@ -92,14 +101,16 @@ def project(
     setup: Setup, scratch: Scratch, centre: Array, precision: Array, metric: Array, x: Array, out: Array
 ) -> None:
     """Move x, and leave the multipliers in `out`."""
-    size, vectors, active, directions, count = len(x), scratch.vectors, scratch.active, scratch.directions, 0
-    duals, trial, right, signs, start = (
-        vectors[DUALS],
-        vectors[TRIAL],
-        vectors[RIGHT],
-        vectors[SIGNS],
-        vectors[START_POINT],
-    )
+    size = len(x)
+    vectors = scratch.vectors
+    active = scratch.active
+    directions = scratch.directions
+    count = 0
+    duals = vectors[DUALS]
+    trial = vectors[TRIAL]
+    right = vectors[RIGHT]
+    signs = vectors[SIGNS]
+    start = vectors[START_POINT]
     for j in range(size):
         start[j] = x[j]
     for k in range(len(out)):
@@ -115,7 +126,10 @@ def project(
         if not own > 0:
             break
         extend(scratch.cholesky, count, trial, own * (1 + RIDGE))
-        active[count], signs[count], duals[count], out[k] = k, sign, 0.0, sign
+        active[count] = k
+        signs[count] = sign
+        duals[count] = 0.0
+        out[k] = sign
         right[count] = sign * (_value(setup, centre, k, start) - end)
         count += 1
         while count:
@@ -124,7 +138,8 @@ def project(
             if gone < 0:
                 break
             remove(scratch.cholesky, count, gone)
-            count, out[active[gone]] = count - 1, 0.0
+            count = count - 1
+            out[active[gone]] = 0.0
             for a in range(gone, count):
                 active[a], signs[a], duals[a], right[a] = active[a + 1], signs[a + 1], duals[a + 1], right[a + 1]
                 for j in range(size):

@@ -7,7 +7,8 @@ from ssqp_stream.kernels.jit import leaf, lean
 from ssqp_stream.kernels.tracking.layout import EXTREME, MEAN, VARIANCE
 
 # A value counts as at most this many standard deviations, and raises the variance as if there were this many rows.
-_CLIP, _GROWTH_ROWS = 10.0, 4096
+_CLIP = 10.0
+_GROWTH_ROWS = 4096
 
 
 @lean
@@ -30,19 +31,23 @@ def start(columns: Array, j: int, rows: Array, count: int, centred: bool, spare:
     for i in range(count):
         spare[i] = -abs(rows[i, j] - middle)
         extreme = rows[i, j] if -spare[i] > abs(extreme - middle) else extreme
-    columns[MEAN, j], columns[EXTREME, j] = middle, extreme
+    columns[MEAN, j] = middle
+    columns[EXTREME, j] = extreme
     columns[VARIANCE, j] = (1.5 * _median(spare, count)) ** 2
 
 
 @leaf
 def observe(columns: Array, j: int, value: float, count: float, centred: bool) -> None:
     """The farthest value so far is held back, and counts only once a farther one has come."""
-    mean, variance = columns[MEAN, j], columns[VARIANCE, j]
+    mean = columns[MEAN, j]
+    variance = columns[VARIANCE, j]
     if abs(value - mean) > abs(columns[EXTREME, j] - mean):
         value, columns[EXTREME, j] = columns[EXTREME, j], value
-    deviation, gain = value - mean, 1.0 / count
+    deviation = value - mean
+    gain = 1.0 / count
     if deviation * deviation > _CLIP**2 * variance > 0:
-        deviation, gain = math.copysign(_CLIP * math.sqrt(variance), deviation), max(gain, 1 / _GROWTH_ROWS)
+        deviation = math.copysign(_CLIP * math.sqrt(variance), deviation)
+        gain = max(gain, 1 / _GROWTH_ROWS)
     columns[MEAN, j] += centred * gain * deviation
     columns[VARIANCE, j] += gain * (deviation * deviation - variance)
 

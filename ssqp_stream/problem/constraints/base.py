@@ -31,7 +31,8 @@ class Block(ABC):
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.name = ""
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -120,7 +121,9 @@ class Constraints:
 
     def __init__(self, size: int, members: Sequence[Block | Box] = (), units: Array | None = None) -> None:
         """`units` are the variables' typical sizes. A linear model has none, since its rows give it a metric."""
-        self.size, self.members, self.units = size, list(members), units
+        self.size = size
+        self.members = list(members)
+        self.units = units
         self.blocks = [member for member in members if isinstance(member, Block)]
         self.boxes = [member for member in members if isinstance(member, Box)]
         edges = np.cumsum([0, *(len(block.lower) for block in self.blocks)])
@@ -184,7 +187,8 @@ class Constraints:
 
     def tolerances(self, x: Array, rows: Array) -> Array:
         """The violation that these rows are allowed."""
-        entries, overall = abs(self.jacobian(x)[rows]), self._overall(x)
+        entries = abs(self.jacobian(x)[rows])
+        overall = self._overall(x)
         terms = entries @ (np.abs(x) + (1e-5 * overall + _NEGLIGIBLE / _ROUNDING if self.units is None else 0.0))
         # A row such as a − b ≤ 0 has no size of its own, so its terms give it one.
         share = np.where(self.scale[rows] > _ROUNDING * terms, _ROUNDING, 0.01 * FEASIBLE)
@@ -206,7 +210,8 @@ class Constraints:
         """The worst row's violation over its scale, or over the size of its terms if it has none."""
         if not len(violated := np.flatnonzero((excess := self.excess(rows.values)) > 0)):
             return 0.0
-        terms, scale = abs(rows.jacobian[violated]) @ self._overall(x if x.any() else x + 1), self.scale[violated]
+        terms = abs(rows.jacobian[violated]) @ self._overall(x if x.any() else x + 1)
+        scale = self.scale[violated]
         beyond = np.maximum(excess[violated] - self.tolerances(x, violated), 0.0)
         return float((beyond / np.where(scale > _ROUNDING * terms, scale, terms + (terms == 0))).max())
 

@@ -127,14 +127,13 @@ def penalties(variables: Variables, l1: Any, l2: Any) -> Regulariser:
 
 def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, standard_errors: bool = False) -> Program:
     """The problem of fitting the variables's linear model. A curve has its own penalty in place of l1 and l2."""
-    model, automatic, listed = (
-        variables.linear_model(),
-        isinstance(l2, str) and l2 == "auto",
-        named(as_constraints(constraints)),
-    )
+    model = variables.linear_model()
+    automatic = isinstance(l2, str) and l2 == "auto"
+    listed = named(as_constraints(constraints))
     if isinstance(l2, str) and not automatic:
         raise InputError(f'l2 is {l2!r}; it must be a number of 0 or more, or "auto".')
-    regulariser, assembled = penalties(variables, l1, 0.0 if automatic else l2), assemble(listed, variables)
+    regulariser = penalties(variables, l1, 0.0 if automatic else l2)
+    assembled = assemble(listed, variables)
     check_jacobians(assembled, variables.start)
     for curve in variables.curves:
         regulariser.l1[curve.columns] = regulariser.l2[curve.columns] = 0.0
@@ -163,7 +162,8 @@ def _found_penalties(variables: Variables, constraints: list[Constraint], automa
         if len(curve.knots) > 1
     ]
     if automatic:
-        plain, levels = np.ones(len(variables.names), bool), np.zeros(len(variables.names), bool)
+        plain = np.ones(len(variables.names), bool)
+        levels = np.zeros(len(variables.names), bool)
         levels[list(variables.indicators)] = levels[len(getattr(variables.names, "fixed", plain)) :] = True
         for curve in variables.curves:
             plain[curve.columns] = False

@@ -60,7 +60,8 @@ class ResidualBound(RowConstraint):
     bound: Any = None
 
     def _build(self, variables: Variables) -> Block:
-        model, rows = variables.linear_model(), self._rows(variables)
+        model = variables.linear_model()
+        rows = self._rows(variables)
         if model.loss.linked:
             raise InputError(f"Under {model.loss.name} loss a residual is not linear. Bound the prediction instead.")
         bound = non_negative(per_row(self.bound, self.X), len(rows))
@@ -335,7 +336,8 @@ class MeanLossBound(RowConstraint):
             if self.X is not None or self.rows is not None or self.bound is None:
                 raise InputError("With where it needs a bound, and no other rows.")
             return self._seen(variables)
-        model, rows = variables.linear_model(), self._rows(variables)
+        model = variables.linear_model()
+        rows = self._rows(variables)
         if not model.loss.accepts(rows.target).all():
             raise InputError(f"Under {model.loss.name} loss each y must be {model.loss.targets}.")
         weights = numbers(1.0 if self.weights is None else per_row(self.weights, self.X), "weights", (len(rows),))
@@ -384,8 +386,10 @@ class ConvexConstraint(Constraint):
         return True
 
     def _build(self, variables: Variables) -> Block:
-        role, columns = f"Constraint {self.name!r}", variables.declared_columns
-        size, count = len(columns), len(Checked(self.fun, role, None)(variables.start[columns]))
+        role = f"Constraint {self.name!r}"
+        columns = variables.declared_columns
+        size = len(columns)
+        count = len(Checked(self.fun, role, None)(variables.start[columns]))
         sparse = variables.model is not None and variables.model.sparse
         if sparse and size > _MOST_DIFFERENCED and not self.jac:
             raise InputError(

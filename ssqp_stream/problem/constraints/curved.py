@@ -44,7 +44,8 @@ class Ball(Block):
 
     def restricted(self, columns: Array) -> Block:
         own = copy(self)
-        own.members, own.dense = self.members[columns], False
+        own.members = self.members[columns]
+        own.dense = False
         return own
 
 
@@ -56,7 +57,8 @@ class MeanLoss(Block):
         super().__init__(np.array([-np.inf]), np.array([bound]))
         self._group = group
         # A copy, since a constraint's gradients are not the stream's.
-        self.model, self.rows = copy(model), rows.reweighted(1 / rows.weights.sum())
+        self.model = copy(model)
+        self.rows = rows.reweighted(1 / rows.weights.sum())
 
     def figures(self, x: Array) -> dict[str, Any]:
         return {"group": self._group | {"mean_loss": float(self.values(x)[0])}} if self._group else {}
@@ -82,7 +84,8 @@ class MeanLoss(Block):
         return used_columns(self.rows.features)
 
     def restricted(self, columns: Array) -> Block:
-        own, width = copy(self), len(columns) - self.model.intercept
+        own = copy(self)
+        width = len(columns) - self.model.intercept
         own.model, own.rows = (
             self.model.restricted(width),
             self.rows.with_features(at_columns(self.rows.features, columns[:width])),

@@ -37,7 +37,8 @@ class Constraint(Versioned, ABC):
         raise NotImplementedError
 
     def _seen(self, variables: Variables) -> Block:
-        model, grouping = variables.linear_model(), self._grouping()
+        model = variables.linear_model()
+        grouping = self._grouping()
         if grouping is None or grouping not in variables.groupings:
             raise InputError("The rows are not being read by these groups. Put it in the job, and start that again.")
         return self._on_groups(model, variables.seen.get(grouping.key, {}))

@@ -17,7 +17,9 @@ class EmbeddedBlock(Block):
 
     def __init__(self, inner: UserBlock, columns: Array, size: int) -> None:
         super().__init__(inner.lower, inner.upper)
-        self.inner, self.columns, self.size = inner, columns, size
+        self.inner = inner
+        self.columns = columns
+        self.size = size
 
     def values(self, x: Array) -> Array:
         return self.inner.values(x[self.columns])

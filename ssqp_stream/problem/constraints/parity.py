@@ -54,7 +54,8 @@ class RateGaps(Affine):
     """
 
     def __init__(self, model: LinearModel, groups: Groups, bound: float) -> None:
-        self._model, self.bound = model, bound
+        self._model = model
+        self.bound = bound
         self._groups = {label: model.conformed(group.rows) for label, group in groups.items()}
         rows = _gaps(np.zeros((len(groups), model.size)))
         super().__init__(rows, np.full(len(rows), -1.0), np.ones(len(rows)))
@@ -73,7 +74,8 @@ class RateGaps(Affine):
 
     def linearised(self, x: Array, aim: float, share: float) -> "RateGaps":
         """Exact at x, and within `aim`. Its slopes move this `share` of the way to those at x."""
-        own, predictors = copy(self), [(rows, z + Logistic.offsets(rows)) for rows, z in self._predictors(x)]
+        own = copy(self)
+        predictors = [(rows, z + Logistic.offsets(rows)) for rows, z in self._predictors(x)]
         if share and predictors:
             width = _SMOOTHING * float(np.concatenate([z for _, z in predictors]).std()) or 1.0
             # A small group needs a wider step, or too few of its rows would lie on it.
@@ -88,7 +90,8 @@ class RateGaps(Affine):
             growth = sum(_weighted_sum(self._model, rows, z) for rows, z in predictors)
             own.matrix = own.matrix - np.outer(own.matrix @ x, growth / (np.dot(growth, x) or 1.0))
         centre = own.matrix @ x - _gaps(self.rates(x))
-        own.lower, own.upper = centre - aim, centre + aim
+        own.lower = centre - aim
+        own.upper = centre + aim
         return own
 
     def figures(self, x: Array) -> dict[str, Any]:

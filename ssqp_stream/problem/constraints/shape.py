@@ -77,7 +77,8 @@ class Shape(Constraint):
         return places, slopes, np.diff(slopes, axis=0)
 
     def _build(self, variables: Variables) -> Block:
-        signs, (places, slopes, bends) = self._signs(), self._slopes(variables)
+        signs = self._signs()
+        places, slopes, bends = self._slopes(variables)
         if normalise_name(str(self.feature)) in map(normalise_name, variables.entangled):
             raise InputError(f"{self.feature!r} is also in an interaction, which could undo its shape. Remove that.")
         if len(signs) == 2:

@@ -64,7 +64,10 @@ class UserBlock(Block):
         self, fun: Checked, jac: Checked | None, hess: Checked | None, lower: Array, upper: Array, probe: Differences
     ) -> None:
         super().__init__(lower, upper)
-        self.fun, self.jac, self.hess, self.probe = fun, jac, hess, probe
+        self.fun = fun
+        self.jac = jac
+        self.hess = hess
+        self.probe = probe
 
     def values(self, x: Array) -> Array:
         return np.asarray(self.fun(x))

@@ -11,19 +11,22 @@ from ssqp_stream.problem.custom.finite_differences import Differences
 
 # Up to this many variables each is tried alone. More are tried together, and halved until the wrong one is found.
 _ONE_BY_ONE = 64
-_STEP, _TOLERANCE = 1e-5, 1e-3
+_STEP = 1e-5
+_TOLERANCE = 1e-3
 
 
 def check_derivative(
     role: str, function: Callable[[Array], Array], derivative: Callable[[Array], Matrix], start: Array, box: Differences
 ) -> None:
     """Tried a little inside the bounds and away from the start, where a wrong term is less likely to be 0."""
-    rng, sizes = np.random.default_rng(0), np.maximum(np.abs(start), 1.0)
+    rng = np.random.default_rng(0)
+    sizes = np.maximum(np.abs(start), 1.0)
     room = np.minimum(0.02 * sizes, 0.25 * (box.upper - box.lower))
     x = np.clip(start, box.lower + room, box.upper - room) + 0.5 * room * rng.uniform(-1, 1, len(start))
     steps = np.minimum(_STEP * sizes, 0.5 * room) * rng.uniform(0.5, 1.0, len(start))
     with suppress(DomainError):
-        jacobian, level = derivative(x), np.abs(function(x))
+        jacobian = derivative(x)
+        level = np.abs(function(x))
 
         def fault(columns: Array) -> tuple[int, float, float] | None:
             move = np.zeros(len(x))
@@ -44,7 +47,8 @@ def check_derivative(
             if (found := fault(columns)) and len(columns) > 1:
                 pending += np.array_split(columns, 2)[::-1]
             elif found:
-                (row, claimed, true), j = found, columns[0]
+                row, claimed, true = found
+                j = columns[0]
                 entry = f"[{row}, {j}]" if jacobian.shape[0] > 1 else f"[{j}]"
                 raise FunctionError(
                     f"{role} is wrong in entry {entry}: it gives {claimed / steps[j]:.6g}, and differences give"

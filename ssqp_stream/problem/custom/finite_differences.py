@@ -13,16 +13,21 @@ import scipy.sparse as sp
 from ssqp_stream.arrays import Array, Matrix, largest
 from ssqp_stream.errors import DomainError
 
-_EPSILON, _TINY = sys.float_info.epsilon, sys.float_info.min
+_EPSILON = sys.float_info.epsilon
+_TINY = sys.float_info.min
 # A central difference steps by this share of the length over which the function varies, and then has this error.
-_SHARE, DIFFERENCED = _EPSILON ** (1 / 3), _EPSILON ** (2 / 3)
+_SHARE = _EPSILON ** (1 / 3)
+DIFFERENCED = _EPSILON ** (2 / 3)
 # Below this many variables, looking for structure costs more than it saves.
 _SMALL = 48
 _SPARSE_SHARE = 0.05
 # A Hessian from an exact gradient has its steps fitted: to the gradient for few variables. For more, those of
 # variables too small to show their unit are fitted to the value.
-_FEW, _FITTED, _TINY_VARIABLE = 16, 200, 1e-5
-_MOST_GROWTH, _MOST_SHRINKINGS = 1e28, 24
+_FEW = 16
+_FITTED = 200
+_TINY_VARIABLE = 1e-5
+_MOST_GROWTH = 1e28
+_MOST_SHRINKINGS = 24
 
 Function = Callable[[Array], Array]
 
@@ -55,9 +60,11 @@ class Differences:
         return np.column_stack([probe.slope for probe in self._fitted(function, x, range(len(x)))])
 
     def _fitted(self, function: Function, x: Array, columns: Iterable[int]) -> list[_Probe]:
-        here, found = function(x), []
+        here = function(x)
+        found = []
         for j in columns:
-            probe, level = partial(self._probe, function, x, here, j), np.abs(here)
+            probe = partial(self._probe, function, x, here, j)
+            level = np.abs(here)
             first = self._inside(probe, _SHARE * max(abs(x[j]), 1.0))
             if first.bends_much(level).all() and (shorter := probe(first.step / 100)).blind:
                 first = shorter
@@ -73,12 +80,14 @@ class Differences:
 
     def _probe(self, function: Function, x: Array, here: Array, j: int, step: float) -> _Probe:
         """Central, or one-sided at the edge of the bounds or of the domain."""
-        move, width = np.zeros(len(x)), self.upper[j] - self.lower[j]
+        move = np.zeros(len(x))
+        width = self.upper[j] - self.lower[j]
         step = min(step, width / 4) if width > 0 else step
         move[j] = step = (x[j] + step) - x[j] or float(np.spacing(abs(x[j])))
         if self.lower[j] <= x[j] - step and x[j] + step <= self.upper[j]:
             with suppress(DomainError):
-                ahead, behind = function(x + move), function(x - move)
+                ahead = function(x + move)
+                behind = function(x - move)
                 return _Probe(step, (ahead - behind) / (2 * step), np.abs(ahead + behind - 2 * here))
         inward = -1.0 if x[j] + 2 * step > self.upper[j] else 1.0
         (near, far), side = _either_side(lambda to: np.array([function(x + k * to) for k in (1, 2)]), inward * move)
@@ -106,7 +115,8 @@ class Differences:
             return np.array([self._probe(function, u, level, j, _SHARE * lengths[j]).slope[0] for j in range(len(x))])
 
         slopes, noise = (differenced, DIFFERENCED) if gradient is None else (gradient, _EPSILON)
-        steps, here = 10 * np.sqrt(noise) * lengths, slopes(x)
+        steps = 10 * np.sqrt(noise) * lengths
+        here = slopes(x)
         # A function such as x·log x bends ever more sharply towards a bound.
         room = np.minimum(x - self.lower, self.upper - x)
         if gradient is not None:
@@ -153,7 +163,9 @@ def _grown(probe: Callable[[float], _Probe], found: _Probe, level: Array) -> tup
 
 def _shrunk(probe: Callable[[float], _Probe], found: _Probe, level: Array, size: float) -> _Probe:
     """Shorten the step for each value that bends much over it, until two steps agree or rounding takes over."""
-    doubtful, slope, step = found.bends_much(level), found.slope, found.step
+    doubtful = found.bends_much(level)
+    slope = found.slope
+    step = found.step
     before = np.full(len(level), np.inf)
     for _ in range(_MOST_SHRINKINGS):
         if not doubtful.any() or found.step <= 1e-13 * size:
@@ -167,7 +179,8 @@ def _shrunk(probe: Callable[[float], _Probe], found: _Probe, level: Array, size:
         # A convex function's central second difference falls at least as fast as the step. Rounding error does not.
         noisy = (found.central & (shorter.bend > found.bend / 5)) | (departure / (found.bend + _TINY) > before)
         doubtful &= ~(noisy | (agreed & ((departure <= 1e-6 * found.bend) | (shorter.bend == 0))))
-        slope, step = np.where(doubtful, shorter.slope, slope), shorter.step if doubtful.any() else step
+        slope = np.where(doubtful, shorter.slope, slope)
+        step = shorter.step if doubtful.any() else step
         found, before = shorter, np.where(departure <= 0.01 * found.bend, departure / (found.bend + _TINY), np.inf)
         doubtful &= found.bends_much(level)
     return _Probe(step, slope, found.bend)
@@ -195,7 +208,9 @@ def banded(product: Callable[[Array], Array], size: int) -> Matrix | None:
     A random product checks the result, and its worst row says where to look next.
     """
     check = np.random.default_rng(0).uniform(0.5, 1.0, size)
-    truth, offsets, index = product(check), {0}, np.arange(size)
+    truth = product(check)
+    offsets = {0}
+    index = np.arange(size)
     suspects = [size // 2, size // 2 + 1, size // 3]
     for _ in range(4):
         for j in suspects:

@@ -27,8 +27,10 @@ from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, Minibatch, Objectiv
 from ssqp_stream.problem.rows import Rows
 
 # Rows behind a curvature found by differences. A sample may add only rank 1 to a dense one, so that needs many.
-_SPARSE_ROWS, _DENSE_ROWS_A_VARIABLE = 64, 100
-_SKETCH_ROWS, _BANDED_SIZE = 1024, 48
+_SPARSE_ROWS = 64
+_DENSE_ROWS_A_VARIABLE = 100
+_SKETCH_ROWS = 1024
+_BANDED_SIZE = 48
 # Rows are screened for great influence in groups of this many.
 _SCREENED = 128
 
@@ -77,8 +79,14 @@ class SampledObjective(Objective):
         probe: Differences,
         hessp: Checked | None = None,
     ) -> None:
-        self.fun, self.jac, self.hess, self.hessp, self.form, self.probe = fun, jac, hess, hessp, form, probe
-        self.size, self.gradient_error = len(probe.lower), 0.0 if jac else DIFFERENCED
+        self.fun = fun
+        self.jac = jac
+        self.hess = hess
+        self.hessp = hessp
+        self.form = form
+        self.probe = probe
+        self.size = len(probe.lower)
+        self.gradient_error = 0.0 if jac else DIFFERENCED
         self.hessian_error = 1e-14 if hess or hessp else difference_error(self.size, exact_gradient=bool(jac))
         self._sizes = np.ones(self.size)
         # Whether the Hessian is banded but not diagonal, as a path's is. It is then cheap, and a diagonal is no use.
@@ -120,11 +128,13 @@ class SampledObjective(Objective):
         return rows.finite_rows()
 
     def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> PassResult:
-        given, rows = len(rows), rows.finite_rows()
+        given = len(rows)
+        rows = rows.finite_rows()
         nothing = QuadraticModel(0.0, 0.0, np.zeros(self.size), Hessian.diagonal(np.zeros(self.size)))
         if not len(rows):
             return PassResult(nothing, (), RowCounts(rejected=given))
-        weight, value = float(rows.weights.sum()), self.value(x, rows)
+        weight = float(rows.weights.sum())
+        value = self.value(x, rows)
         if sampling.cutoff == 0:
             return PassResult(nothing, (Rows.join([rows]),), RowCounts(len(rows), given - len(rows), weight, value))
         tally = RowCounts(len(rows), given - len(rows), weight, value)
@@ -145,7 +155,8 @@ class SampledObjective(Objective):
         if sampling.probes is None or math.isinf(sampling.cutoff) or self.form is None:
             return self.gradient(x, rows), surprising
         spans = [slice(start, min(start + _SCREENED, len(rows))) for start in range(0, len(rows), _SCREENED)]
-        pending, gradient = [(span, self.gradient(x, rows[span])) for span in spans], np.zeros(self.size)
+        pending = [(span, self.gradient(x, rows[span])) for span in spans]
+        gradient = np.zeros(self.size)
         usual = np.median([sampling.probes @ own / (span.stop - span.start) for span, own in pending], axis=0)
         while pending:
             span, own = pending.pop()

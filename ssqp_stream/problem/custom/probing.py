@@ -11,7 +11,8 @@ Product = Callable[[Array], Array]
 
 # The mean size of a standard normal.
 _MEAN_SIZE = 0.8
-_RANK, _PROBES = 16, 12
+_RANK = 16
+_PROBES = 12
 
 
 def equilibrated(product: Product, diagonal: Array, length: float, share: float, rng: np.random.Generator) -> Array:

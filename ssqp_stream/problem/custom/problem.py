@@ -99,15 +99,18 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
     constraints = assemble([problem.constraints, more, _bounds(problem.bounds, size)], variables)
     box = Differences(constraints.box_lower, constraints.box_upper)
     objective = _objective(problem, form, box)
-    start, rows = constraints.clip(variables.start), preview[:4096].finite_rows()[:_CHECK_ROWS]
+    start = constraints.clip(variables.start)
+    rows = preview[:4096].finite_rows()[:_CHECK_ROWS]
     if not len(rows):
         raise InputError("Each of the first samples has a missing or infinite value.")
     rows = rows.reweighted(1 / len(rows))
     try:
-        value, gradient = objective.value(start, rows), objective.gradient(start, rows)
+        value = objective.value(start, rows)
+        gradient = objective.gradient(start, rows)
     except DomainError:
         # The search for a feasible point may yet lead into the objective's domain.
-        value, gradient = 0.0, np.zeros(size)
+        value = 0.0
+        gradient = np.zeros(size)
     constraints.units = typical_sizes(constraints, start, value, gradient)
     objective.choose_curvature(constraints.clip(start + 1e-3 * constraints.units), rows, constraints.units)
     if problem.check_derivatives and (box.lower <= box.upper).all():
@@ -133,8 +136,10 @@ def _objective(problem: Problem, form: SampleForm | None, box: Differences) -> S
 
 def gradient_at(problem: Problem, x: Array) -> Array:
     """Of the objective alone. It is NaN outside the objective's domain."""
-    (form, rows), box = sample_rows(problem), assemble(_bounds(problem.bounds, len(x)), problem_variables(problem))
-    rows, objective = rows.finite_rows(), _objective(problem, form, Differences(box.box_lower, box.box_upper))
+    form, rows = sample_rows(problem)
+    box = assemble(_bounds(problem.bounds, len(x)), problem_variables(problem))
+    rows = rows.finite_rows()
+    objective = _objective(problem, form, Differences(box.box_lower, box.box_upper))
     try:
         return objective.gradient(x, rows) / len(rows)
     except DomainError:

@@ -15,11 +15,13 @@ from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.low_rank import LowRankHessian
 
 # Rows per call of BLAS's rank-k update: enough to reach its speed, few enough to stay in cache.
-_GRAM_BLOCK, _SKETCH_BLOCK = 512, 256
+_GRAM_BLOCK = 512
+_SKETCH_BLOCK = 256
 # Sums of sums round less than one long sum, and rounding must not hide that columns are exactly dependent.
 _SUMMED_ROWS = 4096
 # Past this width BLAS is as fast as our own loop, and on so few values the loop is not worth compiling.
-_NARROW, _FEW_VALUES = 127, 1 << 16
+_NARROW = 127
+_FEW_VALUES = 1 << 16
 
 
 def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: int) -> Iterator[Array]:
@@ -43,7 +45,9 @@ def dense_curvature(
     features: Matrix, picked: Array, marks: Array, shift: Array, intercept: bool, factored: bool, wide: bool
 ) -> Hessian:
     """Σ mark·(row − shift, 1)ᵀ(row − shift, 1) over the picked rows. Without an intercept, the 1 is left out."""
-    rows, width, about = (features, picked, marks, shift), len(shift), shift if intercept else None
+    rows = (features, picked, marks, shift)
+    width = len(shift)
+    about = shift if intercept else None
     if wide:
         return reduce(add, (LowRankHessian.of(block, about) for block in _blocks(*rows, _SKETCH_BLOCK)))
     if factored:
@@ -52,10 +56,14 @@ def dense_curvature(
     if width > _NARROW or (len(picked) * width < _FEW_VALUES and not isinstance(features, ColumnMatrix)):
         matrix = reduce(add, (block.T @ block for block in _blocks(*rows, _GRAM_BLOCK)))
     else:
-        (loops, given), size = loops_for(features), width + LANES - width % LANES
-        upper, own, block = np.zeros((size, size)), _aligned(size, size), _aligned(GRAM_ROWS, size)
+        loops, given = loops_for(features)
+        size = width + LANES - width % LANES
+        upper = np.zeros((size, size))
+        own = _aligned(size, size)
+        block = _aligned(GRAM_ROWS, size)
         for start in range(0, len(picked), _SUMMED_ROWS):
-            part, own[:] = slice(start, start + _SUMMED_ROWS), 0.0
+            part = slice(start, start + _SUMMED_ROWS)
+            own[:] = 0.0
             loops.gram(given, picked[part], marks[part], shift, block, own)
             upper += own
         matrix = np.triu(upper[: width + 1, : width + 1])

@@ -13,7 +13,8 @@ from ssqp_stream.problem.rows import Rows
 
 MOST_GROUPS = 64
 # A stream keeps about this many values of a group's rows, and at least this many rows.
-_KEPT_VALUES, _LEAST_KEPT = 1 << 19, 2048
+_KEPT_VALUES = 1 << 19
+_LEAST_KEPT = 2048
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,8 @@ def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
     updated = dict(seen)
     for index, grouping in enumerate(groupings if len(rows := rows.with_weight()) else ()):
         assert rows.groups is not None
-        groups, (labels, codes) = (
-            dict(seen.get(grouping.key, {})),
-            np.unique(rows.groups[:, index], return_inverse=True),
-        )
+        groups = dict(seen.get(grouping.key, {}))
+        labels, codes = np.unique(rows.groups[:, index], return_inverse=True)
         spellings = {grouping.identity(label): label for label in (*labels.tolist()[::-1], *groups)}
         if len(spellings.keys() - {""}) > MOST_GROUPS:
             raise InputError(
@@ -80,7 +79,8 @@ def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
             )
         for code, label in enumerate(spellings[grouping.identity(own)] for own in labels.tolist()):
             if label:
-                own, before = replace(rows, groups=None)[codes == code].contiguous(), groups.get(label, Group([], 0))
+                own = replace(rows, groups=None)[codes == code].contiguous()
+                before = groups.get(label, Group([], 0))
                 parts = (
                     [_mean(Rows.join([*before.parts, _mean(own)]))]
                     if grouping.needs == "mean"
@@ -101,14 +101,16 @@ def bounded(group: Group, quadratic: bool) -> Group:
         return replace(group, parts=[rows])
     # Systematic sampling in proportion to weight. A row that is heavier than the step is always kept.
     step = float(rows.weights.sum()) / (0.75 * most)
-    chances, phase = np.minimum(rows.weights / step, 1.0), np.random.default_rng(group.count).random()
+    chances = np.minimum(rows.weights / step, 1.0)
+    phase = np.random.default_rng(group.count).random()
     kept = np.diff(np.floor(phase + np.cumsum(chances)), prepend=0.0) > 0
     return Group([rows[kept].reweighted(1 / chances[kept])], group.count, True)
 
 
 def _same_moments(rows: Rows) -> Rows:
     """Two rows for each column, with the same weight, mean and covariance."""
-    table, weight = np.column_stack([dense(rows.features), rows.target]), float(rows.weights.sum())
+    table = np.column_stack([dense(rows.features), rows.target])
+    weight = float(rows.weights.sum())
     mean: Array = table[0] + rows.weights @ (table - table[0]) / weight
     spread = np.asarray(np.linalg.qr((table - mean) * np.sqrt(rows.weights / weight)[:, None], "r"))
     points = mean + np.sqrt(len(spread)) * np.vstack([spread, -spread])

@@ -13,17 +13,20 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, Matrix, dense, largest
 
-_BLOCK, _CELLS = 1 << 14, 100
+_BLOCK = 1 << 14
+_CELLS = 100
 # 0 would put the knots at even ranks, and 1 at even distances. The first is taken that crowds no interval.
 _EVENNESS = (0.75, 0.5, 0.25, 0.0)
 # An interval is crowded if it has this many times its share of the values.
 _CROWDED = 2.5
 # A value is far if it lies this many ranges beyond all but this share of the values at its end.
-_FAR, _TAIL = 20.0, 0.02
+_FAR = 20.0
+_TAIL = 0.02
 # An interval's roughness is judged over at most this many times the range that knots as close as its own would have.
 _REACH = 4.0
 # Rounding spoils a curve whose range is this many of its shortest intervals, or that has a row this many ranges away.
-_WIDEST_SPAN, _LOST = 3e7, 1e3
+_WIDEST_SPAN = 3e7
+_LOST = 1e3
 
 
 def _bulk(distinct: Array) -> Array:
@@ -74,7 +77,8 @@ def choose_knots(values: Array, count: int) -> Knots:
 
 def spline_basis(values: Array, knots: Sequence[float]) -> Array:
     """The curve is 0 at the first knot. Each column is contiguous."""
-    basis, ends = np.empty((len(knots), len(values))), np.array(knots)[:, None]
+    basis = np.empty((len(knots), len(values)))
+    ends = np.array(knots)[:, None]
     with np.errstate(invalid="ignore"):
         basis[0] = values - knots[0]
         for start in range(0, len(values), _BLOCK):

@@ -14,7 +14,8 @@ from ssqp_stream.storage.pickles import Versioned
 
 # Far from its target a loss is flat, and a Newton step has no end. So no row's curvature counts for less
 # than this share of its secant's, which is too little to slow the last steps.
-SECANT_SHARE, RARE_SECANT_SHARE = 0.01, 0.3
+SECANT_SHARE = 0.01
+RARE_SECANT_SHARE = 0.3
 Pointwise = Callable[[float, float, float], tuple[float, float, float]]
 
 

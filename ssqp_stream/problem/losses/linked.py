@@ -14,7 +14,8 @@ from ssqp_stream.problem.losses.base import SECANT_SHARE, Loss, Pointwise
 from ssqp_stream.problem.rows import Rows
 
 # See `OffsetLogistic`. Offsets are kept to 1e-12, up to a size far beyond any log-odds that matter.
-_PACKING, _LARGEST_OFFSET = 4096.0, 1000.0
+_PACKING = 4096.0
+_LARGEST_OFFSET = 1000.0
 # The prior's rate is at most this many times the rows' mean.
 _PRIOR_OVER_MEAN = 4.0
 
@@ -107,7 +108,8 @@ class LogLink(Loss):
         )
 
     def _information(self, predictor: Array, rows: Rows, count: int) -> Array:
-        power, near = self._power, np.clip(predictor, -80, 80)
+        power = self._power
+        near = np.clip(predictor, -80, 80)
         return np.asarray(np.exp((2 - power) * near) * (2 - power + (power - 1) * rows.target * np.exp(-near)))
 
 
@@ -135,7 +137,8 @@ class Poisson(LogLink):
         # No count is near e⁶⁰. Past it the loss goes on as a parabola, so that no sum overflows.
         over = max(z - 60.0, 0.0)
         rate = math.exp(min(z, 60.0))
-        value, slope = rate * (1.0 + over + 0.5 * over * over) - y * z, rate * (1.0 + over) - y
+        value = rate * (1.0 + over + 0.5 * over * over) - y * z
+        slope = rate * (1.0 + over) - y
         curvature = max(rate, SECANT_SHARE * y / (1.0 + abs(z)), 1e-100)
         return value + 0.5 * parameter * z * z, slope + parameter * z, curvature + parameter
 
@@ -145,12 +148,14 @@ def _deviance(power: float) -> Pointwise:
     def pointwise(z: float, y: float, parameter: float) -> tuple[float, float, float]:
         # Far from any target the loss goes on as a parabola, so that no sum overflows.
         near = min(max(z, -80.0), 80.0)
-        rising, falling = math.exp((2.0 - power) * near), y * math.exp((1.0 - power) * near)
+        rising = math.exp((2.0 - power) * near)
+        falling = y * math.exp((1.0 - power) * near)
         if power == 2.0:
             value = falling - 1.0 - math.log(max(falling, 1e-300))
         else:
             value = rising / (2.0 - power) + (falling - y ** (2.0 - power) / (2.0 - power)) / (power - 1.0)
-        slope, bend = rising - falling, (2.0 - power) * rising + (power - 1.0) * falling
+        slope = rising - falling
+        bend = (2.0 - power) * rising + (power - 1.0) * falling
         value += (z - near) * (slope + 0.5 * bend * (z - near))
         return value, slope + bend * (z - near), max(bend, SECANT_SHARE * rising, 1e-100)
 

@@ -100,7 +100,8 @@ class EstimatedHuber(Huber):
 @cache
 def _pinball(quantile: float) -> Pointwise:
     def pointwise(z: float, y: float, parameter: float) -> tuple[float, float, float]:
-        size, tilt = abs(z - y), 0.5 - quantile
+        size = abs(z - y)
+        tilt = 0.5 - quantile
         if size <= parameter:
             return (
                 tilt * (z - y) + 0.25 * (size * size / parameter + parameter),
@@ -166,7 +167,8 @@ class Quantile(Huber):
         """The density at the quantile, by Epanechnikov's kernel and Hall and Sheather's bandwidth."""
         from scipy.special import ndtri
 
-        residuals, q = rows.target - predictor, self.quantile
+        residuals = rows.target - predictor
+        q = self.quantile
         density = math.exp(-0.5 * ndtri(q) ** 2) / math.sqrt(2 * math.pi)
         reach = (1.96**2 * 1.5 * density**2 / (2 * ndtri(q) ** 2 + 1) / count) ** (1 / 3)
         low, high = (quantile_of(residuals, rows.weights, min(max(own, 0.0), 1.0)) for own in (q - reach, q + reach))

@@ -8,14 +8,16 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.sparse.names import Names
 
-_LARGEST, _MOST_MENTIONED = 20, 100
+_LARGEST = 20
+_MOST_MENTIONED = 100
 
 
 class Coefficients(Mapping[str, float]):
     """A term that the model could have, and has not, reads as 0."""
 
     def __init__(self, names: Names, weights: Array) -> None:
-        self.names, self.width = names.portable(), len(weights)
+        self.names = names.portable()
+        self.width = len(weights)
         self.columns = np.flatnonzero(weights).astype(np.int32)
         self.weights = weights if len(self.columns) == len(weights) else weights[self.columns]
 
@@ -49,7 +51,8 @@ class Coefficients(Mapping[str, float]):
         """None if the two may mean different things by a column."""
         if self.names.lineage != earlier.names.lineage:
             return None
-        now, before = self.vector(), earlier.vector()
+        now = self.vector()
+        before = earlier.vector()
         columns = np.flatnonzero(now != np.pad(before, (0, len(now) - len(before))))
         return dict(zip(self.names.at(columns), now[columns].tolist(), strict=True))
 
@@ -62,7 +65,8 @@ class _Listed(dict[str, float]):
 
     def __init__(self, source: Coefficients) -> None:
         super().__init__(zip(source, source.weights.tolist(), strict=True))
-        self._source, self.vector = source, source.vector
+        self._source = source
+        self.vector = source.vector
 
     def __missing__(self, name: str) -> float:
         return self._source[name]

@@ -7,7 +7,8 @@ from ssqp_stream.kernels import sparse as kernels
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.low_rank import LowRankHessian
 
-_SAMPLED_ROWS, _MOST_CENTRED = 256, 1024
+_SAMPLED_ROWS = 256
+_MOST_CENTRED = 1024
 # A column is centred if the square of its mean is this many times its variance, which needs two rows in three filled.
 _OFFSET = 2.0
 
@@ -19,7 +20,8 @@ def offsets(features: Matrix) -> tuple[Array, Array]:
     if not (2 * counts > head.shape[0]).any():
         return columns[:0], np.empty(0)
     table = dense(at_columns(head, columns)[:, 2 * counts > head.shape[0]])
-    columns, table = columns[2 * counts > head.shape[0]], table[(np.abs(table) < HUGE).all(axis=1)]
+    columns = columns[2 * counts > head.shape[0]]
+    table = table[(np.abs(table) < HUGE).all(axis=1)]
     if not table.size:
         return columns[:0], np.empty(0)
     # A value that occurs, so that a constant column centres to exactly 0. One wild row must not decide.
@@ -30,7 +32,8 @@ def offsets(features: Matrix) -> tuple[Array, Array]:
 
 
 def shift_of(features: Matrix) -> Array:
-    shift, (columns, typical) = np.zeros(features.shape[1]), offsets(features)
+    shift = np.zeros(features.shape[1])
+    columns, typical = offsets(features)
     shift[columns] = typical
     return shift
 
@@ -48,7 +51,8 @@ def _centred(features: Matrix, shift: Array | None) -> Matrix:
 def gram(features: Matrix, weights: Array, shift: Array | None) -> Hessian:
     """Σ weight·aaᵀ over the rows a = (row − shift, 1). With no shift there is no intercept."""
     width = features.shape[1]
-    centred, places = np.flatnonzero([] if shift is None else shift).astype(np.int32), np.zeros(width, np.int16)
+    centred = np.flatnonzero([] if shift is None else shift).astype(np.int32)
+    places = np.zeros(width, np.int16)
     places[centred], half = np.arange(1, len(centred) + 1), np.zeros((width + 1, width + 1))
     typical = np.empty(0) if shift is None else shift[centred]
     kernels.add_half_gram(features.data, features.indices, features.indptr, weights, places, centred, typical, half)

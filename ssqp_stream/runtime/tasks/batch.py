@@ -39,17 +39,17 @@ class SolveTask(Task):
             raise InputError("[model] key gives each key of a stream its own model. Use run, or remove it.")
         if job.source and (job.source.follow or job.source.serve):
             raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
-        self.job, self._prepared = job, (prepared := with_feasible_start(prepare(job, problem, streaming=False)))
+        self.job = job
+        self._prepared = (prepared := with_feasible_start(prepare(job, problem, streaming=False)))
         if not prepared.source.finite:
             raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
         if job.solver.method in ("ssqp", "skip"):
             stream_method(prepared.program, job.solver)
-        self.source, self.columns, self.lanes = (
-            prepared.source,
-            prepared.schema.columns,
-            prepared.source.split(job.run.workers),
-        )
-        self.model, self.infeasible = prepared.model, prepared.infeasible
+        self.source = prepared.source
+        self.columns = prepared.schema.columns
+        self.lanes = prepared.source.split(job.run.workers)
+        self.model = prepared.model
+        self.infeasible = prepared.infeasible
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
         return partial(BatchSolver, self._prepared.program, self._prepared.names, self.job.solver, snapshot)
@@ -57,12 +57,14 @@ class SolveTask(Task):
     @property
     def _keeps_no_rows(self) -> bool:
         """A job that says where to keep its rows has them kept."""
-        program, run = self._prepared.program, self.job.run
+        program = self._prepared.program
+        run = self.job.run
         few_passes = sweeps_only(program, self.job.solver) and not program.objective.sparse
         return few_passes and self.source.repeatable and run.worker_memory is None and run.spill is None
 
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
-        run, prepared = self.job.run, self._prepared
+        run = self.job.run
+        prepared = self._prepared
         budget = partial(memory_budget, run.workers) if run.worker_memory is None else partial(float, run.worker_memory)
         if self._keeps_no_rows:
             return partial(
@@ -76,7 +78,9 @@ class BatchSolver(Solver):
     """The solver of a batch job. One that replaces a lost one starts from the last snapshot's point."""
 
     def __init__(self, program: Program, names: Sequence[str], settings: Settings, snapshot: Any, pool: Pool) -> None:
-        self._table, self._names, self._begun = ShardedDataset(pool), names, False
+        self._table = ShardedDataset(pool)
+        self._names = names
+        self._begun = False
         if self._table.rejects.count > self._table.used or not self._table.used:
             raise self._table.rejects.refuse(self._table.used)
         with one_thread():

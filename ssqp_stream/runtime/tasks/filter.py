@@ -36,7 +36,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 METHOD = "set_membership"
 MOST_KEYS = 10_000
 # Samples in a round: for each key, and in all.
-_ROUND, _LARGEST_ROUND = 4096, 1 << 19
+_ROUND = 4096
+_LARGEST_ROUND = 1 << 19
 State = dict[str, Any]
 
 
@@ -61,7 +62,9 @@ class FilterTask(EditableTask):
     def __init__(self, job: Job, saved: dict[str, Any] | None) -> None:
         assert isinstance(job.subject, FilterSpec)
         assert job.source is not None
-        spec, self.job, self.source = job.subject, job, job.open_source()
+        spec = job.subject
+        self.job = job
+        self.source = job.open_source()
         described = dict(saved["task"]) if saved else {}
         edits = described.pop("edits", {"added": [], "removed": []})
         self.schema = (
@@ -69,7 +72,8 @@ class FilterTask(EditableTask):
             if saved
             else SignalSchema.infer(spec, job.source.missing, self.source.preview().table)
         )
-        self.columns, self.workers = self.schema.columns, job.run.workers if spec.key else 1
+        self.columns = self.schema.columns
+        self.workers = job.run.workers if spec.key else 1
         if spec.key and any(sink.uri.lower().endswith(".wav") for sink in job.sinks):
             raise InputError(
                 "A WAV file holds one filter's error, and this job has one for each key. Use a .jsonl sink."
@@ -110,10 +114,8 @@ class FilterTask(EditableTask):
         return snapshot | {"changed": True}
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
-        ledger, max_delay = (
-            snapshot["ledger"] if snapshot else self._first_ledger,
-            self.job.run.max_delay if self.source.live else None,
-        )
+        ledger = snapshot["ledger"] if snapshot else self._first_ledger
+        max_delay = self.job.run.max_delay if self.source.live else None
         scheduler = partial(
             ReadScheduler, ledger=ledger, sizes=[None] * len(self.lanes), width=len(self.columns), max_delay=max_delay
         )
@@ -129,7 +131,9 @@ class FilterWorker(BaseWorker):
 
     def __init__(self, make: Recipe, schema: SignalSchema, lanes: Mapping[int, Lane]) -> None:
         super().__init__(schema, False, lanes)
-        self._version, self._signals, self._filter = make.version, schema.signals, make()
+        self._version = make.version
+        self._signals = schema.signals
+        self._filter = make()
 
     def work(self, request: ReadRequest) -> tuple[ReadReport, Rows]:
         self._seek(request.cursors)
@@ -138,7 +142,8 @@ class FilterWorker(BaseWorker):
 
     def filter(self, make: Recipe, jobs: Sequence[tuple[State | None, Array]]) -> list[tuple[State, Array]]:
         if make.version != self._version:
-            self._version, self._filter = make.version, make()
+            self._version = make.version
+            self._filter = make()
         done = []
         for state, samples in jobs:
             if state is None:
@@ -161,12 +166,16 @@ class FilterSolver(RoundSolver):
         scheduler: Callable[[Pool], ReadScheduler], snapshot: Any, pool: Pool,
     ) -> None:  # fmt: skip
         super().__init__(scheduler(pool))
-        self._schema, self._with_errors, self._pool = schema, with_errors, pool
+        self._schema = schema
+        self._with_errors = with_errors
+        self._pool = pool
         self._errors: list[dict[str, Any]] = []
         self._states: dict[str, State] = dict(snapshot["states"]) if snapshot else {}
         self._rounds: int = snapshot["rounds"] if snapshot else 0
         self._keyless: int = snapshot["keyless"] if snapshot else 0
-        self._make, self._viewer, self._changed = make, make(), bool(snapshot and snapshot.get("changed"))
+        self._make = make
+        self._viewer = make()
+        self._changed = bool(snapshot and snapshot.get("changed"))
         # A live job that has resumed shows its filters without waiting for a sample.
         self._changed |= bool(self._states) and self.scheduler.max_delay is not None
         self._views: dict[str, Result] = {}  # of the keys that have had no sample since
@@ -206,13 +215,15 @@ class FilterSolver(RoundSolver):
         if len(self._states.keys() | groups.keys()) > MOST_KEYS:
             raise InputError(f"The column {self._schema.key!r} has over {MOST_KEYS:,} keys. Check [filter] key.")
         # Assigning the longest first keeps the workers' loads even.
-        order, count = sorted(groups, key=lambda key: -len(groups[key])), self._pool.size
+        order = sorted(groups, key=lambda key: -len(groups[key]))
+        count = self._pool.size
         shares = {worker: order[worker::count] for worker in range(min(count, len(order)))}
         done = self._pool.map(
             "filter",
             {w: (self._make, [(self._states.get(key), groups[key]) for key in own]) for w, own in shares.items()},
         )
-        self._rounds, records = self._rounds + 1, []
+        self._rounds = self._rounds + 1
+        records = []
         for worker, own in shares.items():
             for key, (self._states[key], error) in zip(own, done[worker], strict=True):
                 self._views.pop(key, None)
@@ -244,7 +255,9 @@ class FilterSolver(RoundSolver):
         viewer = self._viewer
         if state:
             viewer._restore(state)
-        limits, statistics, weights = viewer._limits, viewer.statistics, viewer.weights
+        limits = viewer._limits
+        statistics = viewer.statistics
+        weights = viewer.weights
         assert limits is not None
         point = replace(Iterate.first(limits.program), x=limits.over_reals(np.conj(weights)))
         result = describe(limits.program, limits.names, point, "running", METHOD, filter=statistics)
@@ -259,7 +272,8 @@ class FilterSolver(RoundSolver):
         self._views |= {key: self._view(state) for key, state in self._states.items() if key not in self._views}
         views = dict(sorted(self._views.items()))
         result = Result(next(iter(views.values())) if views else self._view(None))
-        (used, rejected), taken = self._counts(), self._total("taken")
+        used, rejected = self._counts()
+        taken = self._total("taken")
         result.update(
             status=status, version=self._rounds, qp_solves=self._total("updates"),
             objective=self._total("loss") / taken if taken else None,

@@ -34,7 +34,9 @@ class RereadingWorker:
         lanes: Mapping[int, Lane],
     ) -> None:
         self._read = partial(lane_rows, replace(schema, by_column=True), lanes)
-        self._shard, self._rejects, self._room = Shard(objective), list[Rejects](), min(budget(), _KEPT) * 2**20
+        self._shard = Shard(objective)
+        self._rejects = list[Rejects]()
+        self._room = min(budget(), _KEPT) * 2**20
         self._kept: list[Rows] = []
         self._again: Iterator[Rows] = iter(())
         self._place = -1  # of the next block that `_again` gives
@@ -55,9 +57,11 @@ class RereadingWorker:
         if self._kept:
             return self._kept[place]
         if not 0 <= self._place <= place:
-            self._again, self._place = self._read([]), 0
+            self._again = self._read([])
+            self._place = 0
         try:
-            rows, self._place = next(islice(self._again, place - self._place, None), None), place + 1
+            rows = next(islice(self._again, place - self._place, None), None)
+            self._place = place + 1
         except InputError:
             rows = None
         if rows is None or len(rows) != self._shard.edges[place + 1] - self._shard.edges[place]:
@@ -68,7 +72,8 @@ class RereadingWorker:
         return self._shard.edges[-1], sum(self._rejects, Rejects())
 
     def ask(self, columns: None, method: str, *arguments: Any) -> Any:
-        first, self._first = self._first, None
+        first = self._first
+        self._first = None
         if first and method == "sweep" and np.array_equal(arguments[0], first[0]) and _takes_all(arguments[1]):
             return first[1]
         return getattr(self._shard, method)(*arguments)

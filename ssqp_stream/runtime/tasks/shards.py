@@ -66,7 +66,9 @@ class ShardWorker:
         index: int,
         lanes: Mapping[int, Lane],
     ) -> None:
-        self._shard, self._rejects, self._spill = Shard(objective), list[Rejects](), spill
+        self._shard = Shard(objective)
+        self._rejects = list[Rejects]()
+        self._spill = spill
         self._file: IO[bytes] | None = None
         self._part: tuple[Array, Shard] | None = None
         room = budget() * _MEBIBYTE
@@ -83,7 +85,9 @@ class ShardWorker:
         """The file has no name, so it goes when the process does. A block is mapped only while it is in use."""
         try:
             file = self._file = self._file or tempfile.TemporaryFile(dir=self._spill)  # noqa: SIM115
-            places, sparse, width = [], rows.sparse, rows.features.shape[1]
+            places = []
+            sparse = rows.sparse
+            width = rows.features.shape[1]
             for array in (rows.target, rows.weights, *rows.arrays):
                 places.append((file.seek(0, 2), array.dtype, array.shape))
                 # Each array begins at a multiple of 8 bytes.

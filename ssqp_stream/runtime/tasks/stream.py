@@ -31,7 +31,9 @@ from ssqp_stream.solvers.select import models_exactly, stream_method, sweeps_onl
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once
 # makes a sorted one look shuffled. Each open lane holds a buffer for each column, so wide tables get fewer.
-_LEAST_LANES, _MOST_LANES, _MIXING_COLUMNS = 4, 16, 512
+_LEAST_LANES = 4
+_MOST_LANES = 16
+_MIXING_COLUMNS = 512
 # The share of the preview that a checkpoint keeps, to give the variables their scales when constraints change.
 _SAVED_SHARE = 1 / 16
 # A request is converted so many values at a time.
@@ -42,9 +44,11 @@ class StreamTask(EditableTask):
     """A job that learns each row once. Its constraints may change while it runs."""
 
     def __init__(self, job: Job, saved: dict[str, Any] | None, problem: Problem | None = None) -> None:
-        self.job, described = job, saved["task"] if saved else {"added": [], "removed": []}
+        self.job = job
+        described = saved["task"] if saved else {"added": [], "removed": []}
         if saved:
-            ledger, vocabulary = saved["solver"]["ledger"], saved["solver"].get("vocabulary")
+            ledger = saved["solver"]["ledger"]
+            vocabulary = saved["solver"].get("vocabulary")
             # Files that were added after a finished run have not been searched for levels.
             learning = described.get("learning") or len(ledger.ended) == len(ledger.cursors)
             described = described | {
@@ -58,9 +62,12 @@ class StreamTask(EditableTask):
         self._keyed = prepared.schema.key is not None
         RoundDriver(stream_method(prepared.program, job.solver, keyed=self._keyed))
         self.workers = job.run.workers if self._keyed else None
-        self._prepared, self._edits = prepared, self._resumed_edits(prepared, described)
+        self._prepared = prepared
+        self._edits = self._resumed_edits(prepared, described)
         self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
-        self.source, self.columns, self.model = prepared.source, prepared.schema.columns, prepared.model
+        self.source = prepared.source
+        self.columns = prepared.schema.columns
+        self.model = prepared.model
         self._describe_shapes()
         self.infeasible = self._prepared.infeasible
         earlier = saved["solver"]["ledger"] if saved else None
@@ -97,7 +104,8 @@ class StreamTask(EditableTask):
         return snapshot | {"constraints": None}
 
     def _lane_count(self) -> int:
-        job, count = self.job, self.job.run.workers
+        job = self.job
+        count = self.job.run.workers
         if (job.solver.memory or self._keyed) and not self.source.parallel_in_time:
             return 1
         any_order = models_exactly(self._prepared.program.objective, job.solver)
@@ -106,7 +114,8 @@ class StreamTask(EditableTask):
         return count * max(1, min(_MOST_LANES, max(_LEAST_LANES, _MIXING_COLUMNS // len(self.columns))) // count)
 
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
-        prepared, max_delay = self._prepared, self.job.run.max_delay if self.source.live else None
+        prepared = self._prepared
+        max_delay = self.job.run.max_delay if self.source.live else None
         ledger = snapshot["ledger"] if snapshot else self._first_ledger
         sizes = [lane.size for lane in self.lanes]
         width = len(prepared.schema.columns if prepared.schema.terms else prepared.schema.fixed_names)
@@ -150,7 +159,8 @@ class StreamTask(EditableTask):
         }
 
     def _edited(self, tables: Sequence[dict[str, Any]], without: set[str]) -> Prepared:
-        prepared, old = self._prepared, self._prepared.program.constraints
+        prepared = self._prepared
+        old = self._prepared.program.constraints
         reader = ConstraintReader(prepared.schema, prepared.names, self.job.folder)
         read = [constraint for table in tables for constraint in reader.read(table, 1)]
         if prepared.recipe:
@@ -188,9 +198,7 @@ class StreamTask(EditableTask):
         if self.model is None:
             return super().predict(rows, iterate)
         model = SavedModel({**iterate, "model": self.model})
-        chunk, step = (
-            inline(rows, model.schema.columns),
-            max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64)),
-        )
+        chunk = inline(rows, model.schema.columns)
+        step = max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64))
         parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
         return [finite(value) for part in parts for value in model.apply(part).tolist()]

@@ -35,14 +35,17 @@ class StreamSolver(RoundSolver):
     ) -> None:
         super().__init__(scheduler(pool))
         state = snapshot and carried_over(program, settings, snapshot["state"])
-        self._names, self._catch_up, self._unpublished = names, 1, False
+        self._names = names
+        self._catch_up = 1
+        self._unpublished = False
         self._use(stream_method(program, settings, state, keyed))
         if snapshot:
             self._driver.resume(state, snapshot["constraints"] == self._signature())
             self._unpublished = self.method.state.tally.used > 0
 
     def _use(self, method: StreamMethod[Any]) -> None:
-        self.method, self._driver = method, RoundDriver(method)
+        self.method = method
+        self._driver = RoundDriver(method)
         method.spread, method.workers = self._spread, self.scheduler.pool.size
 
     def _spread(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:

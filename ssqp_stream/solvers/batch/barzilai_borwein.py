@@ -19,7 +19,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 # A step may raise the merit, but not above the worst of this many before it.
 _TOLERATED = 10
 # The long length is taken when the short is at least this share of it. Otherwise, the least of a few short ones.
-_AGREEMENT, _SHORT_ONES = 0.7, 5
+_AGREEMENT = 0.7
+_SHORT_ONES = 5
 _MAX_SHORTENINGS = 30
 
 
@@ -27,13 +28,17 @@ class BarzilaiBorwein:
     """Projected gradient steps of spectral length, with a non-monotone line search."""
 
     name = "barzilai_borwein"
-    monotone, patience = False, 10.0 * _TOLERATED
+    monotone = False
+    patience = 10.0 * _TOLERATED
 
     def __init__(self, program: Program, seed: int) -> None:
         # The l2 term is scaled along with the loss, so it moves from the regulariser into the gradient.
-        self._l2, self.gradients = program.regulariser.l2, 0
+        self._l2 = program.regulariser.l2
+        self.gradients = 0
         self._program = replace(program, regulariser=replace(program.regulariser, l2=0 * self._l2))
-        self._epoch, self._length, self._rng = 0, 1.0, np.random.default_rng(seed)
+        self._epoch = 0
+        self._length = 1.0
+        self._rng = np.random.default_rng(seed)
         self._before: Proposal | None = None
         self._visited: list[tuple[float, Array]] = []
         self._short: list[float] = []
@@ -43,7 +48,9 @@ class BarzilaiBorwein:
         return sketch_sampling(self._program.objective, self._epoch, sweep, proposal, self._rng)
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate | None:
-        x, here, rows = sqp.point.x, proposal.here, proposal.rows
+        x = sqp.point.x
+        here = proposal.here
+        rows = proposal.rows
         self._visited = [*self._visited[1 - _TOLERATED :], (here.value + sqp.program.regulariser.value(x), rows.values)]
         worst = max(value + sqp.penalty(values) for value, values in self._visited)
         self._choose_length(proposal)
@@ -58,15 +65,18 @@ class BarzilaiBorwein:
 
     def _choose_length(self, now: Proposal) -> None:
         """A QP's step is minus the gradient, in the metric and along the constraints. Its change shows the bend."""
-        before, self._before = self._before, now
+        before = self._before
+        self._before = now
         renewed = not self._program.objective.quadratic and (self._epoch - 1).bit_count() == 1
         if before is None or renewed:
             self._length = min(self._length, 1.0)
             return
-        move, square = now.qp.centre - before.qp.centre, now.qp.metric.squared_length
+        move = now.qp.centre - before.qp.centre
+        square = now.qp.metric.squared_length
         change = move - (now.step.x - before.step.x)
         if (bend := (square(move + change) - square(move - change)) / 4) > 0:
-            long, short = square(move) / bend, bend / square(change)
+            long = square(move) / bend
+            short = bend / square(change)
             self._short = [*self._short[1 - _SHORT_ONES :], short]
             self._length = long if short >= _AGREEMENT * long else min(self._short)
 

@@ -92,7 +92,8 @@ class Shard:
         return np.flatnonzero(used)
 
     def restricted(self, columns: Array) -> "Shard":
-        shard, places = Shard(self._model.restricted(len(columns))), np.zeros(self._model.width, np.int32)
+        shard = Shard(self._model.restricted(len(columns)))
+        places = np.zeros(self._model.width, np.int32)
         places[columns] = np.arange(len(columns))
 
         def renumbered(block: Callable[[], Rows]) -> Rows:
@@ -105,7 +106,9 @@ class Shard:
         return shard
 
     def draw(self, count: int, seed: Sequence[int]) -> Rows:
-        rng, parts, found = np.random.default_rng(seed), [], 0
+        rng = np.random.default_rng(seed)
+        parts = []
+        found = 0
         for _ in range(_MOST_DRAWS):
             index = rng.integers(self.edges[-1], size=count - found)
             owner = np.searchsorted(self.edges, index, "right") - 1

@@ -32,7 +32,8 @@ def has_kink(program: Program, x: Array, value: Callable[[Array], float]) -> boo
     """Across a kink a second difference falls in proportion to its step, and elsewhere as the step's square."""
     if program.constraints.units is None:
         return False
-    constraints, sizes = program.constraints, program.sizes(x)
+    constraints = program.constraints
+    sizes = program.sizes(x)
     room = np.minimum(x - constraints.box_lower, constraints.box_upper - x)
     direction = (
         np.random.default_rng(0).uniform(0.5, 1, len(x)) * (-1.0) ** np.arange(len(x)) * sizes * (room > 0.01 * sizes)

@@ -11,7 +11,9 @@ from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.program import Program
 
 # Iterates have run away if they are this many times their typical sizes on a straight slope, or on any slope.
-_RUNAWAY, _FAR_RUNAWAY, _SUSPECT = 1e9, 1e40, 1e5
+_RUNAWAY = 1e9
+_FAR_RUNAWAY = 1e40
+_SUSPECT = 1e5
 # Steps are creeping if this many in a row are each at least half as long as the one before.
 _STEADY_STEPS = 4
 _MOST_TRIES = 6
@@ -21,8 +23,10 @@ class Trail:
     """The feasible iterates of a user's own problem. `value` is its objective, which costs a pass."""
 
     def __init__(self, program: Program, value: Callable[[Array], float]) -> None:
-        self._program, self._value = program, value
-        self._marked, self.far = 0.0, False
+        self._program = program
+        self._value = value
+        self._marked = 0.0
+        self.far = False
         self._steady: list[tuple[Array, float]] = []
         self._marks: list[tuple[Array, float]] = []  # the best at each distance from the start, in steps of three
 
@@ -30,12 +34,15 @@ class Trail:
         return float(np.linalg.norm((a - b) / self._program.sizes(self._program.start)))
 
     def add(self, x: Array, objective: float) -> None:
-        steady, marks, start = self._steady, self._marks, self._program.start
+        steady = self._steady
+        marks = self._marks
+        start = self._program.start
         if len(steady) > 1 and self._distance(x, steady[-1][0]) < 0.5 * self._distance(steady[-1][0], steady[-2][0]):
             del steady[:-1]
         steady.append((x, objective))
         if (growth := self._distance(x, start)) >= 3 * self._marked:
-            self._marks, self._marked = [*marks[-2:], (x, objective)], growth
+            self._marks = [*marks[-2:], (x, objective)]
+            self._marked = growth
         elif objective < marks[-1][1]:
             marks[-1] = x, objective
         self.far = growth > _SUSPECT
@@ -44,8 +51,11 @@ class Trail:
         """A better feasible point further along the way that the last steps have crept, if there is one."""
         if len(self._steady) <= _STEADY_STEPS:
             return None
-        (x, least), constraints, found = self._steady[-1], self._program.constraints, None
-        move, self._steady = x - self._steady[0][0], []
+        x, least = self._steady[-1]
+        constraints = self._program.constraints
+        found = None
+        move = x - self._steady[0][0]
+        self._steady = []
         # A valley's direction is known best from a long way back.
         moves = [move, *(x - mark for mark, _ in self._marks[:1] if self._distance(x, mark) > 1e3)]
         for way in reversed(moves):
@@ -54,7 +64,8 @@ class Trail:
                     trial = constraints.clip(x + factor * way)
                     if not (constraints.is_feasible(trial) and (reached := self._value(trial)) < least):
                         break
-                    found, least = trial, reached
+                    found = trial
+                    least = reached
             if found is not None:
                 break
         return found
@@ -64,7 +75,8 @@ class Trail:
         if len(self._marks) < 3 or not self._steady or self._marks[-1][0] is not self._steady[-1][0]:
             return False
         (a, first), (b, second), (x, last) = self._marks
-        growth, falls = self._distance(x, self._program.start), (first - second, second - last)
+        growth = self._distance(x, self._program.start)
+        falls = (first - second, second - last)
         if growth < _RUNAWAY or not min(falls) > 0:
             return False
         if growth > _FAR_RUNAWAY:
@@ -75,7 +87,8 @@ class Trail:
         return steady and self._is_open(x, x - b, last, curvature)
 
     def _is_open(self, x: Array, ray: Array, objective: float, curvature: Hessian) -> bool:
-        constraints, scaled = self._program.constraints, ray / self._program.sizes(self._program.start)
+        constraints = self._program.constraints
+        scaled = ray / self._program.sizes(self._program.start)
         ray = np.where(np.abs(scaled) > 1e-7 * largest(scaled), ray, 0.0)
         apart = curvature.entries @ ray**2
         with suppress(DomainError), np.errstate(all="ignore"):

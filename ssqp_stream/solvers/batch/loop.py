@@ -31,7 +31,8 @@ from ssqp_stream.solvers.separation import free_to_grow
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal, SmoothFunction, project_feasible
 
-_GUESS_ROWS, _OFFSET_ROWS = 4096, 256
+_GUESS_ROWS = 4096
+_OFFSET_ROWS = 256
 # After this many epochs without progress, rounding error is taken to be what is left.
 _STALLED = 3
 # The most passes that an extrapolation may take.
@@ -78,7 +79,8 @@ class BatchLoop:
 
     def __init__(self, program: Program, table: Dataset, settings: Settings, earlier: SolveState | None = None) -> None:
         """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
-        self.whole, self._columns = program, None
+        self.whole = program
+        self._columns = None
         if isinstance(model := program.objective, LinearModel) and model.sparse and model.wide:
             # Under hashing, most columns are in no row and no constraint, and stay at 0.
             self._columns = reduce(
@@ -87,7 +89,9 @@ class BatchLoop:
             features = self._columns[: len(self._columns) - model.intercept]
             program = replace(program.restricted(self._columns), objective=model.restricted(len(features)))
             table = table.restricted(features)
-        self.program, self.table, self.settings = program, table, settings
+        self.program = program
+        self.table = table
+        self.settings = settings
         start = Iterate.first(program)
         if (
             earlier
@@ -96,29 +100,39 @@ class BatchLoop:
         ):
             start = replace(earlier.point, x=program.constraints.clip(earlier.point.x))
             program = self.program = replace(program, start=start.x)
-        self.reason, self.epoch, self.tally, self.gradients = "", 0, RowCounts(), 0
-        self._epochs, self._sampling = choose_epochs(program, table, settings), EVERY_ROW
+        self.reason = ""
+        self.epoch = 0
+        self.tally = RowCounts()
+        self.gradients = 0
+        self._epochs = choose_epochs(program, table, settings)
+        self._sampling = EVERY_ROW
         self._sqp = LineSearchSqp(
             program,
             SmoothFunction(lambda x: self._expand(x).value, self._expand),
             start,
             settings.penalty,
         )
-        self.hessian_products, self._may_sample = 0, True
+        self.hessian_products = 0
+        self._may_sample = True
         if self._columns is not None and isinstance(model, LinearModel) and model.intercept:
             # Every block's diagonal must be about one shift.
             self._sampling = Sampling(shift=shift_of(table.draw(_OFFSET_ROWS, [settings.seed]).features))
         self._swept: list[tuple[Array, PassResult]] = []
         self._last_pass: tuple[Array, PassResult] | None = None
         self._best: Snapshot | None = None
-        self._full_passes, self._idle = 0.0, 0
-        self._highest, self._least_residual, self._factored = 0.0, np.inf, False
+        self._full_passes = 0.0
+        self._idle = 0
+        self._highest = 0.0
+        self._least_residual = np.inf
+        self._factored = False
         self._trail = (
             None if program.constraints.units is None or settings.scheduled else Trail(program, self._objective)
         )
         if earlier:
-            self.epoch, self._highest = earlier.epoch, earlier.highest
-            self._full_passes, self.gradients = min(earlier.passes, settings.max_passes - 1), earlier.gradients
+            self.epoch = earlier.epoch
+            self._highest = earlier.highest
+            self._full_passes = min(earlier.passes, settings.max_passes - 1)
+            self.gradients = earlier.gradients
         self._certify()
         self.resumed = bool(
             earlier
@@ -131,7 +145,8 @@ class BatchLoop:
     def _revise(self) -> None:
         """Go on from this point with whatever program the rows now suggest. No pass is needed for that."""
         while self.reason in ("", "optimal", "separable") and self.program.inference.asked:
-            x, residual = self._sqp.point.x, self.current.residual
+            x = self._sqp.point.x
+            residual = self.current.residual
             summed = self._sweep(x).expansion
             if not (
                 program := self._revisions.revised(
@@ -140,9 +155,12 @@ class BatchLoop:
             ):
                 break
             self.whole = self.program = self._sqp.program = program
-            spent, self._epochs = self._epochs.gradients, choose_epochs(program, self.table, self.settings)
+            spent = self._epochs.gradients
+            self._epochs = choose_epochs(program, self.table, self.settings)
             self._full_passes += spent / max(self.tally.used, 1)
-            self.reason, self._best, self._least_residual = "", None, np.inf
+            self.reason = ""
+            self._best = None
+            self._least_residual = np.inf
             self._certify()
             if not self.reason:
                 return
@@ -218,7 +236,8 @@ class BatchLoop:
         if self._sampling.rate == 0:
             # The last curvature stands, as a quadratic's always can.
             sweep = replace(sweep, expansion=replace(sweep.expansion, curvature=self._swept[-1][1].expansion.curvature))
-        self._last_pass, self.gradients = (x, sweep), self.gradients + sweep.tally.used + sweep.tally.probes
+        self._last_pass = (x, sweep)
+        self.gradients = self.gradients + sweep.tally.used + sweep.tally.probes
         return sweep
 
     def _loss(self, x: Array) -> float:
@@ -233,7 +252,8 @@ class BatchLoop:
 
     def _expand(self, x: Array) -> QuadraticModel:
         summed = self._sweep(x).expansion
-        mean, objective = summed.mean(), self.program.objective
+        mean = summed.mean()
+        objective = self.program.objective
         if not (objective.wide and isinstance(objective, LinearModel)):
             return mean
 
@@ -267,24 +287,33 @@ class BatchLoop:
     @property
     def point(self) -> Iterate:
         """The current point, in the `whole` program's variables."""
-        point, count = self.current.point, self.program.constraints.count
+        point = self.current.point
+        count = self.program.constraints.count
         if self._columns is None:
             return point
         return Iterate(self._spread(point.x), self._spread(point.multipliers, count), point.qp_solves)
 
     def _propose(self) -> None:
         """The step's QP at the current point, with a Hessian and a damping by which the point can be judged."""
-        sqp, program = self._sqp, self.program
-        weights, damping = sqp.penalty_weights, sqp.damping
-        before, self._proposal = self._proposal if self._sampled else None, sqp.propose()
+        sqp = self._sqp
+        program = self.program
+        weights = sqp.penalty_weights
+        damping = sqp.damping
+        before = self._proposal if self._sampled else None
+        self._proposal = sqp.propose()
         if before and misses_curvature(before.here.curvature, self._proposal):
-            self._may_sample, self._swept, self._sampling = False, [], Sampling(shift=self._sampling.shift)
+            self._may_sample = False
+            self._swept = []
+            self._sampling = Sampling(shift=self._sampling.shift)
             sqp.point = replace(sqp.point, multipliers=before.step.multipliers)
-            sqp.penalty_weights, sqp.damping = weights, damping
+            sqp.penalty_weights = weights
+            sqp.damping = damping
             self._proposal = sqp.propose()
         if self._proposal.qp.metric.weak and program.objective.can_factor and not self._factored:
             # The Gram matrix may have lost a direction, so pass again and keep a factor from now on.
-            self._factored, self._swept, self._sampling = True, [], EVERY_ROW
+            self._factored = True
+            self._swept = []
+            self._sampling = EVERY_ROW
             self._proposal = sqp.propose()
         if sqp.damping > 1 and np.allclose(self._proposal.step.x, sqp.point.x, rtol=4 * EPSILON, atol=0):
             # A step that damping has shortened to nothing would pass for a sign of the optimum.
@@ -293,12 +322,16 @@ class BatchLoop:
 
     def _certify(self) -> None:
         self._propose()
-        sqp, program, x, proposal = self._sqp, self.program, self._sqp.point.x, self._proposal
+        sqp = self._sqp
+        program = self.program
+        x = self._sqp.point.x
+        proposal = self._proposal
         self._certificate = certificate = Certificate(sqp, proposal)
         self._highest = self._highest or certificate.value or abs(sqp.decrease)
         residual = certificate.residual(self._highest, stalled=False)
         objective = proposal.here.value + program.regulariser.value(x)
-        current, best = Snapshot(sqp.point, objective, residual, program.constraints.is_feasible(x)), self._best
+        current = Snapshot(sqp.point, objective, residual, program.constraints.is_feasible(x))
+        best = self._best
         better = current.beats(best)
         gained = better and (best is None or abs(best.objective - objective) > sqp.noise)
         self._idle = 0 if gained or residual < 0.9 * self._least_residual else self._idle + 1
@@ -308,7 +341,8 @@ class BatchLoop:
             current = replace(current, residual=certificate.residual(self._highest, stalled=True))
         if self._trail and current.feasible:
             self._trail.add(x, objective)
-        self.current, self._best = current, current if better else best
+        self.current = current
+        self._best = current if better else best
         if current.residual <= self.settings.tolerance and current.feasible:
             doubt = "drifting" if fallen_far else "rounding"
             self.reason = "optimal" if certificate.resolvable(self._highest, fallen_far) else doubt
@@ -331,7 +365,9 @@ class BatchLoop:
             self._step()
 
     def _step(self) -> None:
-        sqp, epochs, proposal = self._sqp, self._epochs, self._proposal
+        sqp = self._sqp
+        epochs = self._epochs
+        proposal = self._proposal
         sweep = self._sweep(sqp.point.x)
         self._sampling = epochs.sampling(sweep, proposal)
         if self._sampled and not self._may_sample:
@@ -372,7 +408,8 @@ class BatchLoop:
     def _guess(self) -> Iterate | None:
         if self.epoch or self.settings.scheduled or not self._epochs.monotone:
             return None
-        point, draw = self._sqp.point, partial(self.table.draw, _GUESS_ROWS, [self.settings.seed])
+        point = self._sqp.point
+        draw = partial(self.table.draw, _GUESS_ROWS, [self.settings.seed])
         if (surrogate := self.program.objective.initial_surrogate(draw, point.x)) is None:
             return None
         self._epochs.gradients += min(_GUESS_ROWS, self.tally.used)
@@ -382,7 +419,8 @@ class BatchLoop:
 
     def give_up(self, reason: str) -> None:
         """End with the best point found, made feasible if it can be."""
-        self.reason, sqp = reason, self._sqp
+        self.reason = reason
+        sqp = self._sqp
         if not self.current.feasible:
             sqp.point = project_feasible(self.program, self._proposal.qp.metric.curvature, self.current.point)
             with suppress(_OutOfPassesError, StepFailedError, DomainError):

@@ -12,10 +12,14 @@ class NewtonCg:
     """Each epoch is the step that the last pass proposed, whose QP took the exact Hessian by conjugate gradients."""
 
     name = "newton_cg"
-    monotone, patience, gradients = True, PATIENCE, 0
+    monotone = True
+    patience = PATIENCE
+    gradients = 0
 
     def __init__(self, program: Program, seed: int) -> None:
-        self._objective, self._epoch, self._rng = program.objective, 0, np.random.default_rng(seed)
+        self._objective = program.objective
+        self._epoch = 0
+        self._rng = np.random.default_rng(seed)
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
         self._epoch += 1

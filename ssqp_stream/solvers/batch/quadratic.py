@@ -13,7 +13,8 @@ from ssqp_stream.solvers.kkt import EPSILON
 # A pass over fewer values than this costs too little to be worth saving.
 _LARGE_VALUES = 1 << 23
 # The most rounding error allowed: in the KKT residual as a share of the tolerance, and in the loss as a share of it.
-_RESIDUAL_SHARE, _LOSS_SHARE = 0.1, 1e-9
+_RESIDUAL_SHARE = 0.1
+_LOSS_SHARE = 1e-9
 
 
 def moved_pass(sweep: PassResult, origin: Array, x: Array, metric: Metric, tolerance: float) -> PassResult | None:
@@ -25,8 +26,10 @@ def moved_pass(sweep: PassResult, origin: Array, x: Array, metric: Metric, toler
     """
     if sweep.tally.used * len(x) < _LARGE_VALUES or metric.weak or metric.hessian is not None:
         return None
-    moved, before = sweep.expansion.moved(x - origin), sweep.expansion.mean()
-    loss, curvature = moved.value / moved.weight, before.curvature
+    moved = sweep.expansion.moved(x - origin)
+    before = sweep.expansion.mean()
+    loss = moved.value / moved.weight
+    curvature = before.curvature
     # Bounds on the root mean square of each raw column, and of the terms of a row's residual at either point.
     columns = np.sqrt(np.abs(curvature.entries))
     if curvature.shift is not None:

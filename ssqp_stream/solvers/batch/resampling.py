@@ -16,12 +16,17 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 class Resampling:
     """A streaming method on random draws. Its error falls only as 1/T, so each epoch doubles the draws."""
 
-    monotone, patience = False, math.inf
+    monotone = False
+    patience = math.inf
 
     def __init__(self, method: StreamMethod[Any], table: Dataset, settings: Settings) -> None:
-        self.table, self.settings, self.gradients = table, settings, 0
+        self.table = table
+        self.settings = settings
+        self.gradients = 0
         self._spent = 0
-        self._learner, self._solves, self.name = Learner(method), 0, method.name
+        self._learner = Learner(method)
+        self._solves = 0
+        self.name = method.name
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
         return Sampling(shift=proposal.qp.metric.shift)
@@ -33,10 +38,13 @@ class Resampling:
             count = min(BULK_ROWS, goal - self.gradients)
             self._learner.feed(self.table.draw(count, [self.settings.seed, self.gradients]))
             self.gradients += count
-        state, before = self._learner.progress(), self._solves
-        model, spent = self._learner.method.published(), state.tally.used + state.tally.probes
+        state = self._learner.progress()
+        before = self._solves
+        model = self._learner.method.published()
+        spent = state.tally.used + state.tally.probes
         # The stream has taken the count, and the solve reports it.
-        sqp.program.objective.spent, self._spent = sqp.program.objective.spent + spent - self._spent, spent
+        sqp.program.objective.spent = sqp.program.objective.spent + spent - self._spent
+        self._spent = spent
         self._solves = model.qp_solves
         return replace(model, qp_solves=sqp.point.qp_solves + model.qp_solves - before)
 

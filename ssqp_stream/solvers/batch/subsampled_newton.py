@@ -15,7 +15,8 @@ from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal, SmoothFunction
 
 # An automatic epoch draws this many rows a variable, which leaves about a tenth of the error each pass.
-_ROWS_A_VARIABLE, _LEAST_DRAW = 200, 8192
+_ROWS_A_VARIABLE = 200
+_LEAST_DRAW = 8192
 # Rows that only enter a Hessian cost less than drawn ones, so more of them are taken.
 _NEAR_FACTOR = 2
 # Near the optimum a row with no curvature will gain none, so few rows are picked regardless of theirs.
@@ -29,7 +30,8 @@ def misses_curvature(before: Hessian, proposal: Proposal) -> bool:
 
     A sample can miss every row of a rare column. The step is then wild, and no line search mends it.
     """
-    now, step = proposal.here.curvature, proposal.step.x - proposal.qp.centre
+    now = proposal.here.curvature
+    step = proposal.step.x - proposal.qp.centre
     curved = now.entries > 0
     usual = max(1.0, float(np.median(before.entries[curved] / now.entries[curved]))) if curved.any() else 1.0
     return bool(step @ (before @ step) > _MISSED * usual * abs(step @ (now @ step)))
@@ -43,10 +45,13 @@ class SubsampledNewton:
     """
 
     name = "newton"
-    monotone, patience = True, PATIENCE
+    monotone = True
+    patience = PATIENCE
 
     def __init__(self, program: Program, settings: Settings) -> None:
-        self.program, self.settings, self.gradients = program, settings, 0
+        self.program = program
+        self.settings = settings
+        self.gradients = 0
         self._draw = 4 * settings.batch_size if settings.batch_size else 0
         self._draw = self._draw or max(_LEAST_DRAW, _ROWS_A_VARIABLE * program.objective.size)
         # A proximal term about the last pass's point keeps the drawn rows' loss bounded.
@@ -56,7 +61,8 @@ class SubsampledNewton:
         self._rng = np.random.default_rng(settings.seed)
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
-        metric, rate = proposal.qp.metric, self._draw / sweep.tally.used
+        metric = proposal.qp.metric
+        rate = self._draw / sweep.tally.used
         if self.program.objective.quadratic:
             return Sampling(rate=0.0, shift=metric.shift)
         if rate > 1 / 4 or self.program.objective.sparse:
@@ -70,7 +76,9 @@ class SubsampledNewton:
         return replace(sampling, rate=_NEAR_FACTOR * rate, base=base)
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate | None:
-        program, x, gamma = self.program, sqp.point.x, self.settings.penalty
+        program = self.program
+        x = sqp.point.x
+        gamma = self.settings.penalty
         if program.objective.quadratic:
             return LineSearchSqp(
                 program, SmoothFunction.quadratic(proposal.here, x), replace(sqp.point, x=proposal.step.x), gamma
@@ -92,8 +100,10 @@ class SubsampledNewton:
 
     def _variance_reduced(self, rows: Rows, snapshot: Array, proposal: Proposal) -> SmoothFunction:
         """The drawn rows' loss, corrected to have the true value and gradient at the snapshot."""
-        objective, here = self.program.objective, proposal.here
-        value, gradient = objective.value(snapshot, rows), objective.gradient(snapshot, rows)
+        objective = self.program.objective
+        here = proposal.here
+        value = objective.value(snapshot, rows)
+        gradient = objective.gradient(snapshot, rows)
         correction = QuadraticModel(
             0.0, here.value - value, here.gradient - gradient, here.curvature * self._proximal_weight
         )
@@ -107,4 +117,5 @@ class SubsampledNewton:
 
     def on_result(self, accepted: bool) -> None:
         self._proximal_weight = self._proximal_weight / 2 if accepted else min(10 * self._proximal_weight, 1.0)
-        self._draw, self._near = self._draw * (1 if accepted else 2), self._near and accepted
+        self._draw = self._draw * (1 if accepted else 2)
+        self._near = self._near and accepted

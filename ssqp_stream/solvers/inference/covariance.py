@@ -13,14 +13,16 @@ from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # On a unit diagonal: the curvature below which a direction is not determined, and a share that counts as none.
-_FLAT, _NONE = 1e-13, 1e-7
+_FLAT = 1e-13
+_NONE = 1e-7
 # The least share of the variance that the loss itself implies, for a robust variance to be believed.
 _VANISHED = 1e-4
 
 
 def _binding(program: Program, point: Iterate) -> Array:
     """The gradients of the rows and the bounds that hold the fit, and of l1's kinks."""
-    constraints, x = program.constraints, point.x
+    constraints = program.constraints
+    x = point.x
     at_rows, at_bounds = np.split(point.multipliers, [constraints.count])
     held = (
         (at_bounds != 0) | (constraints.box_lower == constraints.box_upper) | ((program.regulariser.l1 > 0) & (x == 0))
@@ -36,7 +38,8 @@ class Covariance:
         """The program's objective is the mean over rows of this total weight."""
         assert moments.bread is not None
         assert moments.meat is not None
-        bread, l2 = moments.bread.centred(), program.regulariser.l2 * weight
+        bread = moments.bread.centred()
+        l2 = program.regulariser.l2 * weight
         self._shift = bread.shift
         bread = program.constraints.add_curvature(bread + Hessian.diagonal(l2), point.x, point.multipliers * weight)
         # A penalty that was found is a prior, and the band allows for its bias, as Wahba's does.
@@ -49,8 +52,10 @@ class Covariance:
         _, sizes, vectors = np.linalg.svd(np.vstack([self._directions(_binding(program, point))[0], np.zeros(len(l2))]))
         self._free = vectors[np.count_nonzero(sizes > 1e-10) :].T
         values, vectors = np.linalg.eigh(self._free.T @ bend @ self._free)
-        curved, vectors = values > _FLAT * len(l2), self._free @ vectors
-        self._undetermined, self._axes = vectors[:, ~curved], vectors[:, curved]
+        curved = values > _FLAT * len(l2)
+        vectors = self._free @ vectors
+        self._undetermined = vectors[:, ~curved]
+        self._axes = vectors[:, curved]
         self._middle = self._axes.T @ noise @ self._axes / values[curved] / values[curved, None]
         self._curvatures = values[curved]
         self._levers = moments.levers
@@ -74,7 +79,8 @@ class Covariance:
         Also which of them the constraints pin.
         """
         directions, lengths = self._directions(rows)
-        along, pinned = directions @ self._axes, np.linalg.norm(directions @ self._free, axis=1) < _NONE
+        along = directions @ self._axes
+        pinned = np.linalg.norm(directions @ self._free, axis=1) < _NONE
         variances = np.maximum(np.einsum("ij,ij->i", along @ self._middle, along), 0.0)
         unknown = np.linalg.norm(directions @ self._undetermined, axis=1) > 1e3 * _NONE
         unknown |= ~pinned & (variances < along**2 @ self._least)

@@ -17,13 +17,15 @@ _UNDERSTATED = 0.25
 
 
 def findings(program: Program, names: Sequence[str], x: Array, covariance: Covariance | None) -> dict[str, Any]:
-    inference, found = program.inference, dict[str, Any]()
+    inference = program.inference
+    found = dict[str, Any]()
     if inference.curves:
         found["curves"] = {curve.feature: _drawn(curve, x, covariance) for curve in inference.curves}
     if inference.automatic_l2:
         found["l2"] = dict(zip(names, program.regulariser.l2.tolist(), strict=False))
     if covariance is not None:
-        (errors, pinned), labels = covariance.errors(np.eye(len(x))), [*names, "intercept"][: len(x)]
+        errors, pinned = covariance.errors(np.eye(len(x)))
+        labels = [*names, "intercept"][: len(x)]
         found["standard_errors"] = {name: finite(own) for name, own in zip(labels, errors.tolist(), strict=True)}
         found["pinned"] = [name for name, own in zip(labels, pinned, strict=True) if own]
         understated = (covariance.shortfalls(np.eye(len(x))) > _UNDERSTATED) & ~np.isnan(errors) & ~pinned

@@ -14,7 +14,8 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
 
 # So many rows of high leverage are kept. It is estimated from this many random directions.
-_MOST_LEVERS, _PROBES = 256, 8
+_MOST_LEVERS = 256
+_PROBES = 8
 _LEAST_LEVERAGE = 0.02
 
 
@@ -48,8 +49,10 @@ class Moments:
 
     def scaled(self, count: float = 1.0, weight: float = 1.0) -> "Moments":
         """Of `count` times as many rows, each with `weight` times its weight."""
-        once, twice = count * weight, count * weight**2
-        bread, meat = self.bread and self.bread * once, self.meat and self.meat * twice
+        once = count * weight
+        twice = count * weight**2
+        bread = self.bread and self.bread * once
+        meat = self.meat and self.meat * twice
         return Moments(
             self.rows * once,
             self.noise * twice,

@@ -14,7 +14,8 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Logistic
 from ssqp_stream.problem.program import Program
 
-_SWEEPS, _RIDGE = 4, 1e-11
+_SWEEPS = 4
+_RIDGE = 1e-11
 # Weights that are tried, as multiples of the strongest curvature that a penalty acts on.
 _GRID = np.logspace(-11, 4, 301)
 
@@ -32,14 +33,18 @@ class _Quadratic:
     @classmethod
     def of(cls, summed: QuadraticModel, x: Array, intercept: bool) -> "_Quadratic":
         curvature = summed.curvature.centred()
-        matrix, gradient, value = dense(curvature.squared().matrix), summed.gradient, summed.value
+        matrix = dense(curvature.squared().matrix)
+        gradient = summed.gradient
+        value = summed.value
         mass = float(matrix[-1, -1]) if intercept else 0.0
         if intercept:
             value -= 0.5 * gradient[-1] ** 2 / (mass or np.inf)
             gradient = gradient[:-1] - (0.0 if curvature.shift is None else curvature.shift * gradient[-1])
-            matrix, x = matrix[:-1, :-1], x[:-1]
+            matrix = matrix[:-1, :-1]
+            x = x[:-1]
         sizes = np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0)
-        unit, level = sizes**-0.5, 2 * (value - gradient @ x) + x @ matrix @ x
+        unit = sizes**-0.5
+        level = 2 * (value - gradient @ x) + x @ matrix @ x
         return cls(matrix * unit * unit[:, None], (matrix @ x - gradient) * unit, level, sizes, mass or summed.weight)
 
 
@@ -48,20 +53,26 @@ def _best(
 ) -> float:
     """The weight for these columns, given the others' `ridge`."""
     rest = np.setdiff1d(np.arange(len(own.pull)), columns)
-    matrix, pull, level = own.matrix[np.ix_(columns, columns)], own.pull[columns], own.level
+    matrix = own.matrix[np.ix_(columns, columns)]
+    pull = own.pull[columns]
+    level = own.level
     if len(rest):
         known = np.column_stack([own.matrix[np.ix_(rest, columns)], own.pull[rest]])
         taken = known.T @ np.linalg.solve(own.matrix[np.ix_(rest, rest)] + np.diag(ridge[rest] + _RIDGE), known)
-        matrix, pull, level = matrix - taken[:-1, :-1], pull - taken[:-1, -1], level - taken[-1, -1]
+        matrix = matrix - taken[:-1, :-1]
+        pull = pull - taken[:-1, -1]
+        level = level - taken[-1, -1]
     root = scales**-0.5
     values, vectors = np.linalg.eigh(matrix * root * root[:, None])
     # Below this, a direction is a copy of other columns, and only rounding is left of it.
     real = values > 1e-13 * (root**2).max()
     if not real.any():
         return float((root**2).max())
-    values, squares = values[real, None], ((pull * root) @ vectors)[real, None] ** 2
+    values = values[real, None]
+    squares = ((pull * root) @ vectors)[real, None] ** 2
     weights = _GRID * values.max()
-    explained, complexity = (squares / (values + weights)).sum(axis=0), np.log1p(values / weights).sum(axis=0)
+    explained = (squares / (values + weights)).sum(axis=0)
+    complexity = np.log1p(values / weights).sum(axis=0)
     if dispersion is None:
         misfit = freedom * np.log(np.maximum(level - explained, 1e-13 * abs(own.level) + 1e-300))
     else:
@@ -74,9 +85,11 @@ def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, di
 
     With no `dispersion` the loss is squared and its value is known, so the noise is estimated along with the weights.
     """
-    model, penalties = program.objective, program.inference.penalties
+    model = program.objective
+    penalties = program.inference.penalties
     assert isinstance(model, LinearModel)
-    own, l2 = _Quadratic.of(summed, x, model.intercept), program.regulariser.l2.copy()
+    own = _Quadratic.of(summed, x, model.intercept)
+    l2 = program.regulariser.l2.copy()
     ridge = l2[: len(own.pull)] * summed.weight / own.sizes
     # A column that no row has had uses up no row.
     unpenalised = np.diag(own.matrix) > 0

@@ -16,12 +16,17 @@ from ssqp_stream.solvers.inference.moments import Moments, measure
 from ssqp_stream.solvers.inference.penalties import found_l2
 
 # Penalties are found again until the fit is within this residual and they change by less than this factor.
-_NEAR, _SETTLED, _MOST_TUNINGS = 0.03, 1.3, 12
+_NEAR = 0.03
+_SETTLED = 1.3
+_MOST_TUNINGS = 12
 # Rates are linearised at least the first number of times once they are near their bound, and at most the second.
-_SETTLING, _MOST_LINEARISATIONS = 4, 100
+_SETTLING = 4
+_MOST_LINEARISATIONS = 100
 # In rates: the most that one linearisation asks, and an excess that counts as far.
-_LONGEST_STEP, _FAR = 0.1, 0.02
-_MARGIN, _MARGIN_GROWTH = 0.02, 1.2
+_LONGEST_STEP = 0.1
+_FAR = 0.02
+_MARGIN = 0.02
+_MARGIN_GROWTH = 1.2
 
 
 def table_moments(program: Program, table: Dataset, x: Array, with_matrices: bool, count: int) -> Moments:
@@ -34,7 +39,10 @@ class Revisions:
     """Is asked after each epoch. The solve is optimal only once it has no other program to offer."""
 
     def __init__(self, table: Dataset) -> None:
-        self._table, self._tunings, self._linearisations, self._near = table, 0, 0, 0
+        self._table = table
+        self._tunings = 0
+        self._linearisations = 0
+        self._near = 0
 
     def revised(
         self, program: Program, summed: QuadraticModel, x: Array, rows: int, residual: float, optimal: bool
@@ -54,8 +62,10 @@ class Revisions:
         if not exact or summed.weight != rows:
             # Rows of weight 0 do not count.
             moments = table_moments(program, self._table, x, False, rows)
-            rows, dispersion = int(moments.rows), None if exact else moments.dispersion
-        l2, before = found_l2(program, summed, x, rows, dispersion), program.regulariser.l2
+            rows = int(moments.rows)
+            dispersion = None if exact else moments.dispersion
+        l2 = found_l2(program, summed, x, rows, dispersion)
+        before = program.regulariser.l2
         if np.all((l2 <= _SETTLED * before) & (before <= _SETTLED * l2)):
             self._tunings = _MOST_TUNINGS
             return None
@@ -64,18 +74,18 @@ class Revisions:
 
     def _relinearised(self, program: Program, x: Array) -> Program | None:
         blocks = [own for own in program.constraints.blocks if isinstance(own, RateGaps)]
-        gaps, count = {own: own.gap(x) for own in blocks}, self._linearisations
+        gaps = {own: own.gap(x) for own in blocks}
+        count = self._linearisations
         within = all(gap <= own.bound for own, gap in gaps.items())
         if (within and not (count and self._near < _SETTLING)) or count >= _MOST_LINEARISATIONS:
             return None
         near = all(gap <= own.bound + max(own.bound, _FAR) for own, gap in gaps.items())
-        self._linearisations, self._near = count + 1, self._near + near
+        self._linearisations = count + 1
+        self._near = self._near + near
         # Slopes that change no more let the steps converge. Each miss then leaves more room to spare.
         late = max(0, self._near - _SETTLING)
-        share, margin = (
-            1.0 if not count else 0.0 if near and late % 8 else 0.5,
-            min(1.0, _MARGIN * _MARGIN_GROWTH**late),
-        )
+        share = 1.0 if not count else 0.0 if near and late % 8 else 0.5
+        margin = min(1.0, _MARGIN * _MARGIN_GROWTH**late)
         members = [
             # A linearisation holds only so far.
             own.linearised(x, max((1 - margin) * own.bound, gaps[own] - _LONGEST_STEP), share)

@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from ssqp_stream.solvers.online.base import StreamMethod
 
 # The values in a round, and in the rows that wait to be measured at a model that has learnt them.
-ROUND_VALUES, _WAITING_VALUES, _LEAST_WAITING = 1 << 22, 1 << 18, 2048
+ROUND_VALUES = 1 << 22
+_WAITING_VALUES = 1 << 18
+_LEAST_WAITING = 2048
 # Penalties are found again when the rows have grown by the first share, or by the second if the model is to be kept.
-_GROWTH, _GROWTH_WHEN_KEPT = 0.25, 0.02
+_GROWTH = 0.25
+_GROWTH_WHEN_KEPT = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ class Statistics:
 
 def compact(seen: Seen, groupings: Sequence[Grouping], model: LinearModel) -> Seen:
     """In a size that does not grow, and without the groups that no constraint names any more."""
-    kept, exact = [own.key for own in groupings if own.key in seen], model.quadratic and not model.wide
+    kept = [own.key for own in groupings if own.key in seen]
+    exact = model.quadratic and not model.wide
     return {key: {label: bounded(own, exact) for label, own in seen[key].items()} for key in kept}
 
 
@@ -48,7 +52,8 @@ class StreamInference:
     """Keeps a method's program up to date with `Progress.statistics`."""
 
     def __init__(self, method: "StreamMethod[Any]") -> None:
-        self._method, self._inference = method, method.program.inference
+        self._method = method
+        self._inference = method.program.inference
         self._covariance: tuple[int, Any, Covariance] | None = None
 
     @property
@@ -64,7 +69,9 @@ class StreamInference:
         """Rows that the method is about to learn."""
         if not any(blocks) or not len(rows := Rows.join(blocks).finite_rows().with_weight()):
             return
-        own, inference, memory = self._own, self._inference, self._method.settings.memory_rows
+        own = self._own
+        inference = self._inference
+        memory = self._method.settings.memory_rows
         keep = math.exp(-len(rows) / memory) if memory else 1.0
         seen: Seen = {
             key: {label: group.faded(keep) for label, group in groups.items()} for key, groups in own.seen.items()
@@ -87,8 +94,10 @@ class StreamInference:
 
     def apply(self) -> None:
         """Bring the constraints and the penalties in line with the statistics."""
-        method, own = self._method, self._own
-        program, state = method.program, method.state
+        method = self._method
+        own = self._own
+        program = method.program
+        state = method.state
         if self._inference.grouped:
             members = {member.name: member for member in program.constraints.members}
             for constraint in self._inference.grouped:
@@ -109,7 +118,9 @@ class StreamInference:
 
     def settle(self, kept: bool = False) -> bool:
         """After the method has learnt them. Returns whether the penalties changed."""
-        method, own, state = self._method, self._own, self._method.state
+        method = self._method
+        own = self._own
+        state = self._method.state
         if own.waiting and len(own.waiting) > max(_LEAST_WAITING, _WAITING_VALUES // self._model.size):
             state.statistics = own = replace(own, moments=self._moments(self._inference.standard_errors), waiting=None)
         horizon = min(own.tuned, method.settings.memory_rows or math.inf)
@@ -121,14 +132,16 @@ class StreamInference:
             and (moments := self._moments(False)).rows
         ):
             return False
-        summed, dispersion = replace(summed, value=moments.loss), None if self._model.quadratic else moments.dispersion
+        summed = replace(summed, value=moments.loss)
+        dispersion = None if self._model.quadratic else moments.dispersion
         l2 = found_l2(method.program, summed, state.model.x, moments.rows, dispersion)
         state.statistics = replace(own, penalties=l2 * summed.weight, tuned=state.tally.used, weight=summed.weight)
         self.apply()
         return True
 
     def _moments(self, with_matrices: bool) -> Moments:
-        own, state = self._own, self._method.state
+        own = self._own
+        state = self._method.state
         before = own.moments if own.moments.bread or not with_matrices else Moments()
         count = int(min(state.tally.used, self._method.settings.memory_rows or math.inf))
         return (
@@ -137,11 +150,10 @@ class StreamInference:
 
     def _current_covariance(self) -> Covariance | None:
         """It is found again only when the rows have grown by a little, or other constraints bind."""
-        method, used = self._method, self._method.state.tally.used
-        binding, horizon = (
-            (method.state.model.multipliers != 0).tobytes(),
-            min(used, method.settings.memory_rows or math.inf),
-        )
+        method = self._method
+        used = self._method.state.tally.used
+        binding = (method.state.model.multipliers != 0).tobytes()
+        horizon = min(used, method.settings.memory_rows or math.inf)
         if self._covariance and self._covariance[1] == binding and used <= self._covariance[0] + 0.01 * horizon:
             return self._covariance[2]
         if not (moments := self._moments(True)).bread:

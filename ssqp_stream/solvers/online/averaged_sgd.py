@@ -29,7 +29,8 @@ BATCH = 32
 # The sum of a round's steps, which is the paper's η/p. In longer rounds y would learn the constraints too slowly.
 _ROUND_STEPS = 0.125
 # A row's step is this over the number of variables: about half of what would fit that row exactly.
-_STEP, _MOST_BOOST = 0.5, 16
+_STEP = 0.5
+_MOST_BOOST = 16
 # The step falls as 1/√rows once there are this many rows a variable.
 _STEADY_ROWS = 4
 _LEAST_RATE = 1 / 32
@@ -68,13 +69,15 @@ class AveragedSgdSteps(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         given = Rows.join(list(blocks))
-        x, sweep = self.start, objective.sweep(self.x, given, self.sampling)
+        x = self.start
+        sweep = objective.sweep(self.x, given, self.sampling)
         if sweep.tally.weight == 0:
             return Report(worker, sweep)
         rows = objective.finite_rows(given) if sweep.tally.rejected else given
         # The metric has seen these rows, so a rare or waking column cannot throw the step.
         metric = LowRankMetric(_metric(_blended(self.curvature, self.weight, sweep), self.seen + len(rows)))
-        y, x = self.corrections.get(worker, np.zeros(len(x))), self._past_wild_values(objective, x, rows, sweep)
+        y = self.corrections.get(worker, np.zeros(len(x)))
+        x = self._past_wild_values(objective, x, rows, sweep)
         for start in range(0, len(rows), BATCH):
             batch = objective.minibatch(x, rows[start : start + BATCH])
             eta = self.row_step * len(rows) * batch.counts.weight / sweep.tally.weight
@@ -83,10 +86,13 @@ class AveragedSgdSteps(Plan):
 
     def _past_wild_values(self, objective: Objective, x: Array, rows: Rows, sweep: PassResult) -> Array:
         """Fit first each column that these rows dominate. Otherwise one huge residual would throw every coefficient."""
-        past, own = self.curvature, sweep.expansion.curvature
+        past = self.curvature
+        own = sweep.expansion.curvature
         if not isinstance(past, LowRankHessian) or not isinstance(own, LowRankHessian):
             return x
-        before, squares, typical = past.entries * self.weight, own.entries, np.zeros(len(x))
+        before = past.entries * self.weight
+        squares = own.entries
+        typical = np.zeros(len(x))
         if past.shift is not None and own.shift is not None:
             typical[:-1] = past.shift
             squares[:-1] += own.rest[-1] * (own.shift - past.shift) ** 2
@@ -124,9 +130,13 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
         self.state = AveragedSgdState(Iterate.first(program), Iterate.first(program))
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
-        state, mean = self.state, expansion.mean()
-        state.curvature, state.weight, state.tally = mean.curvature, expansion.weight, tally
-        state.average, state.corrections = np.array([state.point.x, mean.gradient]), {0: mean.gradient}
+        state = self.state
+        mean = expansion.mean()
+        state.curvature = mean.curvature
+        state.weight = expansion.weight
+        state.tally = tally
+        state.average = np.array([state.point.x, mean.gradient])
+        state.corrections = {0: mean.gradient}
 
     @property
     def _horizon(self) -> float:
@@ -143,8 +153,10 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
         return self.settings.batch_size or rows * max(1, len(self.state.corrections))
 
     def plan(self) -> Plan:
-        state, size = self.state, self.program.objective.size
-        sampling, rate = Sampling(), max(_LEAST_RATE, size / max(self._horizon, size))
+        state = self.state
+        size = self.program.objective.size
+        sampling = Sampling()
+        rate = max(_LEAST_RATE, size / max(self._horizon, size))
         if state.curvature is not None and rate < 1:
             rng = np.random.default_rng([self.settings.seed, state.rounds, 1])
             sampling = Sampling(rate, rng.random(), probes=LowRankMetric(state.curvature).probes(rng))
@@ -155,7 +167,8 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         assert isinstance(plan, AveragedSgdSteps)
-        state, tally = self.state, sweep.tally
+        state = self.state
+        tally = sweep.tally
         state.curvature = _blended(state.curvature, state.weight, sweep)
         metric = _metric(state.curvature, state.tally.used + tally.used)
         # The paper's p/η: one over the sum of the round's steps.
@@ -168,7 +181,8 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
 
     def _synchronise(self, reports: Sequence[Report], metric: Hessian, tally: RowCounts) -> None:
         """The QP, given (p/η)·H, and then the average."""
-        state, (x_tilde, y) = self.state, averaged(reports)
+        state = self.state
+        x_tilde, y = averaged(reports)
         state.point = self._step(state.point, x_tilde, y, metric)
         state.corrections = state.corrections | corrected(reports, metric, state.point.x)
         newest = np.array([state.point.x, y + metric @ (state.point.x - x_tilde)])
@@ -184,7 +198,8 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
         """An average only nears a bound or a zero. One more step, along the average gradient, lands on them."""
         state = self.state
         if state.average is not None and state.curvature is not None:
-            (x, gradient), metric = state.average, self._polishing_metric(state.curvature)
+            x, gradient = state.average
+            metric = self._polishing_metric(state.curvature)
             smooth = SmoothFunction.quadratic(QuadraticModel(1.0, 0.0, gradient, metric), x, may_be_flat=False)
             solves = max(state.point.qp_solves, state.model.qp_solves)
             start = Iterate(self.program.constraints.clip(x), state.model.multipliers, solves)

@@ -90,7 +90,8 @@ class Plan:
 
     def report(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         """`work`, with its gradients counted, and with the rows that the monitor asks for."""
-        audited, window = list[Rows](), list[Rows]()
+        audited = list[Rows]()
+        window = list[Rows]()
 
         def watched() -> Iterator[Rows]:
             done = 0
@@ -158,7 +159,9 @@ class StreamMethod(ABC, Generic[State]):
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
     def __init__(self, program: Program, settings: Settings) -> None:
-        self.program, self.settings, self.schedule = program, settings, Schedule(settings)
+        self.program = program
+        self.settings = settings
+        self.schedule = Schedule(settings)
         self.inference = StreamInference(self) if program.inference.asked else None
 
     @abstractmethod
@@ -171,9 +174,11 @@ class StreamMethod(ABC, Generic[State]):
 
     def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
         """The step's QP about `centre`. As printed, it has neither the constraints' curvature nor a floor."""
-        constraints, damping = self.program.constraints, 0.0
+        constraints = self.program.constraints
+        damping = 0.0
         if self.settings.precondition:
-            metric, damping = constraints.add_curvature(metric, centre, before.multipliers), FLOOR
+            metric = constraints.add_curvature(metric, centre, before.multipliers)
+            damping = FLOOR
         qp = step_qp(self.program, metric, centre, self.settings.penalty, damping)
         return before.after(qp.solve(gradient, constraints.linearise(centre), before.multipliers))
 
@@ -249,7 +254,8 @@ class StreamMethod(ABC, Generic[State]):
         return self.state.tally.loss + 0.5 * float(x @ (summed.curvature @ x))
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
-        state, sweep = self.state, total([report.sweep for report in reports])
+        state = self.state
+        sweep = total([report.sweep for report in reports])
         tally = sweep.tally
         if tally.weight > 0:
             self._note_wild_loss(tally)
@@ -269,7 +275,8 @@ class StreamMethod(ABC, Generic[State]):
 
     def reconstrain(self) -> None:
         """Go on with a state that was reached under other constraints."""
-        state, feasible = self.state, Iterate.first(self.program)
+        state = self.state
+        feasible = Iterate.first(self.program)
         state.point = replace(state.point, multipliers=feasible.multipliers)
         state.model = replace(feasible, qp_solves=state.model.qp_solves)
         self.polish()

@@ -29,7 +29,8 @@ from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # The quadratic model is checked when the rows have grown by the first share, or by the second if someone asks for it.
-_GROWTH, _GROWTH_WHEN_READ = 0.3, 0.02
+_GROWTH = 0.3
+_GROWTH_WHEN_READ = 0.02
 # It is also checked when a tenth of the predictors have moved by this much, in log units or Huber thresholds.
 _MOVE = 0.25
 _MOST_PARTS = 64
@@ -38,7 +39,9 @@ _FORGOTTEN = 1e-6
 # A row is held for its leverage alone as if it had this share of the held rows' curvature.
 _LEAST_CURVATURE = 1e-4
 # Huber's threshold is found again when the rows have grown by this share, and changed if it is off by this factor.
-_THRESHOLD_GROWTH, _THRESHOLD_FACTOR, _THRESHOLD_ROWS = 0.5, 1.05, 4096
+_THRESHOLD_GROWTH = 0.5
+_THRESHOLD_FACTOR = 1.05
+_THRESHOLD_ROWS = 4096
 
 
 @dataclass
@@ -60,7 +63,8 @@ class CheckedPlan(Plan):
         assert isinstance(objective, LinearModel)
         own = objective.with_loss(objective.loss._estimated(self.delta)) if self.delta else objective
         position = self.place(worker)
-        sweeps, rule = [], self.sampling.subsample
+        sweeps = []
+        rule = self.sampling.subsample
         for block in blocks:
             sweeps.append(
                 own.sweep(self.x, block, replace(self.sampling, subsample=rule and replace(rule, position=position)))
@@ -109,7 +113,8 @@ class CheckedNewton(OnlineNewton):
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         super().warm_start(expansion, tally)
-        self.state.correction, self.state.calibrated = Correction(solved=expansion), tally.used
+        self.state.correction = Correction(solved=expansion)
+        self.state.calibrated = tally.used
 
     def plan(self) -> Plan:
         plan = super().plan()
@@ -167,7 +172,8 @@ class CheckedNewton(OnlineNewton):
             super().polish()
 
     def _calibrate(self, rows: int, growth: float) -> None:
-        state, loss = self.state, self._model.loss
+        state = self.state
+        loss = self._model.loss
         horizon = min(state.calibrated, self.settings.memory_rows or np.inf)
         if not loss._revisable or rows <= state.calibrated + growth * horizon:
             return
@@ -175,11 +181,13 @@ class CheckedNewton(OnlineNewton):
         if sample := representative(state.correction, state.held, count, self._rng()):
             found = loss._scale_of(sample)
             if not 1 / _THRESHOLD_FACTOR < found / loss._parameter(0.0) < _THRESHOLD_FACTOR:
-                state.delta, state.correction = found, replace(state.correction, rows=0)
+                state.delta = found
+                state.correction = replace(state.correction, rows=0)
                 self._use_threshold()
 
     def _has_moved(self) -> bool:
-        correction, model = self.state.correction, self._model
+        correction = self.state.correction
+        model = self._model
         if correction.checked is None or not correction.watched:
             return True
         change = np.abs(model.predictor(self.state.point.x - correction.checked, correction.watched.features))
@@ -188,7 +196,9 @@ class CheckedNewton(OnlineNewton):
 
     def _check(self, rows: int, growth: float, metric: Metric | None) -> bool:
         """Returns whether the quadratic model was changed."""
-        state, model, rng = self.state, self._model, self._rng()
+        state = self.state
+        model = self._model
+        rng = self._rng()
         own = state.correction
         if not (count := sum(len(part.rows) for part in own.parts)):
             return False
@@ -208,7 +218,8 @@ class CheckedNewton(OnlineNewton):
             self._move(point)
         elif own.applied and own.raw:
             # Later rows have outweighed the bad ones.
-            state.summary, state.suspect = own.raw + own.solved if own.solved else own.raw, False
+            state.summary = own.raw + own.solved if own.solved else own.raw
+            state.suspect = False
             self._move(self._sqp(FLOOR).improve())
         state.correction = replace(state.correction, checked=state.point.x, rows=rows, applied=applied)
         return applied or own.applied

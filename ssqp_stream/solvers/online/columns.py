@@ -24,7 +24,8 @@ def destinations(origins: Array, before: int) -> Array:
 def taken(array: Array, origins: Array, before: int, after: int = 0, axis: int = -1, filler: Any = 0.0) -> Array:
     """The columns are the `before` entries that come just ahead of the last `after`. Others keep their places."""
     array = np.moveaxis(array, axis, -1)
-    start, stop = array.shape[-1] - after - before, array.shape[-1] - after
+    start = array.shape[-1] - after - before
+    stop = array.shape[-1] - after
     own = np.where(origins >= 0, np.take(array, start + np.maximum(origins, 0), -1) if before else filler, filler)
     own = np.broadcast_to(own, (*array.shape[:-1], len(origins)))
     return np.ascontiguousarray(np.moveaxis(np.concatenate([array[..., :start], own, array[..., stop:]], -1), -1, axis))

@@ -34,12 +34,18 @@ from ssqp_stream.qp.preconditioner import Metric
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction
 
 # The sample's size: a number of rows for each variable, within a least and a most in values.
-_ROWS_EACH, _LEAST_ROWS, _MOST_VALUES = 512, 16_384, 1 << 22
-_PROBES, _WATCHED, _FARTHEST = 6, 400, 16
+_ROWS_EACH = 512
+_LEAST_ROWS = 16_384
+_MOST_VALUES = 1 << 22
+_PROBES = 6
+_WATCHED = 400
+_FARTHEST = 16
 # The model is mended once its error is twice the sample's noise and this share of the fit's own statistical error.
 _NEGLIGIBLE = 0.5
 # The sample's Hessian is off by its noise, so each solve is held back by this share of it, and repeated.
-_DAMPING, _MOST_SOLVES, _SETTLED = 0.05, 12, 0.2
+_DAMPING = 0.05
+_MOST_SOLVES = 12
+_SETTLED = 0.2
 # A model is suspect if the sample's noise may cost this share of its gain over a constant.
 _DOUBTFUL = 0.05
 
@@ -93,7 +99,8 @@ def renewed(
     )  # fmt: skip
     if sample is None or not (own := sample.rows):
         return replace(correction, rule=rule)
-    leverage, most = model.leverage(probes, own), capacity(model, own)
+    leverage = model.leverage(probes, own)
+    most = capacity(model, own)
     farthest = np.argpartition(-leverage, min(_FARTHEST, len(own) - 1))[:_FARTHEST]
     watched = own[np.append(farthest, rng.integers(len(own), size=_WATCHED))]
     if len(own) > most:
@@ -123,10 +130,12 @@ class Estimate:
 
     def __init__(self, correction: Correction, model: LinearModel, x: Array, leverage: Array) -> None:
         """`correction.raw` is about x. `leverage` is each row's, in the metric of the summed loss."""
-        sample, raw = correction.sample, correction.raw
+        sample = correction.sample
+        raw = correction.raw
         assert sample is not None
         assert raw is not None
-        notes, rows = sample.notes, sample.weighted
+        notes = sample.notes
+        rows = sample.weighted
         predictor = model.predictor(x, rows.features)
         _, slope, curvature = model._at(predictor, rows)
         modelled = notes[:, SLOPE] + notes[:, CURVATURE] * (predictor - notes[:, PREDICTOR])
@@ -134,7 +143,8 @@ class Estimate:
         self.dispersion = float(rows.weights @ slope**2 / (rows.weights @ curvature))
         # The quadratic model's curvature over the true one.
         self.bend = float(rows.weights @ notes[:, CURVATURE] / (rows.weights @ curvature))
-        controls, root = np.column_stack([modelled, notes[:, ONE], notes[:, TARGET]]), np.sqrt(variances)
+        controls = np.column_stack([modelled, notes[:, ONE], notes[:, TARGET]])
+        root = np.sqrt(variances)
         scaled = controls * root[:, None]
         unit = np.linalg.norm(scaled, axis=0)
         unit[unit == 0] = 1.0
@@ -168,12 +178,14 @@ def corrected(
     correction: Correction, program: Program, held: Rows | None, point: Iterate, gamma: float, rng: np.random.Generator
 ) -> tuple[Iterate, QuadraticModel, bool]:
     """The minimum of the estimated true loss, the summarised rows' quadratic model there, and whether it is suspect."""
-    model, sample = program.objective, correction.sample
+    model = program.objective
+    sample = correction.sample
     assert isinstance(model, LinearModel)
     assert sample is not None
     weighted = sample.weighted
     rows = Rows.join([weighted, *([held] if held else [])])
-    total, usual = float(rows.weights.sum()), float(np.mean(sample.rows.weights))
+    total = float(rows.weights.sum())
+    usual = float(np.mean(sample.rows.weights))
     if correction.checked is not None:
         # A misleading model may have thrown the point far away.
         earlier = program.constraints.clip(correction.checked)
@@ -187,12 +199,14 @@ def corrected(
 
     metric = Metric(estimated(correction.solved, point.x).expand(point.x).curvature)
     for _ in range(_MOST_SOLVES):
-        x, damping = point.x, metric.curvature * (_DAMPING * total)
+        x = point.x
+        damping = metric.curvature * (_DAMPING * total)
         estimate = Estimate(correction, model, x, _leverage(model, weighted, metric, total, rng))
         rest = QuadraticModel(0.0, 0.0, estimate.offset, damping)
         smooth = estimated(correction.solved + rest if correction.solved else rest, x)
         point = (sqp := LineSearchSqp(program, smooth, point, gamma)).improve()
-        correction, statistical = correction.moved(point.x - x), model.size * estimate.dispersion * usual
+        correction = correction.moved(point.x - x)
+        statistical = model.size * estimate.dispersion * usual
         metric = Metric(sqp.metric.curvature)
         moved = total * float((point.x - x) @ (metric.curvature @ (point.x - x)))
         if moved <= min(_SETTLED * (estimate.noise + statistical), 10 * statistical):

@@ -36,7 +36,8 @@ def outgrows_hessian(state: Progress, before: int, model: LinearModel) -> bool:
 
 def _as_newton(state: TrackingState, model: LinearModel) -> Progress:
     own = Bank(*state.banks)
-    weight, common = float(own.scalars[0, WEIGHT]), {f.name: getattr(state, f.name) for f in fields(Progress)}
+    weight = float(own.scalars[0, WEIGHT])
+    common = {f.name: getattr(state, f.name) for f in fields(Progress)}
     summary = mean_loss(own, 0, state.point.x, model.intercept) * weight if weight else None
     if model.quadratic:
         return OnlineNewtonState(**common, summary=summary)
@@ -54,8 +55,10 @@ def grown(state: Progress, before: int, program: Program, settings: Settings) ->
     wider: Progress = widened(state, before, model)
     if not outgrows_hessian(state, before, model):
         return wider
-    method, used = SparseSkip(replace(program, start=wider.model.x), settings), state.tally.used
-    summary, curvature = getattr(wider, "summary", None), getattr(wider, "curvature", None)
+    method = SparseSkip(replace(program, start=wider.model.x), settings)
+    used = state.tally.used
+    summary = getattr(wider, "summary", None)
+    curvature = getattr(wider, "curvature", None)
     if held := getattr(wider, "held", None):
         own = model.resized(before).sweep(state.model.x, held.with_features(held.features[:, :before])).expansion
         summary = summary + widened(own, before, model)

@@ -14,9 +14,11 @@ class Learner:
     """Rounds run across calls of `feed`, so the number of QPs does not depend on how the rows are chunked."""
 
     def __init__(self, method: StreamMethod[Any]) -> None:
-        self.method, self._driver = method, RoundDriver(method)
+        self.method = method
+        self._driver = RoundDriver(method)
         # The open round: how many rows it has, and either those rows or their sums.
-        self._taken, self._polished = 0, True
+        self._taken = 0
+        self._polished = True
         self._waiting: list[Rows] = []
         self._sums: PassResult | None = None
 
@@ -32,17 +34,21 @@ class Learner:
 
     def resume(self, snapshot: dict[str, Any], same_problem: bool = True) -> None:
         self._driver.resume(snapshot["state"], same_problem)
-        self._taken, self._waiting = snapshot["taken"], list(snapshot["waiting"])
-        self._sums, self._polished = snapshot["sums"], snapshot["polished"]
+        self._taken = snapshot["taken"]
+        self._waiting = list(snapshot["waiting"])
+        self._sums = snapshot["sums"]
+        self._polished = snapshot["polished"]
 
     def feed(self, rows: Rows) -> None:
-        start, self._polished = 0, False
+        start = 0
+        self._polished = False
         with one_thread():
             while start < len(rows):
                 plan = self._driver.plan
                 block = rows[start : start + max(1, plan.rows - self._taken)]
                 taken = self._taken
-                start, self._taken = start + len(block), taken + len(block)
+                start = start + len(block)
+                self._taken = taken + len(block)
                 full = self._taken >= plan.rows
                 if plan.divisible:
                     sums = replace(plan, taken=taken).report(self.method.program.objective, 0, [block]).sweep
@@ -54,8 +60,11 @@ class Learner:
                     self._driver.round(self._gather)
 
     def _gather(self, plan: Plan) -> list[Report]:
-        waiting, sums = self._waiting, self._sums
-        self._taken, self._waiting, self._sums = 0, [], None
+        waiting = self._waiting
+        sums = self._sums
+        self._taken = 0
+        self._waiting = []
+        self._sums = None
         if waiting:
             return [plan.report(self.method.program.objective, 0, waiting)]
         return [] if sums is None else [Report(0, sums)]

@@ -37,7 +37,8 @@ def guarded_step(
     if not (weight := batch.counts.weight):
         return x, False
     direction = precondition(gradient := batch.gradient / weight - y)
-    descent, slope_lost = weight * float(gradient @ direction), objective.slope_lost(x, direction, batch)
+    descent = weight * float(gradient @ direction)
+    slope_lost = objective.slope_lost(x, direction, batch)
     for halvings in range(_MAX_HALVINGS):
         # A step that lands on the minimum must not be halved for a rounding error.
         if slope_lost(eta) <= descent * (1 + 1e-6):
@@ -53,7 +54,8 @@ def secant_length(
 
     Also returns the minibatch's curvature along the direction, in the metric.
     """
-    descent, slope_lost = batch.counts.weight * float(gradient @ direction), objective.slope_lost(x, direction, batch)
+    descent = batch.counts.weight * float(gradient @ direction)
+    slope_lost = objective.slope_lost(x, direction, batch)
     for _ in range(_MAX_HALVINGS if descent > 0 else 0):
         if (overshoot := slope_lost(eta) / descent) <= _TRUSTED_OVERSHOOT:
             return eta / max(overshoot, 1.0), overshoot / eta

@@ -20,12 +20,17 @@ ADVICE = (
     "Forgetting old rows would predict the next ones clearly better."
     ' If the rows come in time order, set memory = "auto".'
 )
-_AUDIT_ROWS, _AUDIT_VALUES = 2048, 1 << 18
+_AUDIT_ROWS = 2048
+_AUDIT_VALUES = 1 << 18
 # A rival must win by this share of the model's loss over the noise-free ideal, and by this many standard errors.
-_WORSE, _BETTER, _ERRORS = 0.05, 0.1, 4.0
-WINDOW_ROWS, MOST_WINDOW_COLUMNS = 1024, 64
+_WORSE = 0.05
+_BETTER = 0.1
+_ERRORS = 4.0
+WINDOW_ROWS = 1024
+MOST_WINDOW_COLUMNS = 64
 # The rivals refit the intercept on these numbers of rows before, and everything on this many for each variable.
-_LEVEL_ROWS, _ROWS_EACH = (1, 8), 12
+_LEVEL_ROWS = (1, 8)
+_ROWS_EACH = 12
 
 
 @dataclass(frozen=True)
@@ -46,18 +51,21 @@ class Monitor:
     def with_sample(self, fresh: Sequence[Rows], rng: np.random.Generator) -> "Monitor":
         if not (parts := [own.finite_rows() for own in fresh if own]):
             return self
-        rows, rate = Rows.join([self.sample, *parts] if self.sample else parts), self.rate
+        rows = Rows.join([self.sample, *parts] if self.sample else parts)
+        rate = self.rate
         values = rows.features.nnz if rows.sparse else rows.features.size
         if (
             share := min(_AUDIT_ROWS / max(len(rows), 1), max(_AUDIT_VALUES / max(values, 1), 256 / max(len(rows), 1)))
         ) < 1:
-            rows, rate = rows[rng.random(len(rows)) < 0.5 * share], 0.5 * share * rate
+            rows = rows[rng.random(len(rows)) < 0.5 * share]
+            rate = 0.5 * share * rate
         return replace(self, sample=rows, rate=rate)
 
 
 def _wins(model: LinearModel, rows: Rows, predictor: Array, rival: Array, share: float) -> bool:
     """Whether the rival predictor has a clearly lower loss. No row counts for more than a few do."""
-    own, other = model._at(predictor, rows), model._at(rival, rows)
+    own = model._at(predictor, rows)
+    other = model._at(rival, rows)
     gains = (own[0] - other[0]) * (weights := rows.weights / rows.weights.mean())
     gains = np.clip(gains, *np.quantile(gains, [0.002, 0.998]))
     # About the loss of a row, less what it would have if it were predicted perfectly.
@@ -85,7 +93,8 @@ def is_suspect(program: Program, x: Array, sample: Rows) -> bool:
         return False
     rows = model.conformed(sample)
     with np.errstate(all="ignore"):
-        predictor, level = model.predictor(x, rows.features), model.best_constant(rows) if model.intercept else 0.0
+        predictor = model.predictor(x, rows.features)
+        level = model.best_constant(rows) if model.intercept else 0.0
         if not np.isfinite(predictor).all():
             return True
         for share in (1.0, 0.5, 0.0):
@@ -119,13 +128,16 @@ def _refitted(model: LinearModel, rows: Rows, predictor: Array, design: Array, l
 
 def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows) -> bool:
     """Whether correcting the model on the rows just before predicts the next ones clearly better."""
-    model, x, regulariser = program.objective, point.x, program.regulariser
+    model = program.objective
+    x = point.x
+    regulariser = program.regulariser
     assert isinstance(model, LinearModel)
     rows = model.conformed(window).finite_rows()
     if len(rows) < WINDOW_ROWS // 2 or not rows.weights.any():
         return False
     with np.errstate(all="ignore"):
-        predictor, features = model.predictor(x, rows.features), dense(rows.features)
+        predictor = model.predictor(x, rows.features)
+        features = dense(rows.features)
         if not np.isfinite(model._at(predictor, rows)).all():
             return False
         features = features - model.intercept * features.mean(axis=0)

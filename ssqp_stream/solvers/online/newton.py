@@ -40,7 +40,9 @@ _LONGEST_ROUND = 1 << 30
 # Fewer rows a variable than this are often separable by chance.
 _SEPARATED_ROWS = 50
 # Rows held for a loss that is not quadratic: a number for each variable, within a least and a most in values.
-_HELD_ROWS, _LEAST_HELD, _MOST_HELD_VALUES = 64, 4096, 1 << 21
+_HELD_ROWS = 64
+_LEAST_HELD = 4096
+_MOST_HELD_VALUES = 1 << 21
 _LEAST_TESTED = 2
 # A column has had a spike if its mean curvature is this many times its geometric mean.
 _SPIKE = 100.0
@@ -73,17 +75,21 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
         self.state = OnlineNewtonState(Iterate.first(program), Iterate.first(program))
-        size, self._separation = program.objective.size, (-1, False)
+        size = program.objective.size
+        self._separation = (-1, False)
         self._factors = program.objective.can_factor and size <= _FACTORED_SIZE
         most = 2 * _FACTORED_SIZE if program.objective.quadratic else _FACTORED_SIZE
         self._begins_factored = program.objective.can_factor and size <= most
         self._capacity = min(max(_LEAST_HELD, _HELD_ROWS * size), max(_MOST_HELD_VALUES // size, 256))
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
-        self.state.summary, self.state.tally = expansion, tally
+        self.state.summary = expansion
+        self.state.tally = tally
 
     def plan(self) -> Plan:
-        state, objective, t = self.state, self.program.objective, self.schedule.steps_to_next_qp(self.state.t)
+        state = self.state
+        objective = self.program.objective
+        t = self.schedule.steps_to_next_qp(self.state.t)
         sampling = state.sampling or Sampling(
             cutoff=math.inf if objective.quadratic else 0.0, factored=self._begins_factored
         )
@@ -92,7 +98,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def _least_rows(self, sampling: Sampling) -> int:
         """A quadratic is modelled as well from afar, so its rounds can be long. Each costs a QP and a round trip."""
-        settings, state = self.settings, self.state
+        settings = self.settings
+        state = self.state
         given = settings.memory_rows or settings.batch_size or state.t < settings.kickstart
         if given or not self.program.objective.quadratic:
             return 0
@@ -104,7 +111,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
             state.long_run = state.log_curvature = None
         self._forget(sweep.tally.used)
         fresh = sweep.expansion if plan.x is state.point.x else sweep.expansion.moved(state.point.x - plan.x)
-        before, summary = state.summary, fresh if state.summary is None else state.summary + fresh
+        before = state.summary
+        summary = fresh if state.summary is None else state.summary + fresh
         # Only differences of the model's value matter; a large constant would drown them.
         state.summary = replace(summary, value=0.0, curvature=summary.curvature.centred())
         self._summarise(fresh, sweep)
@@ -143,14 +151,19 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def _step_back(self, fresh: Rows) -> None:
         """Go towards the start, if a wild row's loss drowns all the others. Down eᶻ, Newton's steps are 1 long."""
-        state, objective, start = self.state, self.program.objective, self.program.constraints.clip(self.program.start)
+        state = self.state
+        objective = self.program.objective
+        start = self.program.constraints.clip(self.program.start)
         assert state.summary is not None
         rise = objective.value(state.point.x, fresh) - objective.value(start, fresh)
         if rise > _DROWNING * (state.summary.weight + fresh.weights.sum()):
-            smooth, best, way = self._smooth(), state.point.x, state.point.x - start
+            smooth = self._smooth()
+            best = state.point.x
+            way = state.point.x - start
             least = smooth.value(best)
             while (value := smooth.value(start + (way := way / 2))) < least:
-                best, least = start + way, value
+                best = start + way
+                least = value
             self._move(replace(state.point, x=best))
 
     @property
@@ -165,7 +178,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def separated(self) -> bool:
         """The held rows are the hardest ones. They are separated if a far larger model fits them all but exactly."""
-        program, state = self.program, self.state
+        program = self.program
+        state = self.state
         enough = state.tally.used >= _SEPARATED_ROWS * program.objective.size
         if not (program.objective.may_be_unbounded and enough and state.held):
             return False
@@ -182,7 +196,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
     def _shift(self, point: Iterate) -> None:
         state = self.state
         assert state.summary is not None
-        state.summary, state.point = replace(state.summary.moved(point.x - state.point.x), value=0.0), point
+        state.summary = replace(state.summary.moved(point.x - state.point.x), value=0.0)
+        state.point = point
 
     def _forget(self, rows: int) -> None:
         state = self.state
@@ -201,7 +216,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
         Its long-run curvature is then in a unit that it no longer has.
         """
-        state, objective = self.state, self.program.objective
+        state = self.state
+        objective = self.program.objective
         if state.long_run is None or not state.long_run.weight or not isinstance(objective, LinearModel):
             return False
         fresh = sweep.expansion
@@ -245,7 +261,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def _smooth(self) -> SmoothFunction:
         """The mean loss of all rows so far: their quadratic model, and the held rows exactly."""
-        state, objective = self.state, self.program.objective
+        state = self.state
+        objective = self.program.objective
         assert state.summary is not None
         if not state.held:
             return SmoothFunction.quadratic(state.summary.mean(), state.point.x)
@@ -272,7 +289,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         state.model = model
 
     def _choose_sampling(self, metric: Metric, before: QuadraticModel | None, sweep: PassResult) -> None:
-        state, objective = self.state, self.program.objective
+        state = self.state
+        objective = self.program.objective
         sampling = state.sampling or self.plan().sampling
         if metric.hessian is not None:
             if state.held and len(state.held) > self._capacity:
@@ -324,7 +342,8 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         An error in the curvature matters in proportion to how far the fit has yet to move. So the rate falls
         while the stream is steady, and rises when a round's gradient differs by more than noise explains.
         """
-        size, fresh = self.program.objective.size, sweep.expansion
+        size = self.program.objective.size
+        fresh = sweep.expansion
         if size <= _CHEAP_SIZE or before is None or not self.program.objective.quadratic or fresh.value <= 0:
             return 1.0
         surprise = (fresh.gradient / fresh.weight - before.gradient / before.weight) @ metric.root

@@ -53,7 +53,8 @@ class ColumnChange:
 
     def without_dropped(self, x: Array, means: Array | None, intercept: bool) -> Array:
         """Still on the old columns. The intercept takes over what a dropped one added on average."""
-        x, dropped = x.copy(), np.flatnonzero(destinations(self.origins, self.before) < 0)
+        x = x.copy()
+        dropped = np.flatnonzero(destinations(self.origins, self.before) < 0)
         x[-1] += intercept * float(x[dropped] @ (self.old_means if means is None else means)[dropped])
         x[dropped] = 0.0
         return x
@@ -83,7 +84,8 @@ def _newton(state: OnlineNewtonState, change: ColumnChange, model: LinearModel) 
         return _plain(state, change, model)
     curvature = state.summary.curvature.centred()
     x = change.without_dropped(state.point.x, curvature.shift if curvature.entries[-1] else None, model.intercept)
-    step, point = x - state.point.x, replace(state.point, x=x)
+    step = x - state.point.x
+    point = replace(state.point, x=x)
     state = replace(state, summary=replace(state.summary.moved(step), value=0.0), point=point, model=point)
     if isinstance(state, CheckedNewtonState):
         state.correction = replace(state.correction.moved(step), checked=None, rows=0)
@@ -104,7 +106,8 @@ def _newton(state: OnlineNewtonState, change: ColumnChange, model: LinearModel) 
 def _without_intercept(summary: QuadraticModel) -> QuadraticModel:
     """Its least value over the intercept, as a function of the rest."""
     curvature = summary.curvature.centred()
-    matrix, gradient = dense(curvature.matrix).copy(), summary.gradient.copy()
+    matrix = dense(curvature.matrix).copy()
+    gradient = summary.gradient.copy()
     gradient[:-1] -= gradient[-1] * (0.0 if curvature.shift is None else curvature.shift)
     gradient[-1] = matrix[:, -1] = 0.0
     if isinstance(curvature, FactoredHessian):
@@ -115,8 +118,11 @@ def _without_intercept(summary: QuadraticModel) -> QuadraticModel:
 
 def _tracking(state: TrackingState, change: ColumnChange, model: LinearModel) -> Progress:
     """Kalman filters start again from the plain one."""
-    old, origins, before = Bank(*state.banks), change.origins, change.before
-    made, fillers = banks.blank(len(old.factor), model.width + 1, 0), change.fillers * model.intercept
+    old = Bank(*state.banks)
+    origins = change.origins
+    before = change.before
+    made = banks.blank(len(old.factor), model.width + 1, 0)
+    fillers = change.fillers * model.intercept
     for k in range(len(old.factor)):
         x = banks.intercept_last(old.columns[k, layout.MODEL, :-1], model.intercept)
         x = change.without_dropped(x, old.columns[k, layout.MEAN, 1:-1], model.intercept)
@@ -139,7 +145,9 @@ def _sparse(state: SparseSkipState, change: ColumnChange, model: LinearModel) ->
     assert state.listed is not None
     # The intercept's index is −1, and stays so.
     places = np.append(np.where((own := destinations(change.origins, change.before)) < 0, -2, own), -1)
-    listed, columns, centred = places[state.listed], places[state.columns], places[state.centred]
+    listed = places[state.listed]
+    columns = places[state.columns]
+    centred = places[state.centred]
     shifts = dict(zip(centred[centred >= 0].tolist(), state.shift[centred >= 0].tolist(), strict=True))
     shifts |= {int(j): float(change.new_means[j]) for j in np.flatnonzero(change.new_means * model.intercept)}
     blank = Iterate(np.empty(0), np.empty(0), state.model.qp_solves)

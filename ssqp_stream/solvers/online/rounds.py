@@ -25,20 +25,26 @@ from ssqp_stream.solvers.online.monitor import (
 from ssqp_stream.solvers.online.newton import OnlineNewton
 
 # The model is audited when the rows have grown by the first factor, or by the second if it is read or is suspect.
-_AUDIT_GROWTH, _AUDIT_GROWTH_WHEN_READ = 1.5, 1.02
+_AUDIT_GROWTH = 1.5
+_AUDIT_GROWTH_WHEN_READ = 1.02
 # Before this many rows a model is rough anyway, so it is audited only if it is read.
 _FIRST_AUDIT = 2048
 # An audit costs the model's size, so unasked it waits for a row for each few variables, but never for more than this.
-_VARIABLES_PER_ROW, _LONGEST_WAIT = 4, 1 << 22
+_VARIABLES_PER_ROW = 4
+_LONGEST_WAIT = 1 << 22
 # The next window comes when the rows have grown by the first factor, or by the second once there are this many.
-_WINDOW_GROWTH, _LATER_WINDOW_GROWTH, _YOUNG_ROWS = 1.25, 4, 50_000
+_WINDOW_GROWTH = 1.25
+_LATER_WINDOW_GROWTH = 4
+_YOUNG_ROWS = 50_000
 
 
 class RoundDriver:
     """Plans a round, has its reports gathered, and lets the method absorb them."""
 
     def __init__(self, method: StreamMethod[Any]) -> None:
-        self.method, model, watched = method, method.program.objective, method.watched
+        self.method = method
+        model = method.program.objective
+        watched = method.watched
         self._audits = watched and not method.any_order
         if method.inference and not isinstance(method, OnlineNewton):
             raise InputError(
@@ -52,11 +58,14 @@ class RoundDriver:
     @cached_property
     def plan(self) -> Plan:
         """The open round."""
-        state, monitor = self.method.state, self._monitor
+        state = self.method.state
+        monitor = self._monitor
         due = self._advises and not monitor.advised and state.tally.used >= monitor.next_window
-        plan, audit = self.method.plan(), self.audit_rate
+        plan = self.method.plan()
+        audit = self.audit_rate
         if self.method.inference:
-            plan, audit = replace(plan, rows=min(plan.rows, ROUND_VALUES // self.method.program.objective.size)), 1.0
+            plan = replace(plan, rows=min(plan.rows, ROUND_VALUES // self.method.program.objective.size))
+            audit = 1.0
         return replace(
             plan, audit=audit,
             window=(WINDOW_ROWS - len(monitor.window or ())) * due,
@@ -89,7 +98,8 @@ class RoundDriver:
 
     def watch(self, audited: Sequence[Rows], window: Sequence[Rows]) -> None:
         """Give the monitor these rows, which the model has learnt."""
-        state, model = self.method.state, self.method.program.objective
+        state = self.method.state
+        model = self.method.program.objective
         if any(audited):
             state.monitor = self._monitor.with_sample(audited, np.random.default_rng([state.tally.used, 3]))
             if state.tally.used >= _FIRST_AUDIT:
@@ -108,7 +118,8 @@ class RoundDriver:
                 state.monitor = replace(monitor, window=None, next_window=later, wins=monitor.wins + won)
 
     def _audit(self, growth: float, least: int = 0) -> None:
-        state, monitor = self.method.state, self._monitor
+        state = self.method.state
+        monitor = self._monitor
         wait = min(max((growth - 1) * monitor.audited, least), _LONGEST_WAIT)
         if self._audits and monitor.sample and state.tally.used > monitor.audited + wait:
             state.suspect = is_suspect(self.method.program, self.method.published().x, monitor.sample)

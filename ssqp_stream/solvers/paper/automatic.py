@@ -42,7 +42,10 @@ class AutomaticSteps(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         y = self.corrections[worker] if worker in self.corrections else np.mean([*self.corrections.values()], axis=0)
-        x, counts, samples, root = self.x, RowCounts(), [], self.root
+        x = self.x
+        counts = RowCounts()
+        samples = []
+        root = self.root
         for step, rows in enumerate(Rows.dealt(list(blocks), self.steps)):
             batch = objective.minibatch(
                 x, rows, replace(self.sampling, phase=(self.sampling.phase + _GOLDEN * step) % 1)
@@ -72,7 +75,9 @@ class AutomaticMethod(PaperMethod[Any]):
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         state = self.state
-        state.curvature, state.weight, state.tally = expansion.mean().curvature, expansion.weight, tally
+        state.curvature = expansion.mean().curvature
+        state.weight = expansion.weight
+        state.tally = tally
         self._begin([0], expansion.mean().gradient)
 
     def _begin(self, workers: Sequence[int], gradient: Array) -> None:
@@ -86,7 +91,8 @@ class AutomaticMethod(PaperMethod[Any]):
         return super().plan() if self._piloting else self._next_steps()
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
-        state, piloting = self.state, self._piloting
+        state = self.state
+        piloting = self._piloting
         rows = Rows.join([*([state.pilot] if state.pilot else []), *sweep.aside]) if piloting else None
         super()._update(plan, reports, sweep)
         state.weight += sweep.tally.weight
@@ -104,10 +110,8 @@ class AutomaticMethod(PaperMethod[Any]):
         return weight / (weight + self._horizon * (1.0 if self.program.objective.quadratic else 0.5))
 
     def _sampling(self, metric: Metric) -> Sampling:
-        rng, rate = (
-            np.random.default_rng([self.settings.seed, self.state.t, 1]),
-            self.pace.curvature_rate(self.state.tally.used),
-        )
+        rng = np.random.default_rng([self.settings.seed, self.state.t, 1])
+        rate = self.pace.curvature_rate(self.state.tally.used)
         return Sampling(rate, rng.random(), metric.shift, metric.probes(rng) if rate < 1 else None)
 
 
@@ -129,13 +133,15 @@ class AutomaticSkip(AutomaticMethod, SsqpSkip):
         self.state = AutomaticSkipState(self.state.point, self.state.model)
 
     def _begin(self, workers: Sequence[int], gradient: Array) -> None:
-        self.state.corrections, self.state.workers = dict.fromkeys(workers, gradient), len(workers)
+        self.state.corrections = dict.fromkeys(workers, gradient)
+        self.state.workers = len(workers)
 
     def qp_probability(self) -> float:
         return 1.0 if self._piloting else self.pace.probability(self.state.t, self.state.tally.used)
 
     def _next_steps(self) -> Plan:
-        state, metric = self.state, Metric(self._metric())
+        state = self.state
+        metric = Metric(self._metric())
         steps = coin_tosses(self.settings.seed, state.t, self.qp_probability())
         return AutomaticSteps(
             state.point.x, steps, steps * self.pace.batch_size(state.tally.used), self._sampling(metric),
@@ -146,7 +152,8 @@ class AutomaticSkip(AutomaticMethod, SsqpSkip):
     def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         assert isinstance(plan, AutomaticSteps)
         reports = [report for report in reports if report.sweep.tally.weight > 0]
-        (x_tilde, y), weights = averaged(reports), np.array([report.sweep.tally.weight for report in reports])
+        x_tilde, y = averaged(reports)
+        weights = np.array([report.sweep.tally.weight for report in reports])
         due = weights.sum() / (plan.horizon + weights.sum())
         # If fewer workers had rows than the plan expected, their steps were too long.
         taken = np.average(weights / (plan.horizon / plan.workers + weights), weights=weights)

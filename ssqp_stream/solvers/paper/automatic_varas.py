@@ -18,20 +18,30 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 
 # In the metric κ is small, for which Theorem 3 has α = ½ and weights that grow geometrically. Its step is a third of
 # 1/L, which leaves room for an L below the true 1.
-_STEPS, _SMOOTHNESS, _CONVEXITY = 12, 0.5, 0.2
+_STEPS = 12
+_SMOOTHNESS = 0.5
+_CONVEXITY = 0.2
 # An epoch draws this many rows a variable, but at first no more than this share of the table.
-_ROWS_A_VARIABLE, _LEAST_DRAW, _MOST_SHARE = 300, 8192, 0.2
+_ROWS_A_VARIABLE = 300
+_LEAST_DRAW = 8192
+_MOST_SHARE = 0.2
 
 
 class AutomaticVaras:
     """VARAS with guards: rows are drawn by leverage, and an epoch that raises the merit is rejected and raises L."""
 
     name = "varas"
-    monotone, patience = True, PATIENCE
+    monotone = True
+    patience = PATIENCE
 
     def __init__(self, program: Program, table: Dataset, settings: Settings) -> None:
-        self.program, self.table, self.settings, self.gradients = program, table, settings, 0
-        self._smoothness, self._growth, self._rng = _SMOOTHNESS, 1.0, np.random.default_rng(settings.seed)
+        self.program = program
+        self.table = table
+        self.settings = settings
+        self.gradients = 0
+        self._smoothness = _SMOOTHNESS
+        self._growth = 1.0
+        self._rng = np.random.default_rng(settings.seed)
 
     def _draw(self, rows: int) -> int:
         if self.settings.batch_size:
@@ -40,7 +50,8 @@ class AutomaticVaras:
         return max(min(_STEPS, 3 * rows), round(min(self._growth * min(wanted, _MOST_SHARE * rows), _STEPS * rows)))
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
-        metric, rate = proposal.qp.metric, self._draw(sweep.tally.used) / sweep.tally.used
+        metric = proposal.qp.metric
+        rate = self._draw(sweep.tally.used) / sweep.tally.used
         if rate > 0.5 or sweep.tally.used < _LEAST_DRAW:
             return Sampling(shift=metric.shift)
         return Sampling(rate, self._rng.random(), metric.shift, metric.probes(self._rng), draw=True)
@@ -57,7 +68,8 @@ class AutomaticVaras:
         return [part.reweighted(len(rows) / len(part)) for part in Rows.dealt([rows], _STEPS)]
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate | None:
-        batches, x = self._minibatches(sweep), sqp.point.x
+        batches = self._minibatches(sweep)
+        x = sqp.point.x
         epoch = Epoch(len(batches), 0.5, 2 / (3 * self._smoothness), _CONVEXITY, geometric=True)
         try:
             average, z = run_epoch(
@@ -72,7 +84,8 @@ class AutomaticVaras:
 
     def _landed(self, sqp: LineSearchSqp, found: Iterate, proposal: Proposal, rows: Rows) -> Iterate:
         """An epoch's average only halves its distance to a bound or a zero. One proximal step lands on them."""
-        program, objective = self.program, self.program.objective
+        program = self.program
+        objective = self.program.objective
         movable = program.constraints.box_lower < program.constraints.box_upper
         if not (program.regulariser.l1.any() or proposal.step.multipliers[program.constraints.count :][movable].any()):
             return found

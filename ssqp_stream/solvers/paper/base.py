@@ -75,7 +75,8 @@ class PaperMethod(StreamMethod[State]):
 
     def _learn_metric(self, sweep: PassResult, share: float) -> None:
         if self.settings.precondition:
-            old, new = self.state.curvature, sweep.expansion.mean().curvature
+            old = self.state.curvature
+            new = sweep.expansion.mean().curvature
             self.state.curvature = new if old is None else (old * (1 - share) + new * share).centred()
 
     def _metric(self) -> Hessian:

@@ -29,14 +29,17 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, project_feasible
 
 _BATCH = 16
 # Probes of the first minibatch, and the steps after it that each have one.
-_FIRST_PROBES, _EARLY_STEPS = 12, 48
+_FIRST_PROBES = 12
+_EARLY_STEPS = 48
 # A step starts at this share of what would minimise its own minibatch, and falls as 1/√t after _STEADY·L² steps.
-_STEP, _STEADY = 0.5, 16
+_STEP = 0.5
+_STEADY = 16
 # μ for the rule p = √(2μη), as a share of the mean curvature.
 _CONVEXITY = 0.15
 # A violation, as a share of the constraint's scale, that is not left to later steps.
 _FAR = 0.05
-_RANK, _REMEMBERED_PROBES = 16, 400
+_RANK = 16
+_REMEMBERED_PROBES = 400
 
 
 def _diagonal(entries: Array) -> LowRankHessian:
@@ -72,27 +75,34 @@ class ProbedSteps(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         given = Rows.join(list(blocks))
-        rows, x, y = objective.finite_rows(given), self.start, self.corrections.get(worker, 0 * self.x)
-        weight, rng = float(rows.weights.sum()), np.random.default_rng([self.seed, self.t, worker, 2])
+        rows = objective.finite_rows(given)
+        x = self.start
+        y = self.corrections.get(worker, 0 * self.x)
+        weight = float(rows.weights.sum())
+        rng = np.random.default_rng([self.seed, self.t, worker, 2])
         counts = RowCounts(len(rows), len(given) - len(rows), weight, objective.value(self.x, rows) if weight else 0.0)
-        diagonal, smoothness, step_sum = self.diagonal, self.smoothness, 0.0
+        diagonal = self.diagonal
+        smoothness = self.smoothness
+        step_sum = 0.0
         responses: list[Array] = []
         for t, part in enumerate(Rows.dealt([rows], math.ceil(len(rows) / self.batch)), self.t):
             batch = Minibatch(objective.gradient(x, part), RowCounts(weight=float(part.weights.sum())), part)
-            gradient, share = batch.gradient / batch.counts.weight - y, max(4 / (t + 8), 0.01)
+            gradient = batch.gradient / batch.counts.weight - y
+            share = max(4 / (t + 8), 0.01)
             shares = [share * (1 + (t >= _EARLY_STEPS))] * (t < _EARLY_STEPS or t % 2)
             if diagonal is None:
-                diagonal, shares = (np.abs(gradient) @ self.sizes or 1.0) / self.sizes**2, [0.9] * _FIRST_PROBES
+                diagonal = (np.abs(gradient) @ self.sizes or 1.0) / self.sizes**2
+                shares = [0.9] * _FIRST_PROBES
             for own in shares:
                 diagonal = self._probed(objective, x, batch, gradient, diagonal, own, rng, responses if t else [])
             # A short minibatch, as a live source gives, takes a short step.
-            eta, direction = (
-                _STEP * self.decay / smoothness * min(1.0, len(part) / self.batch),
-                self._solve(gradient, diagonal + self.bends),
-            )
+            eta = _STEP * self.decay / smoothness * min(1.0, len(part) / self.batch)
+            direction = self._solve(gradient, diagonal + self.bends)
             length, bend = secant_length(objective, x, direction, gradient, batch, eta)
             smoothness += share * (min(bend * len(part) / self.batch, 4 * smoothness) - smoothness)
-            x, step_sum, smoothness = x - length * direction, step_sum + eta, max(smoothness, _STEP)
+            x = x - length * direction
+            step_sum = step_sum + eta
+            smoothness = max(smoothness, _STEP)
         curvature = _diagonal(0 * x if diagonal is None else weight * diagonal)
         sweep = PassResult(QuadraticModel(weight, 0.0, 0 * x, curvature), (), counts)
         return ProbedReport(worker, sweep, x, y, smoothness, step_sum, responses) if weight else Report(worker, sweep)
@@ -163,7 +173,8 @@ class ProbedSkip(AveragedSkip):
         return round(self._step_rows / max(p, 1 / 16, 4 / (self.state.t + 4)))
 
     def plan(self) -> Plan:
-        state, steps = self.state, self._steps()
+        state = self.state
+        steps = self._steps()
         return ProbedSteps(
             state.model.x, steps, steps * self._step_rows, start=state.point.x, t=state.t, seed=self.settings.seed,
             decay=self._decay, batch=self._batch, corrections=state.corrections, smoothness=state.smoothness,
@@ -173,7 +184,8 @@ class ProbedSkip(AveragedSkip):
         )  # fmt: skip
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
-        state, stepped = self.state, [report for report in reports if isinstance(report, ProbedReport)]
+        state = self.state
+        stepped = [report for report in reports if isinstance(report, ProbedReport)]
         weights = [report.sweep.tally.weight for report in stepped]
         smoothness, step_sum = np.average([(r.smoothness, r.step_sum) for r in stepped], axis=0, weights=weights)
         self._add_responses([response for report in stepped for response in report.responses])
@@ -191,7 +203,8 @@ class ProbedSkip(AveragedSkip):
 
     def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
         """An iterate far outside a curved constraint would spoil the average for long, so it is brought back."""
-        point, constraints = super()._step(before, centre, gradient, metric), self.program.constraints
+        point = super()._step(before, centre, gradient, metric)
+        constraints = self.program.constraints
         far = constraints.relative_violation(point.x, constraints.linearise(point.x)) > _FAR
         return project_feasible(self.program, metric, point) if far and self.settings.gamma is None else point
 
@@ -205,11 +218,13 @@ class ProbedSkip(AveragedSkip):
 
     def _strong(self) -> Array:
         """The responses' covariance is about H². Directions count as far as they exceed what chance would give."""
-        state, size = self.state, self.program.objective.size
+        state = self.state
+        size = self.program.objective.size
         if state.responses is None or state.probes < 2 * _RANK:
             return np.empty((0, size))
         shares = row_norms(state.responses) ** 2 / state.probes
-        chance, bulk = (size**-0.5 + state.probes**-0.5) ** 2, 1.0
+        chance = (size**-0.5 + state.probes**-0.5) ** 2
+        bulk = 1.0
         # Marchenko and Pastur's edge, for the variance that the directions above it leave.
         for _ in range(_RANK):
             bulk = max(1 - shares[shares > 3 * chance * bulk].sum(), 1e-4)

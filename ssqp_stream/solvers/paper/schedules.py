@@ -10,7 +10,9 @@ from ssqp_stream.solvers.settings import Settings
 
 # Automatic minibatches start small, so that short streams get early models, and grow by a factor a step.
 # A round is then about a third of the rows so far, which costs pooled steps nothing in accuracy.
-_FIRST_BATCH, _GROWTH, _LARGEST_BATCH = 4, 1.05, 1 << 20
+_FIRST_BATCH = 4
+_GROWTH = 1.05
+_LARGEST_BATCH = 1 << 20
 PAPER_BATCH = 256
 # With `memory`, a round takes this share of it, so that the model is never stale on the scale that it tracks.
 _ROUNDS_PER_MEMORY = 200
@@ -19,7 +21,8 @@ CONVEXITY = 0.75
 _ROOT_BATCH = 20
 # A worker holds its round's rows, so a round is expected to have about this many values at most.
 ROUND_VALUES = 1 << 23
-_CURVATURE_ROWS, _LEAST_RATE = 30, 1 / 256
+_CURVATURE_ROWS = 30
+_LEAST_RATE = 1 / 256
 
 
 @dataclass(frozen=True)

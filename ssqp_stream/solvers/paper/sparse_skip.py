@@ -31,11 +31,13 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFu
 # The first rows show the offsets and the target's scale. Until there are this many, each round starts them again.
 _PILOT_ROWS = 256
 # After n rows a round is expected to have this many times n^¾, as under the dense schedule. It is cut at twice that.
-_ROUND_ROWS, _LONGEST = 3.0, 2
+_ROUND_ROWS = 3.0
+_LONGEST = 2
 _ROUNDS_PER_MEMORY = 4
 _MEAN_ROWS = 64
 # The change in predictions, in standard deviations of the noise, at which rounds keep their length.
-_UPSET, _LEAST_PACE = 0.02, 0.05
+_UPSET = 0.02
+_LEAST_PACE = 0.05
 
 
 def _blank_table(count: int) -> Array:
@@ -72,8 +74,10 @@ class SparseSkip(StreamMethod[SparseSkipState]):
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
         assert isinstance(program.objective, LinearModel)
-        self._model, self.name = program.objective, "ssqp" if settings.method == "ssqp" else "skip"
-        constraints, regulariser = program.constraints, program.regulariser
+        self._model = program.objective
+        self.name = "ssqp" if settings.method == "ssqp" else "skip"
+        constraints = program.constraints
+        regulariser = program.regulariser
         self._support = constraints.support()
         self._part: tuple[Array, Program, Array] | None = None
         # The columns that are pulled towards 0 or a bound. Only those that have left 0 need to be in the QP.
@@ -85,7 +89,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._whole: tuple[Iterate, Iterate] | None = None
         self._latest: Rows | None = None
         self._places = np.zeros(self._model.width, np.int16)
-        table, moved = _blank_table(self._model.width + 1), np.flatnonzero(program.start)
+        table = _blank_table(self._model.width + 1)
+        moved = np.flatnonzero(program.start)
         table[moved, WEIGHT] = program.start[moved]
         first = Iterate(np.empty(0), np.zeros(constraints.count))
         self.state = SparseSkipState(first, first, table=table)
@@ -108,8 +113,10 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._places[state.centred] = np.arange(1, len(state.centred) + 1)
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
-        state, curvature = self.state, expansion.curvature
-        entries, width = curvature.entries * tally.used / expansion.weight, self._model.width
+        state = self.state
+        curvature = expansion.curvature
+        entries = curvature.entries * tally.used / expansion.weight
+        width = self._model.width
         if curvature.shift is not None and not isinstance(curvature, LowRankHessian):
             entries = curvature.centred().entries * tally.used / expansion.weight
         usual = max(entries[-1] / tally.used if self._model.intercept else 0.0, kernels.LEAST_CURVATURE)
@@ -122,7 +129,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         return bool(self.state.running[kernels.SEEN] < _PILOT_ROWS)
 
     def qp_probability(self) -> float:
-        settings, state = self.settings, self.state
+        settings = self.settings
+        state = self.state
         if settings.method == "ssqp" or state.t < settings.kickstart:
             return 1.0
         seen = max(state.running[kernels.SEEN], _PILOT_ROWS)
@@ -151,7 +159,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             for report in reports
             for block in report.sweep.aside
         ]
-        count, self._sums = sum(map(len, blocks)), np.zeros(4)
+        count = sum(map(len, blocks))
+        self._sums = np.zeros(4)
         if self._piloting and blocks:
             self._pilot(Rows.join(blocks).finite_rows())
         else:
@@ -164,7 +173,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         super().absorb(plan, [Report.of_counts(tally)])
 
     def _local_steps(self, rows: Rows) -> None:
-        state, rows = self.state, rows.contiguous()
+        state = self.state
+        rows = rows.contiguous()
         constants = np.array([self._model.intercept, state.fade, *state.balance])
         kernels.local_steps(
             *self._model._loss(), rows.features.data, rows.features.indices, rows.features.indptr, rows.target,
@@ -172,7 +182,9 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         )  # fmt: skip
 
     def _pilot(self, fresh: Rows) -> None:
-        state, table, model = self.state, self.state.table, self._model
+        state = self.state
+        table = self.state.table
+        model = self._model
         if not len(fresh):
             return
         earlier = state.pilot or fresh[:0]
@@ -209,7 +221,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._local_steps(rows[len(earlier) :])
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
-        state, used = self.state, sweep.tally.used
+        state = self.state
+        used = sweep.tally.used
         # The paper's update of y, (p/2η)·H(x̂ − x̃), is this share of the way to the force that the QP found.
         share = 0.0 if self._piloting else min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
         self._synchronise(self._sums[0] or 1.0, share * (self.settings.method != "ssqp"))
@@ -220,7 +233,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def _restricted(self) -> tuple[Array, Program, Array]:
         """The QP's columns, the program on them, and the scale of each for as long as no row has had it."""
-        state, pulled = self.state, self._pulled
+        state = self.state
+        pulled = self._pulled
         moved = pulled[state.table[pulled, WEIGHT] != 0]
         columns = self._support
         if len(moved) or len(state.centred):
@@ -234,7 +248,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def _step_sizes(self, own: Array, scales: Array) -> Array:
         """The diagonal H⁻¹η, for these rows of the table."""
-        running, seen = self.state.running, own[:, UNIT] > 0
+        running = self.state.running
+        seen = own[:, UNIT] > 0
         unit = np.where(seen, own[:, UNIT], scales**-2.0)
         gains = unit * math.exp(running[kernels.GAIN])
         information = own[:, INFORMATION] * np.where(seen, 1.0, unit) * self.state.fade
@@ -246,7 +261,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         """The round's last rows at the QP's columns."""
         if not self._latest:
             return None
-        rows, last = self._latest.finite_rows().features, len(columns) - 1
+        rows = self._latest.finite_rows().features
+        last = len(columns) - 1
         places = np.minimum(np.searchsorted(columns, rows.indices), last)
         values = rows.data * (columns[places] == rows.indices)
         return csr(values, places.astype(np.int32), rows.indptr, len(columns)) if rows.shape[0] else None
@@ -261,25 +277,30 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def _synchronise(self, elapsed: float, share: float) -> None:
         """The step whose coin showed heads: the QP, and then `share` of the way to the y that it implies."""
-        state, count = self.state, self.program.constraints.count
+        state = self.state
+        count = self.program.constraints.count
         if not self._constrained:
             # There is nothing to solve. A new object tells `published` that the table has changed.
             state.point = state.model = replace(state.model)
             return
         columns, part, scales = self._restricted()
-        own, shift = state.table[columns], np.zeros(len(columns))
+        own = state.table[columns]
+        shift = np.zeros(len(columns))
         shift[np.searchsorted(columns, state.centred)] = state.shift
-        sizes, reached = self._step_sizes(own, scales), own[:, WEIGHT] + elapsed * own[:, DRIFT]
+        sizes = self._step_sizes(own, scales)
+        reached = own[:, WEIGHT] + elapsed * own[:, DRIFT]
         # A diagonal takes it for cheap to move every common column the same way, which is what bounds on predictions
         # ask. So the metric also has the mean row, the Hessian's strongest direction.
-        sample, factors = self._sample(columns), np.empty((0, len(columns)))
+        sample = self._sample(columns)
+        factors = np.empty((0, len(columns)))
         if sample is not None:
             mean = np.bincount(sample.indices, sample.data, len(columns)) / sample.shape[0] - shift
             mean[-1] += self._model.intercept
             factors = math.sqrt(state.running[kernels.CURVATURE]) * mean[None, :]
         # In the table's variables the intercept is about the shift, and in the program's it is not.
         centred = LowRankHessian(factors, None, rest=1 / (elapsed * sizes))
-        centre, y = reached.copy(), own[:, DRIFT] / sizes
+        centre = reached.copy()
+        y = own[:, DRIFT] / sizes
         centre[-1] -= shift @ centre
         warm = np.append(state.model.multipliers[:count], np.zeros(len(columns)))
         metric = replace(centred, shift=shift[:-1] if self._model.intercept else None)
@@ -290,9 +311,12 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         x[-1] += shift @ x
         drift = sizes * (y + share * (centred @ (x - reached)))
         state.table[state.columns, DRIFT] = 0.0
-        state.table[columns, WEIGHT], state.table[columns, DRIFT] = x, drift
+        state.table[columns, WEIGHT] = x
+        state.table[columns, DRIFT] = drift
         state.balance = np.array([drift / sizes @ x, drift[-1] / sizes[-1] * self._model.intercept])
-        state.columns, state.point, state.model = np.where(columns == self._model.width, -1, columns), point, point
+        state.columns = np.where(columns == self._model.width, -1, columns)
+        state.point = point
+        state.model = point
 
     def _prox(self, part: Program, metric: Hessian, gradient: Array, centre: Iterate) -> Iterate:
         """Steps of a diagonal metric can end far outside a curved constraint, so its linearisation is renewed."""
@@ -309,7 +333,9 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state = self.state
         state.table[state.columns, DRIFT], state.balance = 0.0, np.zeros(2)
         blank = Iterate(np.empty(0), np.zeros(self.program.constraints.count), state.model.qp_solves)
-        state.columns, state.point, state.model = state.columns[:0], blank, blank
+        state.columns = state.columns[:0]
+        state.point = blank
+        state.model = blank
         if state.running[kernels.SEEN]:
             self._synchronise(1.0, 0.0)
         else:
@@ -318,12 +344,15 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             found = find_feasible_point(replace(self.program, start=self.program.constraints.clip(x)))
             x = self.program.start if isinstance(found, Conflict) else found
             moved = np.flatnonzero(x != state.table[: len(x), WEIGHT])
-            state.table[moved, WEIGHT], self._whole = x[moved], None
+            state.table[moved, WEIGHT] = x[moved]
+            self._whole = None
 
     def published(self) -> Iterate:
-        state, count = self.state, self.program.constraints.count
+        state = self.state
+        count = self.program.constraints.count
         if self._whole is None or self._whole[0] is not state.model:
-            x, multipliers = state.table[: self._model.size, WEIGHT].copy(), np.zeros(count + self._model.size)
+            x = state.table[: self._model.size, WEIGHT].copy()
+            multipliers = np.zeros(count + self._model.size)
             x[-1] -= state.shift @ x[state.centred]
             # The QP's own intercept, which has no rounding from the shift.
             x[state.columns] = state.model.x

@@ -35,13 +35,15 @@ class LocalSteps(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         given = Rows.join(list(blocks))
-        sweep, rows = objective.sweep(self.x, given, self.sampling), objective.finite_rows(given)
+        sweep = objective.sweep(self.x, given, self.sampling)
+        rows = objective.finite_rows(given)
         if sweep.tally.weight == 0:
             return Report(worker, sweep)
         # However many rows a worker has, it splits them into the round's minibatches.
         ends = np.linspace(0, len(rows), self.steps + 1)[1:].round().astype(np.int64)
         y = self.corrections.get(worker, sweep.expansion.mean().gradient)
-        x, precondition = self.x, None if self.inverse is None else self.inverse.__matmul__
+        x = self.x
+        precondition = None if self.inverse is None else self.inverse.__matmul__
         for (start, end), eta in zip(pairwise([0, *ends]), self.step_sizes, strict=True):
             x = local_step(objective, x, y, objective.minibatch(x, rows[start:end]), eta, precondition)
         return Report(worker, sweep, x, y)
@@ -96,7 +98,8 @@ class SsqpSkip(PaperMethod[SkipState]):
         )  # fmt: skip
 
     def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
-        state, reports = self.state, [report for report in reports if report.sweep.tally.weight > 0]
+        state = self.state
+        reports = [report for report in reports if report.sweep.tally.weight > 0]
         self._learn_metric(sweep, self._share(sweep))
         if not isinstance(plan, LocalSteps):
             state.corrections = {report.worker: report.sweep.expansion.mean().gradient for report in reports}

@@ -36,7 +36,8 @@ class Epoch:
     @classmethod
     def scheduled(cls, s: int, n: int, L: float, mu: float) -> "Epoch":
         """Epoch s = 1, 2, … for n minibatches. Up to s₀, α is ½, as in the theorem's proof."""
-        s_0, kappa = math.floor(math.log2(n)) + 1, L / mu if mu else math.inf
+        s_0 = math.floor(math.log2(n)) + 1
+        kappa = L / mu if mu else math.inf
         alpha = 0.5 if s <= s_0 else min(0.5, max(2 / (s - s_0 + 4), math.sqrt(n / (3 * kappa))))
         level = s <= s_0 or (s <= s_0 + math.sqrt(12 * kappa / n) - 4 and n < 3 * kappa / 4)
         return cls(2 ** (min(s, s_0) - 1), alpha, 1 / (3 * alpha * L), mu, not level)
@@ -64,8 +65,13 @@ def run_epoch(
     damping: float,
 ) -> tuple[Array, Iterate]:
     """Returns x̃_s and the last z. A minibatch's weights make its summed gradient an estimate of the mean."""
-    objective, alpha, beta, mu = program.objective, epoch.alpha, epoch.beta, epoch.mu
-    x, average, growth = x_tilde, np.zeros(len(x_tilde)), 1 + mu * beta
+    objective = program.objective
+    alpha = epoch.alpha
+    beta = epoch.beta
+    mu = epoch.mu
+    x = x_tilde
+    average = np.zeros(len(x_tilde))
+    growth = 1 + mu * beta
     qp = step_qp(program, metric * (growth / beta), x_tilde, gamma, damping)
     for theta, batch in zip(epoch.weights(), batches, strict=False):
         y = (growth * ((1 - alpha - OMEGA) * x + OMEGA * x_tilde) + alpha * z.x) / (1 + mu * beta * (1 - alpha))
@@ -87,17 +93,22 @@ class Varas:
     name = "varas"
 
     def __init__(self, program: Program, table: Dataset, settings: Settings) -> None:
-        self.program, self.table, self.settings = program, table, settings
-        self.monotone, self.gradients = settings.precondition, 0
+        self.program = program
+        self.table = table
+        self.settings = settings
+        self.monotone = settings.precondition
+        self.gradients = 0
         self.patience = PATIENCE if self.monotone else math.inf
-        self._s, self._smoothness = 0, settings.L or 1 / (3 * (settings.step_size or 1 / 3))
+        self._s = 0
+        self._smoothness = settings.L or 1 / (3 * (settings.step_size or 1 / 3))
         self._z: Iterate | None = None
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
         return Sampling(shift=proposal.qp.metric.shift)
 
     def candidate(self, sqp: LineSearchSqp, sweep: PassResult, proposal: Proposal) -> Iterate:
-        settings, used = self.settings, sweep.tally.used
+        settings = self.settings
+        used = sweep.tally.used
         size = settings.batch_size or (max(1, used // 16) if settings.precondition else 1)
         self._s += 1
         epoch = Epoch.scheduled(self._s, math.ceil(used / size), self._smoothness, settings.mu or 0.0)
@@ -123,4 +134,5 @@ class Varas:
 
     def on_result(self, accepted: bool) -> None:
         if not accepted:
-            self._smoothness, self._z = 2 * self._smoothness, None
+            self._smoothness = 2 * self._smoothness
+            self._z = None

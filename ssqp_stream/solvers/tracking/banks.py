@@ -51,7 +51,8 @@ def selected(banks: Bank, index: slice | Array) -> Bank:
 
 def reshaped(banks: Bank, size: int, filters: int) -> Bank:
     """With further columns, which no row so far had, and with Kalman filters added or removed."""
-    before, made = banks.factor.shape[1], blank(len(banks.factor), size, filters)
+    before = banks.factor.shape[1]
+    made = blank(len(banks.factor), size, filters)
     for own, given in zip(made[1:4], banks[1:4], strict=True):
         own[:, : given.shape[1], :before], own[:, : given.shape[1], -1] = given[..., :-1], given[..., -1]
     made.scalars[:, :SHARES] = banks.scalars[:, :SHARES]
@@ -79,7 +80,8 @@ def of_expansion(expansion: QuadraticModel, x: Array, intercept: bool, rows: int
     scalars, columns, _, factor, estimates, _ = (part[0] for part in made)
     if curvature.shift is not None:
         columns[[MEAN, EXTREME, CENTRE], 1:size] = curvature.shift
-    centre, estimates[0] = columns[CENTRE, :size], intercept_first(x, intercept)
+    centre = columns[CENTRE, :size]
+    estimates[0] = intercept_first(x, intercept)
     gradient = intercept_first(expansion.gradient, intercept)
     columns[MODEL, :size] = estimates[0]
     estimates[0, 0] += centre @ estimates[0]
@@ -102,7 +104,8 @@ def of_expansion(expansion: QuadraticModel, x: Array, intercept: bool, rows: int
 
 def mean_loss(banks: Bank, model: int, x: Array, intercept: bool) -> QuadraticModel:
     """The quadratic model of one model's rows, about x."""
-    factor, centre = banks.factor[model], banks.columns[model, CENTRE, :-1]
+    factor = banks.factor[model]
+    centre = banks.columns[model, CENTRE, :-1]
     centred = intercept_first(x, intercept)
     centred[0] += centre @ centred
     gradient = (factor[:, :-1] @ centred - factor[:, -1]) @ factor[:, :-1]

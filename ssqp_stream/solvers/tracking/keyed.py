@@ -23,9 +23,12 @@ from ssqp_stream.solvers.tracking.method import Tracking, TrackingState, finding
 from ssqp_stream.solvers.tracking.models import KeyedModels
 from ssqp_stream.solvers.tracking.tracker import learn_apart
 
-MOST_KEYS, _MOST_BYTES = 250_000, 1 << 31
+MOST_KEYS = 250_000
+_MOST_BYTES = 1 << 31
 # A round has this many rows for each key, since their state may travel, within a least and a most in values.
-_ROWS_PER_KEY, _LEAST_ROWS, _ROUND_VALUES = 16, 4096, 1 << 22
+_ROWS_PER_KEY = 16
+_LEAST_ROWS = 4096
+_ROUND_VALUES = 1 << 22
 # A summary shows this many keys: those with the most rows, and those with the highest recent loss.
 _SHOWN = 10
 
@@ -71,7 +74,8 @@ class KeyedTracking(Tracking):
 
     def _owners(self, keys: Array) -> Array:
         """The place of each row's model, which is made if its key is new."""
-        places, before = self._places, len(self._places)
+        places = self._places
+        before = len(self._places)
         labels = keys.tolist()
         owners = np.fromiter(map(places.get, labels, repeat(-1)), np.int64, len(labels))
         for row in np.flatnonzero(owners < 0).tolist():
@@ -88,15 +92,18 @@ class KeyedTracking(Tracking):
                 self._room = self._blank(min(most, count + count // 4))
                 for own, given in zip(self._room, self.banks, strict=True):
                     own[:before] = given
-            self.state.banks, self.state.keys = Bank(*(part[:count] for part in self._room)), list(places)
+            self.state.banks = Bank(*(part[:count] for part in self._room))
+            self.state.keys = list(places)
         return owners
 
     def _learn(self, rows: Rows) -> None:
         assert rows.keys is not None
-        block, owners = self._packed(rows), self._owners(rows.keys)
+        block = self._packed(rows)
+        owners = self._owners(rows.keys)
         # Each key's rows together and in their order, so that its state stays in the cache.
         order = np.argsort(owners, kind="stable")
-        block, owners = block[order], owners[order]
+        block = block[order]
+        owners = owners[order]
         touched, firsts = np.unique(owners, return_index=True)
         if self.spread is None or self.workers == 1:
             self.tracker.learn(self.banks, block, owners)
@@ -107,7 +114,8 @@ class KeyedTracking(Tracking):
 
     def _learn_on_workers(self, block: Array, owners: Array, shares: Sequence[Array]) -> None:
         assert self.spread is not None
-        tracker, calls = self.tracker, []
+        tracker = self.tracker
+        calls = []
         for own in shares:
             part = slice(*np.searchsorted(owners, [own[0], own[-1] + 1]))
             state = banks.selected(self.banks, own)
@@ -118,7 +126,8 @@ class KeyedTracking(Tracking):
             tracker.scratch.sums[:] += sums
 
     def _finish(self, touched: Array) -> None:
-        constraints, models = self.program.constraints, np.empty((len(self._places), self._model.size))
+        constraints = self.program.constraints
+        models = np.empty((len(self._places), self._model.size))
         if len(touched) < len(models):
             models[: len(self.state.models)] = self.state.models
         models[touched] = constraints.clip(self._blends(touched))
@@ -133,7 +142,8 @@ class KeyedTracking(Tracking):
         self._finish(np.arange(len(self._places)))
 
     def _current(self) -> Iterate:
-        rows, first = self.banks.scalars[:, ROWS], Iterate.first(self.program)
+        rows = self.banks.scalars[:, ROWS]
+        first = Iterate.first(self.program)
         if not rows.any():
             return first
         return replace(first, x=self.program.constraints.clip(rows / rows.sum() @ self.state.models))
@@ -142,7 +152,8 @@ class KeyedTracking(Tracking):
         """A constraint at its worst among the keys. Each key has its own multipliers, so none is given."""
         models = self.state.models
         if isinstance(member, Box):
-            values, tolerance = models, np.zeros(1)
+            values = models
+            tolerance = np.zeros(1)
         else:
             values = (
                 (member.matrix @ models.T).T
@@ -160,7 +171,8 @@ class KeyedTracking(Tracking):
         }
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
-        state, scalars = self.state, self.banks.scalars.copy()
+        state = self.state
+        scalars = self.banks.scalars.copy()
         models = KeyedModels(state.keys, list(names), state.models, scalars, partial(findings, self._model.loss))
         shown = [np.argsort(-scalars[:, by], kind="stable")[:_SHOWN] for by in (ROWS, RECENT_LOSS)]
         found = {"keys": len(models), "models": models, "shown": models.at(np.concatenate(shown))}

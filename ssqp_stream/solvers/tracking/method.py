@@ -32,9 +32,12 @@ from ssqp_stream.solvers.tracking.tracker import FEATURES, NOISES, TARGET, TIME,
 # A row costs the square of the number of columns, for each filter.
 MOST_COLUMNS = 1024
 # A round only publishes, so it can be long. It is at most a quarter of `memory`.
-_LEAST_ROWS, _ROUND_ROWS, _ROUND_VALUES = 8, 1024, 1 << 24
+_LEAST_ROWS = 8
+_ROUND_ROWS = 1024
+_ROUND_VALUES = 1 << 24
 # Curved constraints' tangents are renewed after this many rows, or this share of the rows known to be remembered.
-_TANGENT_ROWS, _TANGENT_SHARE = 64, 0.05
+_TANGENT_ROWS = 64
+_TANGENT_SHARE = 0.05
 
 
 @dataclass
@@ -75,7 +78,8 @@ class Tracking(StreamMethod[TrackingState]):
         if obstacle := untrackable(program, settings):
             raise InputError(f"{self._reason} {obstacle}")
         assert isinstance(program.objective, LinearModel)
-        self._model, first = program.objective, Iterate.first(program)
+        self._model = program.objective
+        first = Iterate.first(program)
         # Whether the kernels' QP is the whole problem's.
         self.compiled = program.constraints.affine and not program.regulariser.l1.any()
         self.tracker = Tracker.of(program, settings, None)
@@ -104,7 +108,8 @@ class Tracking(StreamMethod[TrackingState]):
         return replace(self.state, banks=banks.selected(self.banks, slice(None)))
 
     def restore(self, state: TrackingState) -> None:
-        before, anchor = Bank(*state.banks), None if state.anchor is None else self._model.padded_point(state.anchor)
+        before = Bank(*state.banks)
+        anchor = None if state.anchor is None else self._model.padded_point(state.anchor)
         own = banks.reshaped(before, self.tracker.size, self.tracker.filters)
         if not self.settings.memory_seconds:
             own.scalars[:, layout.CLOCK] = np.nan
@@ -116,7 +121,8 @@ class Tracking(StreamMethod[TrackingState]):
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         own = banks.of_expansion(expansion, self.state.model.x, self._model.intercept, tally.used)
         own.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / _delta_over_residual(self._model.loss)
-        self.state.banks, self.state.tally = banks.reshaped(own, self.tracker.size, self.tracker.filters), tally
+        self.state.banks = banks.reshaped(own, self.tracker.size, self.tracker.filters)
+        self.state.tally = tally
         self.state.rounds = 1
 
     def expansion(self) -> QuadraticModel | None:
@@ -144,7 +150,8 @@ class Tracking(StreamMethod[TrackingState]):
         """The rows have done it all."""
 
     def _learn(self, rows: Rows) -> None:
-        block, start = self._packed(rows), 0
+        block = self._packed(rows)
+        start = 0
         while start < len(block):
             count = len(block) if self.program.constraints.affine else self.rows_to_renewal()
             part = block[start : start + count]
@@ -157,10 +164,12 @@ class Tracking(StreamMethod[TrackingState]):
 
     def renew_tangents(self) -> None:
         """If it is time to."""
-        state, rows = self.state, int(self.banks.scalars[0, ROWS])
+        state = self.state
+        rows = int(self.banks.scalars[0, ROWS])
         if self.program.constraints.affine or rows < state.renewal:
             return
-        state.anchor, earlier = self._finished(0).x, self.tracker
+        state.anchor = self._finished(0).x
+        earlier = self.tracker
         self.tracker = Tracker.of(self.program, self.settings, state.anchor)
         self.tracker.scratch.sums[:] = earlier.scratch.sums
         remembered = min(rows, self.settings.memory_rows or 0) if self.settings.memory else rows
@@ -171,7 +180,8 @@ class Tracking(StreamMethod[TrackingState]):
 
     def _finished(self, index: int) -> Iterate:
         """A model's blend, under what the kernels' QP leaves out: l1, and the curvature of constraints."""
-        program, x = self.program, self.program.constraints.clip(self._blends(index))
+        program = self.program
+        x = self.program.constraints.clip(self._blends(index))
         point = replace(Iterate.first(program), x=x)
         if not self.banks.scalars[index, ROWS] or not self.banks.scalars[index, layout.WEIGHT]:
             return point
@@ -186,7 +196,9 @@ class Tracking(StreamMethod[TrackingState]):
 
     def _multipliers(self) -> Array:
         """Those of the mean loss. A Kalman filter's are of its last row."""
-        size, count, shares = self.tracker.size, self.program.constraints.count, _published(self.banks.scalars[0])
+        size = self.tracker.size
+        count = self.program.constraints.count
+        shares = _published(self.banks.scalars[0])
         shares[0] /= self.banks.scalars[0, layout.WEIGHT] or 1.0
         own = shares @ self.tracker.scratch.multipliers
         own[0] = own[size + count :].sum()
@@ -199,19 +211,22 @@ class Tracking(StreamMethod[TrackingState]):
         return self._finished(0)
 
     def _publish(self) -> None:
-        state, point = self.state, self._current()
+        state = self.state
+        point = self._current()
         used, rejected, tested, loss, solves = self.tracker.take_sums().tolist()
         if not isinstance(self.settings.memory, str) and not self.keyed:
             self._note_wild_loss(RowCounts(int(used), loss=loss))
         state.point = state.model = replace(point, qp_solves=state.model.qp_solves + int(solves))
         state.tally += RowCounts(int(used), int(rejected), tested, loss)
-        state.t, state.rounds = state.t + int(used), state.rounds + (used > 0)
+        state.t = state.t + int(used)
+        state.rounds = state.rounds + (used > 0)
         rows = self.banks.scalars[:, ROWS]
         state.recent_loss = float(self.banks.scalars[:, layout.RECENT_LOSS] @ rows / (rows.sum() or 1.0))
 
     def _usual_loss(self) -> float:
         """By the target's running scale, which no wild row has spoilt."""
-        scalars, target = self.banks.scalars[0], self.banks.columns[0, :, -1]
+        scalars = self.banks.scalars[0]
+        target = self.banks.columns[0, :, -1]
         if scalars[ROWS] < LEAST_JUDGED:
             return 0.0
         return float(0.5 * scalars[layout.WEIGHT] * (target[layout.MEAN] ** 2 + target[layout.VARIANCE]))
@@ -229,7 +244,8 @@ class Tracking(StreamMethod[TrackingState]):
         self.tracker.learn(self.banks, np.full((len(owners), FEATURES + self._model.width), -1.0), owners)
 
     def reconstrain(self) -> None:
-        self.state.anchor, self.state.renewal = None, 1
+        self.state.anchor = None
+        self.state.renewal = 1
         self.tracker = Tracker.of(self.program, self.settings, None)
         self._constrain_all()
         self._publish()

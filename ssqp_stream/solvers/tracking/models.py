@@ -39,7 +39,8 @@ class KeyedModels(Mapping[str, dict[str, Any]]):
         return f"<{len(self):,} models>"
 
     def _entry(self, place: int) -> dict[str, Any]:
-        x, scalars = self.x[place].tolist(), self.scalars[place]
+        x = self.x[place].tolist()
+        scalars = self.scalars[place]
         return {
             "coefficients": dict(zip(self.names, x, strict=False)),
             "intercept": x[-1] if len(x) > len(self.names) else 0.0,

@@ -24,12 +24,17 @@ class OneRow:
     def __init__(self, learner: Learner) -> None:
         method = learner.method
         assert isinstance(method, Tracking)
-        self._method, self._owner = method, np.zeros(1, np.int64)
+        self._method = method
+        self._owner = np.zeros(1, np.int64)
         self._block = np.zeros((1, FEATURES + method.tracker.size - 1))
-        self._row, self._scalars = self._block[0], method.banks.scalars[0]
-        self._model, self._curved = method.banks.columns[0, MODEL, :-1], not method.program.constraints.affine
+        self._row = self._block[0]
+        self._scalars = method.banks.scalars[0]
+        self._model = method.banks.columns[0, MODEL, :-1]
+        self._curved = not method.program.constraints.affine
         self._bind()
-        self._watch, self._picked, self._draw = learner.watch, list[Array](), 0.0
+        self._watch = learner.watch
+        self._picked = list[Array]()
+        self._draw = 0.0
         self._rate = self._watch(Rows.of(np.empty((0, 0))))
 
     def _bind(self) -> None:
@@ -54,7 +59,8 @@ class OneRow:
     def _pick(self) -> None:
         self._picked.append(self._row.copy())
         if len(self._picked) == _PICKED_ROWS:
-            block, self._picked = np.array(self._picked), []
+            block = np.array(self._picked)
+            self._picked = []
             self._method.polish()
             self._rate = self._watch(Rows(block[:, FEATURES:], block[:, TARGET], block[:, WEIGHT]))
 

@@ -35,17 +35,22 @@ class Tracker:
     @classmethod
     def of(cls, program: Program, settings: Settings, anchor: Array | None) -> "Tracker":
         """A curved constraint enters as its tangent at `anchor`, which cuts off no feasible point, or not at all."""
-        model, constraints = program.objective, program.constraints
+        model = program.objective
+        constraints = program.constraints
         assert isinstance(model, LinearModel)
         at = constraints.clip(program.start) if anchor is None else anchor
-        loss, rows, intercept = model.loss, constraints.linearise(at), model.intercept
-        matrix, ends = dense(rows.jacobian), np.array([rows.lower, rows.upper, constraints.scale])
+        loss = model.loss
+        rows = constraints.linearise(at)
+        intercept = model.intercept
+        matrix = dense(rows.jacobian)
+        ends = np.array([rows.lower, rows.upper, constraints.scale])
         for block, own in zip(constraints.blocks, constraints.slices, strict=True):
             if anchor is None and not block.affine:
                 ends[:2, own] = [[-np.inf], [np.inf]]
             elif not isinstance(block, Affine):
                 ends[:2, own] += matrix[own] @ at - rows.values[own]
-        lower, upper = constraints.box_lower[-1], constraints.box_upper[-1]
+        lower = constraints.box_lower[-1]
+        upper = constraints.box_upper[-1]
         if intercept and (lower > -np.inf or upper < np.inf):
             # The kernels' intercept is about the centres, so its bounds are a row.
             matrix = np.vstack([matrix, np.eye(1, model.size, model.width)])
@@ -75,7 +80,8 @@ class Tracker:
 
     @cached_property
     def scratch(self) -> Scratch:
-        size, rows = self.size, len(self.setup.matrix)
+        size = self.size
+        rows = len(self.setup.matrix)
         return Scratch(
             np.zeros((8, max(size + 2, 16))), np.zeros((size, size + 1)), np.zeros((size + 2, size)),
             np.zeros((size + 2, size + 2)), np.zeros(size + 2, np.int64), np.zeros((self.filters + 1, size + rows)),
@@ -89,7 +95,8 @@ class Tracker:
 
     def learn(self, banks: Bank, rows: Array, owners: Array) -> None:
         """`banks` changes in place."""
-        rows, owners = np.require(rows, float, ["C", "W"]), np.require(owners, np.int64, ["C", "W"])
+        rows = np.require(rows, float, ["C", "W"])
+        owners = np.require(owners, np.int64, ["C", "W"])
         track(self.addresses(banks, rows, owners))
 
     def take_sums(self) -> Array:
@@ -101,6 +108,7 @@ class Tracker:
 def learn_apart(loss: Loss, setup: Setup, banks: Bank, rows: Array, owners: Array) -> tuple[Bank, Array]:
     """A worker's part of a round: the models after their rows, and the sums."""
     # What Ray delivers is read-only.
-    tracker, banks = Tracker(loss, Setup(*map(np.array, setup))), selected(banks, slice(None))
+    tracker = Tracker(loss, Setup(*map(np.array, setup)))
+    banks = selected(banks, slice(None))
     tracker.learn(banks, rows, owners)
     return banks, tracker.take_sums()

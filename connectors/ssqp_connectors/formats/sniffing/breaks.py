@@ -33,7 +33,8 @@ def _have_numbers(lines: list[bytes], syntax: Syntax) -> np.ndarray:
     """Which lines have a cell with a digit and no letter. Beyond ASCII, only €, £, ¥ and spaces are not letters."""
     # `pa.array` would import pandas, which takes longer than a small job does.
     buffers = [None, pa.py_buffer(np.cumsum([0, *map(len, lines)], dtype=np.int64)), pa.py_buffer(b"".join(lines))]
-    mark, text = f"\\x{ord(syntax.delimiter):02x}", pa.Array.from_buffers(pa.large_binary(), len(lines), buffers)
+    mark = f"\\x{ord(syntax.delimiter):02x}"
+    text = pa.Array.from_buffers(pa.large_binary(), len(lines), buffers)
     other = rf"(?:[^A-Za-z#\x80-\xff{mark}]|\xe2[\x80\x82\x88].|\xc2[\xa0\xa3\xa5])*"
     found = pc.match_substring_regex(text, rf"(?:^|{mark}){other}\d{other}(?:[eE][-+]?\d+\s*)?(?:{mark}|$)")
     return np.asarray(as_numpy(pc.and_not(found, pc.match_substring_regex(text, r"^\s*#\s")).cast(pa.int8())))
@@ -70,7 +71,8 @@ def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Ite
     def cells(line: int) -> list[str]:
         return [] if _COMMENT.match(lines[line]) else trimmed(syntax.cells(lines[line].rstrip()))
 
-    numbered, known = _have_numbers(lines, syntax), folded(names)
+    numbered = _have_numbers(lines, syntax)
+    known = folded(names)
     edges = np.flatnonzero(np.diff(numbered)) + 1
     edges = edges[0 if numbered[0] else 1 :].tolist()
     for start, stop in zip(edges[::2], edges[1::2], strict=False):
@@ -80,7 +82,8 @@ def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Ite
         after = [k for k in range(stop, min(stop + _NEAR, len(lines))) if lines[k].strip()]
         if not any(run) or 2 * numbered[after].sum() <= len(after):
             continue
-        row, second = cells(stop), cells(after[1]) if len(after) > 1 else []
+        row = cells(stop)
+        second = cells(after[1]) if len(after) > 1 else []
         # Notes below a table have numbers too, but not in columns.
         aligned = any(is_number(one) and is_number(two) for one, two in zip(row, second, strict=False))
         header = _header(run, cells(start - 1), row, known)

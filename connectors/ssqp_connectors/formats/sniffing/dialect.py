@@ -19,9 +19,12 @@ from ssqp_stream.io.spec import SourceSpec
 REMARK = r"(?<=\d)[ \t]+#[ \t][^\n]*"
 # A line that is only ruled across sets things apart, as an empty one does.
 _RULE = re.compile(r"-{4,}(?:[,;\t|]-{4,})+\s*")
-_LINES, _MOST_LINES, _NEAR = 300, 20_000, 8
+_LINES = 300
+_MOST_LINES = 20_000
+_NEAR = 8
 # Evidence for a syntax: enough to read no further, and too much for a list of sentences.
-_CLEAR, _TABULAR = 0.6, 0.3
+_CLEAR = 0.6
+_TABULAR = 0.3
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def _syntax(
 
 def _first_table(records: list[Record], syntax: Syntax, spec: SourceSpec) -> tuple[list[Record], bool]:
     """Without what follows it, or a list of keys and values before it. Also whether another table follows."""
-    lines, start = syntax.standard("\n".join(own.text for own in records).encode()).split(b"\n"), 0
+    lines = syntax.standard("\n".join(own.text for own in records).encode()).split(b"\n")
+    start = 0
     single = [own.end - own.line == 1 for own in records]
     for found in breaks([line if alone else b"0" for line, alone in zip(lines, single, strict=True)], syntax):
         above = [own.cells for own in records[start : found.line] if not own.comment]
@@ -104,7 +108,8 @@ def _is_code(cell: str) -> bool:
 
 def _totals(layout: Layout, syntax: Syntax, rest: list[str], decimal: str) -> Totals:
     """`rest` are the table's lines that the layout has not seen."""
-    rows, comment = [own.cells for own in layout.rows], re.compile(COMMENT)
+    rows = [own.cells for own in layout.rows]
+    comment = re.compile(COMMENT)
 
     def whole() -> list[list[str]]:
         # Only a last row that is far beyond the first ones is worth adding up the others for.

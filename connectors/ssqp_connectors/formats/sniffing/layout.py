@@ -56,7 +56,10 @@ class LayoutFinder:
     """Reads one table's records, titles and comments among them. Each guess leaves a sentence in `doubts`."""
 
     def __init__(self, records: Sequence[Record], syntax: Syntax, spec: SourceSpec, name: str) -> None:
-        self._all, self._syntax, self._spec, self._name = records, syntax, spec, name
+        self._all = records
+        self._syntax = syntax
+        self._spec = spec
+        self._name = name
         self._records = [own for own in records if any(own.cells) and not own.comment]
         self._spaces = syntax.delimiter == SPACES
         self._width = usual_width([own.cells for own in self._records])[0]
@@ -77,7 +80,8 @@ class LayoutFinder:
 
     def _is_scale(self, place: int) -> bool:
         """Whether a line of numbers is a header, as in country,2019,2020."""
-        cells, below = self._records[place].cells, [own.cells for own in self._records[place + 1 : place + 21]]
+        cells = self._records[place].cells
+        below = [own.cells for own in self._records[place + 1 : place + 21]]
         numbers = [j for j, cell in enumerate(cells) if is_number(cell)]
         lone_year = len(numbers) == 1 and is_year(cells[numbers[0]]) and bool(_LABEL.fullmatch(cells[0]))
         if self._spec.header is False or not (lone_year or are_a_scale(cells)):
@@ -125,11 +129,13 @@ class LayoutFinder:
         if self._first == len(self._records):
             return len(cells) >= self._width - 1
         own = [cell for cell, wanted in zip(cells, self._numeric, strict=False) if wanted]
-        words, numbers = sum(map(is_word, own)), sum(map(is_number, own))
+        words = sum(map(is_word, own))
+        numbers = sum(map(is_number, own))
         return words > numbers or (not place and words == numbers) or self._is_scale(place)
 
     def _header(self) -> Record | None:
-        spec, records = self._spec, self._records
+        spec = self._spec
+        records = self._records
         if spec.header is False or not records:
             return None
         if spec.header and spec.skip is not None:
@@ -144,7 +150,8 @@ class LayoutFinder:
         # Above words, #name<tab>name is a header, though the line below it would also do.
         tight = worded and bool(comments) and self._merit(comments[-1])[1] and comments[-1].text[1:2].isalpha()
         if commented[0] >= self._filled and (commented[:2] > best[:2] or tight):
-            above, best = comments[::-1] if commented[2] else comments, commented
+            above = comments[::-1] if commented[2] else comments
+            best = commented
         elif worded and above:
             # Among words, nothing tells a header from a row but its place.
             return next(own for own in above if self._merit(own)[:2] >= (min(best[0], self._filled - 1), best[1]))
@@ -166,7 +173,8 @@ class LayoutFinder:
 
     def _checked(self, header: Record, given: list[str], rows: list[Record]) -> list[str]:
         """The names, less an empty first one that no row has a cell for."""
-        place, longest = f"line {header.line + 1} of {self._name}", max(len(own.cells) for own in rows)
+        place = f"line {header.line + 1} of {self._name}"
+        longest = max(len(own.cells) for own in rows)
         if self._spec.header is None and all(map(is_number, given)) and given[0] != "0":
             self.doubts["header"] = f"The numbers on {place} are taken as names. If not, set [source] header = false."
         if len(given) == longest + 1 and not given[0]:
@@ -204,7 +212,8 @@ class LayoutFinder:
 
     def _headless_start(self) -> int:
         """Rows that are mostly gaps may come before the first sure one."""
-        records, first = self._records, self._first % max(len(self._records), 1)
+        records = self._records
+        first = self._first % max(len(self._records), 1)
         while first and len(cells := records[first - 1].cells) == self._width:
             if any(wanted and is_word(cell) for cell, wanted in zip(cells, self._numeric, strict=True)):
                 break
@@ -249,7 +258,8 @@ class LayoutFinder:
 
 
 def _names(given: list[str], width: int) -> list[str]:
-    names, seen = [], Counter[str]()
+    names = []
+    seen = Counter[str]()
     for place, name in enumerate([*given, *[""] * (width - len(given))], 1):
         name = " ".join(name.split()) or f"{UNNAMED}{place}"
         seen[name] += 1

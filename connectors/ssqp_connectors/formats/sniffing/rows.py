@@ -11,8 +11,10 @@ from ssqp_connectors.formats.sniffing.totals import MOST_TOTALS, total_label
 from ssqp_stream.io.spec import SourceSpec
 
 # Lines that must be whole rows where a file is cut, and lines of notes that may follow a total.
-_SURE_LINES, _MOST_NOTES = 16, 100
-_COMMENT, _REMARK = re.compile(COMMENT.encode()), re.compile(REMARK.encode())
+_SURE_LINES = 16
+_MOST_NOTES = 100
+_COMMENT = re.compile(COMMENT.encode())
+_REMARK = re.compile(REMARK.encode())
 
 
 class Row(NamedTuple):
@@ -27,9 +29,13 @@ class RowFinder:
     """Apart from `boundary` and `resync`, its methods take blocks in the standard syntax."""
 
     def __init__(self, dialect: Dialect, spec: SourceSpec) -> None:
-        self.syntax, self._dialect, self._spec, self._width = dialect.syntax, dialect, spec, len(dialect.names)
+        self.syntax = dialect.syntax
+        self._dialect = dialect
+        self._spec = spec
+        self._width = len(dialect.names)
         self.empty = re.compile(b'^(?:[ \t\r\x1a%s]|"")++$' % re.escape(self.syntax.mark), re.MULTILINE)
-        self._comments, self._anywhere = spec.comments is not False, bool(dialect.totals and dialect.totals.anywhere)
+        self._comments = spec.comments is not False
+        self._anywhere = bool(dialect.totals and dialect.totals.anywhere)
 
     def _count(self, record: bytes) -> int | None:
         """Its cells, or None if a quote is left open."""
@@ -76,7 +82,9 @@ class RowFinder:
 
     def resync(self, block: bytes) -> int | None:
         """Amid rows, so that no lane begins or ends at a total or between two tables."""
-        lines, at, run = self.syntax.standard(block).split(b"\n")[1:-1], 0, 0
+        lines = self.syntax.standard(block).split(b"\n")[1:-1]
+        at = 0
+        run = 0
         for index, line in enumerate(lines):
             whole = self._dialect.least <= (self._count(line) or -1) <= self._width
             plain = not any(self._dialect.numeric) or (
@@ -125,9 +133,11 @@ class RowFinder:
     def records(self, block: bytes) -> Iterator[Row]:
         """The careful way: each record that is not empty or a comment."""
         totals = {block.count(b"\n", 0, start) for start in self._closing_totals(block, len(block))}
-        lines, index = self.empty.sub(b"", block).split(b"\n"), 0
+        lines = self.empty.sub(b"", block).split(b"\n")
+        index = 0
         while index < len(lines):
-            first, record = index, lines[index].rstrip(b"\r")
+            first = index
+            record = lines[index].rstrip(b"\r")
             index += 1
             if not record or (b"#" in record and self._is_comment(record)):
                 continue
@@ -139,7 +149,8 @@ class RowFinder:
                 joined = (b"\n".join(lines[first : k + 1]).rstrip(b"\r") for k in later if lines[k].count(b'"') % 2)
                 whole = (own for own in joined if self._dialect.least <= (self._count(own) or -1) <= self._width)
                 record = next(whole, None) or record.replace(b'"', b"'")
-                index, count = index + record.count(b"\n"), self._count(record) or 0
+                index = index + record.count(b"\n")
+                count = self._count(record) or 0
             total = first in totals or bool(
                 self._anywhere and "total" in (total_label(self.syntax.cells(record)) or "")
             )

@@ -93,7 +93,8 @@ class Syntax:
         """The cells of a standard record, with their quotes. None if a quote is left open."""
         if b'"' not in record:
             return record.split(self.mark)
-        at, cells = 0, []
+        at = 0
+        cells = []
         while match := self._cell.match(record, at):
             at = match.end()
             cells.append(match[0].removesuffix(self.mark))
@@ -106,9 +107,11 @@ class Syntax:
         return [cell.decode(errors="replace").strip().strip('"') for cell in self.split(line) or line.split(self.mark)]
 
     def records(self, lines: Sequence[str], comment: re.Pattern[str] | None) -> Iterator[Record]:
-        own, at = [f"{line}\n" for line in self.standard("\n".join(lines).encode()).decode().split("\n")], 0
+        own = [f"{line}\n" for line in self.standard("\n".join(lines).encode()).decode().split("\n")]
+        at = 0
         while at < len(lines):
-            is_comment, count = bool(comment and comment.match(own[at])), 1
+            is_comment = bool(comment and comment.match(own[at]))
+            count = 1
             cells = own[at].split(self.delimiter)
             if '"' in own[at]:
                 following = (own[k] for k in range(at, len(own)))
@@ -116,7 +119,8 @@ class Syntax:
                     islice(following, 1 if is_comment else MOST_QUOTED_LINES), delimiter=self.delimiter, strict=True
                 )
                 try:
-                    cells, count = next(reader), reader.line_num
+                    cells = next(reader)
+                    count = reader.line_num
                 except csv.Error:
                     # A stray quote must not swallow the lines after it.
                     cells = self.cells(own[at].rstrip().encode())
@@ -135,7 +139,8 @@ def usual_width(rows: Sequence[list[str]]) -> tuple[int, float]:
     best = (0.0, 0, 0)
     for width, own in places.items():
         cells = [cell for place in own[-20:] for cell in rows[place][:200] if not is_blank(cell)]
-        numbers, density = sum(map(is_number, cells)) / max(len(cells), 1), len(own) / (own[-1] - own[0] + 1)
+        numbers = sum(map(is_number, cells)) / max(len(cells), 1)
+        density = len(own) / (own[-1] - own[0] + 1)
         size = len(own) / (len(own) + 2) * (len(own) / len(rows)) ** 0.1
         # Later rows win a tie, since titles come first.
         best = max(best, ((0.3 + numbers) * density * size, own[-1], width))
@@ -148,7 +153,8 @@ def _rows(syntax: Syntax, lines: Sequence[str]) -> list[list[str]]:
 
 def ranked(lines: Sequence[str], delimiter: str | None, escapes: bool | None) -> list[tuple[float, Syntax]]:
     """Each possible syntax of these lines, which hold no comments, with its evidence. The best comes first."""
-    text, found = "\n".join(lines), []
+    text = "\n".join(lines)
+    found = []
     # Numbers that are aligned with spaces are cells, whatever tabs stand among them.
     aligned = 2 * sum(bool(re.search(r"\d  +-?\d", line)) for line in lines) > len(lines)
     weights = _WEIGHTS | ({"\t": _WEIGHTS[SPACES] / 2} if aligned else {})
@@ -165,8 +171,10 @@ def ranked(lines: Sequence[str], delimiter: str | None, escapes: bool | None) ->
 
 def is_list_of_texts(lines: Sequence[str], syntax: Syntax) -> bool:
     """Whether this is one heading over sentences, whose spaces and commas are their own."""
-    rows, spaces = _rows(syntax, lines), syntax.delimiter == SPACES
-    width, cells = usual_width(rows[1:])[0], [cell for row in rows[1:] for cell in row[:200]]
+    rows = _rows(syntax, lines)
+    spaces = syntax.delimiter == SPACES
+    width = usual_width(rows[1:])[0]
+    cells = [cell for row in rows[1:] for cell in row[:200]]
     numbers = sum(is_number(cell) or is_blank(cell) for cell in cells)
     if 10 * numbers >= 3 * len(cells) or not (len(rows[0]) == 1 or (spaces and len(rows[0]) != width)):
         return False

@@ -45,10 +45,12 @@ class Totals:
 
 def _is_sum(last: list[str], rows: Sequence[list[str]], columns: list[int], decimal: str) -> bool:
     """In two columns at least, or in the only one if the row has no label, and to the rounding of its cells."""
-    own, hits = [j for j in columns if j < len(last) and is_number(last[j])], 0
+    own = [j for j in columns if j < len(last) and is_number(last[j])]
+    hits = 0
     for j in own:
         values = [magnitude(row[j], decimal) for row in rows if j < len(row)]
-        total, digits = magnitude(last[j], decimal), re.search(rf"\{decimal}(\d+)", last[j])
+        total = magnitude(last[j], decimal)
+        digits = re.search(rf"\{decimal}(\d+)", last[j])
         rounding = 10.0 ** -len(digits[1]) * math.sqrt(len(values)) / 2 if digits else 0.0
         close = abs(total - sum(values)) <= min(rounding, 0.002 * abs(total)) + 1e-9 * abs(total)
         hits += close and sum(map(bool, values)) > (1 if total_label(last) else 3) and total != 0

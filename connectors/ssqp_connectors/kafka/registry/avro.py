@@ -28,7 +28,8 @@ class AvroDecoder(Decoder):
     kind = "Avro"
 
     def __init__(self, number: int, schema: Any, schemas: Schemas) -> None:
-        self._avro, self._named = library(), dict[str, Any]()
+        self._avro = library()
+        self._named = dict[str, Any]()
         _referred(schema, schemas, self._named)
         self._schema = self._avro.parse_schema(json.loads(schema.schema_str), self._named)
 

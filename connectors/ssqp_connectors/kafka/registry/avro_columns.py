@@ -26,7 +26,9 @@ class _Columns:
     """`at` is how far each message has been read. A field is read for those `rows` that have it."""
 
     def __init__(self, values: Sequence[bytes], skip: int, named: Mapping[str, Any], wanted: set[str]) -> None:
-        self._data, self._named, self._wanted = np.frombuffer(b"".join(values), np.uint8), named, wanted
+        self._data = np.frombuffer(b"".join(values), np.uint8)
+        self._named = named
+        self._wanted = wanted
         self.ends = np.cumsum(lengths := np.fromiter(map(len, values), np.int64, len(values)))
         self.at = self.ends - lengths + skip
         self.found: dict[str, pa.Array] = {}
@@ -40,7 +42,8 @@ class _Columns:
 
     def _longs(self, rows: Array) -> Array:
         """Zigzag varints."""
-        values, unread = np.zeros(len(rows), np.uint64), np.arange(len(rows))
+        values = np.zeros(len(rows), np.uint64)
+        unread = np.arange(len(rows))
         for shift in range(0, 70, 7):
             codes = self._data[self._advance(rows[unread], 1)]
             values[unread] |= (codes & 0x7F).astype(np.uint64) << shift
@@ -76,7 +79,8 @@ class _Columns:
                 )
 
     def _leaf(self, schema: Mapping[str, Any], rows: Array, wanted: bool) -> pa.Array | None:
-        kind, logical = schema["type"], schema.get("logicalType")
+        kind = schema["type"]
+        logical = schema.get("logicalType")
         if wanted and ((logical and logical not in _UNITS) or kind in ("bytes", "fixed")):
             raise _UnusualError
         if kind in ("long", "int"):

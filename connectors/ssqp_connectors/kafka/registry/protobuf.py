@@ -20,7 +20,8 @@ def _add(pool: Any, name: str, data: bytes, references: Any, schemas: Schemas, a
     """A file, after those that it imports."""
     from google.protobuf import descriptor_pb2
 
-    file, listed = descriptor_pb2.FileDescriptorProto.FromString(data), {own.name: own for own in references or ()}
+    file = descriptor_pb2.FileDescriptorProto.FromString(data)
+    listed = {own.name: own for own in references or ()}
     file.name = name
     for needed in (own for own in file.dependency if own not in added):
         if own := listed.get(needed):
@@ -42,12 +43,16 @@ def _built_in(name: str) -> bytes:
 
 def _indexes(value: bytes) -> tuple[tuple[int, ...], int]:
     """Which of the file's messages this is, and where its fields begin. A count and then indexes are zigzag varints."""
-    numbers, at = list[int](), HEADER
+    numbers = list[int]()
+    at = HEADER
     while not numbers or len(numbers) <= numbers[0]:
         number = shift = 0
         while value[at] & 0x80:
-            number, shift, at = number | (value[at] & 0x7F) << shift, shift + 7, at + 1
-        number, at = number | value[at] << shift, at + 1
+            number = number | (value[at] & 0x7F) << shift
+            shift = shift + 7
+            at = at + 1
+        number = number | value[at] << shift
+        at = at + 1
         numbers.append(number >> 1)
     return tuple(numbers[1:]) or (0,), at
 
@@ -64,12 +69,11 @@ class ProtobufDecoder(Decoder):
             raise InputError("Protobuf messages need protobuf. Install ssqp-stream with its registry extra.") from None
         # The client would answer from its cache, which has the schema as text.
         schemas.ask("clear_caches")
-        schema, self._pool = schemas.ask("get_schema", number, fmt="serialized"), descriptor_pool.DescriptorPool()
+        schema = schemas.ask("get_schema", number, fmt="serialized")
+        self._pool = descriptor_pool.DescriptorPool()
         _add(self._pool, "ssqp.proto", data := base64.b64decode(schema.schema_str), schema.references, schemas, set())
-        self._file, self._class_of = (
-            descriptor_pb2.FileDescriptorProto.FromString(data),
-            message_factory.GetMessageClass,
-        )
+        self._file = descriptor_pb2.FileDescriptorProto.FromString(data)
+        self._class_of = message_factory.GetMessageClass
         self._types: dict[tuple[int, ...], tuple[Any, dict[str, Any]]] = {}
         # A plain field that is 0 is not sent, and is not missing. One marked optional is.
         self._as_dict = partial(
@@ -82,9 +86,11 @@ class ProtobufDecoder(Decoder):
     def _type(self, indexes: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
         """Its class, and a record with no values."""
         if indexes not in self._types:
-            names, inner = [self._file.package] if self._file.package else [], self._file.message_type
+            names = [self._file.package] if self._file.package else []
+            inner = self._file.message_type
             for index in indexes:
-                names, inner = [*names, inner[index].name], inner[index].nested_type
+                names = [*names, inner[index].name]
+                inner = inner[index].nested_type
             described = self._pool.FindMessageTypeByName(".".join(names))
             self._types[indexes] = self._class_of(described), dict.fromkeys(field.name for field in described.fields)
         return self._types[indexes]
