@@ -5,7 +5,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # Between them these call every kernel.
 KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/problem tests/qp \
-	tests/solvers/test_sparse.py tests/solvers/tracking tests/connectors/test_uniform_json.py tests/storage
+	tests/solvers/test_sparse.py tests/solvers/kalman tests/connectors/test_uniform_json.py tests/storage
 # Every way in, the commands, the service, Ray, and what earlier releases stored.
 MAIN_TESTS := tests/test_every_way_in.py tests/cli tests/storage tests/features/test_where.py \
 	tests/connectors/test_registry.py tests/actors/test_solve.py

@@ -27,15 +27,15 @@ from ssqp_stream.result import Result
 from ssqp_stream.solvers.batch.dataset import Shard
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.inference.moments import Moments
-from ssqp_stream.solvers.inference.stream import Statistics, compact
-from ssqp_stream.solvers.online.growth import grown, outgrows_hessian, widened
+from ssqp_stream.solvers.kalman.method import Tracking, untrackable
+from ssqp_stream.solvers.kalman.one_row import OneRow
 from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.switching import grown, outgrows_hessian, widened
 from ssqp_stream.solvers.reporting import Notes, batch_result, conflict_result, stream_notes, stream_result
 from ssqp_stream.solvers.select import carried_over, stream_method
 from ssqp_stream.solvers.settings import Settings
-from ssqp_stream.solvers.tracking.method import Tracking, untrackable
-from ssqp_stream.solvers.tracking.one_row import OneRow
+from ssqp_stream.solvers.statistics.moments import Moments
+from ssqp_stream.solvers.statistics.running import Statistics, compact
 from ssqp_stream.storage.codec import decode, encode
 
 # Up to this many columns, a stream of sparse matrices keeps a whole Hessian, which is exact and still fast.

@@ -14,7 +14,7 @@ from ssqp_stream.estimators import records
 from ssqp_stream.estimators.base import PARAMETERS, Estimator
 from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.tracking.one_row import OneRow
+from ssqp_stream.solvers.kalman.one_row import OneRow
 
 _UNUSUAL = (KeyError, TypeError, ValueError, OverflowError)
 

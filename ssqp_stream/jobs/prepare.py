@@ -43,7 +43,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.online.rearranging import ColumnChange
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.reporting import conflict_result
 
 

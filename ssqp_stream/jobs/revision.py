@@ -25,7 +25,7 @@ from ssqp_stream.io.base import Chunk, Cursor, Source
 from ssqp_stream.io.columns import Column, find_column
 from ssqp_stream.io.records import conform
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.rearranging import ColumnChange
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.text import MISSING_LEVEL, listed, normalise_name
 
 # Seconds for which the next rows are awaited, to see what a new column holds.

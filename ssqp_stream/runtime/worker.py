@@ -15,7 +15,7 @@ from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.runtime.partition_reader import PartitionReader
-from ssqp_stream.solvers.online.base import Plan, Report
+from ssqp_stream.solvers.online.method import Plan, Report
 
 # How long a round waits for a source that is not live. Past that, something is wrong, and the driver should hear.
 _PATIENCE = 2.0

@@ -17,11 +17,11 @@ from ssqp_stream.result import FORMAT, Result, finite
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.feasibility import Conflict
-from ssqp_stream.solvers.inference.covariance import Covariance
-from ssqp_stream.solvers.inference.findings import findings
-from ssqp_stream.solvers.online.base import StreamMethod
-from ssqp_stream.solvers.online.monitor import ADVICE, SUSPECT
+from ssqp_stream.solvers.online.method import StreamMethod
 from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.covariance import Covariance
+from ssqp_stream.solvers.statistics.errors import findings
+from ssqp_stream.solvers.statistics.monitor import ADVICE, SUSPECT
 from ssqp_stream.text import listed
 
 NOT_CONVEX = (

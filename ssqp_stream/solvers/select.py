@@ -18,22 +18,22 @@ from ssqp_stream.solvers.batch.newton_cg import NewtonCg
 from ssqp_stream.solvers.batch.resampling import Resampling
 from ssqp_stream.solvers.batch.strategy import EpochStrategy
 from ssqp_stream.solvers.batch.subsampled_newton import SubsampledNewton
-from ssqp_stream.solvers.online.averaged_sgd import AveragedSgd, AveragedSgdState
-from ssqp_stream.solvers.online.base import Progress, StreamMethod
-from ssqp_stream.solvers.online.checked_newton import CheckedNewton, CheckedNewtonState
-from ssqp_stream.solvers.online.newton import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.kalman.keyed import KeyedState, KeyedTracking
+from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, untrackable
+from ssqp_stream.solvers.newton.checked import CheckedNewton, CheckedNewtonState
+from ssqp_stream.solvers.newton.method import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.automatic import AutomaticSkip, AutomaticSkipState, AutomaticSsqp, AutomaticSsqpState
 from ssqp_stream.solvers.paper.automatic_varas import AutomaticVaras
+from ssqp_stream.solvers.paper.averaged_sgd import AveragedSgd, AveragedSgdState
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
+from ssqp_stream.solvers.paper.scheduled_skip import SkipState, SsqpSkip
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip, SparseSkipState
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
-from ssqp_stream.solvers.paper.ssqp_skip import SkipState, SsqpSkip
 from ssqp_stream.solvers.paper.varas import Varas
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
-from ssqp_stream.solvers.tracking.keyed import KeyedState, KeyedTracking
-from ssqp_stream.solvers.tracking.method import Tracking, TrackingState, untrackable
 
 # The method that each kind of stored state belongs to.
 _STREAM_METHODS: dict[type[Progress], type[StreamMethod[Any]]] = {

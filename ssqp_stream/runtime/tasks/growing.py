@@ -22,7 +22,7 @@ from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import BaseWorker, ReadReport, ReadRequest
-from ssqp_stream.solvers.online.growth import grown
+from ssqp_stream.solvers.online.switching import grown
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
 

@@ -26,7 +26,7 @@ from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
 from ssqp_stream.solvers.online.rearranging import ColumnChange, carried_to_columns
-from ssqp_stream.solvers.online.rounds import RoundDriver
+from ssqp_stream.solvers.online.stream import RoundDriver
 from ssqp_stream.solvers.select import models_exactly, stream_method, sweeps_only
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once

@@ -8,8 +8,8 @@ from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
-from ssqp_stream.solvers.online.base import HandOver, Plan, StreamMethod
-from ssqp_stream.solvers.online.rounds import RoundDriver
+from ssqp_stream.solvers.online.method import HandOver, Plan, StreamMethod
+from ssqp_stream.solvers.online.stream import RoundDriver
 from ssqp_stream.solvers.reporting import stream_result
 from ssqp_stream.solvers.select import carried_over, stream_method
 from ssqp_stream.solvers.settings import Settings

@@ -23,13 +23,13 @@ from ssqp_stream.solvers.batch.diagnosis import has_kink
 from ssqp_stream.solvers.batch.extrapolation import Trail
 from ssqp_stream.solvers.batch.quadratic import moved_pass
 from ssqp_stream.solvers.batch.subsampled_newton import misses_curvature
-from ssqp_stream.solvers.inference.moments import Moments
-from ssqp_stream.solvers.inference.solve import Revisions, table_moments
 from ssqp_stream.solvers.kkt import EPSILON, Certificate
 from ssqp_stream.solvers.select import choose_epochs
 from ssqp_stream.solvers.separation import free_to_grow
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal, SmoothFunction, project_feasible
+from ssqp_stream.solvers.statistics.moments import Moments
+from ssqp_stream.solvers.statistics.solve import Revisions, table_moments
 
 _GUESS_ROWS = 4096
 _OFFSET_ROWS = 256

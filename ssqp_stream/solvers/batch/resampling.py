@@ -7,8 +7,8 @@ from typing import Any
 from ssqp_stream.problem.objective import PassResult, Sampling
 from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.batch.strategy import BULK_ROWS
-from ssqp_stream.solvers.online.base import StreamMethod
 from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.method import StreamMethod
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 

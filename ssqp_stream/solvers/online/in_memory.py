@@ -6,8 +6,8 @@ from typing import Any
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.problem.objective import PassResult
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.online.rounds import RoundDriver
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.stream import RoundDriver
 
 
 class Learner:

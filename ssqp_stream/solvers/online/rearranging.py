@@ -20,17 +20,17 @@ from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.inference.moments import Moments
-from ssqp_stream.solvers.online.base import Progress
-from ssqp_stream.solvers.online.checked_newton import CheckedNewtonState
+from ssqp_stream.solvers.kalman import banks
+from ssqp_stream.solvers.kalman.keyed import KeyedState
+from ssqp_stream.solvers.kalman.method import TrackingState
+from ssqp_stream.solvers.newton.checked import CheckedNewtonState
+from ssqp_stream.solvers.newton.correction import Correction
+from ssqp_stream.solvers.newton.method import OnlineNewtonState
 from ssqp_stream.solvers.online.columns import destinations, rearranged, taken
-from ssqp_stream.solvers.online.correction import Correction
-from ssqp_stream.solvers.online.newton import OnlineNewtonState
+from ssqp_stream.solvers.online.method import Progress
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkipState
 from ssqp_stream.solvers.sqp_line_search import Iterate
-from ssqp_stream.solvers.tracking import banks
-from ssqp_stream.solvers.tracking.keyed import KeyedState
-from ssqp_stream.solvers.tracking.method import TrackingState
+from ssqp_stream.solvers.statistics.moments import Moments
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Samp
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
-from ssqp_stream.solvers.online.base import Plan, Report
-from ssqp_stream.solvers.online.local_step import guarded_step, local_step
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.base import PaperMethod
+from ssqp_stream.solvers.paper.scheduled_skip import SkipState, SsqpSkip, averaged
 from ssqp_stream.solvers.paper.schedules import AutomaticSchedule, coin_tosses
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
-from ssqp_stream.solvers.paper.ssqp_skip import SkipState, SsqpSkip, averaged
+from ssqp_stream.solvers.paper.step_length import guarded_step, local_step
 from ssqp_stream.solvers.settings import Settings
 
 _GOLDEN = 0.618034

@@ -6,8 +6,8 @@ A sketch leaves μ unknown, so the steps are the convex schedule's, and the iter
 from dataclasses import dataclass, replace
 
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.online.averaged_sgd import BATCH, AveragedSgd, AveragedSgdState
-from ssqp_stream.solvers.online.base import Plan
+from ssqp_stream.solvers.online.method import Plan
+from ssqp_stream.solvers.paper.averaged_sgd import BATCH, AveragedSgd, AveragedSgdState
 from ssqp_stream.solvers.paper.schedules import coin_tosses
 from ssqp_stream.solvers.settings import Settings
 

@@ -12,7 +12,7 @@ from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, PassResult, Sampling
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.paper.schedules import PAPER_BATCH, ROUND_VALUES
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 

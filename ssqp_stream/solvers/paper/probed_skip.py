@@ -20,10 +20,10 @@ from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.base import Plan, Report
-from ssqp_stream.solvers.online.local_step import secant_length
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
+from ssqp_stream.solvers.paper.step_length import secant_length
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, project_feasible
 

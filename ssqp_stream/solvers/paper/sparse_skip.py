@@ -23,7 +23,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.curvature import offsets
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.online.base import HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES, coin_tosses
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible

@@ -8,7 +8,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.objective import PassResult
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.online.base import Plan, Report
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.base import PaperMethod, PaperState
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate

@@ -10,16 +10,16 @@ from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.online.base import Progress
-from ssqp_stream.solvers.online.checked_newton import CheckedNewtonState
+from ssqp_stream.solvers.kalman.banks import mean_loss
+from ssqp_stream.solvers.kalman.method import TrackingState
+from ssqp_stream.solvers.newton.checked import CheckedNewtonState
+from ssqp_stream.solvers.newton.correction import Correction
+from ssqp_stream.solvers.newton.method import OnlineNewtonState
 from ssqp_stream.solvers.online.columns import rearranged
-from ssqp_stream.solvers.online.correction import Correction
-from ssqp_stream.solvers.online.newton import OnlineNewtonState
+from ssqp_stream.solvers.online.method import Progress
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
-from ssqp_stream.solvers.tracking.banks import mean_loss
-from ssqp_stream.solvers.tracking.method import TrackingState
 
 # Past this many columns, learning each row by itself is slower than rounds are.
 _MOST_TRACKED = 256

@@ -10,14 +10,14 @@ from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.inference.groups import Grouping, Seen, bounded, with_rows
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.inference.covariance import Covariance
-from ssqp_stream.solvers.inference.findings import findings
-from ssqp_stream.solvers.inference.moments import Moments, measure
-from ssqp_stream.solvers.inference.penalties import found_l2
 from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.covariance import Covariance
+from ssqp_stream.solvers.statistics.errors import findings
+from ssqp_stream.solvers.statistics.moments import Moments, measure
+from ssqp_stream.solvers.statistics.reml import found_l2
 
 if TYPE_CHECKING:
-    from ssqp_stream.solvers.online.base import StreamMethod
+    from ssqp_stream.solvers.online.method import StreamMethod
 
 # The values in a round, and in the rows that wait to be measured at a model that has learnt them.
 ROUND_VALUES = 1 << 22

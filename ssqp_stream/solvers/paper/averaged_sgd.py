@@ -18,10 +18,10 @@ from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Samp
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.low_rank import LowRankMetric
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.online.local_step import local_step
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.paper.scheduled_skip import averaged, corrected
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
-from ssqp_stream.solvers.paper.ssqp_skip import averaged, corrected
+from ssqp_stream.solvers.paper.step_length import local_step
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 

@@ -22,7 +22,7 @@ from ssqp_stream.problem.objective import PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod, summed_reports
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod, summed_reports
 from ssqp_stream.solvers.separation import is_separable
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible

@@ -15,13 +15,13 @@ from ssqp_stream.problem.constraints.base import FEASIBLE, Affine, Block, Box
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import finite
-from ssqp_stream.solvers.online.base import HandOver, Plan
+from ssqp_stream.solvers.kalman import banks
+from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, findings
+from ssqp_stream.solvers.kalman.models import KeyedModels
+from ssqp_stream.solvers.kalman.tracker import learn_apart
+from ssqp_stream.solvers.online.method import HandOver, Plan
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
-from ssqp_stream.solvers.tracking import banks
-from ssqp_stream.solvers.tracking.method import Tracking, TrackingState, findings
-from ssqp_stream.solvers.tracking.models import KeyedModels
-from ssqp_stream.solvers.tracking.tracker import learn_apart
 
 MOST_KEYS = 250_000
 _MOST_BYTES = 1 << 31

@@ -9,8 +9,8 @@ from ssqp_stream.arrays import HUGE, Array, dense
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.inference.moments import Moments
 from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.moments import Moments
 
 # On a unit diagonal: the curvature below which a direction is not determined, and a share that counts as none.
 _FLAT = 1e-13

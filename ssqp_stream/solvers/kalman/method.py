@@ -23,11 +23,11 @@ from ssqp_stream.problem.losses import EstimatedQuantile, Loss
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.base import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.kalman import banks
+from ssqp_stream.solvers.kalman.tracker import FEATURES, NOISES, TARGET, TIME, WEIGHT, Tracker
+from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
-from ssqp_stream.solvers.tracking import banks
-from ssqp_stream.solvers.tracking.tracker import FEATURES, NOISES, TARGET, TIME, WEIGHT, Tracker
 
 # A row costs the square of the number of columns, for each filter.
 MOST_COLUMNS = 1024

@@ -15,8 +15,8 @@ from ssqp_stream.problem.constraints.base import Affine
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import EstimatedQuantile, Huber, LogLink, Loss
 from ssqp_stream.problem.program import Program
+from ssqp_stream.solvers.kalman.banks import intercept_first, selected
 from ssqp_stream.solvers.settings import Settings
-from ssqp_stream.solvers.tracking.banks import intercept_first, selected
 
 # For each Kalman filter, the variance that a row adds to a standardised coefficient and to the intercept, in units of
 # the noise. A variance of q gives a memory of about 1/√q rows. The level of real streams moves far faster than slopes.

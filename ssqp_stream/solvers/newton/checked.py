@@ -15,8 +15,7 @@ from ssqp_stream.problem.robust import wild_rows
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import Subsample
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
-from ssqp_stream.solvers.online.base import Plan, Report
-from ssqp_stream.solvers.online.correction import (
+from ssqp_stream.solvers.newton.correction import (
     Correction,
     capacity,
     corrected,
@@ -24,7 +23,8 @@ from ssqp_stream.solvers.online.correction import (
     renewed,
     representative,
 )
-from ssqp_stream.solvers.online.newton import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.newton.method import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 

@@ -13,16 +13,16 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import RowCounts
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.inference.stream import ROUND_VALUES
-from ssqp_stream.solvers.online.base import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.online.monitor import (
+from ssqp_stream.solvers.newton.method import OnlineNewton
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.statistics.monitor import (
     MOST_WINDOW_COLUMNS,
     WINDOW_ROWS,
     Monitor,
     is_suspect,
     would_gain_by_forgetting,
 )
-from ssqp_stream.solvers.online.newton import OnlineNewton
+from ssqp_stream.solvers.statistics.running import ROUND_VALUES
 
 # The model is audited when the rows have grown by the first factor, or by the second if it is read or is suspect.
 _AUDIT_GROWTH = 1.5

@@ -23,11 +23,11 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.select import step_qp
-from ssqp_stream.solvers.inference.stream import Statistics, StreamInference
-from ssqp_stream.solvers.online.monitor import Monitor
 from ssqp_stream.solvers.paper.schedules import Schedule
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.monitor import Monitor
+from ssqp_stream.solvers.statistics.running import Statistics, StreamInference
 
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1

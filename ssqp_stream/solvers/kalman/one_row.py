@@ -10,9 +10,9 @@ from ssqp_stream.kernels.tracking.layout import INFEASIBLE, MODEL
 from ssqp_stream.kernels.tracking.loop import track
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import GOLDEN
+from ssqp_stream.solvers.kalman.method import Tracking
+from ssqp_stream.solvers.kalman.tracker import FEATURES, TARGET, WEIGHT
 from ssqp_stream.solvers.online.in_memory import Learner
-from ssqp_stream.solvers.tracking.method import Tracking
-from ssqp_stream.solvers.tracking.tracker import FEATURES, TARGET, WEIGHT
 
 # The monitor is given this many rows at a time.
 _PICKED_ROWS = 128

@@ -12,8 +12,8 @@ from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.batch.dataset import Dataset
-from ssqp_stream.solvers.inference.moments import Moments, measure
-from ssqp_stream.solvers.inference.penalties import found_l2
+from ssqp_stream.solvers.statistics.moments import Moments, measure
+from ssqp_stream.solvers.statistics.reml import found_l2
 
 # Penalties are found again until the fit is within this residual and they change by less than this factor.
 _NEAR = 0.03

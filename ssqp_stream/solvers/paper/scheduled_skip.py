@@ -16,9 +16,9 @@ from ssqp_stream.problem.objective import Objective, PassResult
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
-from ssqp_stream.solvers.online.base import Plan, Report
-from ssqp_stream.solvers.online.local_step import local_step
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.base import PaperMethod, PaperState
+from ssqp_stream.solvers.paper.step_length import local_step
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 

@@ -9,7 +9,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.splines import Curve, spline_basis
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import finite
-from ssqp_stream.solvers.inference.covariance import Covariance
+from ssqp_stream.solvers.statistics.covariance import Covariance
 from ssqp_stream.text import listed
 
 # The share of a variance that may be missing without a warning.

@@ -1,0 +1,1 @@
+"""The online Newton method, which is the default for a stream."""
