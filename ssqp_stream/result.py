@@ -34,8 +34,8 @@ class Result(dict[str, Any]):
         import numpy as np
 
         # A wide model lists only those that are not 0.
-        own = self["coefficients"]
-        return own.vector() if hasattr(own, "vector") else np.array(list(own.values()))
+        coefficients = self["coefficients"]
+        return coefficients.vector() if hasattr(coefficients, "vector") else np.array(list(coefficients.values()))
 
 
 def finite(value: float) -> float | None:

@@ -33,7 +33,9 @@ def inert(cell: str) -> str:
 
 def printable(text: str, kept: str = "") -> str:
     """With control characters spelt out, apart from those `kept`, so that a terminal obeys none."""
-    return "".join(own if own.isprintable() or own in kept else ascii(own)[1:-1] for own in text)
+    return "".join(
+        character if character.isprintable() or character in kept else ascii(character)[1:-1] for character in text
+    )
 
 
 def listed(items: Sequence[object], most: int = 12) -> str:

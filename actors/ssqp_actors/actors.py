@@ -56,8 +56,10 @@ class Host:
         self._hosted: Any = None
 
     def check(self, release: str, probe: Callable[[], None] | None) -> None:
-        if (own := version("ssqp-stream")) != release:
-            raise InputError(f"The node {socket.gethostname()} has ssqp-stream {own}. Install {release} there too.")
+        if (installed := version("ssqp-stream")) != release:
+            raise InputError(
+                f"The node {socket.gethostname()} has ssqp-stream {installed}. Install {release} there too."
+            )
         if probe:
             probe()
 
@@ -84,16 +86,19 @@ class SfoWorker(Host):
 
     def reduce(self, method: str, calls: Calls, combine: Combine, fan_out: int, peers: list[Any]) -> list[Any]:
         """The first of the `calls` is this worker's own. `peers` holds a reference, which is fetched only once."""
-        own, *others = calls
+        this_worker, *others = calls
         if not others:
-            return [self.call(method, *calls[own])]
+            return [self.call(method, *calls[this_worker])]
         self._peers = self._peers or ray.get(peers[0])
         below = _passed_on(self._peers, method, {worker: calls[worker] for worker in others}, combine, fan_out, peers)
-        return combine([self.call(method, *calls[own]), *chain.from_iterable(get(below))])
+        return combine([self.call(method, *calls[this_worker]), *chain.from_iterable(get(below))])
 
 
 def _passed_on(workers: Any, method: str, calls: Calls, combine: Combine, fan_out: int, peers: list[Any]) -> list[Any]:
-    return [workers[min(own)].reduce.remote(method, own, combine, fan_out, peers) for own in branches(calls, fan_out)]
+    return [
+        workers[min(branch)].reduce.remote(method, branch, combine, fan_out, peers)
+        for branch in branches(calls, fan_out)
+    ]
 
 
 class SolverActor(Host):
@@ -121,7 +126,7 @@ class ActorPool:
         self._waits: dict[int, Any] = {}
 
     def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
-        calls = [self.workers[index].call.remote(method, *own) for index, own in arguments.items()]
+        calls = [self.workers[index].call.remote(method, *given) for index, given in arguments.items()]
         return dict(zip(arguments, get(calls), strict=True))
 
     def reduce(self, method: str, arguments: Calls, combine: Combine) -> list[Any]:
@@ -172,7 +177,7 @@ class ActorGroup:
         # Ray frees a large argument once it has been used, and could then not restart the worker. It logs an error
         # about any argument in its object store, even one that is held as these are, so a small one goes by value.
         recipes = (_recipe(make, folder) for make in workers)
-        self._recipes = [own if len(own) < _BY_VALUE else ray.put(own) for own in recipes]
+        self._recipes = [recipe if len(recipe) < _BY_VALUE else ray.put(recipe) for recipe in recipes]
         self._workers: list[Any] = [worker.remote(recipe) for recipe in self._recipes]
         self._folder = folder
         self._peers = ray.put(Peers.of(self._workers))

@@ -110,7 +110,7 @@ def _pump(reader: Reader, lane: _RelayedLane, done: threading.Event) -> None:
                 kept[count], count = entry, count + 1
         first = lane.released
         entry = kept.get(wanted)
-        kept = {number: own for number, own in kept.items() if number >= first}
+        kept = {number: entry for number, entry in kept.items() if number >= first}
         small = isinstance(entry, Chunk) and wanted == count - 1 and entry.table.nbytes < _SMALL_BYTES
         due = time.monotonic() + _PACE * small
         try:
@@ -126,11 +126,13 @@ def relayed(lane: Lane, columns: Sequence[str]) -> Iterator[Lane]:
     options = {"num_cpus": 0, "max_concurrency": 8, "max_restarts": -1, "max_task_retries": -1}
     relay: Any = ray.remote(Relay).options(**UNTRACED, **options, scheduling_strategy=here).remote()
     done = threading.Event()
-    own = _RelayedLane(relay)
-    thread = threading.Thread(target=_pump, args=[lane.open(lane.origin.position, columns), own, done], daemon=True)
+    relayed_lane = _RelayedLane(relay)
+    thread = threading.Thread(
+        target=_pump, args=[lane.open(lane.origin.position, columns), relayed_lane, done], daemon=True
+    )
     thread.start()
     try:
-        yield own
+        yield relayed_lane
     finally:
         done.set()
         ray.kill(relay)

@@ -44,11 +44,11 @@ def _examine(job: Job) -> dict[str, Any]:
                 profile.add(as_array(chunk.table[name]), schema.cells)
     columns = describe_columns(profiles)
     used = (replace(schema, groupings=()) if isinstance(schema, FeatureSchema) else schema).columns
-    amounts = {own.column for own in getattr(schema, "features", ()) if isinstance(own, Number)}
+    amounts = {feature.column for feature in getattr(schema, "features", ()) if isinstance(feature, Number)}
     for name, column in columns.items():
-        roles = {own: getattr(schema, own, None) for own in ("target", "key", "time")}
+        roles = {role: getattr(schema, role, None) for role in ("target", "key", "time")}
         roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
-        role = next((own for own, given in roles.items() if given == name), None)
+        role = next((candidate for candidate, given in roles.items() if given == name), None)
         if name in amounts and (like := likeness(name, as_array(preview.table[name]))):
             column["looks_like"] = like[0]
         column["role"] = role or ("feature" if name in used else "group" if name in schema.columns else "left out")

@@ -75,8 +75,8 @@ def _coefficients(result: Result) -> Table:
 
 def _curves(result: Result) -> list[RenderableType]:
     rows = [
-        [name, *(_number(own[key][k], 4) for key in ("values", "effects") for k in (0, -1))]
-        for name, own in result.get("curves", {}).items()
+        [name, *(_number(curve[key][k], 4) for key in ("values", "effects") for k in (0, -1))]
+        for name, curve in result.get("curves", {}).items()
     ]
     return ["", table(["curve", "from", "to", "first effect", "last effect"], rows)] if rows else []
 
@@ -89,10 +89,10 @@ def summary(result: Result) -> RenderableType:
             plain(f"The quantile loss is smoothed within {_number(result['delta'], 3)} of the prediction.", "dim")
         ]
     if "drift" in result:
-        slopes, level = (f"about {own:,.0f}" if own else "all" for own in result["drift"].values())
+        slopes, level = (f"about {memory:,.0f}" if memory else "all" for memory in result["drift"].values())
         parts += [plain(f"The coefficients remember {slopes} rows, and the intercept {level}.")]
     if "keys" in result:
-        shown = [[key, f"{own['rows']:,}", own["recent_loss"]] for key, own in result["shown"].items()]
+        shown = [[key, f"{model['rows']:,}", model["recent_loss"]] for key, model in result["shown"].items()]
         parts += ["", table(["key", "rows", "recent loss"], shown)]
         parts += [
             plain(
@@ -110,9 +110,9 @@ def summary(result: Result) -> RenderableType:
         ]
         parts += ["", table(["constraint", "state", "multiplier", "slack", "violation"], rows, left=(0, 1))]
     if groups := [
-        [entry["name"], label, f"{own['rows']:,}", own["mean"], *([own["rate"]] if "rate" in own else [])]
+        [entry["name"], label, f"{group['rows']:,}", group["mean"], *([group["rate"]] if "rate" in group else [])]
         for entry in result["constraints"]
-        for label, own in entry.get("groups", {}).items()
+        for label, group in entry.get("groups", {}).items()
     ]:
         headers = ["constraint", "group", "rows", "mean predictor", "positive rate"][: max(map(len, groups))]
         parts += ["", table(headers, groups, left=(0, 1))]

@@ -68,11 +68,13 @@ def _toml(value: Any) -> str:
     text = json.dumps(value, ensure_ascii=False)
     if re.search("[\ud800-\udfff]", text):
         raise InputError(f"{value!r} is not valid Unicode, so a job cannot hold it. Rename it.")
-    return "".join(own if own.isprintable() else f"\\U{ord(own):08X}" for own in text)
+    return "".join(character if character.isprintable() else f"\\U{ord(character):08X}" for character in text)
 
 
 def _pairs(table: dict[str, Any]) -> list[str]:
-    return [f"{key if re.fullmatch('[a-z_0-9]+', key) else _toml(key)} = {_toml(own)}" for key, own in table.items()]
+    return [
+        f"{key if re.fullmatch('[a-z_0-9]+', key) else _toml(key)} = {_toml(value)}" for key, value in table.items()
+    ]
 
 
 def _first_rows(tables: dict[str, Any], target: str) -> tuple[pa.Table, str, list[str]]:

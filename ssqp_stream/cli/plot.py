@@ -22,7 +22,7 @@ _FLOOR = 1e-16
 def _draw_band(axes: Any, line: Any, errors: list[float | None]) -> None:
     """The 95% interval about a line, where it has one."""
     if any(errors):
-        across, up, reach = (np.array(own, float) for own in (*line.get_data(), errors))
+        across, up, reach = (np.array(values, float) for values in (*line.get_data(), errors))
         axes.fill_between(across, up - 1.96 * reach, up + 1.96 * reach, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
@@ -34,8 +34,8 @@ def _draw_curve(name: str, curve: dict[str, Any], axes: Any) -> None:
 
 def _draw_groups(constraint: dict[str, Any], axes: Any) -> None:
     groups = constraint["groups"]
-    key = "rate" if all("rate" in own for own in groups.values()) else "mean"
-    axes.bar_label(axes.barh(range(len(groups)), [own[key] for own in groups.values()]), fmt="%.3g", padding=3)
+    key = "rate" if all("rate" in group for group in groups.values()) else "mean"
+    axes.bar_label(axes.barh(range(len(groups)), [group[key] for group in groups.values()]), fmt="%.3g", padding=3)
     axes.set_yticks(range(len(groups)), list(groups), parse_math=False)
     axes.set_xlabel({"rate": "share predicted positive", "mean": "mean linear predictor"}[key])
     axes.set_title(constraint["name"], parse_math=False)
@@ -70,8 +70,12 @@ class Trace:
     def draw(self) -> None:
         from matplotlib.figure import Figure
 
-        panels = [partial(_draw_curve, *own) for own in self._curves.items()]
-        panels += [partial(_draw_groups, own) for own in self.iterates[-1]["constraints"] if "groups" in own]
+        panels = [partial(_draw_curve, *curve) for curve in self._curves.items()]
+        panels += [
+            partial(_draw_groups, constraint)
+            for constraint in self.iterates[-1]["constraints"]
+            if "groups" in constraint
+        ]
         across = min(len(panels), _PANELS_ACROSS)
         lines = math.ceil(len(panels) / _PANELS_ACROSS)
         figure = Figure(figsize=(11, 4 + 3 * lines), layout="constrained")

@@ -62,7 +62,7 @@ def as_strings(column: pa.Array) -> pa.Array:
     if not isinstance(column.type, pa.BaseExtensionType):
         with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return column.cast(pa.string())
-    return pa.array([None if own is None else _spelt(own) for own in column.to_pylist()], pa.string())
+    return pa.array([None if value is None else _spelt(value) for value in column.to_pylist()], pa.string())
 
 
 def encodable(column: pa.Array) -> pa.Array:

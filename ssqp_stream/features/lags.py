@@ -49,13 +49,13 @@ def _lagged(
     series = {}
     names = table.column_names
     columns = table.columns
-    for name, own in lags.items():
+    for name, column_lags in lags.items():
         values = cells.numbers(as_array(table[find_column(name, table.column_names)])) if len(table) else np.empty(0)
-        longest = max(own)
+        longest = max(column_lags)
         series[name] = np.concatenate([np.array(tails.get(name) or [None] * longest, dtype=float), values])
         whole = pa.array(series[name])
-        names += [lag_name(name, lag) for lag in own]
-        columns += [whole.slice(longest - lag, len(table)) for lag in own]
+        names += [lag_name(name, lag) for lag in column_lags]
+        columns += [whole.slice(longest - lag, len(table)) for lag in column_lags]
     faults = {row - skip: fault for row, fault in chunk.faults.items() if skip <= row < skip + len(table)}
     lagged = pa.table(columns, names)
     return _LaggedChunk(
@@ -104,7 +104,7 @@ class _LaggedLane(Lane):
         self.origin = Cursor({"inner": inner.origin, "tails": tails})
 
     def open(self, position: Position, columns: Sequence[str]) -> Reader:
-        derived = {lag_name(name, lag) for name, own in self._lags.items() for lag in own}
+        derived = {lag_name(name, lag) for name, column_lags in self._lags.items() for lag in column_lags}
         raw = list(dict.fromkeys([*(name for name in columns if name not in derived), *self._lags]))
         return _LaggedReader(self._inner.open(position["inner"].position, raw), position, self._lags, self._cells)
 
@@ -128,9 +128,9 @@ class LaggedSource(Source):
         skip = max(0, min(longest, len(first.table) - _most_rows(self._lags)))
         before = with_fields(first.table.slice(0, skip), self._lags)
         tails = {}
-        for name, own in self._lags.items() if skip else ():
+        for name, column_lags in self._lags.items() if skip else ():
             values = self._cells.numbers(as_array(before[find_column(name, before.column_names)])).tolist()
-            tails[name] = ([None] * longest + values)[-max(own) :]
+            tails[name] = ([None] * longest + values)[-max(column_lags) :]
         return _lagged(first, skip, tails, self._lags, self._cells)
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:

@@ -48,7 +48,9 @@ class Cells:
                 continue
         # In single precision, −99.99 is another number.
         return list(
-            dict.fromkeys([*found, *(float(np.float32(own)) for own in found if own % 1 or 1e15 < abs(own) < 3e38)])
+            dict.fromkeys(
+                [*found, *(float(np.float32(number)) for number in found if number % 1 or 1e15 < abs(number) < 3e38)]
+            )
         )
 
     def blank(self, column: pa.Array) -> Array:

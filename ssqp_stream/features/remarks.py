@@ -29,9 +29,9 @@ _COLUMNS = 2000
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 10) for part in range(5) if whole + part > 1]
 _OTHERS = [-1, -9, -200, -888, -7777, -8888, -6999, -32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295]
 _VAST = [1e20, 1e30, 1e31, 1e34, 1e35, 1e36, 1e38, 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38]
-_MARKS = [*_OTHERS, *(sign * own for own in (*_NINES, *_VAST) for sign in (1, -1))]
+_MARKS = [*_OTHERS, *(sign * size for size in (*_NINES, *_VAST) for sign in (1, -1))]
 # Each as it is written, by its value in double and in single precision.
-GAP_MARKS = {float(np.float32(own)): own for own in _MARKS} | {float(own): own for own in _MARKS}
+GAP_MARKS = {float(np.float32(mark)): mark for mark in _MARKS} | {float(mark): mark for mark in _MARKS}
 
 
 def may_mark_gaps(values: Array) -> Array:
@@ -93,7 +93,7 @@ def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
     values = values[np.isfinite(values)]
     others = values[~(marks := may_mark_gaps(values))]
     counted = np.unique(values[marks], return_counts=True)
-    counts = dict(zip(*(own.tolist() for own in counted), strict=True))
+    counts = dict(zip(*(array.tolist() for array in counted), strict=True))
     for mark in gap_marks(counts, others.min(initial=np.inf), others.max(initial=-np.inf)):
         yield f"In {name!r}, {mark:.12g} may mean no value. If it does, list it in [source] missing."
     if is_text(column.type):
@@ -114,7 +114,7 @@ def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list
     """Sentences, from the source's first rows."""
     used = set(schema.columns)
     indexes = set(index_columns(table))
-    used |= {name[:dot] for name in used for dot, own in enumerate(name) if own == "."}
+    used |= {name[:dot] for name in used for dot, character in enumerate(name) if character == "."}
     unused: dict[str | None, list[str]] = {}
     for name in (name for name in table.column_names if name not in used):
         unused.setdefault(_cause(name, as_array(table[name][:_ROWS]), name in indexes, left_out), []).append(name)
@@ -125,7 +125,11 @@ def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list
         if cause
     ]
     present = set(table.column_names)
-    numbers = [own.column for own in schema.features[:_COLUMNS] if isinstance(own, Number) and own.column in present]
+    numbers = [
+        feature.column
+        for feature in schema.features[:_COLUMNS]
+        if isinstance(feature, Number) and feature.column in present
+    ]
     alike: dict[str, list[str]] = {}
     for name in [*numbers, *filter(None, [None if schema.classes else schema.target])]:
         column = as_array(table[name][:_ROWS])

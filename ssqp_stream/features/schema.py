@@ -142,7 +142,7 @@ class FeatureSchema:
     def variables(self, start: Array, model: LinearModel) -> Variables:
         curves = [Curve(f.column, f.knots, self.groups[f.column][0]) for f in self.features if isinstance(f, Spline)]
         levels = [j for f in self.features if isinstance(f, Category) for j in self.groups.get(f.column, ())]
-        entangled = [name for own in self.terms if isinstance(own, Interaction) for name in own.columns]
+        entangled = [name for term in self.terms if isinstance(term, Interaction) for name in term.columns]
         return Variables(
             self.names,
             start,
@@ -214,8 +214,8 @@ class FeatureSchema:
 
     @cached_property
     def columns(self) -> list[str]:
-        names = [feature.column for feature in self.features] + [name for own in self.terms for name in own.columns]
-        names += [own for own in (self.target, self.key, self.time) if own is not None]
+        names = [feature.column for feature in self.features] + [name for term in self.terms for name in term.columns]
+        names += [name for name in (self.target, self.key, self.time) if name is not None]
         return list(dict.fromkeys([*names, *self.roles.columns, *grouping_columns(self.groupings)]))
 
     @cached_property
@@ -277,12 +277,12 @@ class FeatureSchema:
             key: getattr(self, key) for key in ("target", "loss", "missing", "classes", "lags", "hash", "may_be_sparse")
         }
         return {
-            "features": [own.to_json() for own in self.features],
+            "features": [feature.to_json() for feature in self.features],
             **plain,
             **({"key": self.key} if self.key is not None else {}),
             **{role: name for role, name in vars(self.roles).items() if name is not None},
             **({"missing_level": True} if self.missing_level else {}),
-            "terms": [own.to_json() for own in self.terms],
+            "terms": [term.to_json() for term in self.terms],
             "spelling": self.usual_spelling.name,
             "spellings": {name: self.spellings[name].name for name in self.label_columns if name in self.spellings},
             "shapes": dict(self.shapes),
@@ -299,7 +299,7 @@ class FeatureSchema:
             saved["missing"],
             saved.get("classes"),
             saved.get("lags", {}),
-            [term_feature_from_json(own) for own in saved.get("terms", ())],
+            [term_feature_from_json(term) for term in saved.get("terms", ())],
             saved.get("hash"),
             saved.get("may_be_sparse", False),
             saved.get("key"),
@@ -323,8 +323,8 @@ class FeatureSchema:
         """Some hashed terms' names, by which summaries can call their columns."""
         if isinstance(self.term_columns, HashedColumns):
             columns = self.read(table.slice(0, _EXAMPLE_ROWS))
-            for own in self.terms:
-                self.term_columns.keep_examples(own.terms(columns, self.cells).names)
+            for term in self.terms:
+                self.term_columns.keep_examples(term.terms(columns, self.cells).names)
 
     def convert(self, chunk: Chunk) -> Converted:
         columns = self.read(chunk.table)
@@ -395,26 +395,30 @@ class FeatureSchema:
         parts = []
         found = []
         faults = dict[int, str]()
-        own = self.term_columns
+        term_columns = self.term_columns
         for feature in self.features:
             if not isinstance(feature, Category):
                 parts.append(feature.values(columns[feature.column], cells))
                 continue
             places = feature.places(columns[feature.column], cells)
-            if own is not None and feature.open and (places == -1).any():
+            if term_columns is not None and feature.open and (places == -1).any():
                 levels = Levels(feature.column)
                 others = levels.terms({feature.column: columns[feature.column].filter(pa.array(places == -1))}, cells)
-                late = own.places(others.names, own.sources.index(levels), self.unknown == "learn")[others.codes]
+                late = term_columns.places(others.names, term_columns.sources.index(levels), self.unknown == "learn")[
+                    others.codes
+                ]
                 found.append(placed(replace(others, counts=1 * (places == -1)), late))
                 places[places == -1] = np.where((late < 0) & (self.unknown == "reject"), -1, len(feature.levels))
             faults |= marked(places == -1, f"{feature.column!r} {feature.unreadable}")
             faults |= marked(places == -2, f"{feature.column!r} is missing")
             parts.append(feature.indicators(places))
         for source, term_feature in enumerate(self.terms):
-            assert own is not None
+            assert term_columns is not None
             terms = term_feature.terms(columns, cells)
             found.append(
-                placed(terms, own.places(terms.names, source, self.unknown == "learn", terms.folded)[terms.codes])
+                placed(
+                    terms, term_columns.places(terms.names, source, self.unknown == "learn", terms.folded)[terms.codes]
+                )
             )
             faults = terms.faults | faults
         return parts, found, faults

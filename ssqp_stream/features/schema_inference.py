@@ -115,7 +115,7 @@ def infer_schema(
 def _check_lags(lags: dict[str, list[int]], source: Source, seen: int) -> None:
     """A row that lacks its earlier values is rejected, and a source must keep most of its rows."""
     check_width(sum(map(len, lags.values())), "[model] lags", "Use fewer lags.")
-    longest = max((lag for own in lags.values() for lag in own), default=0)
+    longest = max((lag for column_lags in lags.values() for lag in column_lags), default=0)
     if seen < 2 * longest and is_scanned(source):
         seen = 0
         for chunk in chunks(source, list(lags)):
@@ -132,7 +132,7 @@ def _key(model: ModelSpec, table: pa.Table, target: str) -> str:
     names = table.column_names
     key = find_column(model.key, names)
     if key == target or key in (
-        find_column(own, names) for own in (*(model.features or ()), *model.categorical, *model.levels)
+        find_column(name, names) for name in (*(model.features or ()), *model.categorical, *model.levels)
     ):
         raise InputError(
             f"[model] key {key!r} is also the target or a feature. Each key has its own model, so remove it there."
@@ -147,7 +147,7 @@ def _key(model: ModelSpec, table: pa.Table, target: str) -> str:
 
 
 def _roles(spec: FeatureSpec, names: Sequence[str], loss: type[Loss] | None) -> Roles:
-    roles = Roles(*(None if (own := getattr(spec, role)) is None else find_column(own, names) for role in ROLES))
+    roles = Roles(*(None if (name := getattr(spec, role)) is None else find_column(name, names) for role in ROLES))
     if roles.exposure is not None and loss and not issubclass(loss, LogLink):
         raise InputError(
             f"exposure multiplies the mean of a poisson, gamma or tweedie loss. Under {loss.name}, use weight."
@@ -185,7 +185,9 @@ def infer_features(wanted: Sequence[Column] | None, missing: Missing, source: So
 
 def _classes(name: str, summary: ColumnSummary, positive: str | int | bool | None) -> list[str]:
     """The two usual labels, if any other is rare enough to be a slip. The later in order is positive by default."""
-    ranked = sorted((own for own in summary.labels.values() if own[0] != MISSING_LEVEL), key=lambda entry: -entry[1])
+    ranked = sorted(
+        (label for label in summary.labels.values() if label[0] != MISSING_LEVEL), key=lambda entry: -entry[1]
+    )
     if len(ranked) < 2 or sum(count for _, count in ranked[2:]) > 0.01 * ranked[1][1] + 1:
         shown = [label for label, _ in ranked[:5]]
         raise InputError(

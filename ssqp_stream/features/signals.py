@@ -46,7 +46,7 @@ class SignalSchema:
                 *map(channel, spec.input if isinstance(spec.input, list) else [spec.input]),
                 channel(spec.desired),
             ]
-        for name in (name for own in channels for name in own if is_list(table[name].type)):
+        for name in (name for channel in channels for name in channel if is_list(table[name].type)):
             raise InputError(f"[filter]: the column {name!r} holds lists. Give one column for each channel.")
         rate = (table.schema.metadata or {}).get(b"sample_rate")
         return cls(channels, find_column(spec.key, names) if spec.key else None, list(missing), rate and int(rate))

@@ -193,7 +193,7 @@ class Entries(TermFeature):
             [np.empty((len(column), 0)), *(self._numbers(items, cells) for items in column.flatten())]
         )
         rows, codes = np.nonzero(table)
-        return rows, pa.array([own.name for own in column.type], TEXT), codes, table[rows, codes]
+        return rows, pa.array([field.name for field in column.type], TEXT), codes, table[rows, codes]
 
     def spelt(self, name: str, cells: Cells) -> str | None:
         rest = self._after(name, "[")

@@ -106,12 +106,12 @@ class Category(Feature):
         return self.indicators(self.places(column, cells))
 
     def indicators(self, places: Array) -> Matrix:
-        own = places[filled := places < len(self.levels)]
+        codes = places[filled := places < len(self.levels)]
         if not self.levels:
-            own = own[:0]
+            codes = codes[:0]
             filled = filled & False
         return csr(
-            np.where(own < 0, np.nan, 1.0), np.maximum(own, 0).astype(np.int32), np.append(0, np.cumsum(filled)),
+            np.where(codes < 0, np.nan, 1.0), np.maximum(codes, 0).astype(np.int32), np.append(0, np.cumsum(filled)),
             len(self.levels),
         )  # fmt: skip
 

@@ -38,8 +38,8 @@ def summarised(iterate: Result) -> Result:
 
 
 def whole(iterate: Result) -> Result:
-    own = iterate[_field(iterate)]
-    return iterate if isinstance(own, dict) else Result(iterate | {_field(iterate): own.listed()})
+    values = iterate[_field(iterate)]
+    return iterate if isinstance(values, dict) else Result(iterate | {_field(iterate): values.listed()})
 
 
 class ChangeEncoder:
@@ -51,16 +51,16 @@ class ChangeEncoder:
         self._changes = self._records = 0
 
     def encode(self, iterate: Result) -> Result:
-        own = iterate[_field(iterate)]
+        values = iterate[_field(iterate)]
         last = self._last
-        if isinstance(own, dict):
+        if isinstance(values, dict):
             self._last = None
             return iterate
-        self._last = (iterate["version"], own)
+        self._last = (iterate["version"], values)
         self._records = self._records + 1
-        due = self._changes > _WHOLE_AFTER * len(own) or self._records > _MOST_RECORDS
-        changes = None if last is None or due else own.changes_since(last[1])
-        self.pause = _SECONDS_EACH * _values_each(iterate) * len(own if changes is None else changes)
+        due = self._changes > _WHOLE_AFTER * len(values) or self._records > _MOST_RECORDS
+        changes = None if last is None or due else values.changes_since(last[1])
+        self.pause = _SECONDS_EACH * _values_each(iterate) * len(values if changes is None else changes)
         if last is None or changes is None:
             self._changes = self._records = 0
             return whole(iterate)
@@ -80,8 +80,8 @@ def in_parts(record: Result, most: int) -> Iterator[Result]:
     rest = {name: value for name, value in record.items() if name != key}
     for start in range(0, count, most):
         part = dict(islice(entries, most))
-        own = {"changes": part, "since": record["version"]} if start else {key: part}
-        yield Result(rest | own | ({"more": True} if start + most < count else {}))
+        content = {"changes": part, "since": record["version"]} if start else {key: part}
+        yield Result(rest | content | ({"more": True} if start + most < count else {}))
 
 
 class ChangeDecoder:

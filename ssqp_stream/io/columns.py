@@ -107,7 +107,8 @@ def text_column(values: list[Any]) -> pa.Array:
         # Anything else in such a column becomes an entry that is not a number.
         maps = [value if isinstance(value, dict) or value is None else {"": "unreadable"} for value in values]
         entries = [
-            None if own is None else [(as_text(str(key)), as_text(item)) for key, item in own.items()] for own in maps
+            None if mapping is None else [(as_text(str(key)), as_text(item)) for key, item in mapping.items()]
+            for mapping in maps
         ]
         return pa.array(entries, pa.map_(pa.string(), pa.string()))
     return pa.array([as_text(value) for value in values], pa.string())

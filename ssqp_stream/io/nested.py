@@ -17,7 +17,9 @@ from ssqp_stream.text import normalise_name
 def _match(name: str, names: Iterable[str]) -> str | None:
     names = list(names)
     folded = normalise_name(name)
-    return name if name in names else next((own for own in names if normalise_name(own) == folded), None)
+    return (
+        name if name in names else next((candidate for candidate in names if normalise_name(candidate) == folded), None)
+    )
 
 
 def split_name(name: str, names: Sequence[str]) -> tuple[str, str] | None:
@@ -36,8 +38,8 @@ def root_columns(wanted: Sequence[str], names: Sequence[str], place: str) -> lis
     roots = (
         name
         if name in exact
-        else own[0]
-        if (own := split_name(name, names)) and own[1]
+        else split[0]
+        if (split := split_name(name, names)) and split[1]
         else find_column(name, names, place)
         for name in wanted
     )
@@ -116,8 +118,8 @@ def siblings(table: pa.Table, name: str) -> list[str]:
         return []
     parent = name.rpartition(".")[0]
     whole = with_fields(table, [parent])
-    own = _match(parent, whole.column_names)
-    return [] if own is None else [f"{parent}.{field}" for field in field_names(whole[own])]
+    column = _match(parent, whole.column_names)
+    return [] if column is None else [f"{parent}.{field}" for field in field_names(whole[column])]
 
 
 def may_hold(table: pa.Table, name: str) -> bool:
@@ -131,9 +133,9 @@ def with_named(chunk: Chunk, wanted: Sequence[str]) -> Chunk:
     table = with_fields(chunk.table, wanted)
     for name in wanted if chunk.constants else ():
         key = _match(name, chunk.constants)
-        own = _match(name, table.column_names)
-        if key is not None and (own is None or table[own].null_count == len(table)):
-            table = table if own is None else table.drop_columns(own)
+        stored_name = _match(name, table.column_names)
+        if key is not None and (stored_name is None or table[stored_name].null_count == len(table)):
+            table = table if stored_name is None else table.drop_columns(stored_name)
             column = pa.repeat(pa.scalar(chunk.constants[key], pa.string()), len(table))
-            table = table.append_column(pa.field(own or key, column.type, metadata=UNTYPED), column)
+            table = table.append_column(pa.field(stored_name or key, column.type, metadata=UNTYPED), column)
     return chunk if table is chunk.table else replace(chunk, table=table)

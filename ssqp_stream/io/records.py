@@ -79,7 +79,7 @@ def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[s
     table = {}
     for name in names if columns is None else columns:
         key, rest = (name, "") if name in objects[0] else split_name(name, names) or (None, "")
-        values = [None] * len(objects) if key is None else [own[key] for own in objects]
+        values = [None] * len(objects) if key is None else [record[key] for record in objects]
         values = [dig(value, rest) for value in values] if rest else values
         table[name] = values
     return _table(table, _typed_column, len(objects))

@@ -100,7 +100,7 @@ def shows_token(header: str, token: str) -> bool:
     """The scheme's name has no case, and the token has."""
     kind, _, shown = header.strip().partition(" ")
     return kind.lower() == "bearer" and compare_digest(
-        *(own.encode(errors="replace") for own in (shown.strip(), token))
+        *(text.encode(errors="replace") for text in (shown.strip(), token))
     )
 
 

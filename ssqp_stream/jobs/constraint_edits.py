@@ -19,11 +19,11 @@ Table = dict[str, Any]
 def digest(value: Any) -> str:
     def plain(item: Any) -> Any:
         if isinstance(item, Mapping):
-            return sorted([str(key), plain(own)] for key, own in item.items())
+            return sorted([str(key), plain(value)] for key, value in item.items())
         if hasattr(item, "tolist"):
             return plain(item.tolist())
         if isinstance(item, list | tuple):
-            return [plain(own) for own in item]
+            return [plain(element) for element in item]
         return float(item) if type(item) is int else item
 
     return hashlib.sha256(json.dumps(plain(value), default=repr).encode()).hexdigest()[:16]
@@ -35,9 +35,9 @@ def definitions(tables: Sequence[Table], built: Sequence[Sequence[Constraint]], 
     seen = Counter[str]()
     for table, constraints in zip(tables, built, strict=True):
         for _ in constraints:
-            seen[own := digest(table)] += 1
-            found.append(f"{own}/{seen[own]}")
-    return {constraint.name: own for constraint, own in zip(named, found, strict=False)}
+            seen[fingerprint := digest(table)] += 1
+            found.append(f"{fingerprint}/{seen[fingerprint]}")
+    return {constraint.name: definition for constraint, definition in zip(named, found, strict=False)}
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,17 @@ class ConstraintEdits:
         if "written" not in saved:
             # The first checkpoints knew constraints by name alone.
             names = {*saved["removed"], *(table["name"] for table in added)}
-            return cls(written, added, {name: own for name, own in written.items() if name in names})
+            return cls(written, added, {name: definition for name, definition in written.items() if name in names})
         gone = {saved["written"][name] for name in saved["removed"]}
         before = set(saved["written"].values())
-        hidden = {name: own for name, own in written.items() if own in gone}
+        hidden = {name: definition for name, definition in written.items() if definition in gone}
         kept: list[Table] = []
         for table in added:
             name = table["name"]
             if name in named and written[name] not in before:
                 logging.getLogger("ssqp").warning("The job's constraint %r replaces the one that a request made.", name)
                 continue
-            taken = {*written.keys() - hidden, *(own["name"] for own in (*added, *kept) if own is not table)}
+            taken = {*written.keys() - hidden, *(other["name"] for other in (*added, *kept) if other is not table)}
             while name in taken:
                 name += "-requested"
             kept.append(table | {"name": name})

@@ -42,10 +42,12 @@ class ConstraintReader:
         if not isinstance(kind, str) or kind not in KINDS:
             fault = "It needs a kind." if kind is None else f"There is no kind {kind!r}."
             raise InputError(f"{fault} {suggest(str(kind or ''), KINDS)}")
-        own = {
+        parameters = {
             f.name: f.default is MISSING or f.name in ("X", "bound") for f in fields(KINDS[kind]) if f.name != "rows"
         }
-        keys = {"rows" if key == "X" else key: needed for key, needed in own.items() if key not in ("y", "weights")}
+        keys = {
+            "rows" if key == "X" else key: needed for key, needed in parameters.items() if key not in ("y", "weights")
+        }
         keys |= {"rows": "where" not in table} if "rows" in keys else {}
         keys = {"name": False, "factory": True} if kind == "python" else keys
         for key in table.keys() - keys:
@@ -55,10 +57,10 @@ class ConstraintReader:
         if kind == "python":
             return self._from_factory(table["factory"], table.get("name"))
         if "rows" in table:
-            rows = self._rows(table.pop("rows"), "y" in own, "weights" in own)
+            rows = self._rows(table.pop("rows"), "y" in parameters, "weights" in parameters)
             table |= (
-                {"X": rows.features, "y": rows.target} | ({"weights": rows.weights} if "weights" in own else {})
-                if "y" in own
+                {"X": rows.features, "y": rows.target} | ({"weights": rows.weights} if "weights" in parameters else {})
+                if "y" in parameters
                 else {"X": rows.features}
             )
         return [KINDS[kind](**table)]

@@ -305,5 +305,7 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
         sample = _sample(schema, first)
     variables = problem_variables(problem)
     program = general_program(problem, form, sample, built := _constraints(job, schema, variables.names))
-    own = definitions(job.constraints, built, program.constraints.members[len(as_constraints(problem.constraints)) :])
-    return Prepared(source, schema, preview(sample), variables, program, None, definitions=own)
+    constraint_definitions = definitions(
+        job.constraints, built, program.constraints.members[len(as_constraints(problem.constraints)) :]
+    )
+    return Prepared(source, schema, preview(sample), variables, program, None, definitions=constraint_definitions)

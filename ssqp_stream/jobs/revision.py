@@ -42,17 +42,26 @@ def revised(
     cursors: Sequence[Cursor],
 ) -> tuple[FeatureSchema, Rows, ColumnChange]:
     """Also returns the checkpoint's `sample` in the new columns, and how those follow from the old."""
-    lagged = {lag_name(name, lag) for name, own in old.lags.items() for lag in own}
+    lagged = {lag_name(name, lag) for name, column_lags in old.lags.items() for lag in column_lags}
     had = [f.column for f in old.features if f.column not in lagged]
-    had += [own.column for own in old.terms if isinstance(own, Levels | Entries)]
+    had += [term.column for term in old.terms if isinstance(term, Levels | Entries)]
 
     def found(name: Column) -> str:
         if isinstance(name, int):
             return find_column(name, source.preview().table.column_names)
-        return next((own for own in (name, *had) if own in had and normalise_name(own) == normalise_name(name)), name)
+        return next(
+            (
+                candidate
+                for candidate in (name, *had)
+                if candidate in had and normalise_name(candidate) == normalise_name(name)
+            ),
+            name,
+        )
 
     levels = {found(name): labels for name, labels in spec.listed_levels.items()}
-    levels = {name: [*dict.fromkeys([*own, *[MISSING_LEVEL] * old.missing_level])] for name, own in levels.items()}
+    levels = {
+        name: [*dict.fromkeys([*listed, *[MISSING_LEVEL] * old.missing_level])] for name, listed in levels.items()
+    }
     categorical = [*map(found, spec.categorical), *levels]
     wanted = [found(name) for name in _listed_features(spec, earlier, old, had, source)]
     wanted = [
@@ -67,12 +76,12 @@ def revised(
         raise InputError(f"[run] state learnt the levels of {name!r} as terms, so they cannot be listed. {_AFRESH}")
     fresh = [name for name in wanted if name not in had]
     table = _examples(with_lags(source, old.lags, old.cells), cursors, fresh)
-    own = FeatureSpec(
+    fresh_spec = FeatureSpec(
         features=[*fresh], categorical=[name for name in categorical if name in fresh and name not in levels],
         levels={name: [*levels[name]] for name in fresh if name in levels}, hash=None, missing_level=old.missing_level,
     )  # fmt: skip
     rows = KnownRows(table, untyped=old.usual_spelling != TEXT_LABELS)
-    added = table_schema(own, rows, old.usual_spelling) if fresh else FeatureSchema([], None)
+    added = table_schema(fresh_spec, rows, old.usual_spelling) if fresh else FeatureSchema([], None)
     kept |= {feature.column: feature for feature in added.features}
     features = [
         kept[name] for name in (*wanted, *(f.column for f in old.features if f.column in lagged)) if name in kept
@@ -148,7 +157,7 @@ def _examples(source: Source, cursors: Sequence[Cursor], columns: list[str]) -> 
         with closing(lane.open(lane.origin.position, columns)) as reader, suppress(EOFError, MissingColumnError):
             while (left := deadline - time.monotonic()) > 0:
                 if (chunk := reader.read(left)) and all(
-                    own.null_count < len(own) for own in conform(chunk.table, columns)
+                    column.null_count < len(column) for column in conform(chunk.table, columns)
                 ):
                     return conform(chunk.table, columns)
     if source.local or not source.live:
@@ -174,13 +183,13 @@ def _origins(old: FeatureSchema, new: FeatureSchema) -> Array:
     if old.hash:
         return np.append(origins, late).astype(np.int64)
     if new.vocabulary is not None:
-        numbers = {own.column: k for k, own in enumerate(new.vocabulary.sources)}
+        numbers = {source.column: k for k, source in enumerate(new.vocabulary.sources)}
         listed_now = set(origins)
         staying = [
             k for k, owner in enumerate(owners) if sources[owner].column in numbers and fixed + k not in listed_now
         ]
-        own = np.array([numbers[sources[owners[k]].column] for k in staying], np.int64)
-        columns = new.vocabulary.adopt([names[k] for k in staying], own) if staying else own
+        source_numbers = np.array([numbers[sources[owners[k]].column] for k in staying], np.int64)
+        columns = new.vocabulary.adopt([names[k] for k in staying], source_numbers) if staying else source_numbers
         origins += [fixed + staying[k] for k in np.argsort(columns)]
     belongs = [*(f.column for f in old.features for _ in f.names), *(sources[owner].column for owner in owners)]
     for j in sorted(set(range(len(belongs))).difference(origins)):
@@ -199,7 +208,7 @@ def _mean(rows: Rows, width: int) -> Array:
 def _means(schema: FeatureSchema, added: FeatureSchema, table: pa.Table) -> Array:
     """Of each new column of numbers, as far as the examples show, and 0 for any other column."""
     means = np.zeros(len(schema.fixed_names))
-    for feature in (own for own in added.features if isinstance(own, Number)):
-        own = FeatureSchema([feature], None, missing=schema.missing).convert(Chunk(table, None, None, str))
-        means[schema.groups[feature.column]] = _mean(own.rows.finite_rows(), 1)
+    for feature in (candidate for candidate in added.features if isinstance(candidate, Number)):
+        converted = FeatureSchema([feature], None, missing=schema.missing).convert(Chunk(table, None, None, str))
+        means[schema.groups[feature.column]] = _mean(converted.rows.finite_rows(), 1)
     return means

@@ -115,9 +115,12 @@ class SavedModel:
             return shared
         keys, owners = np.unique(rows.keys, return_inverse=True)
         table = np.full((len(keys), rows.features.shape[1] + 1), np.nan)
-        for own, key in zip(table, keys.tolist(), strict=True):
+        for coefficients, key in zip(table, keys.tolist(), strict=True):
             if (entry := self._models.get(key)) is not None:
-                own[:] = [*(entry["coefficients"].get(name, 0.0) for name in self.schema.names), entry["intercept"]]
+                coefficients[:] = [
+                    *(entry["coefficients"].get(name, 0.0) for name in self.schema.names),
+                    entry["intercept"],
+                ]
         predictor = np.einsum("ij,ij->i", dense(rows.features), table[owners, :-1]) + table[owners, -1]
         return np.where(np.isnan(table[owners, -1]), shared, predictor)
 

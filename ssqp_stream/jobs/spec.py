@@ -109,7 +109,7 @@ class Job:
         paths = [local_path(uri, self.folder).resolve() for uri in uris if uri and scheme(uri) == "file"]
         if self.source and self.source.uri == "sound://":
             paths += {(self.folder / str(name)).resolve() for name in self.source.options.values()}
-        if len({(own.stat().st_dev, own.stat().st_ino) if own.is_file() else own for own in paths}) < len(paths):
+        if len({(path.stat().st_dev, path.stat().st_ino) if path.is_file() else path for path in paths}) < len(paths):
             raise InputError("One of the job's outputs is the same file as another, or as an input. Give each its own.")
         if self.source and scheme(self.source.uri) == "file":
             source = local_path(self.source.uri, self.folder).resolve()

@@ -20,13 +20,15 @@ class LocalPool:
         self.size = len(workers)
 
     def map(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
-        return {index: getattr(self.workers[index], method)(*own) for index, own in arguments.items()}
+        return {index: getattr(self.workers[index], method)(*given) for index, given in arguments.items()}
 
     def ready(self, cursors: Mapping[int, Any], timeout: float) -> list[int]:
         deadline = time.monotonic() + timeout
         patience = timeout if len(cursors) == 1 else 0.0
         while True:
-            ready = [index for index, own in cursors.items() if self.workers[index].wait(own, patience)]
+            ready = [
+                index for index, lane_cursors in cursors.items() if self.workers[index].wait(lane_cursors, patience)
+            ]
             if ready or time.monotonic() >= deadline:
                 return ready
             time.sleep(_POLL)

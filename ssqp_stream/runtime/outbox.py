@@ -78,5 +78,5 @@ class IterateOutbox(Outbox):
             # Changes would refer to a record that was never written, so the next is whole.
             self.waiting = [] if large else self.waiting[1::2]
             self._encoder = ChangeEncoder()
-        self.put([self._encoder.encode(own) for own in (iterates[-1:] if self._every or large else iterates)])
+        self.put([self._encoder.encode(iterate) for iterate in (iterates[-1:] if self._every or large else iterates)])
         self._due = now + max(self._every, self._encoder.pause)

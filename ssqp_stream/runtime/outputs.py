@@ -32,8 +32,8 @@ class Outputs:
 
         def opened(spec: SinkSpec) -> tuple[str, Sink]:
             uri = canonical(spec.uri, job.folder)
-            own = SolveSinkSpec(**dict(spec)) if solving else spec
-            return uri, stack.enter_context(closing(open_sink(own, job.folder, marks.get(uri))))
+            sink_spec = SolveSinkSpec(**dict(spec)) if solving else spec
+            return uri, stack.enter_context(closing(open_sink(sink_spec, job.folder, marks.get(uri))))
 
         self._logs = [IterateOutbox(*opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
         self._errors = [Outbox(*opened(spec)) for spec in job.sinks if spec.holds_errors]
@@ -83,7 +83,9 @@ class Outputs:
     def hold(self, update: Update) -> None:
         """Dead letters and error signals wait for the next snapshot, so that a replaced solver does not repeat them."""
         for outboxes, records in ((self._dead, update.dead_letters), (self._errors, update.signals)):
-            self.held += [(own, [Result(format=FORMAT, **record) for record in records]) for own in outboxes if records]
+            self.held += [
+                (outbox, [Result(format=FORMAT, **record) for record in records]) for outbox in outboxes if records
+            ]
 
     def release(self) -> None:
         """A snapshot has been taken, which covers what was held."""

@@ -52,7 +52,7 @@ class PartitionReader:
     @property
     def lag(self) -> int | None:
         unread = self._reader.lag if self._reader else None
-        held = sum(len(own.table) for own in self._waiting if isinstance(own, Chunk))
+        held = sum(len(item.table) for item in self._waiting if isinstance(item, Chunk))
         return None if unread is None else unread + held + (len(self._chunk.table) - self._taken if self._chunk else 0)
 
     def ready(self, timeout: float) -> bool:
@@ -74,7 +74,7 @@ class PartitionReader:
     @property
     def ahead(self) -> int:
         """The bytes that have been read ahead. A chunk costs some of its own."""
-        return sum(own.table.get_total_buffer_size() + (1 << 20) for own in self._waiting if isinstance(own, Chunk))
+        return sum(item.table.get_total_buffer_size() + (1 << 20) for item in self._waiting if isinstance(item, Chunk))
 
     def read_ahead(self) -> bool:
         """Whether a chunk was there to keep. An error waits for its turn."""

@@ -40,7 +40,7 @@ class SourceProgress:
 def _joined(combine: Combine, replies: list[tuple[ReadReport | None, Any]]) -> list[tuple[ReadReport | None, Any]]:
     """Pairs of what was read and what was made of it. The first tells of all the reading."""
     read = ReadReport.joined([report for report, _ in replies if report])
-    return [(None if place else read, own) for place, own in enumerate(combine([made for _, made in replies]))]
+    return [(None if place else read, result) for place, result in enumerate(combine([made for _, made in replies]))]
 
 
 class ReadScheduler:
@@ -130,12 +130,14 @@ class ReadScheduler:
 
     def _requests(self, lanes: dict[int, dict[int, Cursor]], rows: int) -> dict[int, ReadRequest]:
         """Lanes are read in proportion to their sizes, so that each round is a fair sample of the whole."""
-        whole = sum(self.sizes[lane] for own in lanes.values() for lane in own)
+        whole = sum(self.sizes[lane] for worker_lanes in lanes.values() for lane in worker_lanes)
         rows = min(rows, self._most_rows * len(lanes))
         limit = None if self.max_delay is None else 0.25 * self.max_delay
         return {
-            worker: ReadRequest(own, {lane: max(1, round(rows * self.sizes[lane] / whole)) for lane in own}, limit)
-            for worker, own in lanes.items()
+            worker: ReadRequest(
+                worker_lanes, {lane: max(1, round(rows * self.sizes[lane] / whole)) for lane in worker_lanes}, limit
+            )
+            for worker, worker_lanes in lanes.items()
         }
 
     def _record(self, report: ReadReport) -> None:

@@ -48,7 +48,7 @@ class JobStatus:
         """Logs the start and the end of an outage."""
         if (trouble is None) == (part in self.troubles):
             logging.getLogger("ssqp").warning(trouble or f"The {part} is back.")
-        others = {name: own for name, own in self.troubles.items() if name != part}
+        others = {name: reported for name, reported in self.troubles.items() if name != part}
         self.troubles = others if trouble is None else others | {part: trouble}
 
     def problems(self) -> dict[str, str]:

@@ -50,13 +50,13 @@ class ReadReport:
     @classmethod
     def joined(cls, reports: Sequence["ReadReport"]) -> "ReadReport":
         return cls(
-            {lane: cursor for own in reports for lane, cursor in own.cursors.items()},
-            [lane for own in reports for lane in own.ended],
-            sum((own.rejects for own in reports), Rejects()),
-            [letter for own in reports for letter in own.dead_letters],
-            any(own.backlog for own in reports),
-            {lane: lag for own in reports for lane, lag in own.lags.items()},
-            {lane: trouble for own in reports for lane, trouble in own.troubles.items()},
+            {lane: cursor for report in reports for lane, cursor in report.cursors.items()},
+            [lane for report in reports for lane in report.ended],
+            sum((report.rejects for report in reports), Rejects()),
+            [letter for report in reports for letter in report.dead_letters],
+            any(report.backlog for report in reports),
+            {lane: lag for report in reports for lane, lag in report.lags.items()},
+            {lane: trouble for report in reports for lane, trouble in report.troubles.items()},
         )
 
 

@@ -79,7 +79,7 @@ class Hub:
                 if summaries or iterate is None or not is_large(iterate):
                     yield sent
                     continue
-                yield await run_in_threadpool(lambda own=iterate: _event(encoder.encode(own)))
+                yield await run_in_threadpool(lambda sent=iterate: _event(encoder.encode(sent)))
                 due = time.monotonic() + encoder.pause
                 while time.monotonic() < due and not self._closed:
                     await asyncio.sleep(min(0.05, encoder.pause))

@@ -134,6 +134,6 @@ class DeltaTail(Tail):
             return []
         added = [action["add"] for action in actions if action.get("add", {}).get("dataChange")]
         return [
-            self._piece(table.file(table.name_of(own["path"], own.get("partitionValues") or ()), own["size"]))
-            for own in added
+            self._piece(table.file(table.name_of(action["path"], action.get("partitionValues") or ()), action["size"]))
+            for action in added
         ]

@@ -80,8 +80,10 @@ class Location:
         return bool(self._info(self._path).type == fs.FileType.Directory)
 
     def children(self, child: str) -> list[str]:
-        own = self._info(self._path / child)
-        return [info.base_name for info in self._below(own.path, False)] if own.type == fs.FileType.Directory else []
+        folder = self._info(self._path / child)
+        return (
+            [info.base_name for info in self._below(folder.path, False)] if folder.type == fs.FileType.Directory else []
+        )
 
     def has(self, child: str) -> bool:
         return bool(self._info(self._path / child).type != fs.FileType.NotFound)
@@ -101,11 +103,11 @@ class Location:
         return self._info(fs.FileSelector(folder, allow_not_found=True, recursive=recursive))
 
     def files(self) -> list[File]:
-        own = self._info(self._path)
-        if own.type == fs.FileType.Directory:
-            self._was_folder = own.path
-            return self._data(own.path, self._files(self._below(own.path)))
-        return self._files([own] if own.is_file else self._matches())
+        root = self._info(self._path)
+        if root.type == fs.FileType.Directory:
+            self._was_folder = root.path
+            return self._data(root.path, self._files(self._below(root.path)))
+        return self._files([root] if root.is_file else self._matches())
 
     @property
     def _root(self) -> str:
@@ -114,7 +116,7 @@ class Location:
         if self._local:
             whole = (self._path, *self._path.parents)
             return str(
-                next(own for own in whole if own.is_dir() or (not glob.has_magic(str(own)) and own != self._path))
+                next(path for path in whole if path.is_dir() or (not glob.has_magic(str(path)) and path != self._path))
             )
         return fixed.rpartition("/")[0] if fixed != self._pattern else fixed
 

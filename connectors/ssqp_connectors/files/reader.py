@@ -35,13 +35,13 @@ def file_chunks(
     opened = open_format(file, location.spec)
     constants = location.partitions(file.name)
     keys = set(map(normalise_name, constants))
-    own = columns
+    stored_columns = columns
     if columns and keys.intersection(map(normalise_name, columns)):
         try:
             next(opened.read(start, stop, columns), None)
         except MissingColumnError:
-            own = [name for name in columns if normalise_name(name) not in keys] or None
-    for chunk in opened.read(start, stop, own):
+            stored_columns = [name for name in columns if normalise_name(name) not in keys] or None
+    for chunk in opened.read(start, stop, stored_columns):
         if location.spec.decimal and "decimal" not in chunk.detected:
             chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal, location.spec._labels))
         yield with_named(replace(chunk, constants=constants), columns or ())
@@ -153,7 +153,9 @@ class FileReader(Reader):
             self.trouble = None
             if known is not before or pieces:
                 self._chunks = self._read()
-                return self._moved(self._position | {"known": known, "pieces": [list(own) for own in pieces]}, "", {})
+                return self._moved(
+                    self._position | {"known": known, "pieces": [list(piece) for piece in pieces]}, "", {}
+                )
         self._chunks = self._read()
         self.trouble = None
         return None

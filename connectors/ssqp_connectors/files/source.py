@@ -66,7 +66,7 @@ class FileSource(Source):
                 if plain.children(marker):
                     return location(self._spec, self._folder), tail
             for marker, name in _UNREAD_TABLES.items():
-                if any(own.endswith((".metadata.json", "hoodie.properties")) for own in plain.children(marker)):
+                if any(child.endswith((".metadata.json", "hoodie.properties")) for child in plain.children(marker)):
                     raise InputError(f"{plain.uri} is {name} table, which is not read here. Export it to Parquet.")
         return plain, Tail
 
@@ -77,7 +77,7 @@ class FileSource(Source):
         return [file for file in listed if file.size]
 
     def _first_rows(self, file: File) -> Chunk | None:
-        return next((own for own in file_chunks(self._kind[0], file, 0, None, None) if len(own.table)), None)
+        return next((chunk for chunk in file_chunks(self._kind[0], file, 0, None, None) if len(chunk.table)), None)
 
     def preview(self) -> Chunk:
         if self.live:

@@ -59,7 +59,7 @@ def _with_added_files(cursors: Sequence[Cursor], tail: Tail) -> list[Cursor] | N
     if "known" not in first or any(cursor.position["pieces"] for cursor in cursors):
         return None
     known, pieces = tail.changes(first["known"])
-    fresh = first | {"known": known, "pieces": [list(own) for own in pieces], "offset": 0}
+    fresh = first | {"known": known, "pieces": [list(piece) for piece in pieces], "offset": 0}
     return [Cursor(fresh), *cursors[1:]] if pieces else None
 
 

@@ -48,14 +48,14 @@ class File:
         """Its first bytes. It is the same file, whatever has been renamed since this one was opened."""
         if size == self.size:
             return self
-        own = replace(self, size=size)
-        vars(own).update(handle=self.handle, **({} if self.footer else {"_start": self._start[:size]}))
-        return own
+        shortened = replace(self, size=size)
+        vars(shortened).update(handle=self.handle, **({} if self.footer else {"_start": self._start[:size]}))
+        return shortened
 
     def opened(self) -> "File":
         """Whatever has this name now, as long as it is now."""
-        own = replace(self)
-        vars(whole := replace(self, size=own.handle.size()))["handle"] = own.handle
+        reopened = replace(self)
+        vars(whole := replace(self, size=reopened.handle.size()))["handle"] = reopened.handle
         return whole
 
     def read(self, start: int, count: int) -> bytes:

@@ -66,12 +66,12 @@ class _Index:
     def matches(self, file: File) -> Iterator[str]:
         """The longest first."""
         alike = [
-            own
+            candidate
             for length, openings in self._by_length.items()
-            for own in openings.get(file.opening(length) if length else None, ())
+            for candidate in openings.get(file.opening(length) if length else None, ())
         ]
         verdicts: dict[tuple[int, int], bool] = {}
-        for name, (size, fingerprint, *_) in sorted(alike, key=lambda own: -own[1][0]):
+        for name, (size, fingerprint, *_) in sorted(alike, key=lambda candidate: -candidate[1][0]):
             if (size, fingerprint) not in verdicts:
                 verdicts[size, fingerprint] = file.began_as(size, fingerprint)
             if verdicts[size, fingerprint]:

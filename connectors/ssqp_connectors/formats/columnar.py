@@ -50,8 +50,8 @@ def _rows_per_chunk(schema: pa.Schema) -> int:
 
 def _rows_that_fit(first: pa.RecordBatch) -> int:
     """A long text or list that recurs takes no room in the file, and its full length in each row."""
-    varying = [own for own in first.slice(0, _PROBED_ROWS).columns if not pa.types.is_primitive(own.type)]
-    size = sum(as_array(own).nbytes for own in varying) / max(min(len(first), _PROBED_ROWS), 1)
+    varying = [column for column in first.slice(0, _PROBED_ROWS).columns if not pa.types.is_primitive(column.type)]
+    size = sum(as_array(column).nbytes for column in varying) / max(min(len(first), _PROBED_ROWS), 1)
     return max(1, int(_CHUNK_BYTES / (size + 1)))
 
 
@@ -121,7 +121,7 @@ class ParquetFile:
         wanted = set(names)
         size = _rows_per_chunk(pa.schema([field for field in schema if field.name in wanted]))
         with readable(self._name, "Parquet"):
-            varying = [own.name for own in schema if own.name in wanted and not pa.types.is_primitive(own.type)]
+            varying = [field.name for field in schema if field.name in wanted and not pa.types.is_primitive(field.type)]
             # From an object store, a look at the first rows would fetch their whole group again.
             if varying and self._edges[-1] and not self._remote:
                 probes = islice(self._file.iter_batches(_PROBED_ROWS, [0], varying, use_threads=False), 1)

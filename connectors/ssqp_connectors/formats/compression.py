@@ -67,8 +67,8 @@ def decompressed(blocks: Iterable[bytes], kind: str, name: str) -> Iterator[byte
 def members(file: File) -> list[str]:
     """A zip file's, without folders, notes and what macOS adds."""
     with _whole(file.name, "zip or xlsx"):
-        paths = [own.filename for own in zipfile.ZipFile(file.handle).infolist() if not own.is_dir()]
-    return [own for own in paths if not PurePosixPath(own.lower()).name.startswith((".", "readme", "licen"))]
+        paths = [member.filename for member in zipfile.ZipFile(file.handle).infolist() if not member.is_dir()]
+    return [path for path in paths if not PurePosixPath(path.lower()).name.startswith((".", "readme", "licen"))]
 
 
 def unzipped(file: File) -> Iterator[bytes]:

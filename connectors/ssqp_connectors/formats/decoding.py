@@ -76,7 +76,9 @@ def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[b
     for _ in range(_MOST_LAYERS):
         if kind := compression(first):
             first, blocks = _peeked(decompressed(blocks, kind, name))
-    inner = next((own for magic, own in _SEEKING.items() if first.startswith(magic) and b"\0" in first), None)
+    inner = next(
+        (format_name for magic, format_name in _SEEKING.items() if first.startswith(magic) and b"\0" in first), None
+    )
     if inner or first[257:262] == b"ustar":
         raise InputError(f"{name} holds {inner or 'a tar'} file. Unpack it, and give its path as the uri.")
     if encoding := _encoding(first, spec):

@@ -63,7 +63,7 @@ class Delimited:
         if faults and self._spec.escapes is None and not syntax.escapes and b'\\"' in block:
             # The first lines had nothing to escape.
             escaped = RowFinder(replace(self._dialect, syntax=replace(syntax, escapes=True)), self._spec)
-            return min((table, faults), self._decoded(block, names, escaped), key=lambda own: len(own[1]))
+            return min((table, faults), self._decoded(block, names, escaped), key=lambda parsed: len(parsed[1]))
         return table, faults
 
     def _decoded(self, block: bytes, names: list[str], rows: RowFinder) -> Decoded:
@@ -77,9 +77,17 @@ class Delimited:
         found = list(rows.records(block))
         # With too many cells, a total becomes a row of nulls.
         misfit = rows.syntax.mark * len(self._dialect.names)
-        table, faults = self._typed(b"\n".join(misfit if own.total else own.text for own in found), names, rows.syntax)
-        faults |= {row: Fault(_TOTAL, legacy_to_utf8(own.text).decode()) for row, own in enumerate(found) if own.total}
-        return table, {row: replace(own, text=rows.syntax.restored(own.text, "\\")) for row, own in faults.items()}
+        table, faults = self._typed(
+            b"\n".join(misfit if misfitting.total else misfitting.text for misfitting in found), names, rows.syntax
+        )
+        faults |= {
+            row: Fault(_TOTAL, legacy_to_utf8(misfitting.text).decode())
+            for row, misfitting in enumerate(found)
+            if misfitting.total
+        }
+        return table, {
+            row: replace(fault, text=rows.syntax.restored(fault.text, "\\")) for row, fault in faults.items()
+        }
 
     def _typed(self, block: bytes, names: list[str], syntax: Syntax) -> Decoded:
         """Numbers where the first lines had them. If that fails, text, so that a bad cell costs only its row."""
@@ -92,7 +100,11 @@ class Delimited:
             table, faults = self._parse(block, dict.fromkeys(names, pa.string()))
         if pa.string() not in table.schema.types:
             return table, faults
-        texts = {name: as_array(own) for name, own in zip(names, table.columns, strict=True) if own.type == pa.string()}
+        texts = {
+            name: as_array(column)
+            for name, column in zip(names, table.columns, strict=True)
+            if column.type == pa.string()
+        }
         return pa.table(dict(zip(names, table.columns, strict=True)) | self._tidied(texts, syntax)), faults
 
     def _parse(self, block: bytes, types: dict[str, pa.DataType]) -> Decoded:
@@ -128,15 +140,15 @@ class Delimited:
         marked = {}
         for name, text in texts.items():
             text = pc.utf8_trim(pc.utf8_trim_whitespace(text), '"')
-            for own, stand_in in syntax.stand_ins.items() if syntax.escapes else ():
-                text = pc.replace_substring(text, stand_in.decode(), own.decode())
+            for character, stand_in in syntax.stand_ins.items() if syntax.escapes else ():
+                text = pc.replace_substring(text, stand_in.decode(), character.decode())
             texts[name] = text
             if name not in self._verbatim:
                 marked[name] = _marked(text, name in self._numeric)
         marked = {name: marks for name, marks in marked.items() if marks.true_count}
         numbers = (texts[name] for name in marked if name in self._numeric)
         decimal = dialect.decimal or decimal_mark(
-            [_some_cells(own) for own in numbers], dialect.syntax.delimiter, self._name
+            [_some_cells(column) for column in numbers], dialect.syntax.delimiter, self._name
         )
         for name, marks in marked.items():
             plain = with_decimal_point(texts[name].filter(marks), decimal or ".")
@@ -145,22 +157,27 @@ class Delimited:
 
     def line_of(self, block: bytes, row: int) -> int:
         found = islice(self._rows.records(self._dialect.syntax.standard(block)), row, None)
-        return next((own.line for own in found), 0)
+        return next((found_break.line for found_break in found), 0)
 
     def is_irregular(self, table: pa.Table, faults: dict[int, Fault]) -> bool:
         """A header among the rows has another length, or puts words among the numbers, unless it is one of numbers."""
         if self._spec.table == "all" or not any(self._dialect.numeric):
             return False
-        worded = (own.type == pa.string() and own.name in self._dialect.typed for own in table.schema)
+        worded = (field.type == pa.string() and field.name in self._dialect.typed for field in table.schema)
         return bool(faults) or self._named_by_numbers or any(worded)
 
     def second_table(self, block: bytes) -> int | None:
         """The line at which it begins. A followed log may begin anew under the same header."""
         syntax = self._dialect.syntax
-        names = [own for own in self._dialect.names if not own.startswith(UNNAMED)]
+        names = [name for name in self._dialect.names if not name.startswith(UNNAMED)]
         found = breaks(syntax.standard(legacy_to_utf8(block)).split(b"\n"), syntax, names)
         return next(
-            (own.line for own in found if not (self._spec.follow and folded(own.header) in ([], folded(names)))), None
+            (
+                found_break.line
+                for found_break in found
+                if not (self._spec.follow and folded(found_break.header) in ([], folded(names)))
+            ),
+            None,
         )
 
 
@@ -170,7 +187,7 @@ def _has_gap(column: pa.ChunkedArray) -> bool:
 
 def _has_only_three_decimals(block: bytes) -> bool:
     """Then its points may group thousands. Fifty of them are enough to tell."""
-    return b"." in block and {len(own[0]) for own in islice(re.finditer(rb"\.\d+", block), 50)} == {4}
+    return b"." in block and {len(fraction[0]) for fraction in islice(re.finditer(rb"\.\d+", block), 50)} == {4}
 
 
 def _marked(text: pa.Array, numeric: bool) -> pa.Array:

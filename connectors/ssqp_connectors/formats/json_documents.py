@@ -74,7 +74,7 @@ def document_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iter
         return
     records = _chosen(dict(_tables(document, "")), wanted, name) or [document]
     for start in range(0, len(records), 4096):
-        yield "".join(f"{json.dumps(own)}\n" for own in records[start : start + 4096]).encode()
+        yield "".join(f"{json.dumps(record)}\n" for record in records[start : start + 4096]).encode()
 
 
 def _without_preface(head: str) -> str:
@@ -136,47 +136,51 @@ def _open_array(head: str, wanted: str | None, name: str) -> int:
 
 
 def _is_flat(values: Iterable[Any]) -> bool:
-    return not any(isinstance(own, dict | list) for own in values)
+    return not any(isinstance(value, dict | list) for value in values)
 
 
 def _from_lists(rows: list[list[Any]], parent: Any) -> Table:
     """The names stand beside the rows, or are the first of them."""
     beside = (parent.get(key) for key in ("columns", "fields", "header", "headers")) if isinstance(parent, dict) else ()
-    names = next((own for own in beside if isinstance(own, list) and len(own) == len(rows[0])), None)
-    if names is None and all(isinstance(own, str) and not re.fullmatch(r"[-\d.]+", own) for own in rows[0]):
+    names = next((sibling for sibling in beside if isinstance(sibling, list) and len(sibling) == len(rows[0])), None)
+    if names is None and all(isinstance(cell, str) and not re.fullmatch(r"[-\d.]+", cell) for cell in rows[0]):
         names = rows[0]
         rows = rows[1:]
     names = names or [f"column_{j}" for j in range(1, len(rows[0]) + 1)]
-    names = [str(own.get("name", own.get("id")) if isinstance(own, dict) else own) for own in names]
+    names = [str(heading.get("name", heading.get("id")) if isinstance(heading, dict) else heading) for heading in names]
     return [dict(zip(names, row, strict=True)) if len(row) == len(names) else row for row in rows]
 
 
 def _from_columns(value: dict[str, Any]) -> Table:
     """Lists of one length, or pandas' objects by column and index, or by index and column."""
-    lists = {key: own for key, own in value.items() if isinstance(own, list) and len(own) > 1 and _is_flat(own)}
+    lists = {
+        key: member
+        for key, member in value.items()
+        if isinstance(member, list) and len(member) > 1 and _is_flat(member)
+    }
     if len(lists) > 1 and len(set(map(len, lists.values()))) == 1 and "data" not in value.keys() - lists.keys():
         return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
     inner = list(value.values())
-    if len(inner) < 2 or not all(isinstance(own, dict) and own.keys() == inner[0].keys() for own in inner):
+    if len(inner) < 2 or not all(isinstance(member, dict) and member.keys() == inner[0].keys() for member in inner):
         return []
-    if not all(_is_flat(own.values()) for own in inner):
+    if not all(_is_flat(member.values()) for member in inner):
         return []
     by_column = (all(map(str.isdecimal, inner[0])), len(inner[0])) > (all(map(str.isdecimal, value)), len(value))
-    return [{key: own[row] for key, own in value.items()} for row in inner[0]] if by_column else inner
+    return [{key: column[row] for key, column in value.items()} for row in inner[0]] if by_column else inner
 
 
 def _tables(value: Any, path: str, parent: Any = None) -> Iterator[tuple[str, Table]]:
     """Each list of records within the value, by its dotted key."""
     if isinstance(value, list) and value:
-        if 2 * sum(isinstance(own, dict) for own in value) > len(value):
+        if 2 * sum(isinstance(item, dict) for item in value) > len(value):
             yield path, value
-        elif all(isinstance(own, list) for own in value) and value[0]:
+        elif all(isinstance(item, list) for item in value) and value[0]:
             yield path, list(chain(*value)) if isinstance(value[0][0], dict) else _from_lists(value, parent)
     elif isinstance(value, dict) and path.count(".") < _DEEPEST:
         if records := _from_columns(value):
             yield path, records
-        for key, own in value.items():
-            yield from _tables(own, f"{path}.{key}" if path else key, value)
+        for key, member in value.items():
+            yield from _tables(member, f"{path}.{key}" if path else key, value)
 
 
 def _chosen(tables: dict[str, Table], wanted: str | None, name: str) -> Table:
@@ -191,10 +195,12 @@ def _chosen(tables: dict[str, Table], wanted: str | None, name: str) -> Table:
     best = max(usual or tables, key=lambda key: len(tables[key]))
 
     def keys(table: Table) -> set[str]:
-        return {key for own in table[:1] if isinstance(own, dict) for key in own}
+        return {key for record in table[:1] if isinstance(record, dict) for key in record}
 
     size = len(tables[best]) * (4 if [best] == usual else 0.5)
-    rivals = [key for key, own in tables.items() if len(own) >= size or keys(own) >= keys(tables[best]) or key == best]
+    rivals = [
+        key for key, table in tables.items() if len(table) >= size or keys(table) >= keys(tables[best]) or key == best
+    ]
     if len(rivals) > 1:
         raise InputError(
             f"{name} has arrays of records under {listed([repr(key) for key in rivals])}. Set [source] table to one."

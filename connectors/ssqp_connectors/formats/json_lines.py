@@ -40,7 +40,9 @@ class JsonLines(OneRecordALine):
         table = parse_block(block, columns)
         faults = dict[int, Fault]()
         if table is None:
-            table, faults = parse_each([own.strip().rstrip(b",") for own in block.split(b"\n") if own.strip()], columns)
+            table, faults = parse_each(
+                [line.strip().rstrip(b",") for line in block.split(b"\n") if line.strip()], columns
+            )
         check_width(table.num_columns, self._name)
         return table, faults
 
@@ -74,7 +76,7 @@ def _only_wanted(block: bytes, columns: Sequence[str], options: pa.json.ReadOpti
         table = pa.json.read_json(pa.BufferReader(block), options, pa.json.ParseOptions(schema, False, "ignore"))
         table.validate(full=True)
         # A field that is null may be there under another spelling.
-        return None if any(own.null_count for own in table.columns) else table
+        return None if any(column.null_count for column in table.columns) else table
     return None
 
 
@@ -98,13 +100,15 @@ def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = Fal
         table.validate(full=True)
         if len({normalise_name(name) for name in table.column_names}) < table.num_columns:
             return None
-        own = conform(table, columns)
-        if any(_as_written(field.type) != field.type for field in own.schema):
+        conformed = conform(table, columns)
+        if any(_as_written(field.type) != field.type for field in conformed.schema):
             schema = pa.schema([field.with_type(_as_written(field.type)) for field in table.schema])
-            own = conform(pa.json.read_json(pa.BufferReader(block), options, pa.json.ParseOptions(schema)), columns)
+            conformed = conform(
+                pa.json.read_json(pa.BufferReader(block), options, pa.json.ParseOptions(schema)), columns
+            )
     except (pa.ArrowException, UnicodeDecodeError):
         return None
-    return own
+    return conformed
 
 
 def _as_written(kind: pa.DataType) -> pa.DataType:

@@ -259,5 +259,5 @@ class TextFile:
         return Splitter(self._decoder, self._file.name, columns, start, self._lines_at).chunks(self._bytes(start, stop))
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
-        stop = min((own for own in (stop, self._stop) if own is not None), default=None)
+        stop = min((limit for limit in (stop, self._stop) if limit is not None), default=None)
         return (replace(chunk, detected=self.description) for chunk in self._chunks(start, stop, columns))

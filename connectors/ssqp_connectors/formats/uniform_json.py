@@ -33,11 +33,11 @@ def uniform_table(block: bytes, columns: Sequence[str]) -> pa.Table | None:
 def _cut(block: bytes, line: bytes, columns: Sequence[str]) -> pa.Table | None:
     first = json.loads(line)
     spans = [found.span(1) for found in _VALUE.finditer(line)]
-    plain = isinstance(first, dict) and all(type(own) in (int, float, str) for own in first.values())
+    plain = isinstance(first, dict) and all(type(value) in (int, float, str) for value in first.values())
     if not (plain and b"\\" not in line and len(spans) == len(first) <= _MOST_FIELDS):
         return None
     # Each value's text, without its quotes, and the literal text before it. The last literal ends the line.
-    quoted = np.array([isinstance(own, str) for own in first.values()], np.int64)
+    quoted = np.array([isinstance(value, str) for value in first.values()], np.int64)
     inner = np.array(spans) + quoted[:, None] * [1, -1]
     literals = np.concatenate([[0], inner.ravel(), [len(line)]]).reshape(-1, 2)
     places = {name: place for place, name in enumerate(first)}

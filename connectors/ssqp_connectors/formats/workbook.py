@@ -43,16 +43,18 @@ def _sheet(file: File, spec: SourceSpec) -> Any:
         if spec.sheet not in book.sheetnames:
             raise InputError(f"{file.name} has no sheet {spec.sheet!r}. {suggest(spec.sheet, book.sheetnames)}")
         return book[spec.sheet]
-    shown = [own for own in book.worksheets if own.sheet_state == "visible"] or book.worksheets
-    if len(tables := [own for own in shown if len(shown) == 1 or _holds_table(own)]) > 1:
-        raise InputError(f"{file.name} has tables on the sheets {[own.title for own in tables]}. Set [source] sheet.")
+    shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
+    if len(tables := [sheet for sheet in shown if len(shown) == 1 or _holds_table(sheet)]) > 1:
+        raise InputError(
+            f"{file.name} has tables on the sheets {[sheet.title for sheet in tables]}. Set [source] sheet."
+        )
     return (tables or shown)[0]
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, Sequence[Any]]]:
     """Those that hold a value, with their numbers from 0. The size that a sheet claims may be too small, or vast."""
-    (own := copy(sheet)).reset_dimensions()
-    return ((k, row) for k, row in enumerate(own.iter_rows(values_only=True)) if row.count(None) < len(row))
+    (unbounded := copy(sheet)).reset_dimensions()
+    return ((k, row) for k, row in enumerate(unbounded.iter_rows(values_only=True)) if row.count(None) < len(row))
 
 
 def _holds_table(sheet: Any) -> bool:

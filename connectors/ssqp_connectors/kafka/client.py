@@ -39,7 +39,7 @@ class Topic:
 
     def client(self, kind: Any, defaults: Mapping[str, Any], fixed: Mapping[str, Any]) -> Any:
         """The user's options override `defaults`, but not `fixed`, on which correctness depends."""
-        given = with_secrets({key: own for key, own in self.options.items() if not key.startswith(REGISTRY_KEYS)})
+        given = with_secrets({key: value for key, value in self.options.items() if not key.startswith(REGISTRY_KEYS)})
         settings = {"bootstrap.servers": self.servers, "reconnect.backoff.max.ms": 2000, **defaults, **given, **fixed}
         try:
             return kind(settings | {"logger": _SILENT})
@@ -57,9 +57,9 @@ class Topic:
 
     def consumer(self, **fixed: Any) -> Any:
         # Offsets live in our checkpoint. By default the client would skip lost ones without a word.
-        own = {"enable.auto.commit": False, "enable.auto.offset.store": False, "auto.offset.reset": "error"}
+        required = {"enable.auto.commit": False, "enable.auto.offset.store": False, "auto.offset.reset": "error"}
         defaults = {"group.id": "ssqp-stream", "fetch.wait.max.ms": 20, "fetch.queue.backoff.ms": 10}
-        return self.client(kafka.Consumer, defaults, own | {"enable.partition.eof": True} | fixed)
+        return self.client(kafka.Consumer, defaults, required | {"enable.partition.eof": True} | fixed)
 
     def partitions(self, client: Any, timeout: float) -> list[int]:
         """Raises KafkaException if no broker answers."""

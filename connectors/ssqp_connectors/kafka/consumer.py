@@ -223,12 +223,12 @@ class Consumer(Reader):
         """No rows, and a position past transaction markers and aborted records, which are never delivered."""
         if self._undecoded or not self._ends:
             return None
-        own = self._offsets
+        offsets = self._offsets
         ends = self._ends
         self._ends = {}
-        moved = {p: [end, 0, *own[p][2:]] for p, end in ends.items() if p in own and end > own[p][0]}
+        moved = {p: [end, 0, *offsets[p][2:]] for p, end in ends.items() if p in offsets and end > offsets[p][0]}
         table = pa.table({name: pa.nulls(0) for name in self._columns or [""]})
-        return Chunk(table, own, own | moved, str) if moved else None
+        return Chunk(table, offsets, offsets | moved, str) if moved else None
 
     def _more(self, size: int) -> list[Any]:
         with _no_cycle_collection():

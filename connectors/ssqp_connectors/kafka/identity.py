@@ -47,30 +47,32 @@ class Identity:
         waiting = dict(witnesses)
         found = {}
         deadline = time.monotonic() + _FETCH_SECONDS
-        self._client.assign([kafka.TopicPartition(self._topic.name, p, own[0]) for p, own in waiting.items()])
+        self._client.assign([kafka.TopicPartition(self._topic.name, p, expected[0]) for p, expected in waiting.items()])
         try:
             while waiting:
                 if (message := self._client.poll(max(0.0, deadline - time.monotonic()))) is None:
                     raise kafka.KafkaException(kafka.KafkaError(kafka.KafkaError._TIMED_OUT))
                 if (error := message.error()) and error.code() not in _NO_SUCH_MESSAGE:
                     raise kafka.KafkaException(error)
-                if own := waiting.pop(partition := message.partition(), None):
+                if awaited := waiting.pop(partition := message.partition(), None):
                     self._client.incremental_unassign([kafka.TopicPartition(self._topic.name, partition)])
-                    if not error and message.offset() == own[0]:
-                        found[partition] = witness(message) == own
+                    if not error and message.offset() == awaited[0]:
+                        found[partition] = witness(message) == awaited
         finally:
             self._client.unassign()
         return found
 
     def verdicts(self, offsets: Mapping[int, list[int]], marks: Mapping[int, tuple[int, int]]) -> dict[int, Verdict]:
         """For the partitions that have these lowest and highest offsets now."""
-        own = {p: offsets.get(p, [0, 0]) for p in marks}
+        positions = {p: offsets.get(p, [0, 0]) for p in marks}
         firsts, lasts = (
-            self._agree({p: at[k : k + 2] for p, at in own.items() if at[k:] and marks[p][0] <= at[k] < marks[p][1]})
+            self._agree(
+                {p: at[k : k + 2] for p, at in positions.items() if at[k:] and marks[p][0] <= at[k] < marks[p][1]}
+            )
             for k in (2, 4)
         )
         verdicts = {}
-        for partition, at in own.items():
+        for partition, at in positions.items():
             low, high = marks[partition]
             first = firsts.get(partition)
             last = lasts.get(partition)

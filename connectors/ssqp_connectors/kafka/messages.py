@@ -107,8 +107,8 @@ def _unframed(values: list[Any], registry: Registry) -> list[Any]:
     for place, value in enumerate(values):
         if value and is_framed(value) and len(value) <= LARGEST_MESSAGE:
             places.setdefault(value[:HEADER], []).append(place)
-    for own in places.values():
-        for place, record in zip(own, registry.decode([values[place] for place in own]), strict=True):
+    for group in places.values():
+        for place, record in zip(group, registry.decode([values[place] for place in group]), strict=True):
             values[place] = record
     return values
 

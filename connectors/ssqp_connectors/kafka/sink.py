@@ -84,7 +84,7 @@ class KafkaSink(_Producer, Sink):
     def write(self, records: Sequence[Result]) -> None:
         if self._away or self._waiting or self._errors.down:
             self.flush()
-        for record in (part for own in records for part in in_parts(own, _MOST_COEFFICIENTS)):
+        for record in (part for whole_record in records for part in in_parts(whole_record, _MOST_COEFFICIENTS)):
             # One key keeps the iterates in order, and lets a compacted topic hold just the newest.
             self._waiting.append((json.dumps(record).encode(), b"iterate" if "version" in record else None))
         self._send()

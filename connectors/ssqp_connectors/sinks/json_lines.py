@@ -66,17 +66,17 @@ class JsonLinesSink(Sink):
     """On resuming, what was written after the checkpoint is cut off. A mark that is a number is a length alone."""
 
     def __init__(self, path: Path, mark: dict[str, int] | int | None, most_bytes: float) -> None:
-        own = {"number": 0, "length": mark} if isinstance(mark, int) else mark or {}
+        saved = {"number": 0, "length": mark} if isinstance(mark, int) else mark or {}
 
         def is_marked(other: Path) -> bool:
             with other.open("rb") as file:
-                return "check" not in own or _check(file.fileno(), own["length"]) == own["check"]
+                return "check" not in saved or _check(file.fileno(), saved["length"]) == saved["check"]
 
         self._path = path
         self._most_bytes = most_bytes
-        self._rotation = Rotation(path, own.get("number"), is_marked)
+        self._rotation = Rotation(path, saved.get("number"), is_marked)
         if self._rotation.resumed:
-            os.truncate(path, min(own["length"], path.stat().st_size))
+            os.truncate(path, min(saved["length"], path.stat().st_size))
         self._file = LineFile(path)
 
     @staticmethod

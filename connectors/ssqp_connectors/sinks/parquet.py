@@ -49,22 +49,22 @@ class ParquetSink(Sink):
     """
 
     def __init__(self, path: Path, mark: dict[str, Any] | int | None, most_bytes: float) -> None:
-        own = {"number": 0, "count": mark} if isinstance(mark, int) else mark or {}
+        saved = {"number": 0, "count": mark} if isinstance(mark, int) else mark or {}
         self._path = path
         self._spool = _spool_of(path)
         self._most_bytes = most_bytes
         self._convert()
         self._rotation = Rotation(
             path,
-            own.get("number"),
-            lambda other: own.get("first", True) in (True, _signature(self.first_record(other)) or []),
+            saved.get("number"),
+            lambda other: saved.get("first", True) in (True, _signature(self.first_record(other)) or []),
         )
         self._count = 0
         self._first: list[Any] | None = None
         partial = self._spool.with_suffix(".partial")
         partial.unlink(missing_ok=True)
         self._file = LineFile(partial)
-        for record in islice(_stored(path), own["count"]) if self._rotation.resumed else ():
+        for record in islice(_stored(path), saved["count"]) if self._rotation.resumed else ():
             self._append([record])
         self._file.sync()
         partial.replace(self._spool)
@@ -137,8 +137,18 @@ def _schema(last: Result) -> pa.Schema:
     # A wide model has too many names for a column each.
     wide = dict.fromkeys(("coefficients", "changes", "largest"), pa.map_(text, real)) | {"since": whole}
     drift = pa.struct({"memory": real, "intercept_memory": real})
-    own = {"coefficients": names, "intercept": real, "rows": whole, "recent_loss": real, "delta": real, "drift": drift}
-    keyed = dict.fromkeys(("models", "changes"), pa.map_(text, pa.struct(own))) | {"keys": whole, "since": whole}
+    model_fields = {
+        "coefficients": names,
+        "intercept": real,
+        "rows": whole,
+        "recent_loss": real,
+        "delta": real,
+        "drift": drift,
+    }
+    keyed = dict.fromkeys(("models", "changes"), pa.map_(text, pa.struct(model_fields))) | {
+        "keys": whole,
+        "since": whole,
+    }
     return pa.schema(
         {
             "format": whole,

@@ -43,14 +43,18 @@ class Roles:
             return good
 
         if self.weight is not None:
-            own = cells.numbers(columns[self.weight])
-            weights = np.where(checked(self.weight, (own >= 0) & (own < HUGE), "a weight of 0 or more"), own, 1.0)
+            values = cells.numbers(columns[self.weight])
+            weights = np.where(
+                checked(self.weight, (values >= 0) & (values < HUGE), "a weight of 0 or more"), values, 1.0
+            )
         if self.offset is not None:
-            own = cells.numbers(columns[self.offset])
-            offsets = np.where(checked(self.offset, np.abs(own) < HUGE, "a number"), own, 0.0)
+            values = cells.numbers(columns[self.offset])
+            offsets = np.where(checked(self.offset, np.abs(values) < HUGE, "a number"), values, 0.0)
         if self.exposure is not None:
-            own = cells.numbers(columns[self.exposure])
-            logs = np.log(np.where(checked(self.exposure, (own > 0) & (own < HUGE), "an exposure above 0"), own, 1.0))
+            values = cells.numbers(columns[self.exposure])
+            logs = np.log(
+                np.where(checked(self.exposure, (values > 0) & (values < HUGE), "an exposure above 0"), values, 1.0)
+            )
             offsets = logs if offsets is None else offsets + logs
         return weights, offsets, faults
 
@@ -61,11 +65,13 @@ def _condition(text: str) -> Where:
 
 
 def grouping_columns(groupings: Sequence[Grouping]) -> list[str]:
-    for own in groupings:
-        if own.where is not None and not isinstance(own.where, str):
-            raise InputError(f"A constraint's where is {own.where!r:.60}. It must be a condition in SQL, as text.")
-    conditions = (name for own in groupings if own.where is not None for name in _condition(own.where).columns)
-    return [*(own.column for own in groupings if own.column is not None), *conditions]
+    for grouping in groupings:
+        if grouping.where is not None and not isinstance(grouping.where, str):
+            raise InputError(f"A constraint's where is {grouping.where!r:.60}. It must be a condition in SQL, as text.")
+    conditions = (
+        name for grouping in groupings if grouping.where is not None for name in _condition(grouping.where).columns
+    )
+    return [*(grouping.column for grouping in groupings if grouping.column is not None), *conditions]
 
 
 def group_labels(groupings: Sequence[Grouping], columns: Mapping[str, pa.Array], cells: Cells, count: int) -> Array:

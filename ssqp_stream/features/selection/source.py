@@ -118,7 +118,7 @@ class SelectedSource(Source):
         first = self._inner.preview()
         check_width(first.table.num_columns, "The source")
         self.beside_target = siblings(first.table, self._target) if self._target else []
-        first = with_named(first, [*self.beside_target, *(own for own in self._names if may_hold(first.table, own))])
+        first = with_named(first, [*self.beside_target, *(name for name in self._names if may_hold(first.table, name))])
         if not self._selection.where:
             return first
         # A field or a partition that only the condition names is not to become a feature.

@@ -72,7 +72,7 @@ class Where:
             found = find_columns(self.columns, table.column_names)
         except MissingColumnError as error:
             raise MissingColumnError(f"{self.place}: {error} Text needs single quotes.") from None
-        columns = {name: as_array(table[own]) for name, own in zip(self.columns, found, strict=True)}
+        columns = {name: as_array(table[column]) for name, column in zip(self.columns, found, strict=True)}
         with np.errstate(all="ignore"):
             truth = _Evaluator(columns, cells, len(table)).truth(self._tree)
         return np.asarray(truth.fill_null(False).to_numpy(zero_copy_only=False))
@@ -96,7 +96,7 @@ class _Evaluator:
         if node.key in _COMPARISONS:
             return self._compared(node.key, node.this, node.expression)
         if node.key == "in":
-            found = reduce(pc.or_kleene, (self._compared("eq", node.this, own) for own in node.expressions))
+            found = reduce(pc.or_kleene, (self._compared("eq", node.this, option) for option in node.expressions))
         elif node.key == "between":
             ends = (
                 self._compared("gte", node.this, node.args["low"]),
@@ -124,7 +124,7 @@ class _Evaluator:
         if node.key in _CASES:
             return _CASES[node.key](self._text(node.this))
         if node.key in _ARITHMETIC:
-            operands = (self._numbers(own).to_numpy(zero_copy_only=False) for own in _operands(node))
+            operands = (self._numbers(operand).to_numpy(zero_copy_only=False) for operand in _operands(node))
             return pa.array(_ARITHMETIC[node.key](*operands))
         return self.truth(node)
 
@@ -155,18 +155,18 @@ class _Evaluator:
         sides = (left.unnest(), right.unnest())
         values = [self._value(side) for side in sides]
         quoted = [side.this for side in sides if side.key == "literal" and side.is_string]
-        if any(pa.types.is_timestamp(own.type) or pa.types.is_date(own.type) for own in values) or any(
+        if any(pa.types.is_timestamp(value.type) or pa.types.is_date(value.type) for value in values) or any(
             map(_DATE.match, quoted)
         ):
             return compare(
-                *(_nullable(seconds(own, self._cells(side))) for side, own in zip(sides, values, strict=True))
+                *(_nullable(seconds(value, self._cells(side))) for side, value in zip(sides, values, strict=True))
             )
         if quoted and np.isnan(Cells().numbers(pa.array(quoted))).any():
             found = pa.nulls(self.count, pa.bool_())
         else:
             numbers = [self._numbers(side) for side in sides]
             found = self._long_integers(kind, compare(*numbers), sides, numbers)
-            if not quoted and any(is_number(own.type) for own in values):
+            if not quoted and any(is_number(value.type) for value in values):
                 return found
         texts = [self._text(side) for side in sides]
         gaps = reduce(pc.or_, (self._is_gap(side, text) for side, text in zip(sides, texts, strict=True)))
@@ -186,7 +186,7 @@ class _Evaluator:
 
 
 def _operands(node: Any) -> list[Any]:
-    return [own for own in (node.this, node.args.get("expression")) if own is not None]
+    return [operand for operand in (node.this, node.args.get("expression")) if operand is not None]
 
 
 def _number(text: str) -> int | float:

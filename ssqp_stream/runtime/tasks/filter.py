@@ -80,7 +80,7 @@ class FilterTask(EditableTask):
             )
         self._reader = ConstraintReader(FeatureSchema([], None), [], job.folder)
         built = [self._reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
-        self._constraints = named([constraint for own in built for constraint in own])
+        self._constraints = named([constraint for group in built for constraint in group])
         given = {str(table.get("name")) for table in job.constraints} & {*self._names()}
         self._edits = ConstraintEdits.resumed(edits, definitions(job.constraints, built, self._constraints), given)
         self._make = Recipe(spec.model_dump(exclude={"input", "desired", "key"}), [], not spec.key, "")
@@ -220,12 +220,15 @@ class FilterSolver(RoundSolver):
         shares = {worker: order[worker::count] for worker in range(min(count, len(order)))}
         done = self._pool.map(
             "filter",
-            {w: (self._make, [(self._states.get(key), groups[key]) for key in own]) for w, own in shares.items()},
+            {
+                w: (self._make, [(self._states.get(key), groups[key]) for key in worker_keys])
+                for w, worker_keys in shares.items()
+            },
         )
         self._rounds = self._rounds + 1
         records = []
-        for worker, own in shares.items():
-            for key, (self._states[key], error) in zip(own, done[worker], strict=True):
+        for worker, share in shares.items():
+            for key, (self._states[key], error) in zip(share, done[worker], strict=True):
                 self._views.pop(key, None)
                 if self._with_errors:
                     first = self._states[key]["scalars"]["samples"] - len(error)
@@ -263,7 +266,7 @@ class FilterSolver(RoundSolver):
         result = describe(limits.program, limits.names, point, "running", METHOD, filter=statistics)
         result["coefficients"] = dict(zip(limits.names, limits.over_reals(weights).tolist(), strict=True))
         if self._make.settings["guarantee"]:
-            ends = ([finite(end) for end in own] for own in viewer.intervals.tolist())
+            ends = ([finite(end) for end in interval] for interval in viewer.intervals.tolist())
             result["intervals"] = dict(zip(limits.names, ends, strict=True))
         return result
 

@@ -152,9 +152,9 @@ class ShardedDataset:
         return np.asarray(self._ask(np.union1d, "used_columns"))
 
     def restricted(self, columns: Array) -> "ShardedDataset":
-        own = copy(self)
-        own._columns = columns.astype(np.int32)
-        return own
+        narrowed = copy(self)
+        narrowed._columns = columns.astype(np.int32)
+        return narrowed
 
     def draw(self, count: int, seed: Sequence[int]) -> Rows:
         rng = np.random.default_rng(seed)

@@ -97,8 +97,8 @@ class Shard:
         places[columns] = np.arange(len(columns))
 
         def renumbered(block: Callable[[], Rows]) -> Rows:
-            own = (rows := block()).features
-            return rows.with_features(csr(own.data, places[own.indices], own.indptr, len(columns)))
+            features = (rows := block()).features
+            return rows.with_features(csr(features.data, places[features.indices], features.indptr, len(columns)))
 
         for block, count, on_disk in zip(self.blocks, np.diff(self.edges).tolist(), self._stored, strict=True):
             load = partial(renumbered, block)

@@ -169,8 +169,8 @@ class BatchLoop:
 
     @property
     def meets_rates(self) -> bool:
-        blocks = (own for own in self.program.constraints.blocks if isinstance(own, RateGaps))
-        return all(own.gap(self.current.point.x) <= own.bound for own in blocks)
+        blocks = (block for block in self.program.constraints.blocks if isinstance(block, RateGaps))
+        return all(block.gap(self.current.point.x) <= block.bound for block in blocks)
 
     @cached_property
     def moments(self) -> Moments:

@@ -49,20 +49,20 @@ def _heads(cells: list[str], row: list[str]) -> bool:
 
 def _is_quoted(lines: list[bytes], line: int, syntax: Syntax) -> bool:
     earlier = (lines[k] for k in range(line - 1, max(-1, line - MOST_QUOTED_LINES), -1))
-    return syntax.split(next((own for own in earlier if own.count(b'"') % 2), b"").rstrip()) is None
+    return syntax.split(next((line for line in earlier if line.count(b'"') % 2), b"").rstrip()) is None
 
 
 def _header(run: list[list[str]], before: list[str], row: list[str], known: list[str]) -> list[str] | None:
     """Of lines without numbers between two rows. The `known` names with no gap before them head a page, not a table."""
-    if not (headers := [own for own in run if _heads(own, row)]):
+    if not (headers := [cells for cells in run if _heads(cells, row)]):
         return None
-    header = next((own for own in headers if folded(own) == known), headers[0])
+    header = next((cells for cells in headers if folded(cells) == known), headers[0])
     if any(2 * sum(map(bool, line)) <= len(header) for line in run):
         return header
-    if (own := folded(header)) == known:
+    if (names := folded(header)) == known:
         # A title may hold a number, and then it stands before the run.
         return header if any(is_number(b) and is_word(a) for a, b in zip(before, row, strict=False)) else None
-    return header if len(before) != len(row) == len(header) or 2 * len({*own} & {*known}) >= len(own) else None
+    return header if len(before) != len(row) == len(header) or 2 * len({*names} & {*known}) >= len(names) else None
 
 
 def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Iterator[Break]:
@@ -89,7 +89,7 @@ def breaks(lines: list[bytes], syntax: Syntax, names: Sequence[str] = ()) -> Ite
         header = _header(run, cells(start - 1), row, known)
         if header is None:
             # A title below an empty line begins a table that has no header.
-            titles = (len(own) == 1 or (syntax.delimiter == SPACES and len(own) > 1) for own in run[1:])
+            titles = (len(cells) == 1 or (syntax.delimiter == SPACES and len(cells) > 1) for cells in run[1:])
             found = aligned and not lines[start].strip(b' \t\r"' + syntax.mark) and any(titles)
         else:
             found = aligned or {*folded(header)} >= {*known} > set() or 2 * sum(map(is_number, row)) > len(header)

@@ -40,8 +40,8 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def are_data(cells: Sequence[str], numeric: Sequence[bool]) -> bool:
     """Whether most of the numeric columns have a number here, and none has a word."""
-    own = [cell for cell, wanted in zip(cells, numeric, strict=False) if wanted and not is_blank(cell)]
-    return 2 * len(own) > sum(numeric) and all(map(is_number, own))
+    filled = [cell for cell, wanted in zip(cells, numeric, strict=False) if wanted and not is_blank(cell)]
+    return 2 * len(filled) > sum(numeric) and all(map(is_number, filled))
 
 
 def are_units(cells: Sequence[str]) -> bool:

@@ -70,33 +70,38 @@ def _syntax(
         return Syntax("\t"), used, None
     # Spaces also split what tabs do. Against a comma, which may stand within a number, they count in full.
     factors = {SPACES: 1.6 * (best.delimiter == "," and ", " not in sample[-1]) if sample else 0.0, best.delimiter: 0.0}
-    rivals = (own for score, own in others if score * factors.get(own.delimiter, 1.0) > 0.9 * evidence)
+    rivals = (rival for score, rival in others if score * factors.get(rival.delimiter, 1.0) > 0.9 * evidence)
     return best, used, next(rivals, None)
 
 
 def _first_table(records: list[Record], syntax: Syntax, spec: SourceSpec) -> tuple[list[Record], bool]:
     """Without what follows it, or a list of keys and values before it. Also whether another table follows."""
-    lines = syntax.standard("\n".join(own.text for own in records).encode()).split(b"\n")
+    lines = syntax.standard("\n".join(record.text for record in records).encode()).split(b"\n")
     start = 0
-    single = [own.end - own.line == 1 for own in records]
+    single = [record.end - record.line == 1 for record in records]
     for found in breaks([line if alone else b"0" for line, alone in zip(lines, single, strict=True)], syntax):
-        above = [own.cells for own in records[start : found.line] if not own.comment]
+        above = [record.cells for record in records[start : found.line] if not record.comment]
         least = [max(2, len(row) / 2) if syntax.delimiter == SPACES else 2 for row in above]
-        rows = sum(sum(map(is_number, row[:200])) >= min(own, 100) for row, own in zip(above, least, strict=True))
+        rows = sum(sum(map(is_number, row[:200])) >= min(needed, 100) for row, needed in zip(above, least, strict=True))
         named = any(2 * len({*folded(row)} & {*folded(found.header)}) > len(found.header) for row in above)
-        if rows > 2 or named or spec.skip is not None or len(above) > _LINES / 3 > sum(len(own) < 2 for own in above):
+        if (
+            rows > 2
+            or named
+            or spec.skip is not None
+            or len(above) > _LINES / 3 > sum(len(cells) < 2 for cells in above)
+        ):
             return records[start : found.line], True
         start = found.line if found.header else start
     return records[start:], False
 
 
 def _decimal(layout: Layout, syntax: Syntax, lines: list[str], name: str) -> str | None:
-    places = [j for j, own in enumerate(layout.numeric) if own]
+    places = [j for j, numeric in enumerate(layout.numeric) if numeric]
     try:
         return decimal_mark([layout.columns[j] for j in places], syntax.delimiter, name)
     except InputError:
         filled = list(islice(filter(None, islice(lines, layout.skipped, None)), _MOST_LINES))
-        rows = [own.cells for own in syntax.records(filled, re.compile(COMMENT)) if not own.comment]
+        rows = [record.cells for record in syntax.records(filled, re.compile(COMMENT)) if not record.comment]
         return decimal_mark([[row[j] for row in rows if j < len(row)] for j in places], syntax.delimiter, name)
 
 
@@ -108,19 +113,23 @@ def _is_code(cell: str) -> bool:
 
 def _totals(layout: Layout, syntax: Syntax, rest: list[str], decimal: str) -> Totals:
     """`rest` are the table's lines that the layout has not seen."""
-    rows = [own.cells for own in layout.rows]
+    rows = [record.cells for record in layout.rows]
     comment = re.compile(COMMENT)
 
     def whole() -> list[list[str]]:
         # Only a last row that is far beyond the first ones is worth adding up the others for.
-        last = [own.cells for own in syntax.records(rest[-9:], comment)]
-        peaks = [max((abs(magnitude(cell, decimal)) for cell in own[-50:]), default=0) for own in layout.columns[:8]]
+        last = [record.cells for record in syntax.records(rest[-9:], comment)]
+        peaks = [
+            max((abs(magnitude(cell, decimal)) for cell in column[-50:]), default=0) for column in layout.columns[:8]
+        ]
         far = (
             abs(magnitude(row[j], decimal)) > 3 * peak for j, peak in enumerate(peaks) for row in last if j < len(row)
         )
         if not last:
             return rows
-        return rows + [own.cells for own in syntax.records(rest, comment) if not own.comment] if any(far) else []
+        return (
+            rows + [record.cells for record in syntax.records(rest, comment) if not record.comment] if any(far) else []
+        )
 
     return find_totals(rows, layout.numeric, decimal, whole)
 
@@ -129,8 +138,10 @@ def _doubts(
     layout: Layout, records: list[Record], totals: Totals | None, spec: SourceSpec, name: str
 ) -> dict[str, str]:
     found = {}
-    rows = (own for own in records if own.comment and own.line >= layout.skipped and not layout.numeric[0])
-    hidden = next((own for own in rows if own.cells[0][:2] == "# " and are_data(own.cells, layout.numeric)), None)
+    rows = (record for record in records if record.comment and record.line >= layout.skipped and not layout.numeric[0])
+    hidden = next(
+        (record for record in rows if record.cells[0][:2] == "# " and are_data(record.cells, layout.numeric)), None
+    )
     if hidden and spec.comments is None:
         found["comments"] = (
             f"Line {hidden.line + 1} of {name} is left out as a comment. If it is a row, set [source] comments = false."
@@ -139,7 +150,7 @@ def _doubts(
         totals
         and not totals.anywhere
         and spec.totals is None
-        and (label := next((own for own in sorted(totals.levels) if own.endswith("total")), ""))
+        and (label := next((level for level in sorted(totals.levels) if level.endswith("total")), ""))
     ):
         found["totals"] = (
             f"Rows such as {label!r} within {name} are read as data. If they are totals, set [source] totals = true."
@@ -162,7 +173,7 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
     syntax, used, rival = _syntax(lines, comment, spec)
     found = syntax.records([lines[k] for k in used], comment)
     records, followed = _first_table(
-        [own._replace(line=used[own.line], end=used[own.end - 1] + 1) for own in found], syntax, spec
+        [record._replace(line=used[record.line], end=used[record.end - 1] + 1) for record in found], syntax, spec
     )
     layout = (finder := LayoutFinder(records, syntax, spec, name)).layout()
     decimal = spec.decimal or _decimal(layout, syntax, lines, name)
@@ -193,7 +204,9 @@ def sniff(text: str, spec: SourceSpec, name: str) -> Dialect:
     }
     # An empty column is tried as numbers too.
     kinds = zip(layout.names, layout.numeric, layout.columns, strict=True)
-    typed = frozenset(own for own, numeric, cells in kinds if (numeric and not any(map(_is_code, cells))) or not cells)
+    typed = frozenset(
+        name for name, numeric, cells in kinds if (numeric and not any(map(_is_code, cells))) or not cells
+    )
     return Dialect(
         syntax, layout.names, skipped, layout.numeric, typed, layout.least, decimal, totals, Findings(findings, doubts)
     )

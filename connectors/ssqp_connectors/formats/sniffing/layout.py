@@ -47,8 +47,8 @@ def _columns(rows: Sequence[list[str]], width: int) -> list[list[str]]:
 
 def _numeric(columns: list[list[str]]) -> list[bool]:
     return [
-        all(map(is_number, own[:: len(own) // 20 + 1] or [""])) or 2 * sum(map(is_number, own)) > len(own)
-        for own in columns
+        all(map(is_number, column[:: len(column) // 20 + 1] or [""])) or 2 * sum(map(is_number, column)) > len(column)
+        for column in columns
     ]
 
 
@@ -60,11 +60,11 @@ class LayoutFinder:
         self._syntax = syntax
         self._spec = spec
         self._name = name
-        self._records = [own for own in records if any(own.cells) and not own.comment]
+        self._records = [record for record in records if any(record.cells) and not record.comment]
         self._spaces = syntax.delimiter == SPACES
-        self._width = usual_width([own.cells for own in self._records])[0]
+        self._width = usual_width([record.cells for record in self._records])[0]
         check_width(self._width, name, "Check [source] delimiter.")
-        body = [own.cells for own in self._records if len(own.cells) == self._width]
+        body = [record.cells for record in self._records if len(record.cells) == self._width]
         columns = _columns(body[len(body) > 1 :], self._width)
         self._numeric = _numeric(columns)
         self._filled = max((j for j, column in enumerate(columns, 1) if column), default=self._width)
@@ -74,14 +74,16 @@ class LayoutFinder:
     def _first(self) -> int:
         """The first record that is surely a row. In a table of words, none is."""
         found = (
-            k for k, own in enumerate(self._records) if are_data(own.cells, self._numeric) and not self._is_scale(k)
+            k
+            for k, record in enumerate(self._records)
+            if are_data(record.cells, self._numeric) and not self._is_scale(k)
         )
         return next(found, len(self._records))
 
     def _is_scale(self, place: int) -> bool:
         """Whether a line of numbers is a header, as in country,2019,2020."""
         cells = self._records[place].cells
-        below = [own.cells for own in self._records[place + 1 : place + 21]]
+        below = [record.cells for record in self._records[place + 1 : place + 21]]
         numbers = [j for j, cell in enumerate(cells) if is_number(cell)]
         lone_year = len(numbers) == 1 and is_year(cells[numbers[0]]) and bool(_LABEL.fullmatch(cells[0]))
         if self._spec.header is False or not (lone_year or are_a_scale(cells)):
@@ -99,7 +101,7 @@ class LayoutFinder:
     @cached_property
     def _lengths(self) -> set[int]:
         rows = self._records[self._first :] or self._records[1:]
-        return {self._width, *(len(own.cells) for own in rows), *(len(trimmed(own.cells)) for own in rows)}
+        return {self._width, *(len(record.cells) for record in rows), *(len(trimmed(record.cells)) for record in rows)}
 
     def _headings(self, record: Record) -> list[str]:
         """NumPy writes its header as a comment. Between aligned columns, a heading may have a space of its own."""
@@ -128,9 +130,9 @@ class LayoutFinder:
         cells = self._records[place].cells
         if self._first == len(self._records):
             return len(cells) >= self._width - 1
-        own = [cell for cell, wanted in zip(cells, self._numeric, strict=False) if wanted]
-        words = sum(map(is_word, own))
-        numbers = sum(map(is_number, own))
+        numeric_cells = [cell for cell, wanted in zip(cells, self._numeric, strict=False) if wanted]
+        words = sum(map(is_word, numeric_cells))
+        numbers = sum(map(is_number, numeric_cells))
         return words > numbers or (not place and words == numbers) or self._is_scale(place)
 
     def _header(self) -> Record | None:
@@ -139,12 +141,14 @@ class LayoutFinder:
         if spec.header is False or not records:
             return None
         if spec.header and spec.skip is not None:
-            return next(own for own in self._all if any(own.cells))
+            return next(record for record in self._all if any(record.cells))
         worded = self._first == len(records)
         end = records[min(self._first, len(records) - 1)].line + worded
-        above = [own for k, own in enumerate(records[: self._first]) if self._may_name(k)]
-        comments = [own for own in self._all if own.comment and own.line < (records[0].line if worded else end)][-3:]
-        comments = [own for own in comments if not any(map(is_number, own.cells))]
+        above = [record for k, record in enumerate(records[: self._first]) if self._may_name(k)]
+        comments = [
+            record for record in self._all if record.comment and record.line < (records[0].line if worded else end)
+        ][-3:]
+        comments = [record for record in comments if not any(map(is_number, record.cells))]
         best = max(map(self._merit, above), default=(0, False, False))
         commented = max(map(self._merit, comments), default=(0, False, False))
         # Above words, #name<tab>name is a header, though the line below it would also do.
@@ -154,17 +158,21 @@ class LayoutFinder:
             best = commented
         elif worded and above:
             # Among words, nothing tells a header from a row but its place.
-            return next(own for own in above if self._merit(own)[:2] >= (min(best[0], self._filled - 1), best[1]))
+            return next(
+                record for record in above if self._merit(record)[:2] >= (min(best[0], self._filled - 1), best[1])
+            )
         if 2 * best[0] <= sum(self._numeric) or not best[0]:
             return records[max(0, self._first - 1)] if spec.header else None
-        return self._chosen([own for own in above if self._merit(own) == best], best[2])
+        return self._chosen([record for record in above if self._merit(record) == best], best[2])
 
     def _chosen(self, equals: list[Record], plain: bool) -> Record:
         """A table begins anew after an empty line. Any title may split into as many words, but seldom as many cells."""
-        gap = max((own.line for own in self._all if own.line < equals[-1].line and not any(own.cells)), default=-1)
-        equals = [own for own in equals if gap < own.line]
+        gap = max(
+            (record.line for record in self._all if record.line < equals[-1].line and not any(record.cells)), default=-1
+        )
+        equals = [record for record in equals if gap < record.line]
         chosen = equals[-1 if self._spaces and plain and not equals[0].comment else 0]
-        if not chosen.comment and (other := next((own for own in equals if own != chosen), None)):
+        if not chosen.comment and (other := next((record for record in equals if record != chosen), None)):
             self.doubts["skip"] = (
                 f"Line {chosen.line + 1} of {self._name} is taken as the header, but line {other.line + 1} could be."
                 f" If it is, set [source] skip = {other.line} and header = true."
@@ -174,7 +182,7 @@ class LayoutFinder:
     def _checked(self, header: Record, given: list[str], rows: list[Record]) -> list[str]:
         """The names, less an empty first one that no row has a cell for."""
         place = f"line {header.line + 1} of {self._name}"
-        longest = max(len(own.cells) for own in rows)
+        longest = max(len(record.cells) for record in rows)
         if self._spec.header is None and all(map(is_number, given)) and given[0] != "0":
             self.doubts["header"] = f"The numbers on {place} are taken as names. If not, set [source] header = false."
         if len(given) == longest + 1 and not given[0]:
@@ -188,20 +196,24 @@ class LayoutFinder:
 
     def _has_row_names(self, header: Record, given: list[str], rows: list[Record]) -> bool:
         """Raises InputError if most rows have cells without a name, and nothing shows which cells those are."""
-        longer = [own for own in rows if len(own.cells) > len(header.cells) - (header.cells[0] == "#")]
-        longer = [own for own in longer if len(trimmed(own.cells)) > len(given)]
+        longer = [record for record in rows if len(record.cells) > len(header.cells) - (header.cells[0] == "#")]
+        longer = [record for record in longer if len(trimmed(record.cells)) > len(given)]
         if self._spec.row_names is not None or 2 * len(longer) <= len(rows):
             return bool(self._spec.row_names)
-        shorter = [own for own in rows if len(own.cells) == len(given) and are_data(own.cells, self._numeric)]
-        if shorter and all(is_word(own.cells[len(given)]) for own in longer):
+        shorter = [
+            record for record in rows if len(record.cells) == len(given) and are_data(record.cells, self._numeric)
+        ]
+        if shorter and all(is_word(record.cells[len(given)]) for record in longer):
             return False
         # R gives its column of row names no heading, and quotes both or leaves room above them. Numbered
         # headings show the same.
-        quoted = all(own.text.lstrip().startswith('"') for own in (header, *longer)) and not _LABEL.fullmatch(given[0])
-        numbered = len(given) > 2 and len({own.rstrip("0123456789") for own in given}) == 1
-        distinct = len({own.cells[0] for own in longer}) == len(longer)
+        quoted = all(record.text.lstrip().startswith('"') for record in (header, *longer)) and not _LABEL.fullmatch(
+            given[0]
+        )
+        numbered = len(given) > 2 and len({heading.rstrip("0123456789") for heading in given}) == 1
+        distinct = len({record.cells[0] for record in longer}) == len(longer)
         indented = self._spaces and header.text[:1].isspace() and not longer[0].text[:1].isspace()
-        labelled = quoted or indented or (numbered and all(is_word(own.cells[0]) for own in longer))
+        labelled = quoted or indented or (numbered and all(is_word(record.cells[0]) for record in longer))
         if labelled and distinct and not shorter and self._filled == len(given) + 1:
             return True
         raise InputError(
@@ -229,8 +241,12 @@ class LayoutFinder:
     def _least(self, names: list[str], numeric: list[bool], rows: list[Record]) -> int:
         """Closing columns of text may be left off. Those of numbers may if many rows do, and a delimiter is no gap."""
         named = max((j for j, name in enumerate(names, 1) if not name.startswith(UNNAMED)), default=0)
-        least = max((j for j, own in enumerate(numeric[:named], 1) if own), default=named)
-        short = [len(own.cells) for own in rows if 1 < len(own.cells) < least and not any(map(is_word, own.cells[1:]))]
+        least = max((j for j, is_numeric in enumerate(numeric[:named], 1) if is_numeric), default=named)
+        short = [
+            len(record.cells)
+            for record in rows
+            if 1 < len(record.cells) < least and not any(map(is_word, record.cells[1:]))
+        ]
         if self._spaces or len(short) < max(2, 0.1 * len(rows)):
             return least
         self.doubts["least cells"] = (
@@ -241,18 +257,21 @@ class LayoutFinder:
     def layout(self) -> Layout:
         header = self._header()
         skipped = header.end if header else self._headless_start()
-        rows = [own for own in self._records if own.line >= skipped]
-        given = [self._syntax.restored(own) for own in self._headings(header)] if header else []
+        rows = [record for record in self._records if record.line >= skipped]
+        given = [self._syntax.restored(heading) for heading in self._headings(header)] if header else []
         given = self._checked(header, given, rows) if header and given and rows else given
         row_names = bool(header and given and self._has_row_names(header, given, rows))
         width = max(self._width, len(given) + row_names)
         if self._spec.row_names is False:
-            width = max([width, *(len(own.cells) for own in rows if are_data(own.cells, self._numeric))])
+            width = max([width, *(len(record.cells) for record in rows if are_data(record.cells, self._numeric))])
         check_width(width := max(width, 1), self._name, "Check [source] delimiter.")
         names = _names([""] * row_names + given, width) if header else [f"column_{j}" for j in range(1, width + 1)]
-        columns = _columns([own.cells for own in rows if min(2, width) <= len(own.cells) <= width + 1], width)
+        columns = _columns([record.cells for record in rows if min(2, width) <= len(record.cells) <= width + 1], width)
         # Titles and notes below the table are not to decide what its columns hold.
-        numeric = [own or sure for own, sure in zip(_numeric(columns), self._numeric + [False] * width, strict=False)]
+        numeric = [
+            seems_numeric or sure
+            for seems_numeric, sure in zip(_numeric(columns), self._numeric + [False] * width, strict=False)
+        ]
         least = self._least(names, numeric, rows) if header else width
         return Layout(names, header, skipped, rows, columns, numeric, least, row_names)
 

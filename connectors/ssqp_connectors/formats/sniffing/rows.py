@@ -147,7 +147,11 @@ class RowFinder:
             if (count := self._count(record)) is None:
                 later = range(index, min(first + MOST_QUOTED_LINES, len(lines)))
                 joined = (b"\n".join(lines[first : k + 1]).rstrip(b"\r") for k in later if lines[k].count(b'"') % 2)
-                whole = (own for own in joined if self._dialect.least <= (self._count(own) or -1) <= self._width)
+                whole = (
+                    candidate
+                    for candidate in joined
+                    if self._dialect.least <= (self._count(candidate) or -1) <= self._width
+                )
                 record = next(whole, None) or record.replace(b'"', b"'")
                 index = index + record.count(b"\n")
                 count = self._count(record) or 0

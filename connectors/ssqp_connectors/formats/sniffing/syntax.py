@@ -51,18 +51,18 @@ class Syntax:
     @cached_property
     def stand_ins(self) -> dict[bytes, bytes]:
         """Arrow's parser would take the backslash out of \\N, so escaped characters pass it as control characters."""
-        return {own: bytes([code]) for own, code in zip((b"\\", b'"', self.mark), _STAND_INS, strict=True)}
+        return {character: bytes([code]) for character, code in zip((b"\\", b'"', self.mark), _STAND_INS, strict=True)}
 
     def unescaped(self, block: bytes) -> bytes:
         if not self.escapes or b"\\" not in block:
             return block
-        for own, stand_in in self.stand_ins.items():
-            block = block.replace(b"\\" + own, stand_in)
+        for character, stand_in in self.stand_ins.items():
+            block = block.replace(b"\\" + character, stand_in)
         return block
 
     def restored(self, text: str, escape: str = "") -> str:
-        for own, stand_in in self.stand_ins.items() if self.escapes else ():
-            text = text.replace(stand_in.decode(), escape + own.decode())
+        for character, stand_in in self.stand_ins.items() if self.escapes else ():
+            text = text.replace(stand_in.decode(), escape + character.decode())
         return text
 
     def standard(self, block: bytes) -> bytes:
@@ -107,14 +107,14 @@ class Syntax:
         return [cell.decode(errors="replace").strip().strip('"') for cell in self.split(line) or line.split(self.mark)]
 
     def records(self, lines: Sequence[str], comment: re.Pattern[str] | None) -> Iterator[Record]:
-        own = [f"{line}\n" for line in self.standard("\n".join(lines).encode()).decode().split("\n")]
+        standard_lines = [f"{line}\n" for line in self.standard("\n".join(lines).encode()).decode().split("\n")]
         at = 0
         while at < len(lines):
-            is_comment = bool(comment and comment.match(own[at]))
+            is_comment = bool(comment and comment.match(standard_lines[at]))
             count = 1
-            cells = own[at].split(self.delimiter)
-            if '"' in own[at]:
-                following = (own[k] for k in range(at, len(own)))
+            cells = standard_lines[at].split(self.delimiter)
+            if '"' in standard_lines[at]:
+                following = (standard_lines[k] for k in range(at, len(standard_lines)))
                 reader = csv.reader(
                     islice(following, 1 if is_comment else MOST_QUOTED_LINES), delimiter=self.delimiter, strict=True
                 )
@@ -123,7 +123,7 @@ class Syntax:
                     count = reader.line_num
                 except csv.Error:
                     # A stray quote must not swallow the lines after it.
-                    cells = self.cells(own[at].rstrip().encode())
+                    cells = self.cells(standard_lines[at].rstrip().encode())
             yield Record(at, at + count, [cell.strip().strip('"') for cell in cells], lines[at], is_comment)
             at += count
 
@@ -137,13 +137,13 @@ def usual_width(rows: Sequence[list[str]]) -> tuple[int, float]:
     for place, row in enumerate(rows):
         places[len(row)].append(place)
     best = (0.0, 0, 0)
-    for width, own in places.items():
-        cells = [cell for place in own[-20:] for cell in rows[place][:200] if not is_blank(cell)]
+    for width, row_numbers in places.items():
+        cells = [cell for place in row_numbers[-20:] for cell in rows[place][:200] if not is_blank(cell)]
         numbers = sum(map(is_number, cells)) / max(len(cells), 1)
-        density = len(own) / (own[-1] - own[0] + 1)
-        size = len(own) / (len(own) + 2) * (len(own) / len(rows)) ** 0.1
+        density = len(row_numbers) / (row_numbers[-1] - row_numbers[0] + 1)
+        size = len(row_numbers) / (len(row_numbers) + 2) * (len(row_numbers) / len(rows)) ** 0.1
         # Later rows win a tie, since titles come first.
-        best = max(best, ((0.3 + numbers) * density * size, own[-1], width))
+        best = max(best, ((0.3 + numbers) * density * size, row_numbers[-1], width))
     return best[2], best[0]
 
 
@@ -158,14 +158,14 @@ def ranked(lines: Sequence[str], delimiter: str | None, escapes: bool | None) ->
     # Numbers that are aligned with spaces are cells, whatever tabs stand among them.
     aligned = 2 * sum(bool(re.search(r"\d  +-?\d", line)) for line in lines) > len(lines)
     weights = _WEIGHTS | ({"\t": _WEIGHTS[SPACES] / 2} if aligned else {})
-    for own in [delimiter] if delimiter else [mark for mark in _WEIGHTS if mark in text] or ";":
-        mark = re.escape(own)
-        choices = [False, True] if '\\"' in text or f"\\{own}" in text else [False]
+    for separator in [delimiter] if delimiter else [mark for mark in _WEIGHTS if mark in text] or ";":
+        mark = re.escape(separator)
+        choices = [False, True] if '\\"' in text or f"\\{separator}" in text else [False]
         # In "C:\" the quote closes its cell. One in the midst of a cell must be escaped, and that settles a tie.
         choices = choices[::-1] if re.search(rf'[^\\]\\"[^"{mark}\r\n]', text) else choices
-        for syntax in (Syntax(own, choice) for choice in (choices if escapes is None else [escapes])):
+        for syntax in (Syntax(separator, choice) for choice in (choices if escapes is None else [escapes])):
             width, evidence = usual_width(_rows(syntax, lines))
-            found.append(((width > 1) * evidence * weights.get(own, 1.0), syntax))
+            found.append(((width > 1) * evidence * weights.get(separator, 1.0), syntax))
     return sorted(found, key=lambda entry: -round(entry[0], 6))
 
 

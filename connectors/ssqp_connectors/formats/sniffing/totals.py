@@ -45,16 +45,16 @@ class Totals:
 
 def _is_sum(last: list[str], rows: Sequence[list[str]], columns: list[int], decimal: str) -> bool:
     """In two columns at least, or in the only one if the row has no label, and to the rounding of its cells."""
-    own = [j for j in columns if j < len(last) and is_number(last[j])]
+    filled = [j for j in columns if j < len(last) and is_number(last[j])]
     hits = 0
-    for j in own:
+    for j in filled:
         values = [magnitude(row[j], decimal) for row in rows if j < len(row)]
         total = magnitude(last[j], decimal)
         digits = re.search(rf"\{decimal}(\d+)", last[j])
         rounding = 10.0 ** -len(digits[1]) * math.sqrt(len(values)) / 2 if digits else 0.0
         close = abs(total - sum(values)) <= min(rounding, 0.002 * abs(total)) + 1e-9 * abs(total)
         hits += close and sum(map(bool, values)) > (1 if total_label(last) else 3) and total != 0
-    return 2 * hits > len(own) and hits >= (2 if last[0] else 1)
+    return 2 * hits > len(filled) and hits >= (2 if last[0] else 1)
 
 
 def _has_inner_totals(rows: list[list[str]], columns: list[int], decimal: str) -> bool:
@@ -64,14 +64,16 @@ def _has_inner_totals(rows: list[list[str]], columns: list[int], decimal: str) -
     if place or len(labels) != 1:
         return label != "total" and _is_sum(rows[place], rows[:place], columns, decimal)
     sizes = [[magnitude(row[j], decimal) for row in rows if j < len(row)] for j in columns]
-    return _is_sum(rows[0], rows[1:], columns, decimal) or all(own[0] > sum(map(abs, own[1:])) > 0 for own in sizes)
+    return _is_sum(rows[0], rows[1:], columns, decimal) or all(
+        amounts[0] > sum(map(abs, amounts[1:])) > 0 for amounts in sizes
+    )
 
 
 def find_totals(
     rows: Sequence[list[str]], numeric: Sequence[bool], decimal: str, whole: Callable[[], Sequence[list[str]]]
 ) -> Totals:
     """`rows` are the table's first, and `whole` gives all that are at hand."""
-    columns = [j for j, own in enumerate(numeric) if own][:_COLUMNS]
+    columns = [j for j, wanted in enumerate(numeric) if wanted][:_COLUMNS]
     seen = columns[-1] + 1
 
     def with_numbers(given: Sequence[list[str]]) -> list[list[str]]:
@@ -83,7 +85,7 @@ def find_totals(
     levels = frozenset(filter(None, map(total_label, body))) if not all(numeric) else frozenset()
     sizes = {j: [abs(magnitude(row[j], decimal)) for row in body[-100:-1] if j < len(row)] for j in columns}
     labelled = len(body) > 5 and all(row[0] for row in body[:-1])
-    peaks = {j: peak for j, own in sizes.items() if labelled and (peak := max(own, default=0))}
+    peaks = {j: peak for j, amounts in sizes.items() if labelled and (peak := max(amounts, default=0))}
     every = with_numbers(whole())
     summed = every[-1] if every and _is_sum(every[-1], every[:-1], columns, decimal) else None
     return Totals(levels, summed, peaks, decimal, bool(levels) and _has_inner_totals(body, columns, decimal))

@@ -39,8 +39,10 @@ class Registry(Schemas):
             raise InputError(
                 f"{_URL} needs the registry's client. Install ssqp-stream with its registry extra."
             ) from None
-        given = with_secrets({key: own for key, own in self._topic.options.items() if key.startswith(REGISTRY_KEYS)})
-        settings = {key.removeprefix("schema.registry."): own for key, own in given.items()}
+        given = with_secrets(
+            {key: value for key, value in self._topic.options.items() if key.startswith(REGISTRY_KEYS)}
+        )
+        settings = {key.removeprefix("schema.registry."): value for key, value in given.items()}
         # Java's clients need this key, and this one refuses it.
         settings.pop("basic.auth.credentials.source", None)
         try:
@@ -93,7 +95,8 @@ class Registry(Schemas):
         if _URL not in self._topic.options:
             reason = f'the message needs its schema: set "{_URL}" in [source] options'
             return [
-                own[HEADER:] if own[HEADER:].lstrip().startswith(b"{") else Fault(reason, own.hex()) for own in values
+                value[HEADER:] if value[HEADER:].lstrip().startswith(b"{") else Fault(reason, value.hex())
+                for value in values
             ]
         if (decoder := self.decoder(values[0][:HEADER])) is None:
             return [value[HEADER:] for value in values]

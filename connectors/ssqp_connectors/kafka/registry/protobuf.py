@@ -21,11 +21,13 @@ def _add(pool: Any, name: str, data: bytes, references: Any, schemas: Schemas, a
     from google.protobuf import descriptor_pb2
 
     file = descriptor_pb2.FileDescriptorProto.FromString(data)
-    listed = {own.name: own for own in references or ()}
+    listed = {reference.name: reference for reference in references or ()}
     file.name = name
-    for needed in (own for own in file.dependency if own not in added):
-        if own := listed.get(needed):
-            other = schemas.ask("get_version", own.subject, own.version, deleted=True, fmt="serialized").schema
+    for needed in (dependency for dependency in file.dependency if dependency not in added):
+        if imported := listed.get(needed):
+            other = schemas.ask(
+                "get_version", imported.subject, imported.version, deleted=True, fmt="serialized"
+            ).schema
             _add(pool, needed, base64.b64decode(other.schema_str), other.references, schemas, added)
         else:
             _add(pool, needed, _built_in(needed), (), schemas, added)
