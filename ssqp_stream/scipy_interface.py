@@ -64,11 +64,13 @@ def minimize(
     >>> result.success, round(result.fun, 6)
     (True, 1.0)
     """
-    value, calls = with_arguments(fun, args), {"nfev": 0, "njev": 0}
+    calls = {"nfev": 0, "njev": 0}
+    value = with_arguments(fun, args)
     gradient = with_arguments(jac, args)
     if jac is True:
         both = value
-        value, gradient = (lambda *given: both(*given)[0]), (lambda *given: both(*given)[1])
+        value = lambda *given: both(*given)[0]  # noqa: E731
+        gradient = lambda *given: both(*given)[1]  # noqa: E731
 
     def counted(function: Any, key: str) -> Any:
         @wraps(function)

@@ -18,6 +18,7 @@ _AHEAD = 4
 # A call takes milliseconds, so small chunks are left to gather for this many seconds. At the usual `max_delay` that is
 # a little longer than the solver leaves between rounds, so a chunk that arrives does not wait again.
 _PACE = 0.027
+# A chunk of fewer bytes than this is small.
 _SMALL_BYTES = 1 << 19
 # An idle driver asks this often whether the relay still has its entries.
 _HEARTBEAT = 0.5
@@ -44,7 +45,8 @@ class Relay:
             if entry is None or number != self._written:
                 return self._written
             if self._changed.wait_for(lambda: number - self._read < _AHEAD, _HEARTBEAT):
-                self._log[number], self._written = entry, number + 1
+                self._log[number] = entry
+                self._written = number + 1
                 self._changed.notify_all()
             return self._written
 
@@ -107,12 +109,13 @@ def _pump(reader: Reader, lane: _RelayedLane, done: threading.Event) -> None:
                 entry = error
                 ended = True
             if entry is not None:
-                kept[count], count = entry, count + 1
+                kept[count] = entry
+                count += 1
         first = lane.released
         entry = kept.get(wanted)
         kept = {number: entry for number, entry in kept.items() if number >= first}
         small = isinstance(entry, Chunk) and wanted == count - 1 and entry.table.nbytes < _SMALL_BYTES
-        due = time.monotonic() + _PACE * small
+        due = time.monotonic() + (_PACE if small else 0.0)
         try:
             wanted = ray.get(lane.relay.put.remote(first, wanted, entry))
         except LOST:

@@ -104,7 +104,9 @@ class _Endpoints(Lane):
                 received = (part.data.select(names) for part in stream if part.data is not None)
                 batches = checked(received, self.address.uri)
                 for chunk in numbered(batches, self.address.uri, row if self.follow else 0, row, None):
-                    chunk.start, chunk.end, row = [index, chunk.start], [index, chunk.end], chunk.end
+                    row = chunk.end
+                    chunk.start = [index, chunk.start]
+                    chunk.end = [index, row]
                     yield chunk
                 index = index + 1
                 row = 0

@@ -22,6 +22,7 @@ from ssqp_stream.io.spec import SourceSpec
 _NAME = "standard input"
 # A writer that is silent for this long has sent what it has for now.
 _PAUSE = 0.002
+# The same for its first bytes, from which the format is recognised.
 _FIRST_PAUSE = 0.25
 
 

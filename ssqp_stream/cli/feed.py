@@ -12,8 +12,9 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import public, scheme
 from ssqp_stream.jobs.spec import parse_overrides
 
-# Seconds of rows in a batch, at a chosen rate; and bytes, to stay under a broker's usual 1 MB.
+# Seconds of rows in a batch, at a chosen rate.
 _TICK = 0.01
+# Bytes in a batch, to stay under a broker's usual 1 MB.
 _BATCH_BYTES = 1 << 19
 
 

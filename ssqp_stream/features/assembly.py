@@ -13,9 +13,9 @@ from ssqp_stream.kernels.simd import LINE
 from ssqp_stream.problem.dense.columns import ColumnMatrix
 from ssqp_stream.problem.level_order import LevelOrder
 
-# NumPy turns fewer values than the first into rows about as fast as a kernel, which a small job then never compiles.
-# Fewer than the second are turned within the cache, at little cost.
+# NumPy turns fewer values than this into rows about as fast as a kernel, which a small job then never compiles.
 _TURNED_VALUES = 1 << 17
+# Fewer values than this are turned within the cache, at little cost.
 _KEPT_VALUES = 1 << 19
 
 

@@ -77,7 +77,8 @@ class _LaggedReader(Reader):
     def read(self, timeout: float) -> Chunk | None:
         while self._rest is None:
             chunk = self._inner.read(timeout)
-            self.lag, self.trouble = self._inner.lag, self._inner.trouble
+            self.lag = self._inner.lag
+            self.trouble = self._inner.trouble
             if chunk is None:
                 return None
             skip, self._skip = chunk.skipping(self._skip)

@@ -10,8 +10,9 @@ from typing import Any
 
 from ssqp_stream.result import Result
 
-# The whole model is sent again once the changes add up to this many times its size, or after this many records.
+# The whole model is sent again once the changes add up to this many times its size.
 _WHOLE_AFTER = 4
+# It is also sent again after this many records.
 _MOST_RECORDS = 1000
 # A consumer waits this long for each coefficient that it was sent, so that encoding takes a small share of the time.
 _SECONDS_EACH = 1e-5

@@ -40,9 +40,10 @@ class SourceSpec(Config):
     table: Annotated[int, Field(ge=1)] | str | None = None
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
-    # No job sets these itself. The first are the columns whose cells any file is to hand over as they are written,
-    # and the second those whose strings a typed file is.
+    # No job sets these two itself.
+    # The columns whose cells any file is to hand over as they are written.
     _verbatim: Sequence[Column] = PrivateAttr(default=())
+    # The columns whose strings a typed file is to hand over as they are written.
     _labels: Sequence[Column] = PrivateAttr(default=())
 
     def with_verbatim(self, columns: Sequence[Column], labels: Sequence[Column] = ()) -> Self:

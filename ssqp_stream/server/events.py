@@ -12,9 +12,11 @@ from ssqp_stream.io.changes import ChangeEncoder, is_large, summarised
 from ssqp_stream.result import Result
 
 _KEEP_ALIVE = 5.0
-# What a page that has just opened is shown of the past: an iterate every so many seconds, within these limits.
+# A page that has just opened is shown a history, with an iterate every so many seconds.
 _HISTORY_EVERY = 0.2
+# The most iterates in that history.
 _HISTORY_COUNT = 600
+# The most bytes in that history.
 _HISTORY_BYTES = 1 << 23
 
 
@@ -52,7 +54,8 @@ class Hub:
                 self._history.append(text)
                 while len(self._history) > min(_HISTORY_COUNT, max(2, _HISTORY_BYTES // len(text))):
                     self._history.popleft()
-        self._changed, changed = asyncio.Event(), self._changed
+        changed = self._changed
+        self._changed = asyncio.Event()
         changed.set()
         # One timer wakes all idle subscribers. A timeout for each would cost as much as writing to it.
         self._timer.cancel()

@@ -20,11 +20,13 @@ from ssqp_stream.io.numbers import with_decimal_point
 from ssqp_stream.io.records import as_json, conform
 from ssqp_stream.text import normalise_name
 
-# Seconds between looks at followed files, and the share of a core that looking may take if nothing is new.
+# Seconds between looks at followed files.
 _POLL = 0.02
+# The share of a core that looking may take if nothing is new.
 _IDLE_SHARE = 0.01
-# The longest wait between two looks, and the wait in an outage.
+# The longest wait between two looks.
 _LONGEST_WAIT = 5.0
+# The wait in an outage.
 _RETRY = 1.0
 
 

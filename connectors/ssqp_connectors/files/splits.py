@@ -79,7 +79,9 @@ def reassign_splits(cursors: Sequence[Cursor], tail: Tail, spec: SourceSpec, ask
             parts = _parts(piece, None if place else cursor, tail, spec, grain)
             if not place:
                 # The cursor's offset and skip refer to the lane's first piece, so that stays where it is.
-                lane["pieces"], lane["size"] = [list(parts[0][0])], parts.pop(0)[1]
+                first_piece, first_size = parts.pop(0)
+                lane["pieces"] = [list(first_piece)]
+                lane["size"] = first_size
             loose += parts
     for piece, size in loose:
         lane = min(reversed(lanes), key=lambda lane: lane["size"])

@@ -13,6 +13,7 @@ from ssqp_stream.io.uri import reading_error
 
 # Bytes from each end of a file that tell it from another.
 FINGERPRINT_BYTES = 1024
+# Bytes from the end of a remote Parquet file that are fetched as its footer.
 _FOOTER_BYTES = 1 << 16
 
 

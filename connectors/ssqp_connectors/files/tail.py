@@ -21,9 +21,9 @@ from ssqp_stream.errors import InputError
 # that no name can be, and one that was given up as unreadable has a negative size.
 Known = dict[str, list[int]]
 _ABSENT = "\0"
-# Seconds for which a file that is out of sight is remembered, and for which a copy of a known one waits: either may be
-# half of a move.
+# Seconds for which a file that is out of sight is remembered, since it may be half of a move.
 _MISSED = 30.0
+# Seconds for which a copy of a known file waits, since it may be the other half.
 _COPIED = 2.0
 # A file that cannot be read and has not changed for this many seconds is no longer taken to be on its way.
 _QUIET = 10.0

@@ -18,9 +18,11 @@ from ssqp_stream.errors import SsqpError, StorageError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 from ssqp_stream.io.spec import SourceSpec
 
-# Seconds between looks for new partitions, for one request, and between checks that the topic is still the same.
+# Seconds between looks for new partitions.
 _LOOK_EVERY = 2.0
+# Seconds that one request may take.
 _REQUEST = 2.0
+# Seconds between checks that the topic is still the same.
 _VERIFY_EVERY = 10.0
 _CHUNK_BYTES = 1 << 22
 _MOST_MESSAGES = 8192
@@ -117,7 +119,8 @@ class Consumer(Reader):
                 self._lose(min(gone), *_FAULTS[Verdict.RECREATED])
                 self._offsets = {p: at for p, at in self._offsets.items() if p not in gone}
             self._assign([p for p in found if p % self._lane.count == self._lane.index and p not in self._assigned])
-            self._looked, self.trouble = bool(found), None if found else f"The topic {self._topic.name} does not exist."
+            self._looked = bool(found)
+            self.trouble = None if found else f"The topic {self._topic.name} does not exist."
             self._errors.clear()
         except kafka.KafkaException as error:
             self._report(error.args[0].name())
@@ -216,7 +219,10 @@ class Consumer(Reader):
             self.trouble = f"{error}. Retrying."
             self._next_try = time.monotonic() + _LOOK_EVERY
             return None
-        self._pending, self._undecoded, self.trouble = pending, [], None if self._next_try else self.trouble
+        self._pending = pending
+        self._undecoded = []
+        if self._next_try:
+            self.trouble = None
         return batch
 
     def _passed(self) -> Chunk | None:

@@ -77,7 +77,8 @@ class ParquetSink(Sink):
 
     def _append(self, records: Sequence[Result]) -> None:
         self._file.append(records)
-        self._count, self._first = self._count + len(records), self._first or _signature(records[0])
+        self._first = self._first or _signature(records[0])
+        self._count += len(records)
 
     def write(self, records: Sequence[Result]) -> None:
         if self._file.length >= self._most_bytes:

@@ -80,7 +80,8 @@ class _SelectedReader(Reader):
 
     def read(self, timeout: float) -> Chunk | None:
         chunk = self._inner.read(timeout)
-        self.lag, self.trouble = self._inner.lag, self._inner.trouble
+        self.lag = self._inner.lag
+        self.trouble = self._inner.trouble
         return chunk and self._selection(chunk, self._columns)
 
     def close(self) -> None:

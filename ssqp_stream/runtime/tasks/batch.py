@@ -102,7 +102,8 @@ class BatchSolver(Solver):
         if self._begun:
             with one_thread():
                 self._solve.step()
-        self._begun, ended = True, self._solve.status != "running"
+        self._begun = True
+        ended = self._solve.status != "running"
         return Update([] if ended else [self._result()], ended)
 
     def finish(self) -> Result:

@@ -35,8 +35,9 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 
 METHOD = "set_membership"
 MOST_KEYS = 10_000
-# Samples in a round: for each key, and in all.
+# Samples in a round for each key.
 _ROUND = 4096
+# The most samples in a round, over all keys.
 _LARGEST_ROUND = 1 << 19
 State = dict[str, Any]
 

@@ -18,8 +18,9 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 
 # A step may raise the merit, but not above the worst of this many before it.
 _TOLERATED = 10
-# The long length is taken when the short is at least this share of it. Otherwise, the least of a few short ones.
+# The long length is taken when the short is at least this share of it.
 _AGREEMENT = 0.7
+# Otherwise, the length is the least of this many recent short ones.
 _SHORT_ONES = 5
 _MAX_SHORTENINGS = 30
 

@@ -10,9 +10,11 @@ from ssqp_stream.errors import DomainError
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.program import Program
 
-# Iterates have run away if they are this many times their typical sizes on a straight slope, or on any slope.
+# Iterates have run away if they are this many times their typical sizes on a straight slope.
 _RUNAWAY = 1e9
+# This far out, the slope need not be straight.
 _FAR_RUNAWAY = 1e40
+# This far out, they count as `far`: the objective may have no minimum.
 _SUSPECT = 1e5
 # Steps are creeping if this many in a row are each at least half as long as the one before.
 _STEADY_STEPS = 4

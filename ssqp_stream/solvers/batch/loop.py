@@ -281,7 +281,8 @@ class BatchLoop:
     def _spread(self, values: Array, first: int = 0) -> Array:
         """From the solve's variables, which follow the `first` entries, to the whole program's."""
         whole = np.zeros(first + len(self.whole.start))
-        whole[:first], whole[first:][self._columns] = values[:first], values[first:]
+        whole[:first] = values[:first]
+        whole[first:][self._columns] = values[first:]
         return whole
 
     @property

@@ -12,8 +12,9 @@ from ssqp_stream.solvers.kkt import EPSILON
 
 # A pass over fewer values than this costs too little to be worth saving.
 _LARGE_VALUES = 1 << 23
-# The most rounding error allowed: in the KKT residual as a share of the tolerance, and in the loss as a share of it.
+# The most rounding error allowed in the KKT residual, as a share of the tolerance.
 _RESIDUAL_SHARE = 0.1
+# The most rounding error allowed in the loss, as a share of the loss.
 _LOSS_SHARE = 1e-9
 
 

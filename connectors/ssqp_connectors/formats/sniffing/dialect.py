@@ -22,8 +22,9 @@ _RULE = re.compile(r"-{4,}(?:[,;\t|]-{4,})+\s*")
 _LINES = 300
 _MOST_LINES = 20_000
 _NEAR = 8
-# Evidence for a syntax: enough to read no further, and too much for a list of sentences.
+# Evidence for a syntax that is enough to read no further.
 _CLEAR = 0.6
+# Evidence for a syntax that is too much for a list of sentences.
 _TABULAR = 0.3
 
 

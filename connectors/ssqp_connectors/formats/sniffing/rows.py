@@ -10,8 +10,9 @@ from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, 
 from ssqp_connectors.formats.sniffing.totals import MOST_TOTALS, total_label
 from ssqp_stream.io.spec import SourceSpec
 
-# Lines that must be whole rows where a file is cut, and lines of notes that may follow a total.
+# Lines that must be whole rows where a file is cut.
 _SURE_LINES = 16
+# Lines of notes that may follow a total.
 _MOST_NOTES = 100
 _COMMENT = re.compile(COMMENT.encode())
 _REMARK = re.compile(REMARK.encode())
