@@ -84,10 +84,16 @@ def minimize(
     if tol is not None:
         settings["tolerance"] = max(tol, _LEAST_TOLERANCE)
     problem = Problem(
-        counted(value, "nfev"), x0, jac=counted(gradient, "njev"), hess=with_arguments(hess, args), samples=samples,
+        counted(value, "nfev"),
+        x0,
+        jac=counted(gradient, "njev"),
+        hess=with_arguments(hess, args),
+        samples=samples,
         hessp=with_arguments(hessp, args),
-        bounds=bounds, constraints=constraints, check_derivatives=settings.pop("check_derivatives", True),
-    )  # fmt: skip
+        bounds=bounds,
+        constraints=constraints,
+        check_derivatives=settings.pop("check_derivatives", True),
+    )
     ours = method.lower() if method and method.lower() in METHODS else None
     try:
         result = _as_scipy(solve(problem, ours, callback=callback and _adapted(callback), **settings))

@@ -116,9 +116,15 @@ def _embedded() -> Iterator[None]:
                 {"HOME": home, REAL_HOME: str(Path.home()), "PYTHONUSERBASE": site.getuserbase()} | _DAEMONS
             ):
                 ray.init(
-                    address="local", num_cpus=0, num_gpus=0, include_dashboard=False, log_to_driver=False,
-                    logging_level=logging.ERROR, object_store_memory=_OBJECT_STORE_BYTES, _temp_dir=home,
-                )  # fmt: skip
+                    address="local",
+                    num_cpus=0,
+                    num_gpus=0,
+                    include_dashboard=False,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    _temp_dir=home,
+                )
             yield
         finally:
             if watching.stdin:

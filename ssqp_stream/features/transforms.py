@@ -111,9 +111,11 @@ class Category(Feature):
             codes = codes[:0]
             filled = filled & False
         return csr(
-            np.where(codes < 0, np.nan, 1.0), np.maximum(codes, 0).astype(np.int32), np.append(0, np.cumsum(filled)),
+            np.where(codes < 0, np.nan, 1.0),
+            np.maximum(codes, 0).astype(np.int32),
+            np.append(0, np.cumsum(filled)),
             len(self.levels),
-        )  # fmt: skip
+        )
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,12 @@ def revised(
     fresh = [name for name in wanted if name not in had]
     table = _examples(with_lags(source, old.lags, old.cells), cursors, fresh)
     fresh_spec = FeatureSpec(
-        features=[*fresh], categorical=[name for name in categorical if name in fresh and name not in levels],
-        levels={name: [*levels[name]] for name in fresh if name in levels}, hash=None, missing_level=old.missing_level,
-    )  # fmt: skip
+        features=[*fresh],
+        categorical=[name for name in categorical if name in fresh and name not in levels],
+        levels={name: [*levels[name]] for name in fresh if name in levels},
+        hash=None,
+        missing_level=old.missing_level,
+    )
     rows = KnownRows(table, untyped=old.usual_spelling != TEXT_LABELS)
     added = table_schema(fresh_spec, rows, old.usual_spelling) if fresh else FeatureSchema([], None)
     kept |= {feature.column: feature for feature in added.features}

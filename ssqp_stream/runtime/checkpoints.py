@@ -94,7 +94,8 @@ class Checkpoints:
     def save(self, state: dict[str, Any], twice: bool = False) -> None:
         """With `twice` no earlier state is left to fall back on, so damage to one file cannot undo this one."""
         try:
-            self._save(body := encode(state), keep_earlier=not twice)
+            body = encode(state)
+            self._save(body, keep_earlier=not twice)
         except OSError as error:
             raise StorageError(f"Cannot write a checkpoint to {self.uri}: {error}.") from None
         if twice:

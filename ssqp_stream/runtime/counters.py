@@ -64,7 +64,9 @@ class Counters:
         if now is None or good is None:
             return None
         before = good if now.used else Reading(0, 0)
-        if (count := now.rejected - before.rejected) < (_BAD_RUN if now.used else 1):
+        count = now.rejected - before.rejected
+        if count < (_BAD_RUN if now.used else 1):
             return None
-        reasons = (Counter(now.reasons) - Counter(before.reasons)).most_common(1)
-        return f"The last {count:,} rows were all rejected{''.join(f', most because {why}' for why, _ in reasons)}."
+        commonest = (Counter(now.reasons) - Counter(before.reasons)).most_common(1)
+        cause = f", most because {commonest[0][0]}" if commonest else ""
+        return f"The last {count:,} rows were all rejected{cause}."

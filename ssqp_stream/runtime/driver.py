@@ -44,7 +44,8 @@ def drive(
     status = JobStatus(listeners=[callback] if callback else [])
     with ExitStack() as stack:
         stop = stack.enter_context(Stop())
-        store, saved = (_solve_state if solving else _stream_state)(job, status, stack)
+        open_state = _solve_state if solving else _stream_state
+        store, saved = open_state(job, status, stack)
         if job.run.listen:
             stack.enter_context(serve(job.run.listen, status))
         with listening(partial(status.report, "source")):
@@ -81,16 +82,16 @@ def _stream_state(job: Job, status: JobStatus, stack: ExitStack) -> tuple[Checkp
 
 def _solve_state(job: Job, status: JobStatus, stack: ExitStack) -> tuple[Checkpoints | None, dict[str, Any] | None]:
     """A solve keeps clear of the job's runs. Its checkpoints only save time, so it can do without them."""
-    if job.run.state:
-        try:
-            store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder, "solve")))
-        except SsqpError as error:
-            log.warning("%s The solve goes on without checkpoints.", error)
-            return None, None
-        with suppress(InputError):
-            return store, store.load()
-        return store, None
-    return None, None
+    if not job.run.state:
+        return None, None
+    try:
+        store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder, "solve")))
+    except SsqpError as error:
+        log.warning("%s The solve goes on without checkpoints.", error)
+        return None, None
+    with suppress(InputError):
+        return store, store.load()
+    return store, None
 
 
 class Driver:
@@ -120,7 +121,8 @@ class Driver:
         self._losses = 0
         lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
         count = task.workers or min(job.run.workers, len(lanes))
-        engine.start([task.worker(index, dict(list(enumerate(lanes))[index::count])) for index in range(count)])
+        numbered_lanes = list(enumerate(lanes))
+        engine.start([task.worker(index, dict(numbered_lanes[index::count])) for index in range(count)])
         engine.install(task.solver(self._snapshot))
         engine.check(task.source)
         status.listeners.append(engine.publish)
@@ -158,9 +160,8 @@ class Driver:
         self.outputs.hold(update)
         self._dirty |= update.moved
         holding = self.task.source.local or self.outputs.held or status.troubles.keys() & {"sink", "state"}
-        if self._dirty and time.monotonic() - self._taken >= min(
-            run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9
-        ):
+        interval = min(run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9)
+        if self._dirty and time.monotonic() - self._taken >= interval:
             self._take(self.engine.call("snapshot"))
             self._try_to_commit()
         elif not self._dirty and status.checkpointed is not None:
@@ -233,7 +234,8 @@ class Driver:
         self.task.catch_up(self._snapshot)
         self._try_to_commit()
         try:
-            change(changed := copy(self.task))
+            changed = copy(self.task)
+            change(changed)
             if self.store and self._saved:
                 # On the last checkpoint, which a sink's outage may have left behind the snapshot.
                 self.store.save(self._saved | {"task": changed.describe()}, twice=True)

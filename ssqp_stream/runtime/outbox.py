@@ -71,12 +71,14 @@ class IterateOutbox(Outbox):
         return self._every == 0 and not self._encoder.pause
 
     def offer(self, iterates: Sequence[Result], last: bool) -> None:
-        if (now := time.monotonic()) < self._due and not last:
+        now = time.monotonic()
+        if now < self._due and not last:
             return
         large = is_large(iterates[-1])
         if len(self.waiting) >= (2 if large else _MOST_ITERATES):
             # Changes would refer to a record that was never written, so the next is whole.
             self.waiting = [] if large else self.waiting[1::2]
             self._encoder = ChangeEncoder()
-        self.put([self._encoder.encode(iterate) for iterate in (iterates[-1:] if self._every or large else iterates)])
+        chosen = iterates[-1:] if self._every or large else iterates
+        self.put([self._encoder.encode(iterate) for iterate in chosen])
         self._due = now + max(self._every, self._encoder.pause)

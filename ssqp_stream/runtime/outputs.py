@@ -67,7 +67,8 @@ class Outputs:
         for iterate in iterates:
             rows = iterate["rows"]["used"] + iterate["rows"]["rejected"]
             # A stream repeats rows, in rounds that may differ. A solve repeats epochs.
-            repeat = iterate["version"] + self._offset <= self._version if "passes" in iterate else rows <= self._rows
+            is_solve = "passes" in iterate
+            repeat = (iterate["version"] + self._offset <= self._version) if is_solve else (rows <= self._rows)
             if self._replaying and repeat and not last:
                 continue
             self._offset = max(self._offset, self._version + 1 - iterate["version"])
@@ -76,16 +77,19 @@ class Outputs:
             self._version = iterate["version"] + self._offset
             iterate.update(version=self._version, seconds=now - self._started)
             fresh.append(iterate)
-        for log in self._logs if fresh else ():
+        if not fresh:
+            return None
+        for log in self._logs:
             log.offer(fresh, last)
-        return fresh[-1] if fresh else None
+        return fresh[-1]
 
     def hold(self, update: Update) -> None:
         """Dead letters and error signals wait for the next snapshot, so that a replaced solver does not repeat them."""
         for outboxes, records in ((self._dead, update.dead_letters), (self._errors, update.signals)):
-            self.held += [
-                (outbox, [Result(format=FORMAT, **record) for record in records]) for outbox in outboxes if records
-            ]
+            if not records:
+                continue
+            for outbox in outboxes:
+                self.held.append((outbox, [Result(format=FORMAT, **record) for record in records]))
 
     def release(self) -> None:
         """A snapshot has been taken, which covers what was held."""

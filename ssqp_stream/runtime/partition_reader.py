@@ -52,8 +52,12 @@ class PartitionReader:
     @property
     def lag(self) -> int | None:
         unread = self._reader.lag if self._reader else None
+        if unread is None:
+            return None
         held = sum(len(item.table) for item in self._waiting if isinstance(item, Chunk))
-        return None if unread is None else unread + held + (len(self._chunk.table) - self._taken if self._chunk else 0)
+        if self._chunk:
+            held += len(self._chunk.table) - self._taken
+        return unread + held
 
     def ready(self, timeout: float) -> bool:
         """Whether there are records at hand, or the end has been reached."""
@@ -81,11 +85,14 @@ class PartitionReader:
         if self._reader is None or (self._waiting and isinstance(self._waiting[-1], Exception)):
             return False
         try:
-            self._waiting.extend(found := list(filter(None, [self._reader.read(0.0)])))
+            chunk = self._reader.read(0.0)
         except Exception as error:
             self._waiting.append(error)
             return False
-        return bool(found)
+        if not chunk:
+            return False
+        self._waiting.append(chunk)
+        return True
 
     def _next(self, reader: Reader, timeout: float) -> Chunk | None:
         found = self._waiting.popleft() if self._waiting else reader.read(timeout)
@@ -107,14 +114,17 @@ class PartitionReader:
         while count > 0 and empty < _MOST_EMPTY and self.ready(patience) and self._chunk is not None:
             chunk = self._chunk
             start = self._taken
-            if empty := (empty + 1) * (start == chunk.table.num_rows):
+            if start == chunk.table.num_rows:
+                empty += 1
                 self.cursor = chunk.cursor(start)
                 self._chunk = None
                 continue
+            empty = 0
             self._taken = min(start + count, chunk.table.num_rows)
             count -= self._taken - start
             rows = self._converted.rows[start : self._taken]
-            if bad := self._rejected[bisect_left(self._rejected, start) : bisect_left(self._rejected, self._taken)]:
+            bad = self._rejected[bisect_left(self._rejected, start) : bisect_left(self._rejected, self._taken)]
+            if bad:
                 self._reject(chunk, bad)
                 rows = rows[np.delete(np.arange(len(rows)), np.array(bad) - start)]
             self.cursor = chunk.cursor(self._taken)

@@ -40,7 +40,8 @@ class SourceProgress:
 def _joined(combine: Combine, replies: list[tuple[ReadReport | None, Any]]) -> list[tuple[ReadReport | None, Any]]:
     """Pairs of what was read and what was made of it. The first tells of all the reading."""
     read = ReadReport.joined([report for report, _ in replies if report])
-    return [(None if place else read, result) for place, result in enumerate(combine([made for _, made in replies]))]
+    products = combine([product for _, product in replies])
+    return [(None if place else read, product) for place, product in enumerate(products)]
 
 
 class ReadScheduler:
@@ -92,7 +93,9 @@ class ReadScheduler:
         rejected = self.ledger.rejects.count
         if self.max_delay is not None and used >= _PROVING_ROWS and not final:
             return
-        if (rejected > used or not used) and (final or (used < _JUDGED_ROWS < rejected + used and rejected > 9 * used)):
+        mostly_rejected = rejected > used or not used
+        hopeless = used < _JUDGED_ROWS < rejected + used and rejected > 9 * used
+        if mostly_rejected and (final or hopeless):
             raise self.ledger.rejects.refuse(used)
 
     def visits(self, seconds: float) -> Iterator[float]:
@@ -130,15 +133,14 @@ class ReadScheduler:
 
     def _requests(self, lanes: dict[int, dict[int, Cursor]], rows: int) -> dict[int, ReadRequest]:
         """Lanes are read in proportion to their sizes, so that each round is a fair sample of the whole."""
-        whole = sum(self.sizes[lane] for worker_lanes in lanes.values() for lane in worker_lanes)
+        whole = sum(self.sizes[lane] for cursors in lanes.values() for lane in cursors)
         rows = min(rows, self._most_rows * len(lanes))
         limit = None if self.max_delay is None else 0.25 * self.max_delay
-        return {
-            worker: ReadRequest(
-                worker_lanes, {lane: max(1, round(rows * self.sizes[lane] / whole)) for lane in worker_lanes}, limit
-            )
-            for worker, worker_lanes in lanes.items()
-        }
+        requests = {}
+        for worker, cursors in lanes.items():
+            quotas = {lane: max(1, round(rows * self.sizes[lane] / whole)) for lane in cursors}
+            requests[worker] = ReadRequest(cursors, quotas, limit)
+        return requests
 
     def _record(self, report: ReadReport) -> None:
         ledger = self.ledger

@@ -52,7 +52,8 @@ class RoundSolver(Solver):
         for left in self.scheduler.visits(seconds):
             if self._round(max(0.0, min(left, due - time.monotonic()))):
                 changed = True
-                iterates += [self._result("running")] if every else []
+                if every:
+                    iterates.append(self._result("running"))
                 if max_delay is not None:
                     # A model exists now, and its subscribers must not wait long for it.
                     due = min(due, time.monotonic() + (0.25 * max_delay if self.scheduler.backlog else 0.0))

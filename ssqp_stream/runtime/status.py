@@ -46,7 +46,9 @@ class JobStatus:
 
     def report(self, part: str, trouble: str | None) -> None:
         """Logs the start and the end of an outage."""
-        if (trouble is None) == (part in self.troubles):
+        was_in_trouble = part in self.troubles
+        is_in_trouble = trouble is not None
+        if is_in_trouble != was_in_trouble:
             logging.getLogger("ssqp").warning(trouble or f"The {part} is back.")
         others = {name: reported for name, reported in self.troubles.items() if name != part}
         self.troubles = others if trouble is None else others | {part: trouble}

@@ -50,13 +50,13 @@ class ReadReport:
     @classmethod
     def joined(cls, reports: Sequence["ReadReport"]) -> "ReadReport":
         return cls(
-            {lane: cursor for report in reports for lane, cursor in report.cursors.items()},
-            [lane for report in reports for lane in report.ended],
-            sum((report.rejects for report in reports), Rejects()),
-            [letter for report in reports for letter in report.dead_letters],
-            any(report.backlog for report in reports),
-            {lane: lag for report in reports for lane, lag in report.lags.items()},
-            {lane: trouble for report in reports for lane, trouble in report.troubles.items()},
+            cursors={lane: cursor for report in reports for lane, cursor in report.cursors.items()},
+            ended=[lane for report in reports for lane in report.ended],
+            rejects=sum((report.rejects for report in reports), Rejects()),
+            dead_letters=[letter for report in reports for letter in report.dead_letters],
+            backlog=any(report.backlog for report in reports),
+            lags={lane: lag for report in reports for lane, lag in report.lags.items()},
+            troubles={lane: trouble for report in reports for lane, trouble in report.troubles.items()},
         )
 
 

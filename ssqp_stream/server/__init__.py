@@ -44,9 +44,16 @@ def serving(address: str, status: JobStatus) -> Iterator[None]:
     hub = Hub()
     status.listeners.append(hub.publish)
     config = uvicorn.Config(
-        application(status, hub, token), log_config=None, log_level="critical", access_log=False, lifespan="off",
-        ws="none", timeout_graceful_shutdown=1, proxy_headers=False, server_header=False,
-    )  # fmt: skip
+        application(status, hub, token),
+        log_config=None,
+        log_level="critical",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=1,
+        proxy_headers=False,
+        server_header=False,
+    )
     server = uvicorn.Server(config)
     thread = threading.Thread(target=hub.loop.run_until_complete, args=[server.serve([listener])], daemon=True)
     thread.start()

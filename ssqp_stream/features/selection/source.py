@@ -65,9 +65,15 @@ class _Selection:
         kept = np.flatnonzero(holds)
         faults = {int(np.searchsorted(kept, row)): fault for row, fault in chunk.faults.items()}
         return _KeptRows(
-            taken(chunk.table, kept), chunk.start, chunk.end, lambda row: chunk.place(int(kept[row])), faults, chunk,
-            kept, detected=chunk.detected,
-        )  # fmt: skip
+            taken(chunk.table, kept),
+            chunk.start,
+            chunk.end,
+            lambda row: chunk.place(int(kept[row])),
+            faults,
+            chunk,
+            kept,
+            detected=chunk.detected,
+        )
 
 
 class _SelectedReader(Reader):

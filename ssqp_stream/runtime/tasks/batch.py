@@ -40,7 +40,8 @@ class SolveTask(Task):
         if job.source and (job.source.follow or job.source.serve):
             raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
         self.job = job
-        self._prepared = (prepared := with_feasible_start(prepare(job, problem, streaming=False)))
+        prepared = with_feasible_start(prepare(job, problem, streaming=False))
+        self._prepared = prepared
         if not prepared.source.finite:
             raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
         if job.solver.method in ("ssqp", "skip"):
@@ -90,7 +91,8 @@ class BatchSolver(Solver):
     def _resumed(self, program: Program, settings: Settings, earlier: SolveState) -> BatchLoop | None:
         """None if the rows or the problem have changed."""
         with suppress(SsqpError):
-            if (solve := BatchLoop(program, self._table, settings, earlier)).resumed:
+            solve = BatchLoop(program, self._table, settings, earlier)
+            if solve.resumed:
                 return solve
         return None
 

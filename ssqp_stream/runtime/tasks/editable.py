@@ -33,7 +33,8 @@ class EditableTask(Task):
             raise InputError('Send a constraint as in a job, such as {"kind": "norm", "bound": 1}, with no other name.')
         if table.get("kind") == "python" or isinstance(table.get("rows"), str):
             raise InputError("A request cannot name code or a file. Send rows as a list of objects.")
-        self._edit([table := table | {"name": name}], name)
+        table = table | {"name": name}
+        self._edit([table], name)
         self._edits = self._edits.without(name).with_added(table)
 
     def remove_constraint(self, name: str) -> None:

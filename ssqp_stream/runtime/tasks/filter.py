@@ -68,11 +68,10 @@ class FilterTask(EditableTask):
         self.source = job.open_source()
         described = dict(saved["task"]) if saved else {}
         edits = described.pop("edits", {"added": [], "removed": []})
-        self.schema = (
-            SignalSchema(**described)
-            if saved
-            else SignalSchema.infer(spec, job.source.missing, self.source.preview().table)
-        )
+        if saved:
+            self.schema = SignalSchema(**described)
+        else:
+            self.schema = SignalSchema.infer(spec, job.source.missing, self.source.preview().table)
         self.columns = self.schema.columns
         self.workers = job.run.workers if spec.key else 1
         if spec.key and any(sink.uri.lower().endswith(".wav") for sink in job.sinks):
@@ -84,7 +83,8 @@ class FilterTask(EditableTask):
         self._constraints = named([constraint for group in built for constraint in group])
         given = {str(table.get("name")) for table in job.constraints} & {*self._names()}
         self._edits = ConstraintEdits.resumed(edits, definitions(job.constraints, built, self._constraints), given)
-        self._make = Recipe(spec.model_dump(exclude={"input", "desired", "key"}), [], not spec.key, "")
+        settings = spec.model_dump(exclude={"input", "desired", "key"})
+        self._make = Recipe(settings, constraints=[], warns=not spec.key, version="")
         try:
             self._use(self._edits.added, set(self._edits.hidden))
         except InfeasibleError as error:
@@ -163,9 +163,14 @@ class FilterSolver(RoundSolver):
     """Holds every filter's state, and shares each round's keys among the workers."""
 
     def __init__(
-        self, make: Recipe, schema: SignalSchema, with_errors: bool,
-        scheduler: Callable[[Pool], ReadScheduler], snapshot: Any, pool: Pool,
-    ) -> None:  # fmt: skip
+        self,
+        make: Recipe,
+        schema: SignalSchema,
+        with_errors: bool,
+        scheduler: Callable[[Pool], ReadScheduler],
+        snapshot: Any,
+        pool: Pool,
+    ) -> None:
         super().__init__(scheduler(pool))
         self._schema = schema
         self._with_errors = with_errors
@@ -210,7 +215,9 @@ class FilterSolver(RoundSolver):
         groups = {"": rows.features}
         if self._schema.key:
             keys, inverse = np.unique(rows.target.astype(str), return_inverse=True)
-            parts = np.split(rows.features[np.argsort(inverse, kind="stable")], np.cumsum(np.bincount(inverse))[:-1])
+            by_key = rows.features[np.argsort(inverse, kind="stable")]
+            ends = np.cumsum(np.bincount(inverse))
+            parts = np.split(by_key, ends[:-1])
             groups = dict(zip(keys.tolist(), parts, strict=True))
             self._keyless += len(groups.pop("", ()))
         if len(self._states.keys() | groups.keys()) > MOST_KEYS:
@@ -219,28 +226,32 @@ class FilterSolver(RoundSolver):
         order = sorted(groups, key=lambda key: -len(groups[key]))
         count = self._pool.size
         shares = {worker: order[worker::count] for worker in range(min(count, len(order)))}
-        done = self._pool.map(
-            "filter",
-            {
-                w: (self._make, [(self._states.get(key), groups[key]) for key in worker_keys])
-                for w, worker_keys in shares.items()
-            },
-        )
-        self._rounds = self._rounds + 1
+        calls = {}
+        for worker, share in shares.items():
+            jobs = [(self._states.get(key), groups[key]) for key in share]
+            calls[worker] = (self._make, jobs)
+        done = self._pool.map("filter", calls)
+        self._rounds += 1
         records = []
         for worker, share in shares.items():
-            for key, (self._states[key], error) in zip(share, done[worker], strict=True):
+            for key, (state, error) in zip(share, done[worker], strict=True):
+                self._states[key] = state
                 self._views.pop(key, None)
                 if self._with_errors:
-                    first = self._states[key]["scalars"]["samples"] - len(error)
-                    record = {
-                        "key": key or None,
-                        "first": first,
-                        "rate": self._schema.rate,
-                        "error": error.real.tolist(),
-                    }
-                    records.append(record | ({"error_imag": error.imag.tolist()} if np.iscomplexobj(error) else {}))
+                    records.append(self._error_record(key, state, error))
         return records
+
+    def _error_record(self, key: str, state: State, error: Array) -> dict[str, Any]:
+        """The error signal of the samples that brought a key's filter to this state."""
+        record = {
+            "key": key or None,
+            "first": state["scalars"]["samples"] - len(error),
+            "rate": self._schema.rate,
+            "error": error.real.tolist(),
+        }
+        if np.iscomplexobj(error):
+            record["error_imag"] = error.imag.tolist()
+        return record
 
     def finish(self) -> Result:
         result = super().finish()
@@ -279,12 +290,14 @@ class FilterSolver(RoundSolver):
         used, rejected = self._counts()
         taken = self._total("taken")
         result.update(
-            status=status, version=self._rounds, qp_solves=self._total("updates"),
+            status=status,
+            version=self._rounds,
+            qp_solves=self._total("updates"),
             objective=self._total("loss") / taken if taken else None,
             faults=sum(view["filter"]["faults"] for view in views.values()),
             rows={"used": used, "rejected": rejected},
             feasible=all(view["feasible"] for view in views.values()),
-        )  # fmt: skip
+        )
         if self._schema.key:
             result["filters"] = {
                 key: {name: view[name] for name in ("coefficients", "intervals") if name in view} | view["filter"]

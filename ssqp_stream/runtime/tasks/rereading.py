@@ -42,7 +42,8 @@ class RereadingWorker:
         self._place = -1  # of the next block that `_again` gives
         sweeps = (objective.sweep(start, rows) for rows in self._first_reading())
         self._first: tuple[Array, PassResult] | None = None
-        if (first := next(sweeps, None)) is not None:
+        first = next(sweeps, None)
+        if first is not None:
             self._first = start, objective.counted(total(chain([first], sweeps)))
 
     def _first_reading(self) -> Iterator[Rows]:

@@ -36,7 +36,8 @@ def memory_budget(workers: int) -> float:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
     for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+        limit, _ = resource.getrlimit(kind)
+        if limit != resource.RLIM_INFINITY:
             limits.append(max(0, limit - psutil.Process().memory_info().vms))
     return float(min(limits) / 3 / workers / _MEBIBYTE)
 
@@ -74,7 +75,8 @@ class ShardWorker:
         room = budget() * _MEBIBYTE
         for rows in lane_rows(schema, lanes, self._rejects):
             room -= sum(array.nbytes for array in rows.arrays) + 2 * rows.target.nbytes
-            self._shard.add(self._kept(rows) if room >= 0 else self._spilt(rows), len(rows), room < 0)
+            block = self._kept(rows) if room >= 0 else self._spilt(rows)
+            self._shard.add(block, len(rows), on_disk=room < 0)
 
     def _kept(self, rows: Rows) -> Callable[[], Rows]:
         # The target may be a view that keeps all of its Arrow chunk alive.
@@ -102,7 +104,8 @@ class ShardWorker:
                 np.asarray(np.memmap(file, kind, "r", offset, shape)) if math.prod(shape) else np.empty(shape, kind)
                 for offset, kind, shape in places
             )
-            return Rows.of(csr(arrays[0], arrays[1], arrays[2], width) if sparse else arrays[0], target, weights)
+            features = csr(arrays[0], arrays[1], arrays[2], width) if sparse else arrays[0]
+            return Rows.of(features, target, weights)
 
         return load
 
@@ -111,9 +114,14 @@ class ShardWorker:
 
     def ask(self, columns: Array | None, method: str, *arguments: Any) -> Any:
         """Call a method of the shard, restricted to these columns if they are given."""
-        if columns is not None and not (self._part and np.array_equal(columns, self._part[0])):
+        shard = self._shard if columns is None else self._restricted(columns)
+        return getattr(shard, method)(*arguments)
+
+    def _restricted(self, columns: Array) -> Shard:
+        """It is kept for as long as the columns stay the same."""
+        if self._part is None or not np.array_equal(columns, self._part[0]):
             self._part = columns, self._shard.restricted(columns)
-        return getattr(self._part[1] if self._part and columns is not None else self._shard, method)(*arguments)
+        return self._part[1]
 
     def close(self) -> None:
         if self._file:

@@ -52,11 +52,13 @@ class BarzilaiBorwein:
         x = sqp.point.x
         here = proposal.here
         rows = proposal.rows
-        self._visited = [*self._visited[1 - _TOLERATED :], (here.value + sqp.program.regulariser.value(x), rows.values)]
+        objective = here.value + sqp.program.regulariser.value(x)
+        self._visited = [*self._visited[1 - _TOLERATED :], (objective, rows.values)]
         worst = max(value + sqp.penalty(values) for value, values in self._visited)
         self._choose_length(proposal)
         for _ in range(_MAX_SHORTENINGS):
-            qp = step_qp(self._program, proposal.qp.metric.curvature * (1 / self._length), x, sqp.gamma, sqp.damping)
+            curvature = proposal.qp.metric.curvature * (1 / self._length)
+            qp = step_qp(self._program, curvature, x, sqp.gamma, sqp.damping)
             sqp.point = replace(sqp.point, qp_solves=sqp.point.qp_solves + 1)
             end = qp.solve(here.gradient + self._l2 * x, rows, sqp.point.multipliers).x
             if sqp.merit(end) <= worst + sqp.noise:
@@ -65,19 +67,29 @@ class BarzilaiBorwein:
         return None
 
     def _choose_length(self, now: Proposal) -> None:
-        """A QP's step is minus the gradient, in the metric and along the constraints. Its change shows the bend."""
+        """The adaptive Barzilai–Borwein rule ABBmin, with inner products in the QP's metric.
+
+        A QP's step is minus the gradient, in the metric and along the constraints. With s the change in x and y the
+        change in that gradient,
+
+            long = ⟨s, s⟩ / ⟨s, y⟩,    short = ⟨s, y⟩ / ⟨y, y⟩.
+
+        Neither is used unless ⟨s, y⟩ > 0.
+        """
         before = self._before
         self._before = now
         renewed = not self._program.objective.quadratic and (self._epoch - 1).bit_count() == 1
         if before is None or renewed:
             self._length = min(self._length, 1.0)
             return
-        move = now.qp.centre - before.qp.centre
         square = now.qp.metric.squared_length
-        change = move - (now.step.x - before.step.x)
-        if (bend := (square(move + change) - square(move - change)) / 4) > 0:
-            long = square(move) / bend
-            short = bend / square(change)
+        s = now.qp.centre - before.qp.centre
+        y = s - (now.step.x - before.step.x)
+        # ⟨s, y⟩, by the polarisation identity.
+        s_dot_y = (square(s + y) - square(s - y)) / 4
+        if s_dot_y > 0:
+            long = square(s) / s_dot_y
+            short = s_dot_y / square(y)
             self._short = [*self._short[1 - _SHORT_ONES :], short]
             self._length = long if short >= _AGREEMENT * long else min(self._short)
 

@@ -15,6 +15,8 @@ from ssqp_stream.problem.rows import Rows
 
 # A table with no finite row would be drawn from for ever.
 _MOST_DRAWS = 1000
+# The golden ratio's fractional part, whose multiples spread evenly modulo 1.
+_PHASE_STEP = 0.618034
 
 
 class Dataset(Protocol):
@@ -64,7 +66,7 @@ class Shard:
     def sweep(self, x: Array, sampling: Sampling) -> PassResult:
         # Each block starts its sampling at another phase, or short blocks would all round the same way.
         sweeps = (
-            self.objective.sweep(x, block(), replace(sampling, phase=(sampling.phase + 0.618034 * k) % 1))
+            self.objective.sweep(x, block(), replace(sampling, phase=(sampling.phase + _PHASE_STEP * k) % 1))
             for k, block in enumerate(self.blocks)
         )
         return self.objective.counted(total(sweeps))
@@ -97,7 +99,8 @@ class Shard:
         places[columns] = np.arange(len(columns))
 
         def renumbered(block: Callable[[], Rows]) -> Rows:
-            features = (rows := block()).features
+            rows = block()
+            features = rows.features
             return rows.with_features(csr(features.data, places[features.indices], features.indptr, len(columns)))
 
         for block, count, on_disk in zip(self.blocks, np.diff(self.edges).tolist(), self._stored, strict=True):
@@ -114,6 +117,7 @@ class Shard:
             owner = np.searchsorted(self.edges, index, "right") - 1
             rows = Rows.join([self.blocks[k]()[index[owner == k] - self.edges[k]] for k in np.unique(owner)])
             parts.append(self.objective.finite_rows(rows[rng.permutation(len(rows))]))
-            if (found := found + len(parts[-1])) == count:
+            found += len(parts[-1])
+            if found == count:
                 break
         return Rows.join(parts)

@@ -29,15 +29,21 @@ MESSAGES = {
 
 
 def has_kink(program: Program, x: Array, value: Callable[[Array], float]) -> bool:
-    """Across a kink a second difference falls in proportion to its step, and elsewhere as the step's square."""
+    """Whether the objective or a constraint is not smooth at x, by second differences along one direction d.
+
+    |f(x + td) − 2f(x) + f(x − td)| falls in proportion to t across a kink, and as t² elsewhere. So a tenth of the step
+    leaves about 0.1 of it at a kink, and 0.01 where f is smooth.
+    """
     if program.constraints.units is None:
         return False
     constraints = program.constraints
     sizes = program.sizes(x)
     room = np.minimum(x - constraints.box_lower, constraints.box_upper - x)
-    direction = (
-        np.random.default_rng(0).uniform(0.5, 1, len(x)) * (-1.0) ** np.arange(len(x)) * sizes * (room > 0.01 * sizes)
-    )
+    lengths = np.random.default_rng(0).uniform(0.5, 1, len(x))
+    signs = (-1.0) ** np.arange(len(x))
+    # A variable that is close to a bound stays where it is.
+    movable = room > 0.01 * sizes
+    direction = lengths * signs * sizes * movable
 
     def values(u: Array) -> Array:
         return np.append(value(u), constraints.values(u))
@@ -45,6 +51,9 @@ def has_kink(program: Program, x: Array, value: Callable[[Array], float]) -> boo
     with suppress(DomainError):
         here = values(x)
         bends = np.abs([values(x + t * direction) + values(x - t * direction) - 2 * here for t in (1e-2, 1e-3, 1e-4)])
-        slow = (bends[1:] > 0.04 * bends[:-1]) & (bends[1:] < 0.3 * bends[:-1]) & (bends[1:] > 1e-10 * np.abs(here))
-        return bool(slow.any())
+        coarse = bends[:-1]
+        fine = bends[1:]
+        falls_linearly = (fine > 0.04 * coarse) & (fine < 0.3 * coarse)
+        above_rounding = fine > 1e-10 * np.abs(here)
+        return bool((falls_linearly & above_rounding).any())
     return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,11 @@ _STEADY_STEPS = 4
 _MOST_TRIES = 6
 
 
+class _Visit(NamedTuple):
+    x: Array
+    objective: float
+
+
 class Trail:
     """The feasible iterates of a user's own problem. `value` is its objective, which costs a pass."""
 
@@ -29,24 +35,30 @@ class Trail:
         self._value = value
         self._marked = 0.0
         self.far = False
-        self._steady: list[tuple[Array, float]] = []
-        self._marks: list[tuple[Array, float]] = []  # the best at each distance from the start, in steps of three
+        self._steady: list[_Visit] = []  # the latest, since a step was less than half the one before
+        self._marks: list[_Visit] = []  # the best at each distance from the start, in steps of three
 
     def _distance(self, a: Array, b: Array) -> float:
+        """‖(a − b) / s‖₂, where s holds the variables' typical sizes."""
         return float(np.linalg.norm((a - b) / self._program.sizes(self._program.start)))
 
     def add(self, x: Array, objective: float) -> None:
         steady = self._steady
         marks = self._marks
         start = self._program.start
-        if len(steady) > 1 and self._distance(x, steady[-1][0]) < 0.5 * self._distance(steady[-1][0], steady[-2][0]):
-            del steady[:-1]
-        steady.append((x, objective))
-        if (growth := self._distance(x, start)) >= 3 * self._marked:
-            self._marks = [*marks[-2:], (x, objective)]
+        visit = _Visit(x, objective)
+        if len(steady) > 1:
+            step = self._distance(x, steady[-1].x)
+            step_before = self._distance(steady[-1].x, steady[-2].x)
+            if step < 0.5 * step_before:
+                del steady[:-1]
+        steady.append(visit)
+        growth = self._distance(x, start)
+        if growth >= 3 * self._marked:
+            self._marks = [*marks[-2:], visit]
             self._marked = growth
-        elif objective < marks[-1][1]:
-            marks[-1] = x, objective
+        elif objective < marks[-1].objective:
+            marks[-1] = visit
         self.far = growth > _SUSPECT
 
     def extrapolated(self) -> Array | None:
@@ -56,7 +68,7 @@ class Trail:
         x, least = self._steady[-1]
         constraints = self._program.constraints
         found = None
-        move = x - self._steady[0][0]
+        move = x - self._steady[0].x
         self._steady = []
         # A valley's direction is known best from a long way back.
         moves = [move, *(x - mark for mark, _ in self._marks[:1] if self._distance(x, mark) > 1e3)]
@@ -64,7 +76,10 @@ class Trail:
             with suppress(DomainError), np.errstate(all="ignore"):
                 for factor in 4.0 ** np.arange(_MOST_TRIES):
                     trial = constraints.clip(x + factor * way)
-                    if not (constraints.is_feasible(trial) and (reached := self._value(trial)) < least):
+                    if not constraints.is_feasible(trial):
+                        break
+                    reached = self._value(trial)
+                    if not reached < least:
                         break
                     found = trial
                     least = reached
@@ -74,7 +89,7 @@ class Trail:
 
     def runs_away(self, curvature: Hessian) -> bool:
         """Whether the newest iterate is far out on a slope that has not eased, and that nothing ahead ends."""
-        if len(self._marks) < 3 or not self._steady or self._marks[-1][0] is not self._steady[-1][0]:
+        if len(self._marks) < 3 or not self._steady or self._marks[-1].x is not self._steady[-1].x:
             return False
         (a, first), (b, second), (x, last) = self._marks
         growth = self._distance(x, self._program.start)
@@ -89,14 +104,18 @@ class Trail:
         return steady and self._is_open(x, x - b, last, curvature)
 
     def _is_open(self, x: Array, ray: Array, objective: float, curvature: Hessian) -> bool:
+        """Whether the ray is a direction of recession: it stays feasible, and the objective does not turn up on it."""
         constraints = self._program.constraints
         scaled = ray / self._program.sizes(self._program.start)
         ray = np.where(np.abs(scaled) > 1e-7 * largest(scaled), ray, 0.0)
-        apart = curvature.entries @ ray**2
+        diagonal_curvature = curvature.entries @ ray**2
         with suppress(DomainError), np.errstate(all="ignore"):
-            rows = constraints.linearise(far := x + 1e12 * ray)
+            far = x + 1e12 * ray
+            rows = constraints.linearise(far)
             inside = (constraints.excess(rows.values) <= 1e-11 * (abs(rows.jacobian) @ np.abs(far))).all()
             if inside and np.array_equal(constraints.clip(far), far):
-                # So far away, rounding would leave a valley's floor. There the curvature along it must do.
-                return bool(ray @ (curvature @ ray) <= 1e-4 * apart if apart > 0 else self._value(far) < objective)
+                if diagonal_curvature > 0:
+                    # So far away, rounding would leave a valley's floor. There the curvature along it must do.
+                    return bool(ray @ (curvature @ ray) <= 1e-4 * diagonal_curvature)
+                return bool(self._value(far) < objective)
         return False

@@ -37,6 +37,8 @@ _OFFSET_ROWS = 256
 _STALLED = 3
 # The most passes that an extrapolation may take.
 _SPARE_PASSES = 12
+# Passes beyond `max_passes` that a solve which has ended may take to judge its last point.
+_CLOSING_PASSES = 2
 
 _STATUSES = {"optimal": "optimal", "runaway": "unbounded", "separable": "unbounded", "": "running"}
 
@@ -51,9 +53,14 @@ class Snapshot:
     feasible: bool
 
     def beats(self, other: "Snapshot | None") -> bool:
-        if other is None or self.feasible != other.feasible:
-            return other is None or self.feasible
-        return self.objective < other.objective if self.feasible else self.residual < other.residual
+        """A feasible point beats an infeasible one. Then the lower objective wins, or else the lower residual."""
+        if other is None:
+            return True
+        if self.feasible != other.feasible:
+            return self.feasible
+        if self.feasible:
+            return self.objective < other.objective
+        return self.residual < other.residual
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,8 @@ class BatchLoop:
         """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
         self.whole = program
         self._columns = None
-        if isinstance(model := program.objective, LinearModel) and model.sparse and model.wide:
+        model = program.objective
+        if isinstance(model, LinearModel) and model.sparse and model.wide:
             # Under hashing, most columns are in no row and no constraint, and stay at 0.
             self._columns = reduce(
                 np.union1d, (table.used_columns(), program.constraints.support(), np.flatnonzero(program.start))
@@ -125,9 +133,9 @@ class BatchLoop:
         self._highest = 0.0
         self._least_residual = np.inf
         self._factored = False
-        self._trail = (
-            None if program.constraints.units is None or settings.scheduled else Trail(program, self._objective)
-        )
+        self._trail: Trail | None = None
+        if program.constraints.units is not None and not settings.scheduled:
+            self._trail = Trail(program, self._objective)
         if earlier:
             self.epoch = earlier.epoch
             self._highest = earlier.highest
@@ -148,11 +156,8 @@ class BatchLoop:
             x = self._sqp.point.x
             residual = self.current.residual
             summed = self._sweep(x).expansion
-            if not (
-                program := self._revisions.revised(
-                    self.program, summed, x, self.tally.used, residual, bool(self.reason)
-                )
-            ):
+            program = self._revisions.revised(self.program, summed, x, self.tally.used, residual, bool(self.reason))
+            if not program:
                 break
             self.whole = self.program = self._sqp.program = program
             spent = self._epochs.gradients
@@ -211,12 +216,15 @@ class BatchLoop:
         return self.gradients + self.program.objective.spent
 
     def _sweep(self, x: Array) -> PassResult:
+        """The pass at x: one that is remembered, one that follows from a quadratic's last, or a new one."""
         for known, sweep in self._swept:
             if np.array_equal(known, x):
                 return sweep
         sweep = self._moved_pass(x) or self._pass(x)
         self.tally = sweep.tally
-        self._swept = [*(known for known in self._swept if np.array_equal(known[0], self._sqp.point.x)), (x, sweep)]
+        # Only the passes at the current point and at this one are remembered.
+        at_current_point = [entry for entry in self._swept if np.array_equal(entry[0], self._sqp.point.x)]
+        self._swept = [*at_current_point, (x, sweep)]
         return sweep
 
     def _moved_pass(self, x: Array) -> PassResult | None:
@@ -227,7 +235,10 @@ class BatchLoop:
         return moved_pass(sweep, origin, x, self._proposal.qp.metric, self.settings.tolerance)
 
     def _pass(self, x: Array) -> PassResult:
-        if self.passes >= self.settings.max_passes + (self.reason != "") * 2:
+        allowed = self.settings.max_passes
+        if self.reason:
+            allowed += _CLOSING_PASSES
+        if self.passes >= allowed:
             raise _OutOfPassesError
         self._full_passes += 1
         sweep = self.table.sweep(x, replace(self._sampling, factored=self._factored))
@@ -235,7 +246,9 @@ class BatchLoop:
             raise InputError("Every row has a NaN, an inf or a sample weight of zero, so there is nothing to fit.")
         if self._sampling.rate == 0:
             # The last curvature stands, as a quadratic's always can.
-            sweep = replace(sweep, expansion=replace(sweep.expansion, curvature=self._swept[-1][1].expansion.curvature))
+            _, previous = self._swept[-1]
+            expansion = replace(sweep.expansion, curvature=previous.expansion.curvature)
+            sweep = replace(sweep, expansion=expansion)
         self._last_pass = (x, sweep)
         self.gradients = self.gradients + sweep.tally.used + sweep.tally.probes
         return sweep
@@ -251,6 +264,7 @@ class BatchLoop:
         return self._loss(x) + self.program.regulariser.value(x)
 
     def _expand(self, x: Array) -> QuadraticModel:
+        """The mean loss's quadratic model at x. A wide linear model's Hessian is given by its products with vectors."""
         summed = self._sweep(x).expansion
         mean = summed.mean()
         objective = self.program.objective
@@ -262,9 +276,8 @@ class BatchLoop:
             return self.table.hessian_product(x, vector) / summed.weight
 
         size = min(abs(mean.value + self.program.regulariser.value(x)), objective.largest_scale)
-        return replace(
-            mean, curvature=ImplicitHessian.of_sketch(mean.curvature, product, (size, self.settings.tolerance**2))
-        )
+        hessian = ImplicitHessian.of_sketch(mean.curvature, product, (size, self.settings.tolerance**2))
+        return replace(mean, curvature=hessian)
 
     def expansion(self) -> QuadraticModel:
         """Of the summed loss, about the current point."""
@@ -272,10 +285,12 @@ class BatchLoop:
         found = (here * self.tally.weight).moved(self.current.point.x - self._proposal.qp.centre)
         if self._columns is None:
             return found
+        entries = self._spread(found.curvature.entries)
         shift = found.curvature.shift
-        diagonal = LowRankHessian.of_diagonal(
-            self._spread(found.curvature.entries), None if shift is None else self._spread(np.append(shift, 0.0))[:-1]
-        )
+        if shift is not None:
+            # The shift has no entry for the intercept.
+            shift = self._spread(np.append(shift, 0.0))[:-1]
+        diagonal = LowRankHessian.of_diagonal(entries, shift)
         return replace(found, gradient=self._spread(found.gradient), curvature=diagonal)
 
     def _spread(self, values: Array, first: int = 0) -> Array:
@@ -322,6 +337,7 @@ class BatchLoop:
             self._proposal = sqp.propose()
 
     def _certify(self) -> None:
+        """Judge the current point by its KKT residual, and set `reason` if the solve is to end there."""
         self._propose()
         sqp = self._sqp
         program = self.program
@@ -332,10 +348,15 @@ class BatchLoop:
         residual = certificate.residual(self._highest, stalled=False)
         objective = proposal.here.value + program.regulariser.value(x)
         current = Snapshot(sqp.point, objective, residual, program.constraints.is_feasible(x))
+
+        # Progress is a better objective, by more than its noise, or a residual below 0.9 of the least so far.
         best = self._best
         better = current.beats(best)
         gained = better and (best is None or abs(best.objective - objective) > sqp.noise)
-        self._idle = 0 if gained or residual < 0.9 * self._least_residual else self._idle + 1
+        if gained or residual < 0.9 * self._least_residual:
+            self._idle = 0
+        else:
+            self._idle += 1
         self._least_residual = min(residual, self._least_residual)
         fallen_far = bool(self._trail and self._trail.far and objective < -self._highest)
         if self._idle >= _STALLED and self._epochs.monotone and not fallen_far:
@@ -344,9 +365,13 @@ class BatchLoop:
             self._trail.add(x, objective)
         self.current = current
         self._best = current if better else best
+
         if current.residual <= self.settings.tolerance and current.feasible:
-            doubt = "drifting" if fallen_far else "rounding"
-            self.reason = "optimal" if certificate.resolvable(self._highest, fallen_far) else doubt
+            if certificate.resolvable(self._highest, fallen_far):
+                self.reason = "optimal"
+            else:
+                self.reason = "drifting" if fallen_far else "rounding"
+
         # Every row is on its right side if the summed loss is less than one misplaced row's.
         # Under a log link, small targets make the loss small from the start, so it must also have fallen far.
         rows = max(self.tally.used, self.tally.weight)
@@ -384,16 +409,15 @@ class BatchLoop:
                 sqp.point = guess
                 self._best = None
                 self._least_residual = np.inf
-            elif (
-                self._trail and epochs.monotone and self._may_spend and (far := self._trail.extrapolated()) is not None
-            ):
+            elif (far := self._extrapolated()) is not None:
                 sqp.point = replace(sqp.point, x=far)
             elif (offer := epochs.candidate(sqp, sweep, proposal)) is None:
                 sqp.search(sqp.refine_step(proposal))
             elif not epochs.monotone:
                 sqp.point = offer
             else:
-                epochs.on_result(accepted := sqp.accept(proposal, offer))
+                accepted = sqp.accept(proposal, offer)
+                epochs.on_result(accepted)
                 if not accepted:
                     sqp.search(sqp.refine_step(proposal))
             self.epoch += 1
@@ -406,12 +430,19 @@ class BatchLoop:
         if not self.reason and self._idle > epochs.patience:
             self.give_up("stalled")
 
+    def _extrapolated(self) -> Array | None:
+        if self._trail and self._epochs.monotone and self._may_spend:
+            return self._trail.extrapolated()
+        return None
+
     def _guess(self) -> Iterate | None:
+        """In the first epoch, a start found on the objective's quadratic surrogate, if it has one."""
         if self.epoch or self.settings.scheduled or not self._epochs.monotone:
             return None
         point = self._sqp.point
         draw = partial(self.table.draw, _GUESS_ROWS, [self.settings.seed])
-        if (surrogate := self.program.objective.initial_surrogate(draw, point.x)) is None:
+        surrogate = self.program.objective.initial_surrogate(draw, point.x)
+        if surrogate is None:
             return None
         self._epochs.gradients += min(_GUESS_ROWS, self.tally.used)
         found = LineSearchSqp(self.program, SmoothFunction.quadratic(surrogate, point.x), point).improve()
@@ -442,4 +473,6 @@ class BatchLoop:
         # A built-in loss under linear constraints is smooth and convex, so only nearly dependent columns can stall it.
         built_in = isinstance(self.program.objective, LinearModel) and self.program.constraints.affine
         close = self.reason == "stalled" and (self.current.residual < 1e-3 or (built_in and self._factored))
-        return "rounding" if close or self._certificate.hidden > 0.5 * self._certificate.decrement else None
+        if close or self._certificate.hidden > 0.5 * self._certificate.decrement:
+            return "rounding"
+        return None

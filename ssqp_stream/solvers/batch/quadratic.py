@@ -39,9 +39,9 @@ def moved_pass(sweep: PassResult, origin: Array, x: Array, metric: Metric, toler
     error = math.sqrt(sweep.tally.used) * EPSILON * terms
     # The certificate judges the gradient against the smaller of the loss and the part of it that the model explains.
     size = min(loss, max(float(x @ (curvature @ x)), 1e-6 * loss))
-    if not (
-        error * terms <= _LOSS_SHARE * loss
-        and error * (columns @ row_norms(metric.root)) <= _RESIDUAL_SHARE * tolerance * math.sqrt(size)
-    ):
+    if not error * terms <= _LOSS_SHARE * loss:
+        return None
+    residual_error = error * (columns @ row_norms(metric.root))
+    if not residual_error <= _RESIDUAL_SHARE * tolerance * math.sqrt(size):
         return None
     return replace(sweep, expansion=moved, tally=replace(sweep.tally, loss=moved.value))

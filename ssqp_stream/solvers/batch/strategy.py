@@ -38,4 +38,6 @@ def sketch_sampling(
     """A sketch of dense rows costs many passes' time, so it is made again only at epochs 1, 2, 4, …"""
     if objective.quadratic or epoch.bit_count() > 1:
         return NO_ROW
-    return Sampling(min(1.0, objective.size / sweep.tally.used), rng.random(), probes=proposal.qp.metric.probes(rng))
+    rate = min(1.0, objective.size / sweep.tally.used)
+    phase = rng.random()
+    return Sampling(rate, phase, probes=proposal.qp.metric.probes(rng))

@@ -33,8 +33,10 @@ def misses_curvature(before: Hessian, proposal: Proposal) -> bool:
     now = proposal.here.curvature
     step = proposal.step.x - proposal.qp.centre
     curved = now.entries > 0
-    usual = max(1.0, float(np.median(before.entries[curved] / now.entries[curved]))) if curved.any() else 1.0
-    return bool(step @ (before @ step) > _MISSED * usual * abs(step @ (now @ step)))
+    usual_fall = 1.0
+    if curved.any():
+        usual_fall = max(1.0, float(np.median(before.entries[curved] / now.entries[curved])))
+    return bool(step @ (before @ step) > _MISSED * usual_fall * abs(step @ (now @ step)))
 
 
 class SubsampledNewton:
@@ -52,8 +54,10 @@ class SubsampledNewton:
         self.program = program
         self.settings = settings
         self.gradients = 0
-        self._draw = 4 * settings.batch_size if settings.batch_size else 0
-        self._draw = self._draw or max(_LEAST_DRAW, _ROWS_A_VARIABLE * program.objective.size)
+        if settings.batch_size:
+            self._draw = 4 * settings.batch_size
+        else:
+            self._draw = max(_LEAST_DRAW, _ROWS_A_VARIABLE * program.objective.size)
         # A proximal term about the last pass's point keeps the drawn rows' loss bounded.
         self._proximal_weight = 0.03
         # Whether one step on the drawn rows was enough. From then on the pass's own Hessian does as well without them.
@@ -80,9 +84,9 @@ class SubsampledNewton:
         x = sqp.point.x
         gamma = self.settings.penalty
         if program.objective.quadratic:
-            return LineSearchSqp(
-                program, SmoothFunction.quadratic(proposal.here, x), replace(sqp.point, x=proposal.step.x), gamma
-            ).converge()
+            loss = SmoothFunction.quadratic(proposal.here, x)
+            start = replace(sqp.point, x=proposal.step.x)
+            return LineSearchSqp(program, loss, start, gamma).converge()
         # A Newton step that had to be shortened shows that the loss is not yet its quadratic.
         self._near &= sqp.length == 1
         if not sweep.drawn or self._near:
@@ -99,7 +103,12 @@ class SubsampledNewton:
             return None
 
     def _variance_reduced(self, rows: Rows, snapshot: Array, proposal: Proposal) -> SmoothFunction:
-        """The drawn rows' loss, corrected to have the true value and gradient at the snapshot."""
+        """The drawn rows' loss f, corrected as in SVRG to have the true loss F's value and gradient at the snapshot z.
+
+            f(x) + F(z) − f(z) + (∇F(z) − ∇f(z))ᵀ(x − z) + ½ρ (x − z)ᵀH(x − z)
+
+        H is the last pass's Hessian, and ρ is the proximal weight.
+        """
         objective = self.program.objective
         here = proposal.here
         value = objective.value(snapshot, rows)
@@ -116,6 +125,9 @@ class SubsampledNewton:
         return SmoothFunction(lambda x: objective.value(x, rows) + correction.moved(x - snapshot).value, expand)
 
     def on_result(self, accepted: bool) -> None:
-        self._proximal_weight = self._proximal_weight / 2 if accepted else min(10 * self._proximal_weight, 1.0)
-        self._draw = self._draw * (1 if accepted else 2)
-        self._near = self._near and accepted
+        if accepted:
+            self._proximal_weight /= 2
+        else:
+            self._proximal_weight = min(10 * self._proximal_weight, 1.0)
+            self._draw *= 2
+            self._near = False
