@@ -121,7 +121,8 @@ class _Printable(logging.Formatter):
 
 
 def main() -> None:
-    (handler := logging.StreamHandler()).setFormatter(_Printable())
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Printable())
     logging.getLogger("ssqp").addHandler(handler)
     logging.getLogger("ssqp").setLevel(logging.INFO)
     try:

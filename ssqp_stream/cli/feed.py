@@ -32,12 +32,13 @@ def replay(file: str, uri: str, rate: float | None, encoding: str, options: list
             unread = unread + len(chunk.faults)
             if chunk.faults:
                 table = table.filter([row not in chunk.faults for row in range(len(table))])
-            size = max(
-                1, min(_BATCH_BYTES * len(table) // (table.nbytes or 1), int(rate * _TICK) if rate else len(table))
-            )
+            rows_that_fit = _BATCH_BYTES * len(table) // (table.nbytes or 1)
+            rows_in_tick = int(rate * _TICK) if rate else len(table)
+            size = max(1, min(rows_that_fit, rows_in_tick))
             for start in range(0, len(table), size):
                 time.sleep(max(0.0, started + sent / rate - time.monotonic()) if rate else 0.0)
-                feeder.send(part := table.slice(start, size))
+                part = table.slice(start, size)
+                feeder.send(part)
                 sent += len(part)
     print(
         f"Sent {sent:,} rows to {public(uri)}." + (f" {unread:,} could not be read." if unread else ""), file=sys.stderr

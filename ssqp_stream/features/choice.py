@@ -199,7 +199,8 @@ class FeatureChooser:
 
     def _spline(self, name: str) -> Spline:
         """The knots come from all of a finite source, since it may be sorted. Rows of weight 0 play no part."""
-        if isinstance(given := self._splines[name], list):
+        given = self._splines[name]
+        if isinstance(given, list):
             return Spline(name, sorted(set(given)))
         weight = [] if self._spec.weight is None else self._found([self._spec.weight])
         values = np.empty(0)

@@ -65,7 +65,8 @@ def first_chunks(source: Source, preview: Chunk) -> Iterator[Chunk]:
     seen = 0
     for chunk in chunks(source, preview.table.column_names) if is_scanned(source) else [preview]:
         yield chunk
-        if (seen := seen + len(chunk.table)) >= MOST_ROWS:
+        seen += len(chunk.table)
+        if seen >= MOST_ROWS:
             return
 
 

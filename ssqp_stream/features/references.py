@@ -50,10 +50,12 @@ def with_sound_references(
         for category in schema.categories.values()
         if category.reference is not None and (loss or (category.open and (whole or not category.ordered)))
     ]
+    if not movable:
+        return schema
     # For each level, with the reference last: whether some row holds its fit from below, and some from above.
     held = {category.column: np.zeros((2, len(category.levels) + 1), bool) for category in movable}
     count = 0
-    for columns, target, weights in blocks if movable else ():
+    for columns, target, weights in blocks:
         sides = loss._holds(target) if loss else (True, True)
         count += int(np.count_nonzero(weights))
         for category in movable:

@@ -73,7 +73,8 @@ def index_columns(table: pa.Table) -> list[str]:
 
 def likeness(name: str, column: pa.Array) -> tuple[str, bool] | None:
     """What a column of numbers looks like, if not a quantity, and whether its name or spelling says so too."""
-    if not len(values := _whole_numbers(column)) or pa.types.is_boolean(column.type):
+    values = _whole_numbers(column)
+    if not len(values) or pa.types.is_boolean(column.type):
         return None
     words = set(re.findall(r"[^\W\d_]+|#", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
     distinct = len(values) > 5 and len(np.unique(values)) == len(values)
@@ -91,14 +92,16 @@ def likeness(name: str, column: pa.Array) -> tuple[str, bool] | None:
 def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
     values = cells.numbers(column)
     values = values[np.isfinite(values)]
-    others = values[~(marks := may_mark_gaps(values))]
-    counted = np.unique(values[marks], return_counts=True)
-    counts = dict(zip(*(array.tolist() for array in counted), strict=True))
+    marks = may_mark_gaps(values)
+    others = values[~marks]
+    distinct, frequencies = np.unique(values[marks], return_counts=True)
+    counts = dict(zip(distinct.tolist(), frequencies.tolist(), strict=True))
     for mark in gap_marks(counts, others.min(initial=np.inf), others.max(initial=-np.inf)):
         yield f"In {name!r}, {mark:.12g} may mean no value. If it does, list it in [source] missing."
     if is_text(column.type):
         text = "\n".join(filter(None, column[:1000].to_pylist()))
-        if len(currencies := sorted(set(re.findall(CURRENCY, text)))) > 1:
+        currencies = sorted(set(re.findall(CURRENCY, text)))
+        if len(currencies) > 1:
             yield f"{name!r} has amounts in {listed(currencies)}, and they are read as one currency."
         if re.search(r"\d\s?%", text):
             yield f"{name!r} holds percentages, and 12% is read as 0.12."
@@ -107,7 +110,9 @@ def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
 def _cause(name: str, column: pa.Array, is_index: bool, left_out: list[str]) -> str | None:
     if column.null_count == len(column) or (is_text(column.type) and Cells().blank(column).all()):
         return None if name.startswith(UNNAMED) else "empty"
-    return "an index or unnamed" if is_index else "not numeric" if name in left_out else "not listed in features"
+    if is_index:
+        return "an index or unnamed"
+    return "not numeric" if name in left_out else "not listed in features"
 
 
 def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list[str]:
@@ -118,12 +123,11 @@ def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list
     unused: dict[str | None, list[str]] = {}
     for name in (name for name in table.column_names if name not in used):
         unused.setdefault(_cause(name, as_array(table[name][:_ROWS]), name in indexes, left_out), []).append(name)
-    found = [
-        f"Left out, as {cause}: {listed(names)}."
-        + " To use text as categories, list it in features." * (cause == "not numeric")
-        for cause, names in unused.items()
-        if cause
-    ]
+    found = []
+    for cause, names in unused.items():
+        if cause:
+            advice = " To use text as categories, list it in features." if cause == "not numeric" else ""
+            found.append(f"Left out, as {cause}: {listed(names)}.{advice}")
     present = set(table.column_names)
     numbers = [
         feature.column

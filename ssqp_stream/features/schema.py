@@ -381,7 +381,8 @@ class FeatureSchema:
         if self.groupings:
             rows = replace(rows, groups=group_labels(self.groupings, columns, self.cells, len(rows)))
         if self.time is not None:
-            rows = replace(rows, times=(times := seconds(columns[self.time], self.cells)))
+            times = seconds(columns[self.time], self.cells)
+            rows = replace(rows, times=times)
             reason = f"{self.time!r} is not a time such as 2026-01-31T09:30:00, or seconds since 1970"
             faults |= marked(np.isnan(times), reason)
         if self.key is not None:
@@ -396,30 +397,29 @@ class FeatureSchema:
         found = []
         faults = dict[int, str]()
         term_columns = self.term_columns
+        learns = self.unknown == "learn"
         for feature in self.features:
             if not isinstance(feature, Category):
                 parts.append(feature.values(columns[feature.column], cells))
                 continue
             places = feature.places(columns[feature.column], cells)
             if term_columns is not None and feature.open and (places == -1).any():
+                # A level that the category does not list is a term.
+                unlisted = places == -1
                 levels = Levels(feature.column)
-                others = levels.terms({feature.column: columns[feature.column].filter(pa.array(places == -1))}, cells)
-                late = term_columns.places(others.names, term_columns.sources.index(levels), self.unknown == "learn")[
-                    others.codes
-                ]
-                found.append(placed(replace(others, counts=1 * (places == -1)), late))
-                places[places == -1] = np.where((late < 0) & (self.unknown == "reject"), -1, len(feature.levels))
+                others = levels.terms({feature.column: columns[feature.column].filter(pa.array(unlisted))}, cells)
+                source = term_columns.sources.index(levels)
+                late = term_columns.places(others.names, source, learns)[others.codes]
+                found.append(placed(replace(others, counts=unlisted.astype(int)), late))
+                places[unlisted] = np.where((late < 0) & (self.unknown == "reject"), -1, len(feature.levels))
             faults |= marked(places == -1, f"{feature.column!r} {feature.unreadable}")
             faults |= marked(places == -2, f"{feature.column!r} is missing")
             parts.append(feature.indicators(places))
         for source, term_feature in enumerate(self.terms):
             assert term_columns is not None
             terms = term_feature.terms(columns, cells)
-            found.append(
-                placed(
-                    terms, term_columns.places(terms.names, source, self.unknown == "learn", terms.folded)[terms.codes]
-                )
-            )
+            term_places = term_columns.places(terms.names, source, learns, terms.folded)
+            found.append(placed(terms, term_places[terms.codes]))
             faults = terms.faults | faults
         return parts, found, faults
 

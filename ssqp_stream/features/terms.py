@@ -42,7 +42,8 @@ class Terms:
     @classmethod
     def one_each(cls, names: pa.Array, codes: Array, faults: dict[int, str]) -> "Terms":
         """A row whose code is negative has none."""
-        return cls(1 * (codes >= 0), names, codes[codes >= 0], np.ones(np.count_nonzero(codes >= 0)), faults)
+        present = codes >= 0
+        return cls(present.astype(int), names, codes[present], np.ones(np.count_nonzero(present)), faults)
 
 
 @dataclass(frozen=True)
@@ -133,8 +134,10 @@ class Words(TermFeature):
         if (phrase := self._after(name, "=")) is None:
             return None
         found = self.terms({self.column: pa.array([phrase])}, cells).names.to_pylist()
-        if not 1 <= len(found) <= 1 + 2 * self.pairs:
-            raise InputError(f"{name!r} must name one word{', or two in a row' * self.pairs}.")
+        most = 3 if self.pairs else 1
+        if not 1 <= len(found) <= most:
+            alternative = ", or two in a row" if self.pairs else ""
+            raise InputError(f"{name!r} must name one word{alternative}.")
         return str(found[-1])
 
 

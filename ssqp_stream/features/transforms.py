@@ -106,16 +106,15 @@ class Category(Feature):
         return self.indicators(self.places(column, cells))
 
     def indicators(self, places: Array) -> Matrix:
-        codes = places[filled := places < len(self.levels)]
+        filled = places < len(self.levels)
+        codes = places[filled]
         if not self.levels:
             codes = codes[:0]
             filled = filled & False
-        return csr(
-            np.where(codes < 0, np.nan, 1.0),
-            np.maximum(codes, 0).astype(np.int32),
-            np.append(0, np.cumsum(filled)),
-            len(self.levels),
-        )
+        data = np.where(codes < 0, np.nan, 1.0)
+        indices = np.maximum(codes, 0).astype(np.int32)
+        indptr = np.append(0, np.cumsum(filled))
+        return csr(data, indices, indptr, len(self.levels))
 
 
 @dataclass(frozen=True)

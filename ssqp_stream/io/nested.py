@@ -16,10 +16,10 @@ from ssqp_stream.text import normalise_name
 
 def _match(name: str, names: Iterable[str]) -> str | None:
     names = list(names)
+    if name in names:
+        return name
     folded = normalise_name(name)
-    return (
-        name if name in names else next((candidate for candidate in names if normalise_name(candidate) == folded), None)
-    )
+    return next((candidate for candidate in names if normalise_name(candidate) == folded), None)
 
 
 def split_name(name: str, names: Sequence[str]) -> tuple[str, str] | None:
@@ -89,10 +89,12 @@ def field_names(column: Any) -> list[str]:
 
 def _field(column: Any, path: str) -> Any:
     while path and pa.types.is_struct(column.type):
-        if not (found := split_name(path, names := field_names(column))):
+        names = field_names(column)
+        found = split_name(path, names)
+        if not found:
             return None
-        column = pc.struct_field(column, [names.index(found[0])])
-        path = found[1]
+        head, path = found
+        column = pc.struct_field(column, [names.index(head)])
     if not path or column.null_count == len(column):
         return pa.nulls(len(column)) if path else column
     return object_column([dig(cell, path) for cell in _objects(column)]) if _holds_objects(column) else None

@@ -30,7 +30,8 @@ def number_pattern(decimal: str) -> str:
     """Digits are grouped in threes or, as in India, in twos before the last three."""
     point = re.escape(decimal)
     group = _grouping(decimal)
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+" + r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".") + ")"
+    or_indian = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+{or_indian})"
     number = rf"(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eEdD][-+]?\d+)?"
     sign = r"\(?[-+−]?"
     return rf"^{sign}(?:{CURRENCY}[{_SPACE}]*{sign})?{number}\)?(?:[{_SPACE}]?(?:%|{CURRENCY}))?[-)]?$"
@@ -76,7 +77,8 @@ def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str, name: str) ->
                 votes["." if point else ","] += 1
             elif point and re.search(r"\d[.,]\d", cell):
                 either.append(cell)
-        undecided += [(column, either)] * bool(either)
+        if either:
+            undecided.append((column, either))
         if len(votes) == 1 and votes.total() > _ENOUGH_VOTES:
             break
     if votes:

@@ -35,7 +35,8 @@ def definitions(tables: Sequence[Table], built: Sequence[Sequence[Constraint]], 
     seen = Counter[str]()
     for table, constraints in zip(tables, built, strict=True):
         for _ in constraints:
-            seen[fingerprint := digest(table)] += 1
+            fingerprint = digest(table)
+            seen[fingerprint] += 1
             found.append(f"{fingerprint}/{seen[fingerprint]}")
     return {constraint.name: definition for constraint, definition in zip(named, found, strict=False)}
 

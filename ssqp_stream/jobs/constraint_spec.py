@@ -48,8 +48,10 @@ class ConstraintReader:
         keys = {
             "rows" if key == "X" else key: needed for key, needed in parameters.items() if key not in ("y", "weights")
         }
-        keys |= {"rows": "where" not in table} if "rows" in keys else {}
-        keys = {"name": False, "factory": True} if kind == "python" else keys
+        if "rows" in keys:
+            keys["rows"] = "where" not in table
+        if kind == "python":
+            keys = {"name": False, "factory": True}
         for key in table.keys() - keys:
             raise InputError(f"A {kind} constraint has no key {key!r}. {suggest(key, keys)}")
         for key in (key for key, needed in keys.items() if needed and key not in table):
@@ -58,11 +60,11 @@ class ConstraintReader:
             return self._from_factory(table["factory"], table.get("name"))
         if "rows" in table:
             rows = self._rows(table.pop("rows"), "y" in parameters, "weights" in parameters)
-            table |= (
-                {"X": rows.features, "y": rows.target} | ({"weights": rows.weights} if "weights" in parameters else {})
-                if "y" in parameters
-                else {"X": rows.features}
-            )
+            table["X"] = rows.features
+            if "y" in parameters:
+                table["y"] = rows.target
+                if "weights" in parameters:
+                    table["weights"] = rows.weights
         return [KINDS[kind](**table)]
 
     def _rows(self, uri: Any, with_target: bool, weighted: bool) -> Rows:

@@ -304,8 +304,9 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
         form = SampleForm((len(schema.names),))
         sample = _sample(schema, first)
     variables = problem_variables(problem)
-    program = general_program(problem, form, sample, built := _constraints(job, schema, variables.names))
-    constraint_definitions = definitions(
-        job.constraints, built, program.constraints.members[len(as_constraints(problem.constraints)) :]
-    )
+    built = _constraints(job, schema, variables.names)
+    program = general_program(problem, form, sample, built)
+    # The job's constraints follow the problem's.
+    from_job = program.constraints.members[len(as_constraints(problem.constraints)) :]
+    constraint_definitions = definitions(job.constraints, built, from_job)
     return Prepared(source, schema, preview(sample), variables, program, None, definitions=constraint_definitions)

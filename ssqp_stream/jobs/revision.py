@@ -49,19 +49,14 @@ def revised(
     def found(name: Column) -> str:
         if isinstance(name, int):
             return find_column(name, source.preview().table.column_names)
-        return next(
-            (
-                candidate
-                for candidate in (name, *had)
-                if candidate in had and normalise_name(candidate) == normalise_name(name)
-            ),
-            name,
-        )
+        for candidate in (name, *had):
+            if candidate in had and normalise_name(candidate) == normalise_name(name):
+                return candidate
+        return name
 
     levels = {found(name): labels for name, labels in spec.listed_levels.items()}
-    levels = {
-        name: [*dict.fromkeys([*listed, *[MISSING_LEVEL] * old.missing_level])] for name, listed in levels.items()
-    }
+    missing_level = [MISSING_LEVEL] if old.missing_level else []
+    levels = {name: [*dict.fromkeys([*labels, *missing_level])] for name, labels in levels.items()}
     categorical = [*map(found, spec.categorical), *levels]
     wanted = [found(name) for name in _listed_features(spec, earlier, old, had, source)]
     wanted = [
@@ -159,9 +154,8 @@ def _examples(source: Source, cursors: Sequence[Cursor], columns: list[str]) -> 
     for lane in () if source.local else source.split(1, cursors):
         with closing(lane.open(lane.origin.position, columns)) as reader, suppress(EOFError, MissingColumnError):
             while (left := deadline - time.monotonic()) > 0:
-                if (chunk := reader.read(left)) and all(
-                    column.null_count < len(column) for column in conform(chunk.table, columns)
-                ):
+                chunk = reader.read(left)
+                if chunk and all(column.null_count < len(column) for column in conform(chunk.table, columns)):
                     return conform(chunk.table, columns)
     if source.local or not source.live:
         first = source.preview().table
@@ -211,7 +205,9 @@ def _mean(rows: Rows, width: int) -> Array:
 def _means(schema: FeatureSchema, added: FeatureSchema, table: pa.Table) -> Array:
     """Of each new column of numbers, as far as the examples show, and 0 for any other column."""
     means = np.zeros(len(schema.fixed_names))
-    for feature in (candidate for candidate in added.features if isinstance(candidate, Number)):
+    for feature in added.features:
+        if not isinstance(feature, Number):
+            continue
         converted = FeatureSchema([feature], None, missing=schema.missing).convert(Chunk(table, None, None, str))
         means[schema.groups[feature.column]] = _mean(converted.rows.finite_rows(), 1)
     return means

@@ -50,7 +50,8 @@ class SavedModel:
 
     def __init__(self, saved: Mapping[str, Any]) -> None:
         self.schema = FeatureSchema.from_json(saved["model"]).for_predictions()
-        if isinstance(given := saved["coefficients"], Coefficients):
+        given = saved["coefficients"]
+        if isinstance(given, Coefficients):
             assert isinstance(given.names, TermColumns)
             self.schema = replace(self.schema, term_columns=given.names)
             self.weights = given.vector()
@@ -117,10 +118,8 @@ class SavedModel:
         table = np.full((len(keys), rows.features.shape[1] + 1), np.nan)
         for coefficients, key in zip(table, keys.tolist(), strict=True):
             if (entry := self._models.get(key)) is not None:
-                coefficients[:] = [
-                    *(entry["coefficients"].get(name, 0.0) for name in self.schema.names),
-                    entry["intercept"],
-                ]
+                slopes = [entry["coefficients"].get(name, 0.0) for name in self.schema.names]
+                coefficients[:] = [*slopes, entry["intercept"]]
         predictor = np.einsum("ij,ij->i", dense(rows.features), table[owners, :-1]) + table[owners, -1]
         return np.where(np.isnan(table[owners, -1]), shared, predictor)
 

@@ -132,7 +132,8 @@ class Job:
     @property
     def _labels(self) -> list[Column]:
         """The columns that the job says hold labels."""
-        if not isinstance(model := self.subject, ModelSpec):
+        model = self.subject
+        if not isinstance(model, ModelSpec):
             return []
         key = [] if model.key is None else [model.key]
         return [*model.levels, *model.categorical, *key, *self._groups]

@@ -81,9 +81,9 @@ class Location:
 
     def children(self, child: str) -> list[str]:
         folder = self._info(self._path / child)
-        return (
-            [info.base_name for info in self._below(folder.path, False)] if folder.type == fs.FileType.Directory else []
-        )
+        if folder.type != fs.FileType.Directory:
+            return []
+        return [info.base_name for info in self._below(folder.path, False)]
 
     def has(self, child: str) -> bool:
         return bool(self._info(self._path / child).type != fs.FileType.NotFound)
@@ -188,7 +188,8 @@ class Location:
         size, verdict = self._judged.get(file.name, (0, False))
         if size != file.size and not verdict:
             with suppress(InputError):
-                self._judged[file.name] = file.size, (verdict := is_data(replace(file), self.spec))
+                verdict = is_data(replace(file), self.spec)
+                self._judged[file.name] = file.size, verdict
         return verdict
 
     def not_found(self) -> InputError:

@@ -98,7 +98,8 @@ class FileSource(Source):
                 after, pieces = tail.changes(known)
                 for piece in pieces:
                     try:
-                        chunk = (file := tail.find(piece)) and self._first_rows(file)
+                        file = tail.find(piece)
+                        chunk = file and self._first_rows(file)
                     except InputError as error:
                         chunk = None
                         fault = str(error)

@@ -56,7 +56,8 @@ class File:
     def opened(self) -> "File":
         """Whatever has this name now, as long as it is now."""
         reopened = replace(self)
-        vars(whole := replace(self, size=reopened.handle.size()))["handle"] = reopened.handle
+        whole = replace(self, size=reopened.handle.size())
+        vars(whole)["handle"] = reopened.handle
         return whole
 
     def read(self, start: int, count: int) -> bytes:

@@ -101,7 +101,8 @@ class Tail:
         """The piece's file, wherever it has moved. None if it is gone and the job allows that."""
         missing = None
         try:
-            if (file := self._location.file(piece.name, 0).opened()).began_as(piece.size, piece.fingerprint):
+            file = self._location.file(piece.name, 0).opened()
+            if file.began_as(piece.size, piece.fingerprint):
                 if file.remote and not self._spec.follow:
                     self._verified.add((piece.name, piece.size, piece.fingerprint))
                 return file.cut(piece.size)
@@ -200,7 +201,8 @@ class Tail:
             twin = True
         if not wanted or (twin and self._spec.follow and self._age(file.name, file.opening(1)) < _COPIED):
             return
-        if (entry := self._grown(file, [0, 0], pieces))[0]:
+        entry = self._grown(file, [0, 0], pieces)
+        if entry[0]:
             after[file.name] = entry
             index.add(file.name, entry)
 

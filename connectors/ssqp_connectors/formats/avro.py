@@ -58,7 +58,8 @@ class AvroFile:
     def settled(self, known: int) -> int:
         """The header and each block end with the same marker."""
         try:
-            self._avro.reader(stream := io.BytesIO(self._file.head(_LONGEST_HEADER)))
+            stream = io.BytesIO(self._file.head(_LONGEST_HEADER))
+            self._avro.reader(stream)
         except (ValueError, EOFError, LookupError):
             return known
         marker = self._file.read(stream.tell() - _SYNC_BYTES, _SYNC_BYTES)

@@ -72,7 +72,8 @@ def members(file: File) -> list[str]:
 
 
 def unzipped(file: File) -> Iterator[bytes]:
-    if len(names := members(file)) != 1:
+    names = members(file)
+    if len(names) != 1:
         raise InputError(
             f"{file.name} is a zip file of {listed(names, 4) or 'nothing'}, and not an xlsx workbook or one table."
             " Unpack it, or save it as xlsx or CSV."

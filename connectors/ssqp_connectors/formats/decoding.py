@@ -91,7 +91,8 @@ def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[b
     while more and OBJECT.match(head) and b"\n" not in head.strip() and len(head) <= LONGEST_LINE:
         if head.endswith(b"\n") and head.rstrip().endswith(b"}") and not may_wrap_records(head):
             return chain([head], blocks)
-        head = head + (data := next(blocks, b""))
+        data = next(blocks, b"")
+        head = head + data
         more = bool(data)
     blocks = chain([head], blocks)
     return document_lines(blocks, spec, name) if is_document(head, spec, name) else blocks

@@ -43,7 +43,8 @@ class Delimited:
     def __init__(self, head: bytes, spec: SourceSpec, name: str) -> None:
         self._name = name
         self._spec = spec
-        self._dialect = (dialect := _dialect_of(head, spec.model_dump_json(), name))
+        dialect = _dialect_of(head, spec.model_dump_json(), name)
+        self._dialect = dialect
         self.data_start = min(
             len(head), sum(len(line) + 1 for line in head.split(b"\n", dialect.skipped)[: dialect.skipped])
         )
@@ -171,14 +172,10 @@ class Delimited:
         syntax = self._dialect.syntax
         names = [name for name in self._dialect.names if not name.startswith(UNNAMED)]
         found = breaks(syntax.standard(legacy_to_utf8(block)).split(b"\n"), syntax, names)
-        return next(
-            (
-                found_break.line
-                for found_break in found
-                if not (self._spec.follow and folded(found_break.header) in ([], folded(names)))
-            ),
-            None,
-        )
+        for found_break in found:
+            if not (self._spec.follow and folded(found_break.header) in ([], folded(names))):
+                return found_break.line
+        return None
 
 
 def _has_gap(column: pa.ChunkedArray) -> bool:

@@ -101,7 +101,8 @@ def _elements(texts: Iterable[str], name: str, between: str) -> Iterator[bytes]:
         except RecursionError:
             raise InputError(f"{name} nests too deeply at {text[at : at + 60]!r}. Flatten that record.") from None
         yield "".join(lines).encode()
-        if (rest := text[at:]).startswith("]"):
+        rest = text[at:]
+        if rest.startswith("]"):
             return
         if len(rest) > LONGEST_LINE:
             raise InputError(

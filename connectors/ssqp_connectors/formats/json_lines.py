@@ -65,7 +65,8 @@ def _has_varying_keys(block: bytes) -> bool:
     keys = len(set().union(*seen))
     if keys <= min(2 * len(seen[0]), _FEW_KEYS) or len(block) * lines < _MOST_CELLS:
         return False
-    return (keys := len(set(_KEY.findall(block)))) > MOST_COLUMNS or keys * lines > _MOST_CELLS + 4 * block.count(b":")
+    keys = len(set(_KEY.findall(block)))
+    return keys > MOST_COLUMNS or keys * lines > _MOST_CELLS + 4 * block.count(b":")
 
 
 def _only_wanted(block: bytes, columns: Sequence[str], options: pa.json.ReadOptions) -> pa.Table | None:

@@ -44,16 +44,17 @@ def _sheet(file: File, spec: SourceSpec) -> Any:
             raise InputError(f"{file.name} has no sheet {spec.sheet!r}. {suggest(spec.sheet, book.sheetnames)}")
         return book[spec.sheet]
     shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
-    if len(tables := [sheet for sheet in shown if len(shown) == 1 or _holds_table(sheet)]) > 1:
-        raise InputError(
-            f"{file.name} has tables on the sheets {[sheet.title for sheet in tables]}. Set [source] sheet."
-        )
+    tables = [sheet for sheet in shown if len(shown) == 1 or _holds_table(sheet)]
+    if len(tables) > 1:
+        titles = [sheet.title for sheet in tables]
+        raise InputError(f"{file.name} has tables on the sheets {titles}. Set [source] sheet.")
     return (tables or shown)[0]
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, Sequence[Any]]]:
     """Those that hold a value, with their numbers from 0. The size that a sheet claims may be too small, or vast."""
-    (unbounded := copy(sheet)).reset_dimensions()
+    unbounded = copy(sheet)
+    unbounded.reset_dimensions()
     return ((k, row) for k, row in enumerate(unbounded.iter_rows(values_only=True)) if row.count(None) < len(row))
 
 
@@ -76,10 +77,13 @@ def _lines(sheet: Any) -> Iterator[bytes]:
     width = max(
         [claimed or 1, *(j for j, count in counts.items() if count > 1 or j <= _CLAIMED_COLUMNS or j - 1 in counts)]
     )
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
     written = 0
     for number, row in chain(first, rows):
-        text.write(("," * (width - 1) * (number - written < _FIRST_ROWS) + "\n") * (number - written))
+        empty_rows = number - written
+        commas = "," * (width - 1) if empty_rows < _FIRST_ROWS else ""
+        text.write((commas + "\n") * empty_rows)
         writer.writerow([*map(_cell, row[:width]), *[None] * (width - len(row))])
         written = number + 1
         if text.tell() > _BATCH_BYTES:

@@ -157,11 +157,11 @@ class Consumer(Reader):
             at = self._offsets.get(partition, [marks[partition][0], 0])
             if verdict is not Verdict.SAME:
                 self._lose(partition, *_FAULTS[verdict])
-                at = (
-                    [low, 0]
-                    if verdict is Verdict.RECREATED
-                    else [min(at[0], high), at[1] * (verdict is Verdict.OVERTAKEN)]
-                )
+                if verdict is Verdict.RECREATED:
+                    at = [low, 0]
+                else:
+                    skip = at[1] if verdict is Verdict.OVERTAKEN else 0
+                    at = [min(at[0], high), skip]
             if at[0] < low:
                 self._lose(partition, f"has {low} to {high}, and offset {at[0]} is gone", "go on without those records")
                 at = [low, 0, *at[2:]]
@@ -212,7 +212,8 @@ class Consumer(Reader):
                 return None
         try:
             with _no_cycle_collection():
-                batch = next(pending := batches(self._undecoded, self._offsets, self._columns, self._registry))
+                pending = batches(self._undecoded, self._offsets, self._columns, self._registry)
+                batch = next(pending)
         except StorageError as error:
             if not self._lane.spec.follow:
                 raise

@@ -54,7 +54,8 @@ class Identity:
                     raise kafka.KafkaException(kafka.KafkaError(kafka.KafkaError._TIMED_OUT))
                 if (error := message.error()) and error.code() not in _NO_SUCH_MESSAGE:
                     raise kafka.KafkaException(error)
-                if awaited := waiting.pop(partition := message.partition(), None):
+                partition = message.partition()
+                if awaited := waiting.pop(partition, None):
                     self._client.incremental_unassign([kafka.TopicPartition(self._topic.name, partition)])
                     if not error and message.offset() == awaited[0]:
                         found[partition] = witness(message) == awaited

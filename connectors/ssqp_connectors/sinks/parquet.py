@@ -64,8 +64,9 @@ class ParquetSink(Sink):
         partial = self._spool.with_suffix(".partial")
         partial.unlink(missing_ok=True)
         self._file = LineFile(partial)
-        for record in islice(_stored(path), saved["count"]) if self._rotation.resumed else ():
-            self._append([record])
+        if self._rotation.resumed:
+            for record in islice(_stored(path), saved["count"]):
+                self._append([record])
         self._file.sync()
         partial.replace(self._spool)
 
@@ -146,10 +147,8 @@ def _schema(last: Result) -> pa.Schema:
         "delta": real,
         "drift": drift,
     }
-    keyed = dict.fromkeys(("models", "changes"), pa.map_(text, pa.struct(model_fields))) | {
-        "keys": whole,
-        "since": whole,
-    }
+    models = pa.map_(text, pa.struct(model_fields))
+    keyed = {"models": models, "changes": models, "keys": whole, "since": whole}
     return pa.schema(
         {
             "format": whole,

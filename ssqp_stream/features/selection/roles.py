@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,14 @@ ROLES = ("weight", "offset", "exposure")
 _LONGEST_LABEL = 100
 
 
+class RoleValues(NamedTuple):
+    """What the columns that have roles say of a chunk's rows."""
+
+    weights: Array
+    offsets: Array | None
+    faults: dict[int, str]  # by row
+
+
 @dataclass(frozen=True)
 class Roles:
     """The column that has each role, if any does."""
@@ -30,9 +39,7 @@ class Roles:
     def columns(self) -> list[str]:
         return [name for name in (self.weight, self.offset, self.exposure) if name is not None]
 
-    def read(
-        self, columns: Mapping[str, pa.Array], cells: Cells, count: int
-    ) -> tuple[Array, Array | None, dict[int, str]]:
+    def read(self, columns: Mapping[str, pa.Array], cells: Cells, count: int) -> RoleValues:
         """Each row's weight and its offset, with the logarithm of its exposure, and the rows that lack one."""
         weights = np.ones(count)
         offsets = None
@@ -44,19 +51,18 @@ class Roles:
 
         if self.weight is not None:
             values = cells.numbers(columns[self.weight])
-            weights = np.where(
-                checked(self.weight, (values >= 0) & (values < HUGE), "a weight of 0 or more"), values, 1.0
-            )
+            good = checked(self.weight, (values >= 0) & (values < HUGE), "a weight of 0 or more")
+            weights = np.where(good, values, 1.0)
         if self.offset is not None:
             values = cells.numbers(columns[self.offset])
-            offsets = np.where(checked(self.offset, np.abs(values) < HUGE, "a number"), values, 0.0)
+            good = checked(self.offset, np.abs(values) < HUGE, "a number")
+            offsets = np.where(good, values, 0.0)
         if self.exposure is not None:
             values = cells.numbers(columns[self.exposure])
-            logs = np.log(
-                np.where(checked(self.exposure, (values > 0) & (values < HUGE), "an exposure above 0"), values, 1.0)
-            )
+            good = checked(self.exposure, (values > 0) & (values < HUGE), "an exposure above 0")
+            logs = np.log(np.where(good, values, 1.0))
             offsets = logs if offsets is None else offsets + logs
-        return weights, offsets, faults
+        return RoleValues(weights, offsets, faults)
 
 
 @cache

@@ -130,7 +130,8 @@ class SelectedSource(Source):
             return first
         # A field or a partition that only the condition names is not to become a feature.
         names = first.table.column_names
-        if len((kept := self._selection(first, ())).table) > len(kept.faults):
+        kept = self._selection(first, ())
+        if len(kept.table) > len(kept.faults):
             return replace(kept, table=kept.table.select(range(len(names))))
         if not self.finite or self.local:
             # Rows that will be left out show the columns as well as any.

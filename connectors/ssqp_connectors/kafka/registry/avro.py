@@ -34,7 +34,8 @@ class AvroDecoder(Decoder):
         self._schema = self._avro.parse_schema(json.loads(schema.schema_str), self._named)
 
     def record(self, value: bytes) -> dict[str, Any]:
-        record = self._avro.schemaless_reader(stream := BytesIO(value[HEADER:]), self._schema)
+        stream = BytesIO(value[HEADER:])
+        record = self._avro.schemaless_reader(stream, self._schema)
         if stream.read(1):
             raise ValueError("The message is longer than its schema says.")
         return as_record(record)

@@ -29,7 +29,8 @@ class _Columns:
         self._data = np.frombuffer(b"".join(values), np.uint8)
         self._named = named
         self._wanted = wanted
-        self.ends = np.cumsum(lengths := np.fromiter(map(len, values), np.int64, len(values)))
+        lengths = np.fromiter(map(len, values), np.int64, len(values))
+        self.ends = np.cumsum(lengths)
         self.at = self.ends - lengths + skip
         self.found: dict[str, pa.Array] = {}
 
@@ -47,12 +48,14 @@ class _Columns:
         for shift in range(0, 70, 7):
             codes = self._data[self._advance(rows[unread], 1)]
             values[unread] |= (codes & 0x7F).astype(np.uint64) << shift
-            if not len(unread := unread[codes >= 0x80]):
+            unread = unread[codes >= 0x80]
+            if not len(unread):
                 return np.asarray((values >> 1).astype(np.int64) ^ -(values & 1).astype(np.int64))
         raise _UnusualError
 
     def _choices(self, rows: Array, count: int) -> Array:
-        if (((chosen := self._longs(rows)) < 0) | (chosen >= count)).any():
+        chosen = self._longs(rows)
+        if ((chosen < 0) | (chosen >= count)).any():
             raise _UnusualError
         return chosen
 

@@ -73,7 +73,8 @@ class ProtobufDecoder(Decoder):
         schemas.ask("clear_caches")
         schema = schemas.ask("get_schema", number, fmt="serialized")
         self._pool = descriptor_pool.DescriptorPool()
-        _add(self._pool, "ssqp.proto", data := base64.b64decode(schema.schema_str), schema.references, schemas, set())
+        data = base64.b64decode(schema.schema_str)
+        _add(self._pool, "ssqp.proto", data, schema.references, schemas, set())
         self._file = descriptor_pb2.FileDescriptorProto.FromString(data)
         self._class_of = message_factory.GetMessageClass
         self._types: dict[tuple[int, ...], tuple[Any, dict[str, Any]]] = {}
