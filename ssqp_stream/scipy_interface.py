@@ -64,11 +64,13 @@ def minimize(
     >>> result.success, round(result.fun, 6)
     (True, 1.0)
     """
-    value, calls = with_arguments(fun, args), {"nfev": 0, "njev": 0}
+    calls = {"nfev": 0, "njev": 0}
+    value = with_arguments(fun, args)
     gradient = with_arguments(jac, args)
     if jac is True:
         both = value
-        value, gradient = (lambda *given: both(*given)[0]), (lambda *given: both(*given)[1])
+        value = lambda *given: both(*given)[0]  # noqa: E731
+        gradient = lambda *given: both(*given)[1]  # noqa: E731
 
     def counted(function: Any, key: str) -> Any:
         @wraps(function)
@@ -82,10 +84,16 @@ def minimize(
     if tol is not None:
         settings["tolerance"] = max(tol, _LEAST_TOLERANCE)
     problem = Problem(
-        counted(value, "nfev"), x0, jac=counted(gradient, "njev"), hess=with_arguments(hess, args), samples=samples,
+        counted(value, "nfev"),
+        x0,
+        jac=counted(gradient, "njev"),
+        hess=with_arguments(hess, args),
+        samples=samples,
         hessp=with_arguments(hessp, args),
-        bounds=bounds, constraints=constraints, check_derivatives=settings.pop("check_derivatives", True),
-    )  # fmt: skip
+        bounds=bounds,
+        constraints=constraints,
+        check_derivatives=settings.pop("check_derivatives", True),
+    )
     ours = method.lower() if method and method.lower() in METHODS else None
     try:
         result = _as_scipy(solve(problem, ours, callback=callback and _adapted(callback), **settings))

@@ -12,8 +12,9 @@ from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import public, scheme
 from ssqp_stream.jobs.spec import parse_overrides
 
-# Seconds of rows in a batch, at a chosen rate; and bytes, to stay under a broker's usual 1 MB.
+# Seconds of rows in a batch, at a chosen rate.
 _TICK = 0.01
+# Bytes in a batch, to stay under a broker's usual 1 MB.
 _BATCH_BYTES = 1 << 19
 
 
@@ -31,12 +32,13 @@ def replay(file: str, uri: str, rate: float | None, encoding: str, options: list
             unread = unread + len(chunk.faults)
             if chunk.faults:
                 table = table.filter([row not in chunk.faults for row in range(len(table))])
-            size = max(
-                1, min(_BATCH_BYTES * len(table) // (table.nbytes or 1), int(rate * _TICK) if rate else len(table))
-            )
+            rows_that_fit = _BATCH_BYTES * len(table) // (table.nbytes or 1)
+            rows_in_tick = int(rate * _TICK) if rate else len(table)
+            size = max(1, min(rows_that_fit, rows_in_tick))
             for start in range(0, len(table), size):
                 time.sleep(max(0.0, started + sent / rate - time.monotonic()) if rate else 0.0)
-                feeder.send(part := table.slice(start, size))
+                part = table.slice(start, size)
+                feeder.send(part)
                 sent += len(part)
     print(
         f"Sent {sent:,} rows to {public(uri)}." + (f" {unread:,} could not be read." if unread else ""), file=sys.stderr

@@ -29,9 +29,9 @@ _COLUMNS = 2000
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 10) for part in range(5) if whole + part > 1]
 _OTHERS = [-1, -9, -200, -888, -7777, -8888, -6999, -32768, -32767, 32767, 65535, -2147483648, 2147483647, 4294967295]
 _VAST = [1e20, 1e30, 1e31, 1e34, 1e35, 1e36, 1e38, 9.9e37, 9.91e37, 9.96921e36, 3.4028235e38]
-_MARKS = [*_OTHERS, *(sign * own for own in (*_NINES, *_VAST) for sign in (1, -1))]
+_MARKS = [*_OTHERS, *(sign * size for size in (*_NINES, *_VAST) for sign in (1, -1))]
 # Each as it is written, by its value in double and in single precision.
-GAP_MARKS = {float(np.float32(own)): own for own in _MARKS} | {float(own): own for own in _MARKS}
+GAP_MARKS = {float(np.float32(mark)): mark for mark in _MARKS} | {float(mark): mark for mark in _MARKS}
 
 
 def may_mark_gaps(values: Array) -> Array:
@@ -73,7 +73,8 @@ def index_columns(table: pa.Table) -> list[str]:
 
 def likeness(name: str, column: pa.Array) -> tuple[str, bool] | None:
     """What a column of numbers looks like, if not a quantity, and whether its name or spelling says so too."""
-    if not len(values := _whole_numbers(column)) or pa.types.is_boolean(column.type):
+    values = _whole_numbers(column)
+    if not len(values) or pa.types.is_boolean(column.type):
         return None
     words = set(re.findall(r"[^\W\d_]+|#", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()))
     distinct = len(values) > 5 and len(np.unique(values)) == len(values)
@@ -91,14 +92,16 @@ def likeness(name: str, column: pa.Array) -> tuple[str, bool] | None:
 def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
     values = cells.numbers(column)
     values = values[np.isfinite(values)]
-    others = values[~(marks := may_mark_gaps(values))]
-    counted = np.unique(values[marks], return_counts=True)
-    counts = dict(zip(*(own.tolist() for own in counted), strict=True))
+    marks = may_mark_gaps(values)
+    others = values[~marks]
+    distinct, frequencies = np.unique(values[marks], return_counts=True)
+    counts = dict(zip(distinct.tolist(), frequencies.tolist(), strict=True))
     for mark in gap_marks(counts, others.min(initial=np.inf), others.max(initial=-np.inf)):
         yield f"In {name!r}, {mark:.12g} may mean no value. If it does, list it in [source] missing."
     if is_text(column.type):
         text = "\n".join(filter(None, column[:1000].to_pylist()))
-        if len(currencies := sorted(set(re.findall(CURRENCY, text)))) > 1:
+        currencies = sorted(set(re.findall(CURRENCY, text)))
+        if len(currencies) > 1:
             yield f"{name!r} has amounts in {listed(currencies)}, and they are read as one currency."
         if re.search(r"\d\s?%", text):
             yield f"{name!r} holds percentages, and 12% is read as 0.12."
@@ -107,25 +110,30 @@ def _on_values(name: str, column: pa.Array, cells: Cells) -> Iterator[str]:
 def _cause(name: str, column: pa.Array, is_index: bool, left_out: list[str]) -> str | None:
     if column.null_count == len(column) or (is_text(column.type) and Cells().blank(column).all()):
         return None if name.startswith(UNNAMED) else "empty"
-    return "an index or unnamed" if is_index else "not numeric" if name in left_out else "not listed in features"
+    if is_index:
+        return "an index or unnamed"
+    return "not numeric" if name in left_out else "not listed in features"
 
 
 def remarks(schema: FeatureSchema, table: pa.Table, left_out: list[str]) -> list[str]:
     """Sentences, from the source's first rows."""
     used = set(schema.columns)
     indexes = set(index_columns(table))
-    used |= {name[:dot] for name in used for dot, own in enumerate(name) if own == "."}
+    used |= {name[:dot] for name in used for dot, character in enumerate(name) if character == "."}
     unused: dict[str | None, list[str]] = {}
     for name in (name for name in table.column_names if name not in used):
         unused.setdefault(_cause(name, as_array(table[name][:_ROWS]), name in indexes, left_out), []).append(name)
-    found = [
-        f"Left out, as {cause}: {listed(names)}."
-        + " To use text as categories, list it in features." * (cause == "not numeric")
-        for cause, names in unused.items()
-        if cause
-    ]
+    found = []
+    for cause, names in unused.items():
+        if cause:
+            advice = " To use text as categories, list it in features." if cause == "not numeric" else ""
+            found.append(f"Left out, as {cause}: {listed(names)}.{advice}")
     present = set(table.column_names)
-    numbers = [own.column for own in schema.features[:_COLUMNS] if isinstance(own, Number) and own.column in present]
+    numbers = [
+        feature.column
+        for feature in schema.features[:_COLUMNS]
+        if isinstance(feature, Number) and feature.column in present
+    ]
     alike: dict[str, list[str]] = {}
     for name in [*numbers, *filter(None, [None if schema.classes else schema.target])]:
         column = as_array(table[name][:_ROWS])

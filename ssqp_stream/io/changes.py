@@ -10,8 +10,9 @@ from typing import Any
 
 from ssqp_stream.result import Result
 
-# The whole model is sent again once the changes add up to this many times its size, or after this many records.
+# The whole model is sent again once the changes add up to this many times its size.
 _WHOLE_AFTER = 4
+# It is also sent again after this many records.
 _MOST_RECORDS = 1000
 # A consumer waits this long for each coefficient that it was sent, so that encoding takes a small share of the time.
 _SECONDS_EACH = 1e-5
@@ -38,8 +39,8 @@ def summarised(iterate: Result) -> Result:
 
 
 def whole(iterate: Result) -> Result:
-    own = iterate[_field(iterate)]
-    return iterate if isinstance(own, dict) else Result(iterate | {_field(iterate): own.listed()})
+    values = iterate[_field(iterate)]
+    return iterate if isinstance(values, dict) else Result(iterate | {_field(iterate): values.listed()})
 
 
 class ChangeEncoder:
@@ -51,16 +52,16 @@ class ChangeEncoder:
         self._changes = self._records = 0
 
     def encode(self, iterate: Result) -> Result:
-        own = iterate[_field(iterate)]
+        values = iterate[_field(iterate)]
         last = self._last
-        if isinstance(own, dict):
+        if isinstance(values, dict):
             self._last = None
             return iterate
-        self._last = (iterate["version"], own)
+        self._last = (iterate["version"], values)
         self._records = self._records + 1
-        due = self._changes > _WHOLE_AFTER * len(own) or self._records > _MOST_RECORDS
-        changes = None if last is None or due else own.changes_since(last[1])
-        self.pause = _SECONDS_EACH * _values_each(iterate) * len(own if changes is None else changes)
+        due = self._changes > _WHOLE_AFTER * len(values) or self._records > _MOST_RECORDS
+        changes = None if last is None or due else values.changes_since(last[1])
+        self.pause = _SECONDS_EACH * _values_each(iterate) * len(values if changes is None else changes)
         if last is None or changes is None:
             self._changes = self._records = 0
             return whole(iterate)
@@ -80,8 +81,8 @@ def in_parts(record: Result, most: int) -> Iterator[Result]:
     rest = {name: value for name, value in record.items() if name != key}
     for start in range(0, count, most):
         part = dict(islice(entries, most))
-        own = {"changes": part, "since": record["version"]} if start else {key: part}
-        yield Result(rest | own | ({"more": True} if start + most < count else {}))
+        content = {"changes": part, "since": record["version"]} if start else {key: part}
+        yield Result(rest | content | ({"more": True} if start + most < count else {}))
 
 
 class ChangeDecoder:

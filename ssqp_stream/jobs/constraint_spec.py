@@ -42,12 +42,16 @@ class ConstraintReader:
         if not isinstance(kind, str) or kind not in KINDS:
             fault = "It needs a kind." if kind is None else f"There is no kind {kind!r}."
             raise InputError(f"{fault} {suggest(str(kind or ''), KINDS)}")
-        own = {
+        parameters = {
             f.name: f.default is MISSING or f.name in ("X", "bound") for f in fields(KINDS[kind]) if f.name != "rows"
         }
-        keys = {"rows" if key == "X" else key: needed for key, needed in own.items() if key not in ("y", "weights")}
-        keys |= {"rows": "where" not in table} if "rows" in keys else {}
-        keys = {"name": False, "factory": True} if kind == "python" else keys
+        keys = {
+            "rows" if key == "X" else key: needed for key, needed in parameters.items() if key not in ("y", "weights")
+        }
+        if "rows" in keys:
+            keys["rows"] = "where" not in table
+        if kind == "python":
+            keys = {"name": False, "factory": True}
         for key in table.keys() - keys:
             raise InputError(f"A {kind} constraint has no key {key!r}. {suggest(key, keys)}")
         for key in (key for key, needed in keys.items() if needed and key not in table):
@@ -55,12 +59,12 @@ class ConstraintReader:
         if kind == "python":
             return self._from_factory(table["factory"], table.get("name"))
         if "rows" in table:
-            rows = self._rows(table.pop("rows"), "y" in own, "weights" in own)
-            table |= (
-                {"X": rows.features, "y": rows.target} | ({"weights": rows.weights} if "weights" in own else {})
-                if "y" in own
-                else {"X": rows.features}
-            )
+            rows = self._rows(table.pop("rows"), "y" in parameters, "weights" in parameters)
+            table["X"] = rows.features
+            if "y" in parameters:
+                table["y"] = rows.target
+                if "weights" in parameters:
+                    table["weights"] = rows.weights
         return [KINDS[kind](**table)]
 
     def _rows(self, uri: Any, with_target: bool, weighted: bool) -> Rows:

@@ -13,6 +13,7 @@ from ssqp_stream.io.uri import reading_error
 
 # Bytes from each end of a file that tell it from another.
 FINGERPRINT_BYTES = 1024
+# Bytes from the end of a remote Parquet file that are fetched as its footer.
 _FOOTER_BYTES = 1 << 16
 
 
@@ -48,14 +49,15 @@ class File:
         """Its first bytes. It is the same file, whatever has been renamed since this one was opened."""
         if size == self.size:
             return self
-        own = replace(self, size=size)
-        vars(own).update(handle=self.handle, **({} if self.footer else {"_start": self._start[:size]}))
-        return own
+        shortened = replace(self, size=size)
+        vars(shortened).update(handle=self.handle, **({} if self.footer else {"_start": self._start[:size]}))
+        return shortened
 
     def opened(self) -> "File":
         """Whatever has this name now, as long as it is now."""
-        own = replace(self)
-        vars(whole := replace(self, size=own.handle.size()))["handle"] = own.handle
+        reopened = replace(self)
+        whole = replace(self, size=reopened.handle.size())
+        vars(whole)["handle"] = reopened.handle
         return whole
 
     def read(self, start: int, count: int) -> bytes:

@@ -21,9 +21,9 @@ from ssqp_stream.errors import InputError
 # that no name can be, and one that was given up as unreadable has a negative size.
 Known = dict[str, list[int]]
 _ABSENT = "\0"
-# Seconds for which a file that is out of sight is remembered, and for which a copy of a known one waits: either may be
-# half of a move.
+# Seconds for which a file that is out of sight is remembered, since it may be half of a move.
 _MISSED = 30.0
+# Seconds for which a copy of a known file waits, since it may be the other half.
 _COPIED = 2.0
 # A file that cannot be read and has not changed for this many seconds is no longer taken to be on its way.
 _QUIET = 10.0
@@ -66,12 +66,12 @@ class _Index:
     def matches(self, file: File) -> Iterator[str]:
         """The longest first."""
         alike = [
-            own
+            candidate
             for length, openings in self._by_length.items()
-            for own in openings.get(file.opening(length) if length else None, ())
+            for candidate in openings.get(file.opening(length) if length else None, ())
         ]
         verdicts: dict[tuple[int, int], bool] = {}
-        for name, (size, fingerprint, *_) in sorted(alike, key=lambda own: -own[1][0]):
+        for name, (size, fingerprint, *_) in sorted(alike, key=lambda candidate: -candidate[1][0]):
             if (size, fingerprint) not in verdicts:
                 verdicts[size, fingerprint] = file.began_as(size, fingerprint)
             if verdicts[size, fingerprint]:
@@ -101,7 +101,8 @@ class Tail:
         """The piece's file, wherever it has moved. None if it is gone and the job allows that."""
         missing = None
         try:
-            if (file := self._location.file(piece.name, 0).opened()).began_as(piece.size, piece.fingerprint):
+            file = self._location.file(piece.name, 0).opened()
+            if file.began_as(piece.size, piece.fingerprint):
                 if file.remote and not self._spec.follow:
                     self._verified.add((piece.name, piece.size, piece.fingerprint))
                 return file.cut(piece.size)
@@ -200,7 +201,8 @@ class Tail:
             twin = True
         if not wanted or (twin and self._spec.follow and self._age(file.name, file.opening(1)) < _COPIED):
             return
-        if (entry := self._grown(file, [0, 0], pieces))[0]:
+        entry = self._grown(file, [0, 0], pieces)
+        if entry[0]:
             after[file.name] = entry
             index.add(file.name, entry)
 

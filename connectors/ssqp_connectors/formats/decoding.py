@@ -76,7 +76,9 @@ def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[b
     for _ in range(_MOST_LAYERS):
         if kind := compression(first):
             first, blocks = _peeked(decompressed(blocks, kind, name))
-    inner = next((own for magic, own in _SEEKING.items() if first.startswith(magic) and b"\0" in first), None)
+    inner = next(
+        (format_name for magic, format_name in _SEEKING.items() if first.startswith(magic) and b"\0" in first), None
+    )
     if inner or first[257:262] == b"ustar":
         raise InputError(f"{name} holds {inner or 'a tar'} file. Unpack it, and give its path as the uri.")
     if encoding := _encoding(first, spec):
@@ -89,7 +91,8 @@ def as_lines(blocks: Iterable[bytes], spec: SourceSpec, name: str) -> Iterator[b
     while more and OBJECT.match(head) and b"\n" not in head.strip() and len(head) <= LONGEST_LINE:
         if head.endswith(b"\n") and head.rstrip().endswith(b"}") and not may_wrap_records(head):
             return chain([head], blocks)
-        head = head + (data := next(blocks, b""))
+        data = next(blocks, b"")
+        head = head + data
         more = bool(data)
     blocks = chain([head], blocks)
     return document_lines(blocks, spec, name) if is_document(head, spec, name) else blocks

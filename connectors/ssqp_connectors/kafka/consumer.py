@@ -18,9 +18,11 @@ from ssqp_stream.errors import SsqpError, StorageError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 from ssqp_stream.io.spec import SourceSpec
 
-# Seconds between looks for new partitions, for one request, and between checks that the topic is still the same.
+# Seconds between looks for new partitions.
 _LOOK_EVERY = 2.0
+# Seconds that one request may take.
 _REQUEST = 2.0
+# Seconds between checks that the topic is still the same.
 _VERIFY_EVERY = 10.0
 _CHUNK_BYTES = 1 << 22
 _MOST_MESSAGES = 8192
@@ -117,7 +119,8 @@ class Consumer(Reader):
                 self._lose(min(gone), *_FAULTS[Verdict.RECREATED])
                 self._offsets = {p: at for p, at in self._offsets.items() if p not in gone}
             self._assign([p for p in found if p % self._lane.count == self._lane.index and p not in self._assigned])
-            self._looked, self.trouble = bool(found), None if found else f"The topic {self._topic.name} does not exist."
+            self._looked = bool(found)
+            self.trouble = None if found else f"The topic {self._topic.name} does not exist."
             self._errors.clear()
         except kafka.KafkaException as error:
             self._report(error.args[0].name())
@@ -154,11 +157,11 @@ class Consumer(Reader):
             at = self._offsets.get(partition, [marks[partition][0], 0])
             if verdict is not Verdict.SAME:
                 self._lose(partition, *_FAULTS[verdict])
-                at = (
-                    [low, 0]
-                    if verdict is Verdict.RECREATED
-                    else [min(at[0], high), at[1] * (verdict is Verdict.OVERTAKEN)]
-                )
+                if verdict is Verdict.RECREATED:
+                    at = [low, 0]
+                else:
+                    skip = at[1] if verdict is Verdict.OVERTAKEN else 0
+                    at = [min(at[0], high), skip]
             if at[0] < low:
                 self._lose(partition, f"has {low} to {high}, and offset {at[0]} is gone", "go on without those records")
                 at = [low, 0, *at[2:]]
@@ -209,26 +212,30 @@ class Consumer(Reader):
                 return None
         try:
             with _no_cycle_collection():
-                batch = next(pending := batches(self._undecoded, self._offsets, self._columns, self._registry))
+                pending = batches(self._undecoded, self._offsets, self._columns, self._registry)
+                batch = next(pending)
         except StorageError as error:
             if not self._lane.spec.follow:
                 raise
             self.trouble = f"{error}. Retrying."
             self._next_try = time.monotonic() + _LOOK_EVERY
             return None
-        self._pending, self._undecoded, self.trouble = pending, [], None if self._next_try else self.trouble
+        self._pending = pending
+        self._undecoded = []
+        if self._next_try:
+            self.trouble = None
         return batch
 
     def _passed(self) -> Chunk | None:
         """No rows, and a position past transaction markers and aborted records, which are never delivered."""
         if self._undecoded or not self._ends:
             return None
-        own = self._offsets
+        offsets = self._offsets
         ends = self._ends
         self._ends = {}
-        moved = {p: [end, 0, *own[p][2:]] for p, end in ends.items() if p in own and end > own[p][0]}
+        moved = {p: [end, 0, *offsets[p][2:]] for p, end in ends.items() if p in offsets and end > offsets[p][0]}
         table = pa.table({name: pa.nulls(0) for name in self._columns or [""]})
-        return Chunk(table, own, own | moved, str) if moved else None
+        return Chunk(table, offsets, offsets | moved, str) if moved else None
 
     def _more(self, size: int) -> list[Any]:
         with _no_cycle_collection():

@@ -65,9 +65,15 @@ class _Selection:
         kept = np.flatnonzero(holds)
         faults = {int(np.searchsorted(kept, row)): fault for row, fault in chunk.faults.items()}
         return _KeptRows(
-            taken(chunk.table, kept), chunk.start, chunk.end, lambda row: chunk.place(int(kept[row])), faults, chunk,
-            kept, detected=chunk.detected,
-        )  # fmt: skip
+            taken(chunk.table, kept),
+            chunk.start,
+            chunk.end,
+            lambda row: chunk.place(int(kept[row])),
+            faults,
+            chunk,
+            kept,
+            detected=chunk.detected,
+        )
 
 
 class _SelectedReader(Reader):
@@ -80,7 +86,8 @@ class _SelectedReader(Reader):
 
     def read(self, timeout: float) -> Chunk | None:
         chunk = self._inner.read(timeout)
-        self.lag, self.trouble = self._inner.lag, self._inner.trouble
+        self.lag = self._inner.lag
+        self.trouble = self._inner.trouble
         return chunk and self._selection(chunk, self._columns)
 
     def close(self) -> None:
@@ -118,12 +125,13 @@ class SelectedSource(Source):
         first = self._inner.preview()
         check_width(first.table.num_columns, "The source")
         self.beside_target = siblings(first.table, self._target) if self._target else []
-        first = with_named(first, [*self.beside_target, *(own for own in self._names if may_hold(first.table, own))])
+        first = with_named(first, [*self.beside_target, *(name for name in self._names if may_hold(first.table, name))])
         if not self._selection.where:
             return first
         # A field or a partition that only the condition names is not to become a feature.
         names = first.table.column_names
-        if len((kept := self._selection(first, ())).table) > len(kept.faults):
+        kept = self._selection(first, ())
+        if len(kept.table) > len(kept.faults):
             return replace(kept, table=kept.table.select(range(len(names))))
         if not self.finite or self.local:
             # Rows that will be left out show the columns as well as any.

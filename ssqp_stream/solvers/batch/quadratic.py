@@ -12,8 +12,9 @@ from ssqp_stream.solvers.kkt import EPSILON
 
 # A pass over fewer values than this costs too little to be worth saving.
 _LARGE_VALUES = 1 << 23
-# The most rounding error allowed: in the KKT residual as a share of the tolerance, and in the loss as a share of it.
+# The most rounding error allowed in the KKT residual, as a share of the tolerance.
 _RESIDUAL_SHARE = 0.1
+# The most rounding error allowed in the loss, as a share of the loss.
 _LOSS_SHARE = 1e-9
 
 
@@ -38,9 +39,9 @@ def moved_pass(sweep: PassResult, origin: Array, x: Array, metric: Metric, toler
     error = math.sqrt(sweep.tally.used) * EPSILON * terms
     # The certificate judges the gradient against the smaller of the loss and the part of it that the model explains.
     size = min(loss, max(float(x @ (curvature @ x)), 1e-6 * loss))
-    if not (
-        error * terms <= _LOSS_SHARE * loss
-        and error * (columns @ row_norms(metric.root)) <= _RESIDUAL_SHARE * tolerance * math.sqrt(size)
-    ):
+    if not error * terms <= _LOSS_SHARE * loss:
+        return None
+    residual_error = error * (columns @ row_norms(metric.root))
+    if not residual_error <= _RESIDUAL_SHARE * tolerance * math.sqrt(size):
         return None
     return replace(sweep, expansion=moved, tally=replace(sweep.tally, loss=moved.value))

@@ -10,8 +10,9 @@ from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, 
 from ssqp_connectors.formats.sniffing.totals import MOST_TOTALS, total_label
 from ssqp_stream.io.spec import SourceSpec
 
-# Lines that must be whole rows where a file is cut, and lines of notes that may follow a total.
+# Lines that must be whole rows where a file is cut.
 _SURE_LINES = 16
+# Lines of notes that may follow a total.
 _MOST_NOTES = 100
 _COMMENT = re.compile(COMMENT.encode())
 _REMARK = re.compile(REMARK.encode())
@@ -147,7 +148,11 @@ class RowFinder:
             if (count := self._count(record)) is None:
                 later = range(index, min(first + MOST_QUOTED_LINES, len(lines)))
                 joined = (b"\n".join(lines[first : k + 1]).rstrip(b"\r") for k in later if lines[k].count(b'"') % 2)
-                whole = (own for own in joined if self._dialect.least <= (self._count(own) or -1) <= self._width)
+                whole = (
+                    candidate
+                    for candidate in joined
+                    if self._dialect.least <= (self._count(candidate) or -1) <= self._width
+                )
                 record = next(whole, None) or record.replace(b'"', b"'")
                 index = index + record.count(b"\n")
                 count = self._count(record) or 0
