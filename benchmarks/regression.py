@@ -21,7 +21,7 @@ from ssqp_stream.problem.losses import Squared
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.qp.subproblem import StepQp
-from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
 
@@ -116,11 +116,11 @@ def batches(X, y):
 
 def ours(problem, X, y, seed, **settings):
     """(samples, QPs, model) as each round publishes."""
-    learner, fed = Learner(stream_method(problem.program, Settings(seed=seed, **settings))), 0
+    stream, fed = Stream(stream_method(problem.program, Settings(seed=seed, **settings))), 0
     while fed < len(y):
-        count = learner.method.plan().rows
-        learner.feed(Rows.of(X[fed : fed + count], y[fed : fed + count]))
-        fed, model = fed + count, learner.method.state.model
+        count = stream.method.plan().rows
+        stream.feed(Rows.of(X[fed : fed + count], y[fed : fed + count]))
+        fed, model = fed + count, stream.method.state.model
         yield min(fed, len(y)), model.qp_solves, model.x
 
 
@@ -140,10 +140,10 @@ def exact(problem, X, y):
 
 def on_demand(problem, X, y):
     """The default, asked for its model as `coef_` asks."""
-    learner = Learner(stream_method(problem.program, Settings()))
+    stream = Stream(stream_method(problem.program, Settings()))
     for part in twentieths(len(y)):
-        learner.feed(Rows.of(X[part], y[part]))
-        model = learner.progress().model
+        stream.feed(Rows.of(X[part], y[part]))
+        model = stream.progress().model
         yield part.stop, model.qp_solves, model.x
 
 

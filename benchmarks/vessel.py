@@ -13,7 +13,7 @@ from benchmarks.baselines import METHODS, Setting, tune
 from benchmarks.datasets import example
 from benchmarks.harness import Curves, markdown, timed
 from ssqp_stream.problem.custom.problem import general_program, sample_rows
-from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.paper.schedules import Schedule
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -91,11 +91,11 @@ class _Given(Schedule):
 
 def ssqp_with(sizes, gamma, problem, batches):
     settings = Settings(method="ssqp", precondition=False, mu=0, step_size=1, gamma=gamma, batch_size=problem.batch)
-    learner = Learner(stream_method(problem.program, settings))
-    learner.method.schedule = _Given(settings, sizes)
+    stream = Stream(stream_method(problem.program, settings))
+    stream.method.schedule = _Given(settings, sizes)
     for batch in batches:
-        learner.feed(problem.rows[batch])
-        yield learner.method.state.point.x
+        stream.feed(problem.rows[batch])
+        yield stream.method.state.point.x
 
 
 def tunable_ssqp(problem, batches, step, second, power):
@@ -131,10 +131,10 @@ def solved(problem, **settings):
 
 
 def untuned_skip(problem):
-    learner, trace, started = Learner(stream_method(problem.program, Settings(method="skip"))), [], time.perf_counter()
+    stream, trace, started = Stream(stream_method(problem.program, Settings(method="skip"))), [], time.perf_counter()
     for batch in problem.draws(0):
-        learner.feed(problem.rows[batch])
-        state = learner.method.state
+        stream.feed(problem.rows[batch])
+        state = stream.method.state
         trace.append(
             ((state.tally.used + state.tally.probes) / len(problem.rows), time.perf_counter() - started, state.model.x)
         )

@@ -205,7 +205,7 @@ def test_links_lead_somewhere():
 def test_the_modules_that_the_guides_name_exist():
     text = (DOCS / "architecture.md").read_text() + (ROOT / "CONTRIBUTING.md").read_text()
     paths = re.findall(r"`(?:ssqp_stream/)?([\w/]+\.py)`", text)
-    assert [path for path in paths if not (ROOT / "ssqp_stream" / path).exists()] == []
+    assert [path for path in paths if not any((base / path).exists() for base in (ROOT / "ssqp_stream", ROOT))] == []
     packages = {path.parent.name for path in (ROOT / "ssqp_stream").rglob("__init__.py")}
     assert [name for name in packages if f"{name}/" not in text] == []
 
@@ -223,7 +223,7 @@ def test_every_key_and_kind_is_in_the_reference():
 def test_the_missing_values_are_those_listed(tmp_path):
     numbers, labels = (
         re.findall("`(.+?)`", re.search(rf"^\| {row} .*An empty cell.*", (DOCS / "data.md").read_text(), re.M)[0])
-        for row in ("Numbers", "Categories")
+        for row in ("Numbers", r"\[Labels\]\(#labels\)")
     )
     assert {"", *map(str.lower, numbers)} == set(BLANKS)
     levels = ["-", ".", "None"]

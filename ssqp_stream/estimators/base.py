@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,7 +14,8 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from ssqp_stream.arrays import Array, row_peaks
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators import tables
-from ssqp_stream.estimators.fitted import FittedModel, ModelDefinition
+from ssqp_stream.estimators.definition import ModelDefinition
+from ssqp_stream.estimators.fitted import FittedModel
 from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.parameters import check_kinds
@@ -122,8 +124,10 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def _is_raw(self, first: bool, X: Any = None) -> bool:
         """Whether X is a raw table. It or the parameters say so at the first rows, and the model afterwards."""
         if first:
-            described = any((own := getattr(self, name)) is not None and own is not False for name in tables.PARAMETERS)
-            return described or any(own._grouping() for own in as_constraints(self.constraints)) or tables.has_labels(X)
+            values = (getattr(self, name) for name in tables.PARAMETERS)
+            described = any(value is not None and value is not False for value in values)
+            grouped = any(constraint._grouping() for constraint in as_constraints(self.constraints))
+            return described or grouped or tables.has_labels(X)
         return self._fitted.definition.schema is not None
 
     def _read(
@@ -253,16 +257,28 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             warnings.warn(doubt, stacklevel=3)
         return self
 
+    @contextmanager
+    def _whole_or_not_at_all(self) -> Iterator[None]:
+        """Reading rows teaches the vocabulary their terms, which it must forget if they are then refused."""
+        try:
+            yield
+        except BaseException:
+            if self.__sklearn_is_fitted__():
+                self._fitted.forget_unlearnt_terms()
+            raise
+
     def _partial_fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
         started = time.perf_counter()
         first = not self.__sklearn_is_fitted__()
-        table, schema = self._read(X, target, sample_weight, first, whole=False, y=y)
-        rows = table if sample_weight is None and not schema and not self._class_weights() else table.with_weight()
-        if first:
-            self._fitted = self._new_model(table, preview(rows).finite_rows(), schema)
-        else:
-            self._follow_parameters(table, preview(rows))
-        self._feed(rows)
+        with self._whole_or_not_at_all():
+            table, schema = self._read(X, target, sample_weight, first, whole=False, y=y)
+            unweighted = sample_weight is None and not schema and not self._class_weights()
+            rows = table if unweighted else table.with_weight()
+            if first:
+                self._fitted = self._new_model(table, preview(rows).finite_rows(), schema)
+            else:
+                self._follow_parameters(table, preview(rows))
+            self._feed(rows)
         self._fitted.seconds += time.perf_counter() - started
         return self
 

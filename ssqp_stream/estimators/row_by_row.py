@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, Self
 
@@ -10,9 +11,10 @@ import numpy as np
 
 from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError
-from ssqp_stream.estimators import records
+from ssqp_stream.estimators import record_columns, records
 from ssqp_stream.estimators.base import PARAMETERS, Estimator
 from ssqp_stream.estimators.parameters import check_kinds
+from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman.one_row import OneRow
 
@@ -57,27 +59,50 @@ class RowByRow(Estimator):
             names = [str(name) for name in x]
             table = Rows.of(np.array([records.values(x, names)]), np.array([target]))
             schema = None
-            self.n_features_in_ = len(names)
-            self.feature_names_in_ = np.array(names, dtype=object)
+            self._take_columns(names)
         self._fitted = self._new_model(table, table.finite_rows(), schema)
 
-    def _row(self, x: Mapping[Any, Any], target: float, weight: float, grow: bool, label: Any = None) -> Rows:
-        """x in the model's columns. With `grow`, the model first gains any that are new."""
-        if self._is_raw(first=False):
-            return self._read(
-                [x], np.array([target]), [weight], first=False, whole=False, y=None if label is None else [label]
-            )[0]
-        names = self._fitted.definition.names
-        known = set(names)
-        new = [own for own in dict.fromkeys(map(str, x)) if own not in known] if grow else []
-        features = records.values(x, [*names, *new])
-        if new and not hasattr(self, "feature_names_in_"):
+    def _row(self, x: Mapping[Any, Any], target: float, weight: float, label: Any = None) -> Rows:
+        """x in the model's columns."""
+        definition = self._fitted.definition
+        if definition.schema is None:
+            return Rows(np.array([records.values(x, definition.names)]), np.array([target]), np.array([weight]))
+        record = record_columns.filled(x, definition.schema, self.feature_names_in_.tolist())
+        labels = None if label is None else [label]
+        return self._read([record], np.array([target]), [weight], first=False, whole=False, y=labels)[0]
+
+    def _gain_numbers(self, x: Mapping[Any, Any]) -> None:
+        """A column for each new key. It was 0 in every row so far."""
+        definition = self._fitted.definition
+        known = set(definition.names)
+        new = [name for name in dict.fromkeys(map(str, x)) if name not in known]
+        if not new:
+            return
+        if not hasattr(self, "feature_names_in_"):
             raise InputError(f"The model's columns are named x0, x1, …, and x has {new[0]!r}. Use those names.")
-        if new:
-            self._fitted = self._fitted.with_columns(new)
-            self.n_features_in_ = len(features)
-            self.feature_names_in_ = np.array([*names, *new], dtype=object)
-        return Rows(np.array([features]), np.array([target]), np.array([weight]))
+        names = [*definition.names, *new]
+        # A value that is no number is refused before the model changes.
+        records.values(x, names)
+        self._fitted = self._fitted.redefined(replace(definition, names=names), Rows.of(np.empty((0, len(names)))))
+        self._take_columns(names)
+
+    def _gain_features(self, x: Mapping[Any, Any], schema: FeatureSchema) -> None:
+        """The same for a model of a raw table, unless its features are listed."""
+        columns = self.feature_names_in_.tolist()
+        new = record_columns.new_features(x, columns) if self.features is None else []
+        if not new:
+            return
+        schema, change = record_columns.with_features(schema, new)
+        definition = self._fitted.definition
+        constraints = [record_columns.on_columns(constraint, change) for constraint in definition.constraints]
+        schema.mention(constraints)
+        definition = replace(definition, schema=schema, names=schema.names, constraints=constraints)
+        self._fitted = self._fitted.redefined(definition, Rows.of(np.empty((0, len(schema.names)))), change)
+        self._take_columns([*columns, *(feature.column for feature in new)])
+
+    def _take_columns(self, names: Sequence[str]) -> None:
+        self.n_features_in_ = len(names)
+        self.feature_names_in_ = np.array(names, dtype=object)
 
     def _learn_one(self, x: Any, target: float, weight: float, label: Any = None) -> Self:
         fitted = self.__dict__.get("_fitted")
@@ -95,14 +120,19 @@ class RowByRow(Estimator):
         if not fitted:
             self._begin(x, target)
         self._fitted.row_by_row = True
-        row = self._row(x, target, weight, grow=True, label=label)
-        self._follow_parameters(row, row)
-        self._feed(row.with_weight())
-        keys = {str(key): key for key in x}
-        if not self._is_raw(first=False) and (path := self._fitted.one_row()):
-            self._fitted.shortcut = _Shortcut(
-                path, [keys.get(own, own) for own in self._fitted.definition.names], self.constraints
-            )
+        schema = self._fitted.definition.schema
+        with self._whole_or_not_at_all():
+            if schema is None:
+                self._gain_numbers(x)
+            else:
+                self._gain_features(x, schema)
+            row = self._row(x, target, weight, label)
+            self._follow_parameters(row, row)
+            self._feed(row.with_weight())
+        if schema is None and (path := self._fitted.one_row()):
+            keys = {str(key): key for key in x}
+            in_order = [keys.get(name, name) for name in self._fitted.definition.names]
+            self._fitted.shortcut = _Shortcut(path, in_order, self.constraints)
         return self
 
     def _predictor_one(self, x: Any) -> float:
@@ -117,9 +147,9 @@ class RowByRow(Estimator):
         x = records.checked(x)
         if not fitted:
             return self._first_predictor(x)
-        if self._is_raw(first=False):
-            return float(self._predictor([x])[0])
-        row = self._row(x, 0.0, 1.0, grow=False)
+        if schema := fitted.definition.schema:
+            return float(self._predictor([record_columns.filled(x, schema, self.feature_names_in_.tolist())])[0])
+        row = self._row(x, 0.0, 1.0)
         for name in np.array(fitted.definition.names)[~(np.abs(row.features[0]) < HUGE)].tolist():
             raise InputError(f"x[{name!r}] is missing or infinite. Fill it in, or leave it out to mean 0.")
         self._follow_parameters(row, row)

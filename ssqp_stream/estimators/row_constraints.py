@@ -74,8 +74,8 @@ def _selected(constraint: RowConstraint, table: Rows, weighted: bool) -> Constra
     if given.get("y", 0.0) is None:
         filled["y"] = chosen.target.copy()
         if weighted and "weights" in given:
-            own = 1.0 if given["weights"] is None else given["weights"]
-            filled["weights"] = chosen.weights * numbers(own, "weights", (len(chosen),))
+            factors = 1.0 if given["weights"] is None else given["weights"]
+            filled["weights"] = chosen.weights * numbers(factors, "weights", (len(chosen),))
     return replace(constraint, **filled)
 
 

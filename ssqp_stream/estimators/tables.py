@@ -129,7 +129,7 @@ def as_table(X: Any) -> pa.Table:
 def _opened(feature: Feature, table: pa.Table) -> Feature:
     """A type gives the order of its levels, and does not forbid others. Missing values get theirs when they come."""
     assert isinstance(feature, Category)
-    levels = [own for own in feature.levels if own != MISSING_LEVEL or table[feature.column].null_count]
+    levels = [level for level in feature.levels if level != MISSING_LEVEL or table[feature.column].null_count]
     return replace(feature, levels=levels, open=True, ordered=True)
 
 
@@ -219,9 +219,9 @@ def complete(schema: FeatureSchema, table: pa.Table, weights: Any = None) -> Con
     for row, reason in sorted(found.rejects.items()):
         if (weights is None or weights[row]) and found.rows.weights[row]:
             categories = {
-                f"{own.column!r} is missing"
-                for own in (*schema.features, *schema.terms)
-                if isinstance(own, Category | Levels)
+                f"{feature.column!r} is missing"
+                for feature in (*schema.features, *schema.terms)
+                if isinstance(feature, Category | Levels)
             }
             mend = "Set missing_level=True, or fill it in." if reason in categories else "Fill it in or leave it out."
             raise InputError(f"In row {row} of X, {reason}. {mend}")

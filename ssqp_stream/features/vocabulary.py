@@ -67,7 +67,7 @@ class TermColumns(Names):
 
     def _source(self, name: str) -> int | None:
         return next(
-            (k for k, own in enumerate(self.sources) if normalise_name(own.column) == normalise_name(name)), None
+            (k for k, source in enumerate(self.sources) if normalise_name(source.column) == normalise_name(name)), None
         )
 
     def _listed(self, source: int) -> list[int]:
@@ -150,9 +150,9 @@ class HashedColumns(TermColumns):
         return list(labels.values())
 
     def portable(self) -> Self:
-        own = copy(self)
-        own._examples = []
-        return own
+        bare = copy(self)
+        bare._examples = []
+        return bare
 
     def _members(self, source: int) -> Array:
         if len(self.sources) > 1:
@@ -260,20 +260,20 @@ class Vocabulary(TermColumns):
 
     def _looked_up(self, names: pa.Array, owners: Array, learn: bool) -> Array:
         known = self._places
-        own = self._keys(names)
-        found = np.array([known.get(key, -1) for key in own], np.int64)
+        keys = self._keys(names)
+        found = np.array([known.get(key, -1) for key in keys], np.int64)
         if learn and len(fresh := np.flatnonzero(found < 0)):
             if len(self._names) + len(fresh) > MOST_NAMES:
                 raise InputError(f"The features have over {MOST_NAMES:,} different terms. Set hash, such as to 22.")
             # In sorted order, so that the columns do not depend on who read the rows.
             spellings = dict(zip(fresh.tolist(), names.take(fresh).to_pylist(), strict=True))
-            for k in sorted(spellings, key=own.__getitem__):
-                if own[k] not in known:
+            for k in sorted(spellings, key=keys.__getitem__):
+                if keys[k] not in known:
                     # The column exists before it can be found, since requests read this from another thread.
                     self._owners.append(int(owners[k]))
                     self._names.append(spellings[k])
-                    known[own[k]] = len(self) - 1
-                found[k] = known[own[k]]
+                    known[keys[k]] = len(self) - 1
+                found[k] = known[keys[k]]
         return found
 
     def _members(self, source: int) -> Array:
@@ -294,23 +294,36 @@ class Vocabulary(TermColumns):
             self._unseen.difference_update(found.tolist())
         return found
 
-    def saved(self) -> dict[str, Any]:
+    def truncate(self, width: int) -> None:
+        """Forget the terms after the first `width` columns, which no model has been given."""
+        kept = width - len(self.fixed)
+        if kept >= len(self._names):
+            return
+        del self._names[kept:]
+        del self._owners[kept:]
+        vars(self).pop("_places", None)
+        self._unseen = {column for column in self._unseen if column < width}
+        self.mentioned = {name: column for name, column in self.mentioned.items() if column < width}
+        self.lineage = secrets.token_hex(8)
+
+    def saved(self, gap: int = 0) -> dict[str, Any]:
+        """For a vocabulary that has `gap` more fixed columns."""
         return {
             "names": json.dumps(self._names),
             "owners": np.array(self._owners, np.int32),
             "declared": self._declared,
-            "unseen": sorted(self._unseen),
+            "unseen": sorted(column + gap for column in self._unseen),
         }
 
     def restored(self, saved: dict[str, Any] | None) -> Self:
         """A vocabulary of the same features, with these terms or with none."""
-        own = copy(self)
-        own._names, own._owners = (json.loads(saved["names"]), saved["owners"].tolist()) if saved else ([], [])
-        own._declared = saved["declared"] if saved else 0
-        own.mentioned = dict(self.mentioned)
-        own._unseen = set(saved.get("unseen", ())) if saved else set()
-        own.lineage = secrets.token_hex(8)
-        return own
+        twin = copy(self)
+        twin._names, twin._owners = (json.loads(saved["names"]), saved["owners"].tolist()) if saved else ([], [])
+        twin._declared = saved["declared"] if saved else 0
+        twin.mentioned = dict(self.mentioned)
+        twin._unseen = set(saved.get("unseen", ())) if saved else set()
+        twin.lineage = secrets.token_hex(8)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_places"}

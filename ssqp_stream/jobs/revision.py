@@ -102,7 +102,7 @@ def revised(
         if names
     ]
     logging.getLogger("ssqp").info("The model keeps what it has learnt under the job's new features.%s", "".join(notes))
-    return schema, change.applied(sample), change
+    return schema, change.rows(sample), change
 
 
 def _listed_features(

@@ -18,9 +18,10 @@ from ssqp_stream.solvers.batch.diagnosis import MESSAGES
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.feasibility import Conflict
 from ssqp_stream.solvers.online.method import StreamMethod
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.sqp_line_search import Iterate
-from ssqp_stream.solvers.statistics.covariance import Covariance
-from ssqp_stream.solvers.statistics.errors import findings
+from ssqp_stream.solvers.statistics.base import Fit
+from ssqp_stream.solvers.statistics.kinds import result_fields, statistics_of
 from ssqp_stream.solvers.statistics.monitor import ADVICE, SUSPECT
 from ssqp_stream.text import listed
 
@@ -103,26 +104,32 @@ def _constraints(constraints: Constraints, point: Iterate) -> list[dict[str, Any
     return entries
 
 
-def stream_result(method: StreamMethod[Any], names: Sequence[str], status: str, final: bool = False) -> Result:
+def stream_result(stream: Stream, names: Sequence[str], status: str, final: bool = False) -> Result:
     """`final` says that a running model is to be kept."""
+    method = stream.method
     state = method.state
-    tally = method.state.tally
+    tally = state.tally
     result = describe(
-        method.program, names, method.published(), status, method.name,
+        method.program,
+        names,
+        method.published(),
+        status,
+        method.name,
         version=state.rounds,
         objective=finite(tally.loss / tally.weight) if tally.weight else None,
         recent_loss=finite(state.recent_loss) if tally.weight else None,
         rows={"used": tally.used, "rejected": tally.rejected},
         sfo_calls=tally.used + tally.probes,
-    )  # fmt: skip
-    result.update(method.details(names), **({"suspect": state.suspect} if method.watched else {}))
-    if method.inference:
-        result.update(method.inference.findings(names, final or status != "running"))
-    if (probability := method.qp_probability()) is not None:
-        result.update(
-            qp_probability=probability, skipped_share=1 - state.rounds / state.t if state.t > state.rounds else 0.0
-        )
-    notes = stream_notes(method)
+    )
+    result.update(method.details(names))
+    if method.watched:
+        result["suspect"] = state.suspect
+    result.update(stream.statistics.fields(names, final or status != "running"))
+    probability = method.qp_probability()
+    if probability is not None:
+        result["qp_probability"] = probability
+        result["skipped_share"] = 1 - state.rounds / state.t if state.t > state.rounds else 0.0
+    notes = stream_notes(stream)
     if not result["feasible"] and method.settings.gamma is None:
         _with_warnings(result, [MESSAGES["undecided"]])
     if _SWAMPED in notes.warnings:
@@ -139,12 +146,11 @@ class Notes(NamedTuple):
     advice: str | None
 
 
-def stream_notes(method: StreamMethod[Any]) -> Notes:
+def stream_notes(stream: Stream) -> Notes:
+    method = stream.method
     monitor = method.state.monitor
     advised = monitor and monitor.advised and method.watched
-    warnings = [_on_model(method), *_on_program(method.program)]
-    if method.inference:
-        warnings += method.inference.warnings()
+    warnings = [_on_model(method), *_on_program(method.program), *stream.statistics.warnings()]
     return Notes(list(filter(None, warnings)), ADVICE if advised else None)
 
 
@@ -163,26 +169,29 @@ def _on_model(method: StreamMethod[Any]) -> str | None:
     return None
 
 
-def batch_result(solve: BatchLoop, names: Sequence[str]) -> Result:
+def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None) -> Result:
+    """A caller who also wants the solve's `fit` gives it, so that no pass is made twice."""
     current = solve.current
     result = describe(
-        solve.whole, names, solve.point, solve.status, solve.method,
+        solve.whole,
+        names,
+        solve.point,
+        solve.status,
+        solve.method,
         version=solve.epoch + 1,
         objective=finite(current.objective),
         rows={"used": solve.tally.used, "rejected": solve.tally.rejected},
         sfo_calls=solve.sfo_calls,
         passes=round(solve.passes, 2),
         kkt_residual=finite(current.residual),
-    )  # fmt: skip
-    if (inference := solve.program.inference).asked:
-        wanted = inference.standard_errors and solve.status == "optimal"
-        covariance = Covariance(solve.program, solve.point, solve.moments, solve.tally.weight) if wanted else None
-        result.update(findings(solve.program, names, solve.point.x, covariance))
+    )
+    if statistics := statistics_of(solve.program):
+        result.update(result_fields(statistics, fit or solve.fit(), names))
         result["feasible"] = result["feasible"] and solve.meets_rates
     _with_warnings(result, _on_program(solve.whole))
     if _is_swamped(solve.whole, current.objective):
         _with_warnings(result, [_SWAMPED])
-    if any(isinstance(own, RateGaps) and own.matrix.any() for own in solve.program.constraints.blocks):
+    if any(isinstance(block, RateGaps) and block.matrix.any() for block in solve.program.constraints.blocks):
         _with_warnings(result, [NOT_CONVEX])
     if solve.hessian_products:
         result["hessian_products"] = solve.hessian_products

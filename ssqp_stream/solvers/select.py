@@ -1,55 +1,34 @@
-"""The one place that chooses a method. docs/methods.md states the rule."""
+"""The choice of a streaming method. docs/methods.md states the rule, and shows `STREAM_METHODS` as a table."""
 
 import math
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from ssqp_stream.arrays import DENSE_LIMIT
-from ssqp_stream.errors import InputError
 from ssqp_stream.problem.custom.objective import SampledObjective
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.batch.barzilai_borwein import BarzilaiBorwein
-from ssqp_stream.solvers.batch.dataset import Dataset
-from ssqp_stream.solvers.batch.newton_cg import NewtonCg
-from ssqp_stream.solvers.batch.resampling import Resampling
-from ssqp_stream.solvers.batch.strategy import EpochStrategy
-from ssqp_stream.solvers.batch.subsampled_newton import SubsampledNewton
+from ssqp_stream.solvers.abilities import Ability, Need, covers, refusal, refusal_to_resume
 from ssqp_stream.solvers.kalman.keyed import KeyedState, KeyedTracking
-from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, untrackable
+from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, Tracking, TrackingState
 from ssqp_stream.solvers.newton.checked import CheckedNewton, CheckedNewtonState
-from ssqp_stream.solvers.newton.method import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.newton.method import OnlineNewton
+from ssqp_stream.solvers.newton.state import OnlineNewtonState
 from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.automatic import AutomaticSkip, AutomaticSkipState, AutomaticSsqp, AutomaticSsqpState
-from ssqp_stream.solvers.paper.automatic_varas import AutomaticVaras
 from ssqp_stream.solvers.paper.averaged_sgd import AveragedSgd, AveragedSgdState
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
-from ssqp_stream.solvers.paper.scheduled_skip import SkipState, SsqpSkip
+from ssqp_stream.solvers.paper.scheduled_skip import ScheduledSkip, SkipState
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip, SparseSkipState
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
-from ssqp_stream.solvers.paper.varas import Varas
 from ssqp_stream.solvers.settings import Settings
-from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.kinds import needs_of_statistics
 
-# The method that each kind of stored state belongs to.
-_STREAM_METHODS: dict[type[Progress], type[StreamMethod[Any]]] = {
-    OnlineNewtonState: OnlineNewton,
-    CheckedNewtonState: CheckedNewton,
-    AveragedSgdState: AveragedSgd,
-    AveragedSkipState: AveragedSkip,
-    ProbedSkipState: ProbedSkip,
-    AutomaticSkipState: AutomaticSkip,
-    AutomaticSsqpState: AutomaticSsqp,
-    SparseSkipState: SparseSkip,
-    TrackingState: Tracking,
-    KeyedState: KeyedTracking,
-    SkipState: SsqpSkip,
-    SsqpState: Ssqp,
-}
 # Up to this many variables, a stream of the user's own objective finds its whole Hessian by differences.
 _DIFFERENCED_SIZE = 32
 # Up to this memory and this many variables, it is faster to learn each row by itself.
@@ -57,28 +36,204 @@ _SHORT_MEMORY = 10_000
 _TRACKED_SIZE = 128
 
 
-def _keeps_hessian(objective: Objective, settings: Settings) -> bool:
-    if isinstance(objective, SampledObjective):
+@dataclass(frozen=True)
+class _Request:
+    """A stream that is to be given a method."""
+
+    program: Program
+    settings: Settings
+    keyed: bool = False
+    row_by_row: bool = False
+
+    @property
+    def objective(self) -> Objective:
+        return self.program.objective
+
+    def keeps_hessian(self) -> bool:
+        objective = self.objective
+        automatic = self.settings.method == "auto"
+        if not isinstance(objective, SampledObjective):
+            return not objective.wide
         if objective.chained:
             # Local steps need the metric's dense inverse.
-            return settings.method == "auto" or objective.size <= DENSE_LIMIT
-        return (objective.form is None and settings.method == "auto") or objective.size <= (
-            DENSE_LIMIT if objective.hess else _DIFFERENCED_SIZE
-        )
-    return not objective.wide
+            return automatic or objective.size <= DENSE_LIMIT
+        most = DENSE_LIMIT if objective.hess else _DIFFERENCED_SIZE
+        return (objective.form is None and automatic) or objective.size <= most
+
+    def is_dense(self) -> bool:
+        return self.keeps_hessian() and not self.objective.first_order
+
+    def is_sparse(self) -> bool:
+        return self.objective.first_order
+
+    def is_wide_model(self) -> bool:
+        return isinstance(self.objective, LinearModel) and self.objective.wide
+
+    def is_large_objective(self) -> bool:
+        return isinstance(self.objective, SampledObjective) and not self.keeps_hessian()
+
+    def suits_newton(self) -> bool:
+        return self.settings.method == "newton" or self.is_dense()
+
+    def suits_kalman(self) -> bool:
+        """A short memory would need a round, and its QP, every few rows. Statistics need rounds in any case."""
+        settings = self.settings
+        short = (settings.memory_rows or math.inf) <= _SHORT_MEMORY and self.objective.size <= _TRACKED_SIZE
+        return (self.row_by_row or (short and not settings.kickstart)) and not needs_of_statistics(self.program)
+
+    def needs(self) -> list[Need]:
+        return [*self.needs_of_problem(), *self._needs_of_choice()]
+
+    def needs_of_problem(self) -> list[Need]:
+        """Those that also hold for a stream that goes on with the method that it began with."""
+        settings = self.settings
+        objective = self.objective
+        needs = []
+        if settings.method == "varas":
+            needs.append(Need(Ability.WHOLE_TABLE, "VARAS", 'solve, or use method "skip"'))
+        if any(getattr(constraint, "measure", None) == "rate" for constraint in self.program.inference.grouped):
+            needs.append(Need(Ability.WHOLE_TABLE, 'measure = "rate"', 'solve, or use measure = "mean"'))
+        if self.keyed:
+            needs.append(Need(Ability.KEYS, "[model] key", "use one model for all keys"))
+        if isinstance(settings.memory, str):
+            needs.append(Need(Ability.DRIFT, f'memory = "{settings.memory}"', "give memory a number of rows"))
+        needs += needs_of_statistics(self.program)
+        if not isinstance(objective, LinearModel):
+            needs.append(Need(Ability.OWN_OBJECTIVE, "your own objective", "use a [model]"))
+        elif objective.width > MOST_COLUMNS:
+            needs.append(Need(Ability.MANY_COLUMNS, "so many columns", f"use at most {MOST_COLUMNS:,} columns"))
+        if objective.first_order:
+            needs.append(Need(Ability.SPARSE, "sparse rows", "use no text, hash or interactions"))
+        if settings.gamma:
+            needs.append(Need(Ability.GAMMA, "gamma", "leave out gamma"))
+        return needs
+
+    def _needs_of_choice(self) -> list[Need]:
+        settings = self.settings
+        needs = []
+        if self.objective.wide and not self.keeps_hessian():
+            needs.append(Need(Ability.WIDE, "so many variables", f"use at most {WIDE:,} variables"))
+        if not settings.precondition:
+            needs.append(Need(Ability.SCHEDULE_AS_PRINTED, "precondition = false", "leave out L, mu and precondition"))
+        elif settings.scheduled:
+            needs.append(Need(Ability.SCHEDULE_IN_METRIC, "L, mu or step_size", "leave out L, mu and step_size"))
+        if settings.mu == 0:
+            needs.append(Need(Ability.MERELY_CONVEX, "mu = 0", "give mu above 0"))
+        if settings.method == "auto":
+            needs.append(Need(Ability.AUTO, "the default method", 'use method = "ssqp"'))
+        elif settings.method != "varas":
+            needs.append(Need(Ability[settings.method.upper()], f'method = "{settings.method}"', "leave out method"))
+        return needs
 
 
-def _forgets_quickly(program: Program, settings: Settings) -> bool:
-    """A short memory would need a round, and its QP, every few rows."""
-    short = (settings.memory_rows or math.inf) <= _SHORT_MEMORY and program.objective.size <= _TRACKED_SIZE
-    return short and not settings.kickstart and not untrackable(program, settings)
+class Entry(NamedTuple):
+    """A row of the table of streaming methods."""
+
+    label: str
+    method: Callable[[Program, Settings], StreamMethod[Any]]
+    states: tuple[type[Progress], ...]  # which a stream that goes on with it may have stored
+    abilities: Ability
+    suits: Callable[[_Request], bool]  # whether it is the best of those that are able
 
 
-def _refuse_wide_newton(program: Program, settings: Settings) -> None:
-    if settings.method == "newton" and program.objective.wide:
-        raise InputError(
-            f"The newton method keeps a whole Hessian, so it takes at most {WIDE:,} variables. Leave method out."
-        )
+def _newton(program: Program, settings: Settings) -> StreamMethod[Any]:
+    objective = program.objective
+    checked = isinstance(objective, LinearModel) and not objective.quadratic
+    return (CheckedNewton if checked else OnlineNewton)(program, settings)
+
+
+def _scheduled(request: _Request) -> bool:
+    return request.settings.scheduled
+
+
+_KALMAN = Ability.AUTO | Ability.DRIFT
+_STATISTICS = Ability.QUADRATIC_MODEL | Ability.GROUPS
+_IN_ROUNDS = Ability.GROUPS | Ability.GAMMA | Ability.MANY_COLUMNS
+_ANY_ROWS = _IN_ROUNDS | Ability.SPARSE | Ability.OWN_OBJECTIVE
+_WITH_HESSIAN = _ANY_ROWS | Ability.QUADRATIC_MODEL
+_IN_METRIC = _ANY_ROWS | Ability.SCHEDULE_IN_METRIC
+_AS_PRINTED = _ANY_ROWS | Ability.SCHEDULE_AS_PRINTED | Ability.WIDE
+_NO_HESSIAN = _IN_ROUNDS | Ability.WIDE
+_SKIP = Ability.AUTO | Ability.SKIP
+_SSQP = Ability.SSQP | Ability.MERELY_CONVEX
+_EITHER = Ability.SKIP | Ability.SSQP
+
+# A stream gets the first that is able and suits it, or else the first that is able.
+STREAM_METHODS = [
+    Entry("`kalman`", Tracking, (TrackingState,), _KALMAN | _STATISTICS, _Request.suits_kalman),
+    Entry("`kalman` with a `key`", KeyedTracking, (KeyedState,), _KALMAN | Ability.KEYS, lambda request: request.keyed),
+    Entry(
+        "`newton`",
+        _newton,
+        (OnlineNewtonState, CheckedNewtonState),
+        _WITH_HESSIAN | Ability.AUTO | Ability.NEWTON,
+        _Request.suits_newton,
+    ),
+    Entry("`skip`", AutomaticSkip, (AutomaticSkipState,), _WITH_HESSIAN | Ability.SKIP, _Request.is_dense),
+    Entry("`ssqp`", AutomaticSsqp, (AutomaticSsqpState,), _WITH_HESSIAN | Ability.SSQP, _Request.is_dense),
+    Entry(
+        "`skip` or `ssqp` on sparse rows",
+        SparseSkip,
+        (SparseSkipState,),
+        _NO_HESSIAN | Ability.SPARSE | Ability.AUTO | _EITHER,
+        _Request.is_sparse,
+    ),
+    Entry("`averaged_sgd`", AveragedSgd, (AveragedSgdState,), _NO_HESSIAN | Ability.AUTO, _Request.is_wide_model),
+    Entry(
+        "`skip` or `ssqp` on wide dense rows",
+        AveragedSkip,
+        (AveragedSkipState,),
+        _NO_HESSIAN | _EITHER,
+        _Request.is_wide_model,
+    ),
+    Entry(
+        "`skip` or `ssqp` on a large objective of your own",
+        ProbedSkip,
+        (ProbedSkipState,),
+        Ability.OWN_OBJECTIVE | Ability.GAMMA | Ability.WIDE | Ability.AUTO | _EITHER,
+        _Request.is_large_objective,
+    ),
+    Entry("`skip` with given constants", ScheduledSkip, (SkipState,), _IN_METRIC | _SKIP, _scheduled),
+    Entry("`ssqp` with given constants", Ssqp, (SsqpState,), _IN_METRIC | _SSQP, _scheduled),
+    Entry("`skip` as printed", ScheduledSkip, (SkipState,), _AS_PRINTED | _SKIP, _scheduled),
+    Entry("`ssqp` as printed", Ssqp, (SsqpState,), _AS_PRINTED | _SSQP, _scheduled),
+]
+
+
+def stream_method(
+    program: Program, settings: Settings, keyed: bool = False, row_by_row: bool = False
+) -> StreamMethod[Any]:
+    """For a new stream. `keyed` gives each key a model, and `row_by_row` says that rows come one at a time."""
+    request = _Request(program, settings, keyed, row_by_row)
+    needs = request.needs()
+    able = [entry for entry in STREAM_METHODS if covers(entry.abilities, needs)]
+    if not able:
+        raise refusal(needs, [entry.abilities for entry in STREAM_METHODS])
+    chosen = next((entry for entry in able if entry.suits(request)), able[0])
+    return chosen.method(program, settings)
+
+
+def method_of(state: Progress) -> Entry:
+    """The method that made this state."""
+    return next(entry for entry in STREAM_METHODS if type(state) in entry.states)
+
+
+def resumed_method(program: Program, settings: Settings, state: Progress) -> StreamMethod[Any]:
+    """A stream goes on with the method that made its state."""
+    entry = method_of(state)
+    needs = _Request(program, settings, isinstance(state, KeyedState)).needs_of_problem()
+    methods = [other.abilities for other in STREAM_METHODS]
+    if not any(covers(abilities, needs) for abilities in methods):
+        raise refusal(needs, methods)
+    for need in needs:
+        if need.ability not in entry.abilities:
+            raise refusal_to_resume(need, entry.label)
+    return entry.method(program, settings)
+
+
+def resampling_method(program: Program, settings: Settings) -> StreamMethod[Any]:
+    """For a solve that streams random draws. The solve keeps the statistics itself."""
+    return stream_method(replace(program, inference=Inference()), settings)
 
 
 def models_exactly(objective: Objective, settings: Settings) -> bool:
@@ -88,72 +243,5 @@ def models_exactly(objective: Objective, settings: Settings) -> bool:
 
 def sweeps_only(program: Program, settings: Settings) -> bool:
     """Whether rows serve only to build that model, as a whole Hessian."""
-    other_uses = settings.memory or settings.scheduled or program.inference.asked or program.objective.wide
+    other_uses = settings.memory or settings.scheduled or needs_of_statistics(program) or program.objective.wide
     return models_exactly(program.objective, settings) and not other_uses
-
-
-def stream_method(
-    program: Program, settings: Settings, earlier: Progress | None = None, keyed: bool = False
-) -> StreamMethod[Any]:
-    """A stream that has an `earlier` state goes on with the method that made it. `keyed` gives each key a model."""
-    if settings.method == "varas":
-        raise InputError('VARAS passes over its rows many times, so it cannot stream. Solve, or use method "skip".')
-    if earlier is not None:
-        return _STREAM_METHODS[type(earlier)](program, settings)
-    if keyed or isinstance(settings.memory, str) or _forgets_quickly(program, settings):
-        return (KeyedTracking if keyed else Tracking)(program, settings)
-    _refuse_wide_newton(program, settings)
-    return (_scheduled if settings.scheduled else _automatic)(program.objective, settings)(program, settings)
-
-
-def carried_over(program: Program, settings: Settings, state: Progress) -> Progress:
-    """The state from which to go on. If `memory` has become "auto" or a duration, it is another method's."""
-    if not isinstance(settings.memory, str) or isinstance(state, TrackingState):
-        return state
-    earlier = stream_method(program, settings, state)
-    earlier.restore(state)
-    method = Tracking(replace(program, start=earlier.published().x), settings)
-    if state.rounds:
-        if (expansion := earlier.expansion()) is None:
-            raise InputError(
-                f'A stream of the {earlier.name} method cannot change to memory = "{settings.memory}". Start afresh.'
-            )
-        method.warm_start(expansion, state.tally)
-    method.state.model = Iterate(earlier.published().x, Iterate.first(program).multipliers, state.model.qp_solves)
-    method.reconstrain()
-    return replace(method.saved(), tally=state.tally, rounds=state.rounds)
-
-
-def _automatic(objective: Objective, settings: Settings) -> type[StreamMethod[Any]]:
-    newton = CheckedNewton if isinstance(objective, LinearModel) and not objective.quadratic else OnlineNewton
-    if settings.method == "newton":
-        return newton
-    if objective.first_order:
-        return SparseSkip
-    if not _keeps_hessian(objective, settings):
-        linear = AveragedSgd if settings.method == "auto" else AveragedSkip
-        return ProbedSkip if isinstance(objective, SampledObjective) else linear
-    methods: dict[str, type[StreamMethod[Any]]] = {"auto": newton, "skip": AutomaticSkip, "ssqp": AutomaticSsqp}
-    return methods[settings.method]
-
-
-def _scheduled(objective: Objective, settings: Settings) -> type[StreamMethod[Any]]:
-    if objective.wide and settings.precondition:
-        raise InputError(f"Past {WIDE:,} variables, L, mu and step_size need precondition = false. Leave them out.")
-    if settings.method == "ssqp":
-        return Ssqp
-    if settings.mu == 0:
-        raise InputError('SSQP-Skip needs mu above 0. For a merely convex problem use method = "ssqp".')
-    return SsqpSkip
-
-
-def choose_epochs(program: Program, table: Dataset, settings: Settings) -> EpochStrategy:
-    if settings.method in ("ssqp", "skip"):
-        # What is found from the rows is the solve's to find, and not its stream's.
-        return Resampling(stream_method(replace(program, inference=Inference()), settings), table, settings)
-    if settings.scheduled or settings.method == "varas":
-        return (Varas if settings.scheduled else AutomaticVaras)(program, table, settings)
-    _refuse_wide_newton(program, settings)
-    if not program.objective.wide:
-        return SubsampledNewton(program, settings)
-    return (BarzilaiBorwein if isinstance(program.objective, SampledObjective) else NewtonCg)(program, settings.seed)

@@ -130,7 +130,7 @@ def test_a_shape_on_a_category_uses_its_order_and_its_spacing(shape):
         (("age", "rising"), {}, "no shape 'rising'"),
         (("age", "convex"), {"interactions": [["age", "z"]]}, "also in an interaction"),
         (("age", "convex"), {"splines": {"z": 5}, "categorical": ["z"]}, "needs a feature of numbers"),
-        (("age", "convex"), {"splines": {"age": 5}, "memory": "auto"}, "cannot go with splines"),
+        (("age", "convex"), {"splines": {"age": 5}, "solver": {"L": 2.0}}, "splines cannot go with L, mu or step_size"),
     ],
 )
 def test_a_shape_that_cannot_be_kept_is_refused(shape, given, message):

@@ -10,7 +10,7 @@ import ssqp_stream as ssqp
 # A function that only this method calls.
 CODE = {
     "newton": {"OnlineNewton._update", "SubsampledNewton.candidate"},
-    "skip": {"SsqpSkip._synchronise", "AveragedSkip._expected"},
+    "skip": {"ScheduledSkip._qp_metric", "AutomaticSkip._qp_metric", "AveragedSkip._expected"},
     "ssqp": {"Ssqp._take_steps"},
     "varas": {"run_epoch"},
     "averaged_sgd": {"AveragedSgd._expected"},

@@ -64,7 +64,7 @@ def with_arguments(function: Any, arguments: Any) -> Any:
     if not callable(function):
         return None
     arguments = arguments if isinstance(arguments, tuple) else (arguments,)
-    return wraps(function)(lambda *own: function(*own, *arguments)) if arguments else function
+    return wraps(function)(lambda *given: function(*given, *arguments)) if arguments else function
 
 
 def named(constraints: list[Constraint]) -> list[Constraint]:
@@ -147,7 +147,7 @@ def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, stan
     )
     if inference.needs_hessian and model.wide:
         raise InputError(
-            f"{inference.asked} needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or leave it out."
+            f"{inference.needs_hessian} needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or leave it out."
         )
     inference = replace(inference, penalties=_found_penalties(variables, listed, automatic))
     return Program(model, regulariser, assembled, variables.start, inference)
@@ -171,4 +171,4 @@ def _found_penalties(variables: Variables, constraints: list[Constraint], automa
             Penalty(np.flatnonzero(plain & ~levels), None),
             Penalty(np.flatnonzero(levels), np.ones(levels.sum())),
         ]
-    return [own for own in found if len(own.columns)]
+    return [penalty for penalty in found if len(penalty.columns)]

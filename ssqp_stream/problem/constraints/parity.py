@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import expit
 
 from ssqp_stream.arrays import Array, Matrix, canonical, dense
@@ -31,16 +32,27 @@ def _weighted_sum(model: LinearModel, rows: Rows, factors: Array | float) -> Arr
     return model._summed(factors * rows.weights / rows.weights.sum(), rows)
 
 
+def _mean_rows(model: LinearModel, groups: Groups) -> Matrix:
+    """A row for each group, whose product with x is its mean predictor. A wide model's are sparse."""
+    members = [model.conformed(group.rows) for group in groups.values()]
+    if not model.wide:
+        return np.array([_weighted_sum(model, rows, 1.0) for rows in members]).reshape(len(groups), model.size)
+    if not members:
+        return sp.csr_array((0, model.size))
+    shares = [canonical(rows.weights[None, :] / rows.weights.sum()) for rows in members]
+    means = [share @ canonical(model.design(rows.features)) for share, rows in zip(shares, members, strict=True)]
+    return canonical(sp.vstack(means))
+
+
 class MeanGaps(Affine):
     """The gaps between groups' mean predictors."""
 
     def __init__(self, model: LinearModel, groups: Groups, bound: float) -> None:
         self._counts = {label: group.count for label, group in groups.items()}
-        means = np.array([_weighted_sum(model, model.conformed(group.rows), 1.0) for group in groups.values()])
-        means = means.reshape(len(groups), model.size)
-        self._means: Matrix = canonical(means) if model.wide else means
-        gaps = _gaps(means)
-        super().__init__(canonical(gaps) if model.wide else gaps, np.full(len(gaps), -bound), np.full(len(gaps), bound))
+        self._means = _mean_rows(model, groups)
+        gaps = _gaps(np.eye(len(groups)))
+        matrix = canonical(canonical(gaps) @ self._means) if model.wide else _gaps(dense(self._means))
+        super().__init__(matrix, np.full(len(gaps), -bound), np.full(len(gaps), bound))
 
     def figures(self, x: Array) -> dict[str, Any]:
         means = zip(self._counts.items(), dense(self._means @ x).tolist(), strict=True)
@@ -74,7 +86,7 @@ class RateGaps(Affine):
 
     def linearised(self, x: Array, aim: float, share: float) -> "RateGaps":
         """Exact at x, and within `aim`. Its slopes move this `share` of the way to those at x."""
-        own = copy(self)
+        renewed = copy(self)
         predictors = [(rows, z + Logistic.offsets(rows)) for rows, z in self._predictors(x)]
         if share and predictors:
             width = _SMOOTHING * float(np.concatenate([z for _, z in predictors]).std()) or 1.0
@@ -84,15 +96,15 @@ class RateGaps(Affine):
                 _weighted_sum(self._model, rows, expit(z / h) * expit(-z / h) / h)
                 for (rows, z), h in zip(predictors, widths, strict=True)
             ]
-            own.matrix = (1 - share) * self.matrix + share * _gaps(np.array(slopes))
+            renewed.matrix = (1 - share) * self.matrix + share * _gaps(np.array(slopes))
         if predictors and not any(Logistic.offsets(rows).any() for rows, _ in predictors):
             # Scaling the model changes no prediction, so the slopes must leave it free to find its best scale.
             growth = sum(_weighted_sum(self._model, rows, z) for rows, z in predictors)
-            own.matrix = own.matrix - np.outer(own.matrix @ x, growth / (np.dot(growth, x) or 1.0))
-        centre = own.matrix @ x - _gaps(self.rates(x))
-        own.lower = centre - aim
-        own.upper = centre + aim
-        return own
+            renewed.matrix = renewed.matrix - np.outer(renewed.matrix @ x, growth / (np.dot(growth, x) or 1.0))
+        centre = renewed.matrix @ x - _gaps(self.rates(x))
+        renewed.lower = centre - aim
+        renewed.upper = centre + aim
+        return renewed
 
     def figures(self, x: Array) -> dict[str, Any]:
         groups = {

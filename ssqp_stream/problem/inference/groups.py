@@ -1,7 +1,7 @@
 """Groups of the source's own rows, and the few rows that stand for each in a constraint."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -15,6 +15,7 @@ MOST_GROUPS = 64
 # A stream keeps about this many values of a group's rows, and at least this many rows.
 _KEPT_VALUES = 1 << 19
 _LEAST_KEPT = 2048
+_LEAST_WEIGHT = 1e-100
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,9 @@ class Group:
         return self.parts[0] if len(self.parts) == 1 else Rows.join(self.parts)
 
     def faded(self, keep: float) -> "Group":
+        """A group that has long had no row keeps some weight, so that it still has a mean."""
+        if sum(part.weights.sum() for part in self.parts) * keep < _LEAST_WEIGHT:
+            return self
         return replace(self, parts=[part.reweighted(keep) for part in self.parts])
 
 
@@ -60,35 +64,57 @@ Seen = Mapping[str, Groups]
 def _mean(rows: Rows) -> Rows:
     shares = rows.weights / (weight := rows.weights.sum())
     if rows.sparse:
-        return Rows(canonical((shares @ rows.features)[None, :]), np.zeros(1), np.array([weight]))
+        return Rows(canonical(canonical(shares[None, :]) @ rows.features), np.zeros(1), np.array([weight]))
     # About one of the rows, so that a large offset costs no digits.
     return Rows(rows.features[:1] + shares @ (rows.features - rows.features[0]), np.zeros(1), np.array([weight]))
 
 
-def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
-    """The rows are finite, and have a label for each grouping."""
-    updated = dict(seen)
-    for index, grouping in enumerate(groupings if len(rows := rows.with_weight()) else ()):
+def check_count(grouping: Grouping, labels: Iterable[str]) -> None:
+    if len(set(map(grouping.identity, labels)) - {""}) > MOST_GROUPS:
+        raise InputError(f"The group {grouping.column!r} has over {MOST_GROUPS} values. Merge some, or choose another.")
+
+
+def grouped(groupings: Sequence[Grouping], rows: Rows) -> Seen:
+    """The rows are finite, and have a label for each grouping. A row whose label is empty is in no group."""
+    rows = rows.with_weight()
+    if not len(rows):
+        return {}
+    seen = {}
+    for index, grouping in enumerate(groupings):
         assert rows.groups is not None
-        groups = dict(seen.get(grouping.key, {}))
         labels, codes = np.unique(rows.groups[:, index], return_inverse=True)
-        spellings = {grouping.identity(label): label for label in (*labels.tolist()[::-1], *groups)}
-        if len(spellings.keys() - {""}) > MOST_GROUPS:
-            raise InputError(
-                f"The group {grouping.column!r} has over {MOST_GROUPS} values. Merge some, or choose another."
-            )
-        for code, label in enumerate(spellings[grouping.identity(own)] for own in labels.tolist()):
+        check_count(grouping, labels.tolist())
+        groups = {}
+        for code, label in enumerate(labels.tolist()):
             if label:
-                own = replace(rows, groups=None)[codes == code].contiguous()
-                before = groups.get(label, Group([], 0))
-                parts = (
-                    [_mean(Rows.join([*before.parts, _mean(own)]))]
-                    if grouping.needs == "mean"
-                    else [*before.parts, own]
-                )
-                groups[label] = Group(parts, before.count + len(own), before.sampled)
-        updated[grouping.key] = dict(sorted(groups.items()))
-    return updated
+                members = replace(rows, groups=None)[codes == code].contiguous()
+                groups[label] = Group([_mean(members) if grouping.needs == "mean" else members], len(members))
+        seen[grouping.key] = groups
+    return seen
+
+
+def merged_groups(earlier: Seen, later: Seen, groupings: Sequence[Grouping]) -> Seen:
+    """A group that is spelt in several ways keeps its first spelling."""
+    seen = dict(earlier)
+    for grouping in groupings:
+        if grouping.key not in later:
+            continue
+        groups = dict(earlier.get(grouping.key, {}))
+        spellings = {grouping.identity(label): label for label in groups}
+        for spelling, group in later[grouping.key].items():
+            label = spellings.setdefault(grouping.identity(spelling), spelling)
+            before = groups.get(label, Group([], 0))
+            parts = [*before.parts, *group.parts]
+            if grouping.needs == "mean":
+                parts = [_mean(Rows.join(parts))]
+            groups[label] = Group(parts, before.count + group.count, before.sampled or group.sampled)
+        check_count(grouping, groups)
+        seen[grouping.key] = dict(sorted(groups.items()))
+    return seen
+
+
+def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
+    return merged_groups(seen, grouped(groupings, rows), groupings)
 
 
 def bounded(group: Group, quadratic: bool) -> Group:
@@ -120,9 +146,13 @@ def _same_moments(rows: Rows) -> Rows:
 
 def check_groups(seen: Seen, groupings: Sequence[Grouping]) -> None:
     """Of a whole table. A constraint that holds only because it has no rows would be a false comfort."""
-    for own in groupings:
-        if len(seen.get(own.key, ())) < (1 if own.column is None else 2):
-            groups = "no row" if own.column is None else f"fewer than two values of {own.column!r} in the rows"
+    for grouping in groupings:
+        count = len(seen.get(grouping.key, ()))
+        where = f" where {grouping.where}" if grouping.where else ""
+        if grouping.column is None and not count:
+            raise InputError(f"A constraint finds no row{where}. Check it against the data.")
+        if grouping.column is not None and count < 2:
             raise InputError(
-                f"A constraint finds {groups}{f' where {own.where}' if own.where else ''}. Check it against the data."
+                f"A constraint finds fewer than two values of {grouping.column!r} in the rows{where}."
+                " Check it against the data."
             )

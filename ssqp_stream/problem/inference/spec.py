@@ -24,7 +24,7 @@ class Penalty:
 
 @dataclass(frozen=True)
 class Inference:
-    """Any of these needs the model's whole Hessian, apart from groups in a solve."""
+    """Any of these but groups needs the model's whole Hessian."""
 
     standard_errors: bool = False
     automatic_l2: bool = False
@@ -35,19 +35,10 @@ class Inference:
     class_weights: tuple[float, float] | None = None
 
     @property
-    def needs_hessian(self) -> bool:
-        return self.standard_errors or self.automatic_l2 or bool(self.curves)
-
-    @property
-    def asked(self) -> str | None:
-        """The first of these, as the user wrote it."""
-        asked = {
-            "standard_errors": self.standard_errors,
-            "splines": self.curves,
-            'l2 = "auto"': self.automatic_l2,
-            "A constraint on groups": self.grouped,
-        }
-        return next((name for name, given in asked.items() if given), None)
+    def needs_hessian(self) -> str | None:
+        """The first setting that does, as the user wrote it."""
+        settings = {"standard_errors": self.standard_errors, "splines": self.curves, 'l2 = "auto"': self.automatic_l2}
+        return next((name for name, given in settings.items() if given), None)
 
     def as_counted(self, rows: Rows) -> Rows:
         """Without the classes' weights, which belong to the loss and not to a group's rates."""

@@ -21,7 +21,7 @@ from ssqp_stream.runtime.tasks.rereading import RereadingWorker
 from ssqp_stream.runtime.tasks.shards import ShardedDataset, ShardWorker, memory_budget
 from ssqp_stream.solvers.batch.loop import BatchLoop, SolveState
 from ssqp_stream.solvers.reporting import batch_result
-from ssqp_stream.solvers.select import stream_method, sweeps_only
+from ssqp_stream.solvers.select import resampling_method, sweeps_only
 from ssqp_stream.solvers.settings import Settings
 
 
@@ -45,7 +45,7 @@ class SolveTask(Task):
         if not prepared.source.finite:
             raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
         if job.solver.method in ("ssqp", "skip"):
-            stream_method(prepared.program, job.solver)
+            resampling_method(prepared.program, job.solver)
         self.source = prepared.source
         self.columns = prepared.schema.columns
         self.lanes = prepared.source.split(job.run.workers)

@@ -22,8 +22,8 @@ from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import BaseWorker, ReadReport, ReadRequest
-from ssqp_stream.solvers.online.switching import grown
-from ssqp_stream.solvers.select import stream_method
+from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.settings import Settings
 
 
@@ -45,11 +45,13 @@ class NamingWorker(BaseWorker):
         schema = schema.with_vocabulary(None)
         super().__init__(schema, keep_dead_letters, lanes)
         assert schema.vocabulary is not None
-        self._index, self._vocabulary = index, schema.vocabulary
+        self._index = index
+        self._vocabulary = schema.vocabulary
 
     def work(self, request: ReadRequest) -> tuple[ReadReport, NamedRows]:
         self._seek(request.cursors)
-        blocks, fixed = [block for block in self._blocks(request) if len(block)], len(self._vocabulary.fixed)
+        blocks = [block for block in self._blocks(request) if len(block)]
+        fixed = len(self._vocabulary.fixed)
         used = np.zeros(len(self._vocabulary), bool)
         for block in blocks:
             used[block.features.indices] = True
@@ -59,10 +61,11 @@ class NamingWorker(BaseWorker):
 
 def renumbered(parts: Sequence[NamedRows], vocabulary: Vocabulary) -> dict[int, list[Rows]]:
     """Each worker's rows in the columns of this vocabulary, which learns the new terms."""
-    found, rows = [vocabulary.adopt(part.names, part.owners) for part in parts], {}
-    for part, own in zip(parts, found, strict=True):
+    found = [vocabulary.adopt(part.names, part.owners) for part in parts]
+    rows = {}
+    for part, places in zip(parts, found, strict=True):
         table = np.arange(max(len(vocabulary.fixed), part.columns.max(initial=0) + 1), dtype=np.int32)
-        table[part.columns] = own
+        table[part.columns] = places
         rows[part.worker] = [
             block.with_features(
                 canonical(
@@ -78,21 +81,27 @@ class GrowingSolver(StreamSolver):
     """Owns the vocabulary, and does the workers' sums itself, since only it knows each term's column."""
 
     def __init__(
-        self, recipe: Recipe, schema: FeatureSchema, program: Program, settings: Settings,
-        scheduler: Callable[[Pool], ReadScheduler], snapshot: Any, pool: Pool,
-    ) -> None:  # fmt: skip
+        self,
+        recipe: Recipe,
+        schema: FeatureSchema,
+        program: Program,
+        settings: Settings,
+        scheduler: Callable[[Pool], ReadScheduler],
+        snapshot: Any,
+        pool: Pool,
+    ) -> None:
         assert schema.vocabulary is not None
+        saved = snapshot and snapshot.get("vocabulary")
+        before = len(schema.fixed_names) + (len(saved["owners"]) if saved else 0)
         # The driver's is the longer if a constraint has just named new terms, and the snapshot's otherwise.
-        saved, before = snapshot and snapshot.get("vocabulary"), len(schema.fixed_names)
-        before += len(saved["owners"]) if saved else 0
-        self._recipe, self._schema = (
-            recipe,
-            schema.with_vocabulary(saved if saved and before > len(schema.names) else schema.vocabulary.saved()),
-        )
+        longer = saved if saved and before > len(schema.names) else schema.vocabulary.saved()
+        self._recipe = recipe
+        self._schema = schema.with_vocabulary(longer)
         if len(self._schema.names) + recipe.spec.intercept != len(program.start):
             program = self._widened(program)
-        snapshot = snapshot and snapshot | {"state": grown(snapshot["state"], before, program, settings)}
-        super().__init__(program, self._schema.names, settings, schema.key is not None, scheduler, snapshot, pool)
+        keyed = schema.key is not None
+        change = ColumnChange.keeping(before)
+        super().__init__(program, self._schema.names, settings, keyed, scheduler, snapshot, pool, change)
 
     def _widened(self, earlier: Program) -> Program:
         variables, program = self._recipe.program(self._schema)
@@ -105,14 +114,14 @@ class GrowingSolver(StreamSolver):
     def _round(self, timeout: float) -> bool:
         vocabulary = self._schema.vocabulary
         assert vocabulary is not None
-        before, rows = len(vocabulary), renumbered(self._gather(timeout, self._driver.plan.rows), vocabulary)
+        before = len(vocabulary)
+        rows = renumbered(self._gather(timeout, self._stream.plan.rows), vocabulary)
         if len(vocabulary) > before:
-            program, settings = self._widened(self.method.program), self.method.settings
-            state = grown(self.method.saved(), before, program, settings)
-            self._use(stream_method(program, settings, state))
-            self._driver.resume(state, same_problem=True)
+            self._use(self._stream.changed(self._widened(self.method.program), self.method.settings))
         model = self.method.program.objective
         assert isinstance(model, LinearModel)
-        return self._driver.round(
-            lambda plan: [plan.report(model, worker, map(model.conformed, own)) for worker, own in rows.items()]
-        )
+
+        def reports(plan: Plan) -> list[Report]:
+            return [plan.report(model, worker, map(model.conformed, blocks)) for worker, blocks in rows.items()]
+
+        return self._stream.round(reports)

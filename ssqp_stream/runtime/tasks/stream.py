@@ -25,8 +25,8 @@ from ssqp_stream.runtime.tasks.editable import EditableTask
 from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
-from ssqp_stream.solvers.online.rearranging import ColumnChange, carried_to_columns
-from ssqp_stream.solvers.online.stream import RoundDriver
+from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.select import models_exactly, stream_method, sweeps_only
 
 # Lanes for a one-pass fit that depends on the order of the rows: reading a file at many places at once
@@ -40,6 +40,18 @@ _SAVED_SHARE = 1 / 16
 _PREDICTED_VALUES = 1 << 21
 
 
+def _searched_size(prepared: Prepared) -> float | None:
+    """The size of a source of files, if the model is to have only the levels that were found there beforehand."""
+    schema = prepared.schema
+    if schema.vocabulary is None or schema.unknown == "learn" or not prepared.source.repeatable:
+        return None
+    try:
+        return sum(lane.size or 0.0 for lane in prepared.source.split(1))
+    except InputError:
+        # The files that were read have since been removed.
+        return 0.0
+
+
 class StreamTask(EditableTask):
     """A job that learns each row once. Its constraints may change while it runs."""
 
@@ -49,7 +61,7 @@ class StreamTask(EditableTask):
         if saved:
             ledger = saved["solver"]["ledger"]
             vocabulary = saved["solver"].get("vocabulary")
-            # Files that were added after a finished run have not been searched for levels.
+            # Rows that were added after a finished run have not been searched for levels.
             learning = described.get("learning") or len(ledger.ended) == len(ledger.cursors)
             described = described | {
                 "vocabulary": vocabulary,
@@ -58,9 +70,13 @@ class StreamTask(EditableTask):
                 "cursors": ledger.cursors,
             }
         prepared = prepare(job, problem, saved and described)
+        self._searched = _searched_size(prepared)
+        if saved and self._searched != described.get("searched"):
+            # Nor have files that were added after an interrupted one.
+            prepared = replace(prepared, schema=replace(prepared.schema, unknown="learn"))
         # Settings that do not fit together are refused here, before an engine starts.
         self._keyed = prepared.schema.key is not None
-        RoundDriver(stream_method(prepared.program, job.solver, keyed=self._keyed))
+        stream_method(prepared.program, job.solver, self._keyed)
         self.workers = job.run.workers if self._keyed else None
         self._prepared = prepared
         self._edits = self._resumed_edits(prepared, described)
@@ -83,7 +99,8 @@ class StreamTask(EditableTask):
 
     def _rearranged(self, snapshot: Any, change: ColumnChange) -> Any:
         vocabulary = self._prepared.schema.vocabulary
-        state = carried_to_columns(snapshot["state"], change, self._prepared.program)
+        stream = Stream.resumed(snapshot, self._prepared.program, self.job.solver, change, same_problem=False)
+        state = stream.method.saved()
         return snapshot | {"state": state, "vocabulary": vocabulary.saved() if vocabulary and self._growing else None}
 
     def _resumed_edits(self, prepared: Prepared, described: Mapping[str, Any]) -> ConstraintEdits:
@@ -155,6 +172,7 @@ class StreamTask(EditableTask):
             "sample": sample,
             **self._edits.saved(),
             "problem": self._problem,
+            "searched": self._searched,
             "learning": self._prepared.schema.unknown == "learn",
         }
 

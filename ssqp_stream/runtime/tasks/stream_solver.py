@@ -8,16 +8,21 @@ from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, Update
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
-from ssqp_stream.solvers.online.method import HandOver, Plan, StreamMethod
-from ssqp_stream.solvers.online.stream import RoundDriver
+from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.solvers.online.method import HandOver, Plan
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.reporting import stream_result
-from ssqp_stream.solvers.select import carried_over, stream_method
+from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
 
 # On a live source with a backlog, rounds grow up to this many times their planned size.
 _MOST_CATCH_UP = 64
 # A solver that learns the rows itself holds all of a round's.
 _MOST_HANDED_OVER = 1 << 16
+
+
+def _signature(program: Program) -> list[list[Any]]:
+    return [[member.name, len(member.lower)] for member in program.constraints.members]
 
 
 class StreamSolver(RoundSolver):
@@ -32,31 +37,34 @@ class StreamSolver(RoundSolver):
         scheduler: Callable[[Pool], ReadScheduler],
         snapshot: Any,
         pool: Pool,
+        change: ColumnChange | None = None,
     ) -> None:
         super().__init__(scheduler(pool))
-        state = snapshot and carried_over(program, settings, snapshot["state"])
         self._names = names
         self._catch_up = 1
-        self._unpublished = False
-        self._use(stream_method(program, settings, state, keyed))
         if snapshot:
-            self._driver.resume(state, snapshot["constraints"] == self._signature())
-            self._unpublished = self.method.state.tally.used > 0
+            same_problem = snapshot["constraints"] == _signature(program)
+            self._use(Stream.resumed(snapshot, program, settings, change, same_problem))
+        else:
+            self._use(Stream(stream_method(program, settings, keyed)))
+        self._unpublished = self.method.state.tally.used > 0
 
-    def _use(self, method: StreamMethod[Any]) -> None:
-        self.method = method
-        self._driver = RoundDriver(method)
-        method.spread, method.workers = self._spread, self.scheduler.pool.size
+    def _use(self, stream: Stream) -> None:
+        self._stream = stream
+        self.method = stream.method
+        self.method.spread = self._spread
+        self.method.workers = self.scheduler.pool.size
 
     def _spread(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        done = self.scheduler.pool.map("apply", {worker: (function, *own) for worker, own in enumerate(calls)})
+        done = self.scheduler.pool.map("apply", {worker: (function, *call) for worker, call in enumerate(calls)})
         return [done[worker] for worker in range(len(calls))]
 
-    def _signature(self) -> list[list[Any]]:
-        return [[member.name, len(member.lower)] for member in self.method.program.constraints.members]
-
     def snapshot(self) -> dict[str, Any]:
-        return {"state": self.method.saved(), "ledger": self.scheduler.ledger, "constraints": self._signature()}
+        return {
+            "state": self.method.saved(),
+            "ledger": self.scheduler.ledger,
+            "constraints": _signature(self.method.program),
+        }
 
     def advance(self, seconds: float, every: bool) -> Update:
         if self._unpublished:
@@ -70,13 +78,13 @@ class StreamSolver(RoundSolver):
         return self.method.state.tally.used, self.method.state.tally.rejected
 
     def _round(self, timeout: float) -> bool:
-        return self._driver.round(lambda plan: self._gather(timeout, plan.rows, plan))
+        return self._stream.round(lambda plan: self._gather(timeout, plan.rows, plan))
 
     def _gather(self, timeout: float, rows: int, *arguments: Plan) -> list[Any]:
         combine = self.method.combine if arguments else list
         if reports := self.scheduler.round(rows * self._catch_up, timeout, *arguments, combine=combine):
             behind = self.scheduler.backlog and not self.method.settings.scheduled
-            if isinstance(self._driver.plan, HandOver) and rows * self._catch_up >= _MOST_HANDED_OVER:
+            if isinstance(self._stream.plan, HandOver) and rows * self._catch_up >= _MOST_HANDED_OVER:
                 behind = False
             self._catch_up = min(2 * self._catch_up, _MOST_CATCH_UP) if behind else max(1, self._catch_up // 2)
         return reports
@@ -84,8 +92,8 @@ class StreamSolver(RoundSolver):
     def finish(self) -> Result:
         if self.scheduler.ended and (self.scheduler.max_delay is None or self.scheduler.ledger.rejects.count):
             self.scheduler.check_rejects(self.method.state.tally.used, final=True)
-        self._driver.polish()
+        self._stream.polish()
         return super().finish()
 
     def _result(self, status: str) -> Result:
-        return self.scheduler.added_to(stream_result(self.method, self._names, status))
+        return self.scheduler.added_to(stream_result(self._stream, self._names, status))

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,14 +22,14 @@ from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.batch.diagnosis import has_kink
 from ssqp_stream.solvers.batch.extrapolation import Trail
 from ssqp_stream.solvers.batch.quadratic import moved_pass
+from ssqp_stream.solvers.batch.select import choose_epochs
 from ssqp_stream.solvers.batch.subsampled_newton import misses_curvature
 from ssqp_stream.solvers.kkt import EPSILON, Certificate
-from ssqp_stream.solvers.select import choose_epochs
 from ssqp_stream.solvers.separation import free_to_grow
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal, SmoothFunction, project_feasible
-from ssqp_stream.solvers.statistics.moments import Moments
-from ssqp_stream.solvers.statistics.solve import Revisions, table_moments
+from ssqp_stream.solvers.statistics.kinds import statistics_of
+from ssqp_stream.solvers.statistics.solve import Revisions, SolveFit
 
 _GUESS_ROWS = 4096
 _OFFSET_ROWS = 256
@@ -152,7 +152,7 @@ class BatchLoop:
 
     def _revise(self) -> None:
         """Go on from this point with whatever program the rows now suggest. No pass is needed for that."""
-        while self.reason in ("", "optimal", "separable") and self.program.inference.asked:
+        while self.reason in ("", "optimal", "separable") and statistics_of(self.program):
             x = self._sqp.point.x
             residual = self.current.residual
             summed = self._sweep(x).expansion
@@ -177,11 +177,18 @@ class BatchLoop:
         blocks = (block for block in self.program.constraints.blocks if isinstance(block, RateGaps))
         return all(block.gap(self.current.point.x) <= block.bound for block in blocks)
 
-    @cached_property
-    def moments(self) -> Moments:
-        """Of the rows at the answer, by one more pass."""
-        return table_moments(
-            self.program, self.table, self.point.x, self.program.inference.standard_errors, self.tally.used
+    def fit(self) -> SolveFit:
+        """The present point, for statistics to be made of."""
+        return SolveFit(
+            self.program,
+            self.point,
+            rows=self.tally.used,
+            remembered=self.tally.used,
+            final=True,
+            converged=self.status == "optimal",
+            table=self.table,
+            total_weight=self.tally.weight,
+            summed=self.expansion,
         )
 
     def saved(self) -> SolveState:

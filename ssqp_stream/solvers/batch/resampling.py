@@ -7,8 +7,8 @@ from typing import Any
 from ssqp_stream.problem.objective import PassResult, Sampling
 from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.batch.strategy import BULK_ROWS
-from ssqp_stream.solvers.online.in_memory import Learner
 from ssqp_stream.solvers.online.method import StreamMethod
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 
@@ -24,7 +24,7 @@ class Resampling:
         self.settings = settings
         self.gradients = 0
         self._spent = 0
-        self._learner = Learner(method)
+        self._stream = Stream(method)
         self._solves = 0
         self.name = method.name
 
@@ -36,11 +36,11 @@ class Resampling:
         goal = self.gradients + max(1, min(max(used, self.gradients), self.settings.max_passes * used - self.gradients))
         while self.gradients < goal:
             count = min(BULK_ROWS, goal - self.gradients)
-            self._learner.feed(self.table.draw(count, [self.settings.seed, self.gradients]))
+            self._stream.feed(self.table.draw(count, [self.settings.seed, self.gradients]))
             self.gradients += count
-        state = self._learner.progress()
+        state = self._stream.progress()
         before = self._solves
-        model = self._learner.method.published()
+        model = self._stream.method.published()
         spent = state.tally.used + state.tally.probes
         # The stream has taken the count, and the solve reports it.
         sqp.program.objective.spent = sqp.program.objective.spent + spent - self._spent

@@ -18,6 +18,7 @@ from ssqp_stream.kernels.tracking.layout import (
 )
 from ssqp_stream.problem.factored import FactoredHessian, factored
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.solvers.online.columns import ColumnChange
 
 
 def intercept_first(x: Array, intercept: bool, filler: float = 0.0) -> Array:
@@ -53,21 +54,42 @@ def reshaped(banks: Bank, size: int, filters: int) -> Bank:
     """With further columns, which no row so far had, and with Kalman filters added or removed."""
     before = banks.factor.shape[1]
     made = blank(len(banks.factor), size, filters)
-    for own, given in zip(made[1:4], banks[1:4], strict=True):
-        own[:, : given.shape[1], :before], own[:, : given.shape[1], -1] = given[..., :-1], given[..., -1]
+    for wider, given in zip(made[1:4], banks[1:4], strict=True):
+        wider[:, : given.shape[1], :before] = given[..., :-1]
+        wider[:, : given.shape[1], -1] = given[..., -1]
     made.scalars[:, :SHARES] = banks.scalars[:, :SHARES]
     diagonal = np.arange(size)
     precision = made.columns[:, None, PRECISION, :size]
     made.covariances[..., diagonal, diagonal] = np.where(precision > 0, PRIOR * precision, 1.0)
     made.covariances[..., 0, 0] *= made.factor[:, None, 0, 0] != 0
     if banks.covariances.shape[1] == filters:
-        made.scalars[:], made.estimates[..., :before] = banks.scalars, banks.estimates
+        made.scalars[:] = banks.scalars
+        made.estimates[..., :before] = banks.estimates
         made.covariances[..., :before, :before] = banks.covariances
     else:
         made.estimates[..., :before] = banks.estimates[:, :1]
         # The new filters must earn their shares.
         made.scalars[:, SHARES] = 1.0
         made.scalars[:, SHARES + 1 :] = 0.0
+    return made
+
+
+def on_columns(banks: Bank, change: ColumnChange) -> Bank:
+    """Each model's plain filter, on columns that are not just the old ones and more."""
+    intercept = change.intercept
+    made = blank(len(banks.factor), len(change.origins) + 1, 0)
+    for model in range(len(banks.factor)):
+        weight = float(banks.scalars[model, layout.WEIGHT])
+        if not weight:
+            continue
+        x = intercept_last(banks.columns[model, MODEL, :-1], intercept)
+        x = change.without_dropped(x, banks.columns[model, MEAN, 1:-1])
+        summed = change.quadratic(mean_loss(banks, model, x, intercept) * weight)
+        for whole, part in zip(made, of_expansion(summed, change.vector(x), intercept, 0), strict=True):
+            whole[model] = part[0]
+    made.scalars[:, :SHARES] = banks.scalars[:, :SHARES]
+    made.columns[:, : banks.columns.shape[1], -1] = banks.columns[..., -1]
+    made.first[:] = change.along_last_axis(banks.first, 1, change.fillers)
     return made
 
 

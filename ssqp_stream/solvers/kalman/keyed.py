@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import repeat
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.kernels.tracking.layout import INFEASIBLE, RECENT_LOSS, ROWS, Bank
+from ssqp_stream.kernels.tracking.layout import INFEASIBLE, MODEL, RECENT_LOSS, ROWS, Bank
 from ssqp_stream.problem.constraints.base import FEASIBLE, Affine, Block, Box
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import finite
@@ -19,6 +20,7 @@ from ssqp_stream.solvers.kalman import banks
 from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, findings
 from ssqp_stream.solvers.kalman.models import KeyedModels
 from ssqp_stream.solvers.kalman.tracker import learn_apart
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import HandOver, Plan
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -40,6 +42,25 @@ class KeyedState(TrackingState):
     keys: list[str] = field(default_factory=list)
     models: Array = field(default_factory=lambda: np.empty((0, 0)))  # (keys, size), each feasible
 
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        filters = Bank(*self.banks).covariances.shape[1]
+        most = _most_keys(model.width + 1, filters)
+        if len(self.keys) > most:
+            raise InputError(
+                f"New levels or features give the model {model.width:,} columns, and its {len(self.keys):,} keys would"
+                f" then pass the limit of 2 GiB, which allows {most:,}. List the levels in [model] levels, or divide"
+                " the keys among several jobs."
+            )
+        state = super().moved(change, model)
+        if change.only_appends:
+            return state
+        blends = Bank(*state.banks).columns[:, MODEL, :-1]
+        return replace(state, models=banks.intercept_last(blends, model.intercept))
+
+
+def _most_keys(size: int, filters: int) -> int:
+    return min(MOST_KEYS, _MOST_BYTES // sum(part.nbytes for part in banks.blank(1, size, filters)))
+
 
 class KeyedTracking(Tracking):
     """Each key learns as if its rows were the whole stream."""
@@ -53,10 +74,6 @@ class KeyedTracking(Tracking):
         self.state = KeyedState(first, first, banks=self._blank(0), models=np.empty((0, len(first.x))))
         self._places: dict[str, int] = {}
         self._room = self.banks
-
-    @property
-    def _reason(self) -> str:
-        return "[model] key"
 
     def restore(self, state: TrackingState) -> None:
         assert isinstance(state, KeyedState)
@@ -81,7 +98,7 @@ class KeyedTracking(Tracking):
         for row in np.flatnonzero(owners < 0).tolist():
             owners[row] = places.setdefault(labels[row], len(places))
         if (count := len(places)) > before:
-            most = min(MOST_KEYS, _MOST_BYTES // sum(part.nbytes for part in self._blank(1)))
+            most = _most_keys(self.tracker.size, self.tracker.filters)
             if count > most:
                 raise InputError(
                     f"[model] key has over {most:,} values, which is the limit for a model of this size. Check the"
@@ -90,8 +107,8 @@ class KeyedTracking(Tracking):
             if count > len(self._room.scalars):
                 # With room to spare, so that a new key does not copy all the others.
                 self._room = self._blank(min(most, count + count // 4))
-                for own, given in zip(self._room, self.banks, strict=True):
-                    own[:before] = given
+                for room, given in zip(self._room, self.banks, strict=True):
+                    room[:before] = given
             self.state.banks = Bank(*(part[:count] for part in self._room))
             self.state.keys = list(places)
         return owners
@@ -109,20 +126,20 @@ class KeyedTracking(Tracking):
             self.tracker.learn(self.banks, block, owners)
         else:
             cuts = np.searchsorted(firsts, np.linspace(0, len(block), self.workers + 1)[1:-1])
-            self._learn_on_workers(block, owners, [own for own in np.split(touched, cuts) if len(own)])
+            self._learn_on_workers(block, owners, [share for share in np.split(touched, cuts) if len(share)])
         self._finish(touched)
 
     def _learn_on_workers(self, block: Array, owners: Array, shares: Sequence[Array]) -> None:
         assert self.spread is not None
         tracker = self.tracker
         calls = []
-        for own in shares:
-            part = slice(*np.searchsorted(owners, [own[0], own[-1] + 1]))
-            state = banks.selected(self.banks, own)
-            calls.append((tracker.loss, tracker.setup, state, block[part], np.searchsorted(own, owners[part])))
-        for own, (learnt, sums) in zip(shares, self.spread(learn_apart, calls), strict=True):
+        for share in shares:
+            part = slice(*np.searchsorted(owners, [share[0], share[-1] + 1]))
+            state = banks.selected(self.banks, share)
+            calls.append((tracker.loss, tracker.setup, state, block[part], np.searchsorted(share, owners[part])))
+        for share, (learnt, sums) in zip(shares, self.spread(learn_apart, calls), strict=True):
             for whole, given in zip(self.banks, learnt, strict=True):
-                whole[own] = given
+                whole[share] = given
             tracker.scratch.sums[:] += sums
 
     def _finish(self, touched: Array) -> None:
@@ -178,5 +195,8 @@ class KeyedTracking(Tracking):
         found = {"keys": len(models), "models": models, "shown": models.at(np.concatenate(shown))}
         if state.keys:
             entries = [self._entry(member) for member in self.program.constraints.members]
-            found |= {"constraints": entries, "max_violation": max((own["violation"] for own in entries), default=0.0)}
+            found |= {
+                "constraints": entries,
+                "max_violation": max((entry["violation"] for entry in entries), default=0.0),
+            }
         return found

@@ -7,12 +7,11 @@ is feasible, since the constraints are convex.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense, padded
-from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.blend import published_shares
 from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank
@@ -25,6 +24,7 @@ from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
 from ssqp_stream.solvers.kalman.tracker import FEATURES, NOISES, TARGET, TIME, WEIGHT, Tracker
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
@@ -38,34 +38,27 @@ _ROUND_VALUES = 1 << 24
 # Curved constraints' tangents are renewed after this many rows, or this share of the rows known to be remembered.
 _TANGENT_ROWS = 64
 _TANGENT_SHARE = 0.05
+# A statistic forgets a row by at most this many horizons at a time, as the kernels do over a pause.
+_MOST_HORIZONS = 30.0
+# The model is that of all the rows while their filter has this share in the blend.
+_STEADY_SHARE = 0.5
 
 
 @dataclass
 class TrackingState(Progress):
     """The kernels' arrays, which a round changes in place."""
 
-    widens_itself = True
+    any_width = True
 
     banks: Sequence[Array] = ()
     anchor: Array | None = None  # where the curved constraints were linearised
     renewal: int = 1  # the row at which they next are
 
-
-def untrackable(program: Program, settings: Settings) -> str | None:
-    """Why this method cannot serve, if it cannot."""
-    model = program.objective
-    if not isinstance(model, LinearModel):
-        return "needs a [model], and this is your own objective. Give memory a number of rows."
-    if asked := program.inference.asked:
-        return f"cannot go with {asked[0].lower()}{asked[1:]}. Use one model, whose memory is a number of rows."
-    if settings.method != "auto" or settings.scheduled or settings.gamma:
-        return "has its own method. Leave out method, gamma, L, mu, step_size and precondition."
-    if model.first_order or model.width > MOST_COLUMNS:
-        return (
-            f"keeps a covariance, so it takes at most {MOST_COLUMNS:,} columns, and no text, hash or interactions."
-            " Use fewer, or one model whose memory is a number of rows."
-        )
-    return None
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        """`restore` makes room for columns that are only appended. Otherwise Kalman filters start again."""
+        if change.only_appends:
+            return self._with_rows_moved(change)
+        return replace(super().moved(change, model), banks=banks.on_columns(Bank(*self.banks), change), anchor=None)
 
 
 class Tracking(StreamMethod[TrackingState]):
@@ -75,19 +68,12 @@ class Tracking(StreamMethod[TrackingState]):
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
-        if obstacle := untrackable(program, settings):
-            raise InputError(f"{self._reason} {obstacle}")
         assert isinstance(program.objective, LinearModel)
         self._model = program.objective
         first = Iterate.first(program)
-        # Whether the kernels' QP is the whole problem's.
-        self.compiled = program.constraints.affine and not program.regulariser.l1.any()
+        self.compiled = _is_compiled(program)
         self.tracker = Tracker.of(program, settings, None)
         self.state = TrackingState(first, first, banks=self._blank(1))
-
-    @property
-    def _reason(self) -> str:
-        return f'memory = "{self.settings.memory}"' if isinstance(self.settings.memory, str) else "Learning row by row"
 
     @property
     def banks(self) -> Bank:
@@ -110,24 +96,58 @@ class Tracking(StreamMethod[TrackingState]):
     def restore(self, state: TrackingState) -> None:
         before = Bank(*state.banks)
         anchor = None if state.anchor is None else self._model.padded_point(state.anchor)
-        own = banks.reshaped(before, self.tracker.size, self.tracker.filters)
+        resized = banks.reshaped(before, self.tracker.size, self.tracker.filters)
         if not self.settings.memory_seconds:
-            own.scalars[:, layout.CLOCK] = np.nan
-        self.state = replace(state, banks=own, anchor=anchor)
+            resized.scalars[:, layout.CLOCK] = np.nan
+        self.state = replace(state, banks=resized, anchor=anchor)
         self.tracker = Tracker.of(self.program, self.settings, anchor)
-        if own.estimates.shape != before.estimates.shape:
+        if resized.estimates.shape != before.estimates.shape:
             self.reconstrain()
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
-        own = banks.of_expansion(expansion, self.state.model.x, self._model.intercept, tally.used)
-        own.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / _delta_over_residual(self._model.loss)
-        self.state.banks = banks.reshaped(own, self.tracker.size, self.tracker.filters)
+        plain = banks.of_expansion(expansion, self.state.model.x, self._model.intercept, tally.used)
+        plain.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / _delta_over_residual(self._model.loss)
+        self.state.banks = banks.reshaped(plain, self.tracker.size, self.tracker.filters)
         self.state.tally = tally
         self.state.rounds = 1
 
     def expansion(self) -> QuadraticModel | None:
         weight = float(self.banks.scalars[0, layout.WEIGHT]) if len(self.banks.scalars) else 0.0
         return banks.mean_loss(self.banks, 0, self.state.model.x, self._model.intercept) * weight if weight else None
+
+    def retarget(self, program: Program) -> None:
+        super().retarget(program)
+        self.compiled = _is_compiled(program)
+        self._replace_tracker()
+
+    def refit(self, program: Program) -> None:
+        self.retarget(program)
+        self._constrain_all()
+        self._publish()
+
+    def _replace_tracker(self) -> None:
+        earlier = self.tracker
+        self.tracker = Tracker.of(self.program, self.settings, self.state.anchor)
+        self.tracker.scratch.sums[:] = earlier.scratch.sums
+
+    def fading(self, rows: Rows) -> tuple[float, Rows]:
+        seconds = self.settings.memory_seconds
+        if not seconds or rows.times is None:
+            return super().fading(rows)
+        clock = self.banks.scalars[0, layout.CLOCK] if self.banks.scalars[0, ROWS] else np.nan
+        now = np.fmax(clock, rows.times.max())
+        horizons = np.nan_to_num((now - np.append(rows.times, clock)) / seconds)
+        kept = np.exp(-np.minimum(horizons, _MOST_HORIZONS))
+        return float(kept[-1]), rows.reweighted(kept[:-1])
+
+    def remembered_rows(self) -> float:
+        tally = self.state.tally
+        if not self.settings.memory_seconds or not tally.weight:
+            return super().remembered_rows()
+        return min(tally.used, tally.used * float(self.banks.scalars[0, layout.WEIGHT]) / tally.weight)
+
+    def is_drifting(self) -> bool:
+        return bool(_published(self.banks.scalars[0])[0] < _STEADY_SHARE)
 
     def plan(self) -> Plan:
         rows = min(_ROUND_ROWS, _ROUND_VALUES // self.tracker.size**2, (self.settings.memory_rows or np.inf) / 4)
@@ -136,7 +156,8 @@ class Tracking(StreamMethod[TrackingState]):
 
     def _packed(self, rows: Rows) -> Array:
         block = np.empty((len(rows), FEATURES + self._model.width))
-        block[:, WEIGHT], block[:, TARGET] = rows.weights, rows.target
+        block[:, WEIGHT] = rows.weights
+        block[:, TARGET] = rows.target
         block[:, TIME] = 0.0 if rows.times is None else rows.times
         block[:, FEATURES:] = dense(padded(rows.features, self._model.width))
         return block
@@ -169,9 +190,7 @@ class Tracking(StreamMethod[TrackingState]):
         if self.program.constraints.affine or rows < state.renewal:
             return
         state.anchor = self._finished(0).x
-        earlier = self.tracker
-        self.tracker = Tracker.of(self.program, self.settings, state.anchor)
-        self.tracker.scratch.sums[:] = earlier.scratch.sums
+        self._replace_tracker()
         remembered = min(rows, self.settings.memory_rows or 0) if self.settings.memory else rows
         state.renewal = rows + max(min(rows, _TANGENT_ROWS), int(_TANGENT_SHARE * remembered))
 
@@ -200,9 +219,9 @@ class Tracking(StreamMethod[TrackingState]):
         count = self.program.constraints.count
         shares = _published(self.banks.scalars[0])
         shares[0] /= self.banks.scalars[0, layout.WEIGHT] or 1.0
-        own = shares @ self.tracker.scratch.multipliers
-        own[0] = own[size + count :].sum()
-        return np.append(own[size : size + count], banks.intercept_last(own[:size], self._model.intercept))
+        blended = shares @ self.tracker.scratch.multipliers
+        blended[0] = blended[size + count :].sum()
+        return np.append(blended[size : size + count], banks.intercept_last(blended[:size], self._model.intercept))
 
     def _current(self) -> Iterate:
         x = self.program.constraints.clip(self._blends(0))
@@ -252,6 +271,11 @@ class Tracking(StreamMethod[TrackingState]):
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
         return findings(self._model.loss, self.banks.scalars[0])
+
+
+def _is_compiled(program: Program) -> bool:
+    """Whether the kernels' QP is the whole problem's."""
+    return program.constraints.affine and not program.regulariser.l1.any()
 
 
 def _published(scalars: Array) -> Array:

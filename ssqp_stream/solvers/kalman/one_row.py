@@ -12,7 +12,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import GOLDEN
 from ssqp_stream.solvers.kalman.method import Tracking
 from ssqp_stream.solvers.kalman.tracker import FEATURES, TARGET, WEIGHT
-from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.stream import Stream
 
 # The monitor is given this many rows at a time.
 _PICKED_ROWS = 128
@@ -21,8 +21,8 @@ _PICKED_ROWS = 128
 class OneRow:
     """It holds views of the method's state, so it serves only until the method is used in some other way."""
 
-    def __init__(self, learner: Learner) -> None:
-        method = learner.method
+    def __init__(self, stream: Stream) -> None:
+        method = stream.method
         assert isinstance(method, Tracking)
         self._method = method
         self._owner = np.zeros(1, np.int64)
@@ -32,13 +32,14 @@ class OneRow:
         self._model = method.banks.columns[0, MODEL, :-1]
         self._curved = not method.program.constraints.affine
         self._bind()
-        self._watch = learner.watch
+        self._check = stream.check
         self._picked = list[Array]()
         self._draw = 0.0
-        self._rate = self._watch(Rows.of(np.empty((0, 0))))
+        self._rate = self._check.rate
 
     def _bind(self) -> None:
-        self._tracker, self._banks = self._method.tracker, self._method.banks
+        self._tracker = self._method.tracker
+        self._banks = self._method.banks
         self._addresses = self._tracker.addresses(self._banks, self._block, self._owner)
 
     def take(self, features: Sequence[float], target: float, weight: float) -> None:
@@ -62,7 +63,8 @@ class OneRow:
             block = np.array(self._picked)
             self._picked = []
             self._method.polish()
-            self._rate = self._watch(Rows(block[:, FEATURES:], block[:, TARGET], block[:, WEIGHT]))
+            self._check.watch([Rows(block[:, FEATURES:], block[:, TARGET], block[:, WEIGHT])])
+            self._rate = self._check.rate
 
     def predictor(self, features: Sequence[float]) -> float:
         if self._method.compiled and not self._scalars[INFEASIBLE]:

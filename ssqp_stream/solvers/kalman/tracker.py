@@ -44,11 +44,11 @@ class Tracker:
         intercept = model.intercept
         matrix = dense(rows.jacobian)
         ends = np.array([rows.lower, rows.upper, constraints.scale])
-        for block, own in zip(constraints.blocks, constraints.slices, strict=True):
+        for block, span in zip(constraints.blocks, constraints.slices, strict=True):
             if anchor is None and not block.affine:
-                ends[:2, own] = [[-np.inf], [np.inf]]
+                ends[:2, span] = [[-np.inf], [np.inf]]
             elif not isinstance(block, Affine):
-                ends[:2, own] += matrix[own] @ at - rows.values[own]
+                ends[:2, span] += matrix[span] @ at - rows.values[span]
         lower = constraints.box_lower[-1]
         upper = constraints.box_upper[-1]
         if intercept and (lower > -np.inf or upper < np.inf):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,7 +23,9 @@ from ssqp_stream.solvers.newton.correction import (
     renewed,
     representative,
 )
-from ssqp_stream.solvers.newton.method import OnlineNewton, OnlineNewtonState
+from ssqp_stream.solvers.newton.method import OnlineNewton
+from ssqp_stream.solvers.newton.state import OnlineNewtonState
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -52,6 +54,16 @@ class CheckedNewtonState(OnlineNewtonState):
     delta: float | None = None
     calibrated: int = 0  # the rows when `delta` was last found
 
+    def _about(self, x: Array) -> Self:
+        correction = replace(self.correction.moved(x - self.point.x), checked=None, rows=0)
+        return replace(super()._about(x), correction=correction)
+
+    def _arrays_moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        return replace(super()._arrays_moved(change, model), correction=self.correction.on_columns(change))
+
+    def _only(self, summary: QuadraticModel) -> Self:
+        return replace(super()._only(summary), correction=Correction(solved=summary))
+
 
 @dataclass(frozen=True, kw_only=True)
 class CheckedPlan(Plan):
@@ -61,16 +73,18 @@ class CheckedPlan(Plan):
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         assert isinstance(objective, LinearModel)
-        own = objective.with_loss(objective.loss._estimated(self.delta)) if self.delta else objective
+        current = objective.with_loss(objective.loss._estimated(self.delta)) if self.delta else objective
         position = self.place(worker)
         sweeps = []
         rule = self.sampling.subsample
         for block in blocks:
             sweeps.append(
-                own.sweep(self.x, block, replace(self.sampling, subsample=rule and replace(rule, position=position)))
+                current.sweep(
+                    self.x, block, replace(self.sampling, subsample=rule and replace(rule, position=position))
+                )
             )
             position += len(block)
-        spent = own.take_spent()
+        spent = current.take_spent()
         objective.spent += spent
         return Report(worker, total(sweeps))
 
@@ -126,9 +140,11 @@ class CheckedNewton(OnlineNewton):
             # If `memory` is removed later, these rows have no sample.
             self.state.correction = Correction(solved=self.state.summary)
         elif sweep.subsamples:
-            own = self.state.correction
-            raw = replace(own.raw + fresh if own.raw else fresh, value=0.0)
-            self.state.correction = replace(own, raw=raw, parts=[*own.parts, Subsample.join(sweep.subsamples)])
+            correction = self.state.correction
+            raw = replace(correction.raw + fresh if correction.raw else fresh, value=0.0)
+            self.state.correction = replace(
+                correction, raw=raw, parts=[*correction.parts, Subsample.join(sweep.subsamples)]
+            )
 
     def _retiring(self) -> Sampling:
         if not self._checks:
@@ -177,7 +193,8 @@ class CheckedNewton(OnlineNewton):
         horizon = min(state.calibrated, self.settings.memory_rows or np.inf)
         if not loss._revisable or rows <= state.calibrated + growth * horizon:
             return
-        state.calibrated, count = rows, max(_THRESHOLD_ROWS, 4 * self._model.size)
+        state.calibrated = rows
+        count = max(_THRESHOLD_ROWS, 4 * self._model.size)
         if sample := representative(state.correction, state.held, count, self._rng()):
             found = loss._scale_of(sample)
             if not 1 / _THRESHOLD_FACTOR < found / loss._parameter(0.0) < _THRESHOLD_FACTOR:
@@ -199,30 +216,30 @@ class CheckedNewton(OnlineNewton):
         state = self.state
         model = self._model
         rng = self._rng()
-        own = state.correction
-        if not (count := sum(len(part.rows) for part in own.parts)):
+        correction = state.correction
+        if not (count := sum(len(part.rows) for part in correction.parts)):
             return False
-        due = rows >= (1 + growth) * own.rows or self._has_moved()
-        if due or count > capacity(model, own.parts[0].rows) or len(own.parts) > _MOST_PARTS:
-            own = state.correction = renewed(own, model, state.point.x, state.held, rng)
+        due = rows >= (1 + growth) * correction.rows or self._has_moved()
+        if due or count > capacity(model, correction.parts[0].rows) or len(correction.parts) > _MOST_PARTS:
+            correction = state.correction = renewed(correction, model, state.point.x, state.held, rng)
         if not due:
             return False
         # A line search's own metric may be damped, which would hide an error.
         metric = Metric(metric.curvature) if metric else self._sqp_metric()
-        applied = is_misleading(own, model, state.point.x, metric, self._weight, rng)
+        applied = is_misleading(correction, model, state.point.x, metric, self._weight, rng)
         if applied:
             point, summary, state.suspect = corrected(
-                own, self.program, state.held, state.point, self.settings.penalty, rng
+                correction, self.program, state.held, state.point, self.settings.penalty, rng
             )
             state.summary = summary.moved(state.point.x - point.x)
             self._move(point)
-        elif own.applied and own.raw:
+        elif correction.applied and correction.raw:
             # Later rows have outweighed the bad ones.
-            state.summary = own.raw + own.solved if own.solved else own.raw
+            state.summary = correction.raw + correction.solved if correction.solved else correction.raw
             state.suspect = False
             self._move(self._sqp(FLOOR).improve())
         state.correction = replace(state.correction, checked=state.point.x, rows=rows, applied=applied)
-        return applied or own.applied
+        return applied or correction.applied
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
         loss = self._model.loss

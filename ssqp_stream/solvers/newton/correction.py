@@ -31,6 +31,7 @@ from ssqp_stream.problem.subsample import (
     importance,
 )
 from ssqp_stream.qp.preconditioner import Metric
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction
 
 # The sample's size: a number of rows for each variable, within a least and a most in values.
@@ -71,8 +72,19 @@ class Correction:
         return Subsample.join(self.parts) if self.parts else None
 
     def moved(self, step: Array) -> "Correction":
-        raw, solved = (own and replace(own.moved(step), value=0.0) for own in (self.raw, self.solved))
+        raw, solved = (summary and replace(summary.moved(step), value=0.0) for summary in (self.raw, self.solved))
         return replace(self, raw=raw, solved=solved)
+
+    def on_columns(self, change: ColumnChange) -> "Correction":
+        return replace(
+            self,
+            rule=change.subsample_rule(self.rule),
+            parts=[change.subsample(part) for part in self.parts],
+            watched=if_any(change.rows, self.watched),
+            raw=if_any(change.quadratic, self.raw),
+            solved=if_any(change.quadratic, self.solved),
+            checked=if_any(change.vector, self.checked),
+        )
 
 
 def capacity(model: LinearModel, rows: Rows) -> int:
@@ -97,14 +109,14 @@ def renewed(
         correction.rule.rate, 0.0, probes, float(np.average(slope**2, weights=rows.weights)) or math.inf,
         (float(middle - reach), float(middle + reach)),
     )  # fmt: skip
-    if sample is None or not (own := sample.rows):
+    if sample is None or not (sampled := sample.rows):
         return replace(correction, rule=rule)
-    leverage = model.leverage(probes, own)
-    most = capacity(model, own)
-    farthest = np.argpartition(-leverage, min(_FARTHEST, len(own) - 1))[:_FARTHEST]
-    watched = own[np.append(farthest, rng.integers(len(own), size=_WATCHED))]
-    if len(own) > most:
-        sizes = importance(rule, own.weights, leverage, model.pointwise(x, own)[1])
+    leverage = model.leverage(probes, sampled)
+    most = capacity(model, sampled)
+    farthest = np.argpartition(-leverage, min(_FARTHEST, len(sampled) - 1))[:_FARTHEST]
+    watched = sampled[np.append(farthest, rng.integers(len(sampled), size=_WATCHED))]
+    if len(sampled) > most:
+        sizes = importance(rule, sampled.weights, leverage, model.pointwise(x, sampled)[1])
         # The rate at which some room is left, so that this is not done every round.
         rule = replace(rule, rate=float(np.partition(sample.notes[:, DRAW] / sizes, most * 3 // 4)[most * 3 // 4]))
         sample = sample.thinned(np.minimum(sample.notes[:, CHANCE], rule.rate * sizes))
@@ -113,11 +125,11 @@ def renewed(
 
 def representative(correction: Correction, held: Rows | None, count: int, rng: np.random.Generator) -> Rows | None:
     """About `count` rows, drawn by their weights from the held rows and the sample, which then stand for all."""
-    parts = [own for own in (held, *(part.weighted for part in correction.parts)) if own]
+    parts = [block for block in (held, *(part.weighted for part in correction.parts)) if block]
     if sum(map(len, parts)) <= count:
         return Rows.join(parts) if parts else None
-    step = sum(own.weights.sum() for own in parts) / count
-    return Rows.join([_systematic(own, step, rng) for own in parts])
+    step = sum(part.weights.sum() for part in parts) / count
+    return Rows.join([_systematic(part, step, rng) for part in parts])
 
 
 def _systematic(rows: Rows, step: float, rng: np.random.Generator) -> Rows:
@@ -190,7 +202,8 @@ def corrected(
         # A misleading model may have thrown the point far away.
         earlier = program.constraints.clip(correction.checked)
         if not model.value(point.x, rows) <= model.value(earlier, rows):
-            point, correction = replace(point, x=earlier), correction.moved(earlier - point.x)
+            correction = correction.moved(earlier - point.x)
+            point = replace(point, x=earlier)
     wild = wild_rows(rows)
 
     def estimated(rest: QuadraticModel | None, about: Array) -> SmoothFunction:
@@ -211,8 +224,8 @@ def corrected(
         moved = total * float((point.x - x) @ (metric.curvature @ (point.x - x)))
         if moved <= min(_SETTLED * (estimate.noise + statistical), 10 * statistical):
             break
-    own = model.sweep(point.x, weighted).expansion
-    summary = replace(own, value=0.0, gradient=own.gradient + estimate.offset)
+    sampled = model.sweep(point.x, weighted).expansion
+    summary = replace(sampled, value=0.0, gradient=sampled.gradient + estimate.offset)
     constant = np.append(np.zeros(model.width), [model.best_constant(rows)] * model.intercept)
     gain = abs(model.value(constant, rows) - model.value(point.x, rows))
     suspect = not 0.5 * (estimate.noise + moved) <= _DOUBTFUL * gain + statistical

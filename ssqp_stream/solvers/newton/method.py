@@ -10,7 +10,7 @@ thousand most influential rows, and evaluates those afresh at each step.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +22,9 @@ from ssqp_stream.problem.objective import PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
-from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod, summed_reports
+from ssqp_stream.solvers.newton.state import OnlineNewtonState
+from ssqp_stream.solvers.online.method import Plan, Report, StreamMethod, summed_reports
+from ssqp_stream.solvers.paper.schedules import Schedule
 from ssqp_stream.solvers.separation import is_separable
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
@@ -50,18 +52,6 @@ _SPIKE = 100.0
 _DROWNING = 100.0
 
 
-@dataclass
-class OnlineNewtonState(Progress):
-    """The quadratic model of the rows so far, and the rows that are kept exactly."""
-
-    summary: QuadraticModel | None = None  # the quadratic model of the rows not held, about point.x
-    held: Rows | None = None
-    long_run: QuadraticModel | None = None
-    sampling: Sampling | None = None
-    # (2, size): the sum of the logarithms of each round's mean curvature, and the number of rounds that had any.
-    log_curvature: Array | None = None
-
-
 class OnlineNewton(StreamMethod[OnlineNewtonState]):
     """Minimises a quadratic model of all the rows so far after each round."""
 
@@ -74,6 +64,7 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
+        self.schedule = Schedule(settings)
         self.state = OnlineNewtonState(Iterate.first(program), Iterate.first(program))
         size = program.objective.size
         self._separation = (-1, False)
@@ -240,10 +231,12 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         assert state.summary is not None
         if fresh.weight > 0 and isinstance(self.program.objective, LinearModel):
             shift = state.summary.curvature.shift
-            own = fresh.curvature.centred().entries if fresh.curvature.shift is not None else fresh.curvature.entries
-            if shift is not None and not own[:-1].any():
-                own = fresh.curvature.about(shift).entries
-            notes = np.array([np.log(np.where(own > 0, own / fresh.weight, 1.0)), own > 0])
+            diagonal = (
+                fresh.curvature.centred().entries if fresh.curvature.shift is not None else fresh.curvature.entries
+            )
+            if shift is not None and not diagonal[:-1].any():
+                diagonal = fresh.curvature.about(shift).entries
+            notes = np.array([np.log(np.where(diagonal > 0, diagonal / fresh.weight, 1.0)), diagonal > 0])
             state.log_curvature = notes if state.log_curvature is None else state.log_curvature + notes
 
     def _usual_curvature(self, long_run: QuadraticModel) -> Hessian:
@@ -253,11 +246,11 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
             return long_run.curvature
         logs, rounds = state.log_curvature
         most = np.where(rounds > 0, _SPIKE * long_run.weight * np.exp(logs / np.maximum(rounds, 1)), np.inf)
-        own = long_run.curvature.centred().squared()
-        if not (spiked := own.entries > most).any():
+        centred = long_run.curvature.centred().squared()
+        if not (spiked := centred.entries > most).any():
             return long_run.curvature
-        shrink = np.sqrt(np.divide(most, _SPIKE * own.entries, out=np.ones(len(most)), where=spiked))
-        return Hessian(dense(own.matrix) * shrink * shrink[:, None], state.summary.curvature.shift)
+        shrink = np.sqrt(np.divide(most, _SPIKE * centred.entries, out=np.ones(len(most)), where=spiked))
+        return Hessian(dense(centred.matrix) * shrink * shrink[:, None], state.summary.curvature.shift)
 
     def _smooth(self) -> SmoothFunction:
         """The mean loss of all rows so far: their quadratic model, and the held rows exactly."""

@@ -1,86 +1,158 @@
-"""Any part of a dense method's state, on other columns."""
+"""How a model's columns follow from those of an earlier one, and each kind of value on the new columns.
 
-from dataclasses import fields, is_dataclass, replace
-from typing import Any
+Earlier rows did not have a new level, so they count as 0 there, and nothing is lost. They did have a feature that a job
+has gained, but its values were not kept. So they count as having had its mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from ssqp_stream.arrays import Array, Matrix, canonical, csr, dense, padded
 from ssqp_stream.problem.factored import FactoredHessian
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import LowRankHessian
-from ssqp_stream.problem.objective import Sampling
+from ssqp_stream.problem.objective import PassResult, Sampling
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.problem.subsample import Subsample
+from ssqp_stream.problem.subsample import Subsample, SubsampleRule
+from ssqp_stream.solvers.sqp_line_search import Iterate
+
+# A probe's entry for a column that has always been 0, so that the first row to have it is noticed.
+_UNSEEN_PROBE = 1e20
+
+Value = TypeVar("Value")
 
 
-def destinations(origins: Array, before: int) -> Array:
-    """For each old column, its new place or −1."""
-    places = np.full(before, -1, np.int64)
-    places[origins[origins >= 0]] = np.flatnonzero(origins >= 0)
-    return places
+def if_any(move: Callable[[Value], Value], value: Value | None) -> Value | None:
+    return None if value is None else move(value)
 
 
-def taken(array: Array, origins: Array, before: int, after: int = 0, axis: int = -1, filler: Any = 0.0) -> Array:
-    """The columns are the `before` entries that come just ahead of the last `after`. Others keep their places."""
-    array = np.moveaxis(array, axis, -1)
-    start = array.shape[-1] - after - before
-    stop = array.shape[-1] - after
-    own = np.where(origins >= 0, np.take(array, start + np.maximum(origins, 0), -1) if before else filler, filler)
-    own = np.broadcast_to(own, (*array.shape[:-1], len(origins)))
-    return np.ascontiguousarray(np.moveaxis(np.concatenate([array[..., :start], own, array[..., stop:]], -1), -1, axis))
+@dataclass(frozen=True)
+class ColumnChange:
+    """A column that is left out must have the coefficient 0: see `without_dropped`."""
 
+    origins: Array  # for each new column, its place among the old or −1
+    before: int  # the number of old columns
+    old_means: Array | None = None  # needed if some are dropped
+    new_means: Array | None = None  # of the leading new columns, and 0 unless the feature is new
+    gains_features: bool = False  # as opposed to levels
+    intercept: bool = True  # whether a model's last variable is one
 
-def _features(features: Matrix, origins: Array, before: int) -> Matrix:
-    if np.array_equal(origins[:before], np.arange(before)):
-        return padded(features, len(origins))
-    if isinstance(features, np.ndarray):
-        return taken(padded(features, before), origins, before)
-    places = destinations(origins, before)[features.indices]
-    ends = np.append(0, np.cumsum(places >= 0))[features.indptr]
-    return canonical(csr(features.data[places >= 0], places[places >= 0].astype(np.int32), ends, len(origins)))
+    @classmethod
+    def keeping(cls, before: int) -> "ColumnChange":
+        """Every old column stays in its place."""
+        return cls(np.arange(before), before)
 
+    def onto(self, model: LinearModel) -> "ColumnChange":
+        """For a model that may have further columns at the end."""
+        origins = np.pad(self.origins, (0, model.width - len(self.origins)), constant_values=-1)
+        return replace(self, origins=origins, intercept=model.intercept)
 
-def rearranged(value: Any, origins: Array, before: int, intercept: bool, means: Array | None = None) -> Any:
-    """`origins` has each new column's place among the `before` old ones, or −1 for one that no row so far had.
+    @cached_property
+    def only_appends(self) -> bool:
+        """Whether the old columns stay in their places, and earlier rows had 0 in the others."""
+        return not self.gains_features and np.array_equal(self.origins[: self.before], np.arange(self.before))
 
-    Those rows count as having had its value in `means`, or 0. A column that is left out must have the coefficient 0.
-    """
+    @cached_property
+    def destinations(self) -> Array:
+        """For each old column, its new place or −1."""
+        kept = np.flatnonzero(self.origins >= 0)
+        places = np.full(self.before, -1, np.int64)
+        places[self.origins[kept]] = kept
+        return places
 
-    def moved(array: Array, axis: int = -1, filler: float = 0.0) -> Array:
-        return taken(array, origins, before, intercept, axis, filler)
+    @cached_property
+    def fillers(self) -> Array:
+        """What earlier rows count as having had in each added column. Without an intercept, a mean would act as one."""
+        values = np.zeros(len(self.origins))
+        if self.intercept and self.new_means is not None:
+            values[: len(self.new_means)] = self.new_means
+        return values
 
-    def shifted(shift: Array | None) -> Array | None:
-        return None if shift is None else taken(shift, origins, before, filler=0.0 if means is None else means)
+    def without_dropped(self, x: Array, means: Array | None = None) -> Array:
+        """Still on the old columns. The intercept takes over what a dropped one added on average."""
+        dropped = np.flatnonzero(self.destinations < 0)
+        x = x.copy()
+        means = self.old_means if means is None else means
+        if self.intercept and means is not None:
+            x[-1] += float(x[dropped] @ means[dropped])
+        x[dropped] = 0.0
+        return x
 
-    def within(item: Any) -> Any:
-        return rearranged(item, origins, before, intercept, means)
+    def along_last_axis(self, array: Array, trailing: int, filler: Array | float = 0.0) -> Array:
+        """The old columns are the entries just ahead of the last `trailing`. Other entries keep their places."""
+        stop = array.shape[-1] - trailing
+        start = stop - self.before
+        kept = self.origins >= 0
+        columns = np.empty((*array.shape[:-1], len(self.origins)))
+        columns[...] = filler
+        columns[..., kept] = array[..., start + self.origins[kept]]
+        return np.concatenate([array[..., :start], columns, array[..., stop:]], axis=-1)
 
-    match value:
-        case np.ndarray():
-            return moved(value) if value.shape[-1] >= before + intercept else value
-        case Rows():
-            own = value.with_features(_features(value.features, origins, before))
-            return own if means is None or own.sparse else own.with_features(own.features + means)
-        case QuadraticModel() if means is not None and intercept:
-            gradient = moved(value.gradient) + np.append(means, 0.0) * value.gradient[-1]
-            return replace(value, gradient=gradient, curvature=within(value.curvature))
-        case LowRankHessian():
-            return LowRankHessian(moved(value.matrix), shifted(value.shift), rest=moved(value.rest))
-        case FactoredHessian():
-            return FactoredHessian(moved(value.matrix), shifted(value.shift))
-        case Hessian():
-            return Hessian(moved(moved(dense(value.matrix)), 0), shifted(value.shift))
-        case Sampling():
-            # As for any column that has always been 0, a row that has it must be noticed.
-            probes = None if value.probes is None else moved(value.probes, filler=1e20)
-            return replace(value, shift=shifted(value.shift), subsample=within(value.subsample), probes=probes)
-        case Subsample():
-            return Subsample(within(value.rows), value.notes, moved(value.totals))
-        case dict():
-            return {key: within(item) for key, item in value.items()}
-        case list() | tuple():
-            return [within(item) for item in value]
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(value, **{f.name: within(getattr(value, f.name)) for f in fields(value)})
-    return value
+    def vector(self, values: Array, filler: float = 0.0) -> Array:
+        """An array whose last axis ends with the model's variables."""
+        return self.along_last_axis(values, self.intercept, filler)
+
+    def iterate(self, point: Iterate) -> Iterate:
+        x = self.vector(self.without_dropped(point.x))
+        return replace(point, x=x, multipliers=self.vector(point.multipliers))
+
+    def rows(self, rows: Rows) -> Rows:
+        return rows.with_features(self._features(rows.features))
+
+    def _features(self, features: Matrix) -> Matrix:
+        if self.only_appends:
+            return padded(features, len(self.origins))
+        if isinstance(features, np.ndarray):
+            return self.along_last_axis(padded(features, self.before), 0, self.fillers)
+        places = self.destinations[features.indices]
+        kept = places >= 0
+        ends = np.append(0, np.cumsum(kept))[features.indptr]
+        return canonical(csr(features.data[kept], places[kept].astype(np.int32), ends, len(self.origins)))
+
+    def _shift(self, means: Array) -> Array:
+        return self.along_last_axis(means, 0, self.fillers)
+
+    def hessian(self, hessian: Hessian) -> Hessian:
+        shift = if_any(self._shift, hessian.shift)
+        if isinstance(hessian, LowRankHessian):
+            return LowRankHessian(self.vector(hessian.matrix), shift, rest=self.vector(hessian.rest))
+        if isinstance(hessian, FactoredHessian):
+            return FactoredHessian(self.vector(hessian.matrix), shift)
+        transposed = self.vector(self.vector(dense(hessian.matrix)).T)
+        return Hessian(np.ascontiguousarray(transposed.T), shift)
+
+    def quadratic(self, model: QuadraticModel) -> QuadraticModel:
+        gradient = self.vector(model.gradient)
+        if self.intercept:
+            gradient[:-1] += self.fillers * gradient[-1]
+        return replace(model, gradient=gradient, curvature=self.hessian(model.curvature))
+
+    def subsample(self, sample: Subsample) -> Subsample:
+        return Subsample(self.rows(sample.rows), sample.notes, self.vector(sample.totals))
+
+    def subsample_rule(self, rule: SubsampleRule) -> SubsampleRule:
+        return replace(rule, probes=if_any(self.vector, rule.probes))
+
+    def sampling(self, sampling: Sampling) -> Sampling:
+        return replace(
+            sampling,
+            shift=if_any(self._shift, sampling.shift),
+            probes=None if sampling.probes is None else self.vector(sampling.probes, _UNSEEN_PROBE),
+            subsample=if_any(self.subsample_rule, sampling.subsample),
+        )
+
+    def sweep(self, sweep: PassResult) -> PassResult:
+        return replace(
+            sweep,
+            expansion=self.quadratic(sweep.expansion),
+            aside=[self.rows(block) for block in sweep.aside],
+            drawn=[self.rows(block) for block in sweep.drawn],
+            subsamples=[self.subsample(sample) for sample in sweep.subsamples],
+            audited=[self.rows(block) for block in sweep.audited],
+            window=[self.rows(block) for block in sweep.window],
+        )

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -23,11 +23,11 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.select import step_qp
-from ssqp_stream.solvers.paper.schedules import Schedule
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 from ssqp_stream.solvers.statistics.monitor import Monitor
-from ssqp_stream.solvers.statistics.running import Statistics, StreamInference
+from ssqp_stream.solvers.statistics.summaries import Summaries
 
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1
@@ -136,11 +136,24 @@ class Progress:
     recent_loss: float = 0.0
     suspect: bool = False  # whether the model has failed its last check
     monitor: Monitor | None = None
-    statistics: Statistics | None = None
+    statistics: Summaries | None = None
     swamped: float = 0.0  # how many times a wild row's squared error outweighs the other rows, if one ever did
 
-    # Whether its method's `restore` takes it for a model that has gained columns.
-    widens_itself = False
+    # Whether its method goes on however wide the model grows.
+    any_width = False
+
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        """On the columns of this model. A state that has further arrays moves those too."""
+        return replace(
+            self._with_rows_moved(change), point=change.iterate(self.point), model=change.iterate(self.model)
+        )
+
+    def _with_rows_moved(self, change: ColumnChange) -> Self:
+        """The part of `moved` that is the same under every method."""
+        statistics = self.statistics and self.statistics.moved(change)
+        if not change.only_appends:
+            return replace(self, statistics=statistics, monitor=None, suspect=False)
+        return replace(self, statistics=statistics, monitor=self.monitor and self.monitor.moved(change))
 
 
 State = TypeVar("State", bound=Progress)
@@ -161,8 +174,6 @@ class StreamMethod(ABC, Generic[State]):
     def __init__(self, program: Program, settings: Settings) -> None:
         self.program = program
         self.settings = settings
-        self.schedule = Schedule(settings)
-        self.inference = StreamInference(self) if program.inference.asked else None
 
     @abstractmethod
     def plan(self) -> Plan:
@@ -173,7 +184,12 @@ class StreamMethod(ABC, Generic[State]):
         """Take the round's step, and set `point` and `model`."""
 
     def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
-        """The step's QP about `centre`. As printed, it has neither the constraints' curvature nor a floor."""
+        """The step's QP. With c the centre and M the metric, it is
+
+            argmin ⟨gradient, u⟩ + h(u) + ½‖u − c‖²_M + γ·max[g(c) + ⟨∇g(c), u − c⟩]₊
+
+        Unless the steps are as printed, M also has the constraints' curvature and a floor.
+        """
         constraints = self.program.constraints
         damping = 0.0
         if self.settings.precondition:
@@ -207,6 +223,36 @@ class StreamMethod(ABC, Generic[State]):
     def expansion(self) -> QuadraticModel | None:
         """The summed loss of the rows so far about the model, if the method keeps it."""
         return None
+
+    def retarget(self, program: Program) -> None:
+        """From the next round on, solve this program. It has the same columns, and other constraints or penalties."""
+        self.program = program
+        if not self.fits_constraints():
+            blank = Iterate.first(program).multipliers
+            self.state.point = replace(self.state.point, multipliers=blank)
+            self.state.model = replace(self.state.model, multipliers=blank)
+
+    def refit(self, program: Program) -> None:
+        """As `retarget`, and move the model there now."""
+        self.retarget(program)
+        self.polish()
+
+    @property
+    def refits_after_round(self) -> bool:
+        """Whether a program that a round's rows imply should come by `refit` after it, and not by `retarget` before."""
+        return False
+
+    def fading(self, rows: Rows) -> tuple[float, Rows]:
+        """The share of their weight that earlier rows keep once these are learnt, and these at their weights then."""
+        return math.exp(-len(rows) / (self.settings.memory_rows or math.inf)), rows
+
+    def remembered_rows(self) -> float:
+        """About how many rows still count."""
+        return min(self.state.tally.used, self.settings.memory_rows or math.inf)
+
+    def is_drifting(self) -> bool:
+        """Whether the model has left the minimum of `expansion`, to follow the latest rows."""
+        return False
 
     def qp_probability(self) -> float | None:
         """The paper's p_t, if the method takes steps without a QP."""

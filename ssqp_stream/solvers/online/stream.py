@@ -1,151 +1,220 @@
-"""The one driver of a streaming method's rounds, whoever reads the rows."""
+"""A stream: a method and its statistics, driven round by round, for jobs and estimators alike."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ssqp_stream.arrays import one_thread
-from ssqp_stream.errors import InputError
+from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.objective import RowCounts
+from ssqp_stream.problem.objective import PassResult, RowCounts
+from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.newton.method import OnlineNewton
-from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.statistics.monitor import (
-    MOST_WINDOW_COLUMNS,
-    WINDOW_ROWS,
-    Monitor,
-    is_suspect,
-    would_gain_by_forgetting,
-)
-from ssqp_stream.solvers.statistics.running import ROUND_VALUES
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
+from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.switching import may_switch, on_columns, under_memory
+from ssqp_stream.solvers.select import resumed_method
+from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.statistics.kinds import revised_program
+from ssqp_stream.solvers.statistics.model_check import ModelCheck
+from ssqp_stream.solvers.statistics.running import RunningStatistics
+from ssqp_stream.solvers.statistics.summaries import Summaries
 
-# The model is audited when the rows have grown by the first factor, or by the second if it is read or is suspect.
-_AUDIT_GROWTH = 1.5
-_AUDIT_GROWTH_WHEN_READ = 1.02
-# Before this many rows a model is rough anyway, so it is audited only if it is read.
-_FIRST_AUDIT = 2048
-# An audit costs the model's size, so unasked it waits for a row for each few variables, but never for more than this.
-_VARIABLES_PER_ROW = 4
-_LONGEST_WAIT = 1 << 22
-# The next window comes when the rows have grown by the first factor, or by the second once there are this many.
-_WINDOW_GROWTH = 1.25
-_LATER_WINDOW_GROWTH = 4
-_YOUNG_ROWS = 50_000
+# The most values in a round whose rows are sent on for the statistics.
+_FORWARDED_VALUES = 1 << 22
 
 
-class RoundDriver:
-    """Plans a round, has its reports gathered, and lets the method absorb them."""
+class Stream:
+    """A job gathers each round's reports from its workers, with `round`. An estimator gives rows to `feed`."""
 
     def __init__(self, method: StreamMethod[Any]) -> None:
         self.method = method
-        model = method.program.objective
-        watched = method.watched
-        self._audits = watched and not method.any_order
-        if method.inference and not isinstance(method, OnlineNewton):
-            raise InputError(
-                f"{method.program.inference.asked} needs the newton method on a stream, and this has {method.name}."
-                " Solve, or start afresh with no key, terms or method, and with any memory as a number of rows."
-            )
-        if any(getattr(own, "measure", None) == "rate" for own in method.program.inference.grouped):
-            raise InputError('measure = "rate" needs the whole table. Solve, or use measure = "mean" on a stream.')
-        self._advises = watched and not model.first_order and model.size <= MOST_WINDOW_COLUMNS
+        self.statistics = RunningStatistics(method)
+        self.check = ModelCheck(method)
+        # The round that `feed` has open: how many rows it has, and either those rows or their sums.
+        self._taken = 0
+        self._waiting: list[Rows] = []
+        self._sums: PassResult | None = None
+        self._polished = True
+
+    def warm_start(self, expansion: QuadraticModel, tally: RowCounts, summaries: Summaries) -> None:
+        """Go on from rows that a solve has learnt, given their summed loss about the start."""
+        self.method.warm_start(expansion, tally)
+        if self.statistics:
+            self.method.state.statistics = summaries
+            self.method.retarget(self.statistics.program())
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that `resumed` needs, in a form that the codec can store."""
+        return {
+            "state": self.method.saved(),
+            "taken": self._taken,
+            "waiting": list(self._waiting),
+            "sums": self._sums,
+            "polished": self._polished,
+        }
+
+    @classmethod
+    def resumed(
+        cls,
+        snapshot: Mapping[str, Any],
+        program: Program,
+        settings: Settings,
+        change: ColumnChange | None = None,
+        same_problem: bool = True,
+    ) -> "Stream":
+        """Go on from a snapshot, which is left as it was. A job's has only the state.
+
+        It may be of other columns, as `change` says, and of other settings. Unless it is of the `same_problem`, the
+        model is first brought within this one's constraints.
+        """
+        state: Progress = snapshot["state"]
+        waiting: list[Rows] = list(snapshot.get("waiting", ()))
+        sums: PassResult | None = snapshot.get("sums")
+        if change is not None:
+            assert isinstance(program.objective, LinearModel)
+            change = change.onto(program.objective)
+            state = on_columns(state, change, program, settings)
+            waiting = [change.rows(block) for block in waiting]
+            sums = if_any(change.sweep, sums)
+        program = revised_program(program, state.statistics)
+        state = under_memory(state, program, settings)
+        stream = cls(resumed_method(program, settings, state))
+        stream._restore(state, same_problem)
+        stream._taken = snapshot.get("taken", 0)
+        stream._waiting = waiting
+        stream._sums = sums
+        stream._polished = snapshot.get("polished", True)
+        return stream
+
+    def _restore(self, state: Progress, same_problem: bool) -> None:
+        method = self.method
+        method.restore(state)
+        # An order over a category has more rows once the category has more levels.
+        fits = same_problem and method.fits_constraints()
+        if not fits or not method.program.constraints.is_feasible(method.published().x):
+            with one_thread():
+                method.reconstrain()
+            self._count_gradients()
+
+    def changed(
+        self, program: Program, settings: Settings, change: ColumnChange | None = None, same_problem: bool = True
+    ) -> "Stream":
+        """A stream that goes on with other columns, constraints, penalties or settings, by another method if need be.
+
+        Without a `change`, any further columns follow the old ones. If this fails, the present stream still serves.
+        """
+        present = self.method.program.objective
+        assert isinstance(present, LinearModel)
+        assert isinstance(program.objective, LinearModel)
+        change = (change or ColumnChange.keeping(present.width)).onto(program.objective)
+        if not change.only_appends or may_switch(self.method.state, change, settings):
+            self.progress()
+        return Stream.resumed(self.snapshot(), program, settings, change, same_problem)
 
     @cached_property
     def plan(self) -> Plan:
         """The open round."""
-        state = self.method.state
-        monitor = self._monitor
-        due = self._advises and not monitor.advised and state.tally.used >= monitor.next_window
-        plan = self.method.plan()
-        audit = self.audit_rate
-        if self.method.inference:
-            plan = replace(plan, rows=min(plan.rows, ROUND_VALUES // self.method.program.objective.size))
-            audit = 1.0
-        return replace(
-            plan, audit=audit,
-            window=(WINDOW_ROWS - len(monitor.window or ())) * due,
-            phase=(1 + self.method.settings.seed) * math.e * state.rounds % 1e6,
-        )  # fmt: skip
-
-    @property
-    def audit_rate(self) -> float:
-        return self._monitor.rate * self._audits
-
-    @property
-    def _monitor(self) -> Monitor:
-        return self.method.state.monitor or Monitor()
+        method = self.method
+        plan = replace(
+            method.plan(),
+            audit=self.check.rate,
+            window=self.check.window_rows,
+            phase=(1 + method.settings.seed) * math.e * method.state.rounds % 1e6,
+        )
+        if self.statistics and not isinstance(plan, HandOver):
+            most = _FORWARDED_VALUES // method.program.objective.size
+            return replace(plan, rows=max(1, min(plan.rows, most)), audit=1.0)
+        return plan
 
     def round(self, gather: Callable[[Plan], Sequence[Report]]) -> bool:
         """Whether the round gave a new model. It stays open if `gather` has no reports yet."""
         before = self.method.state.rounds
         with one_thread():
             if reports := gather(self.plan):
-                audited = [own for report in reports for own in report.sweep.audited]
-                if inference := self.method.inference:
-                    inference.take(audited)
-                self.method.absorb(self.plan, reports)
-                if inference and inference.settle():
-                    self.method.polish()
-                self._count()
-                self.watch(audited * self._audits, [own for report in reports for own in report.sweep.window])
+                self._absorb(self.plan, reports)
                 del self.plan
         return bool(self.method.state.rounds > before)
 
-    def watch(self, audited: Sequence[Rows], window: Sequence[Rows]) -> None:
-        """Give the monitor these rows, which the model has learnt."""
-        state = self.method.state
-        model = self.method.program.objective
-        if any(audited):
-            state.monitor = self._monitor.with_sample(audited, np.random.default_rng([state.tally.used, 3]))
-            if state.tally.used >= _FIRST_AUDIT:
-                self._audit(
-                    _AUDIT_GROWTH_WHEN_READ if state.suspect else _AUDIT_GROWTH, model.size // _VARIABLES_PER_ROW
-                )
-        if any(window):
-            assert isinstance(model, LinearModel)
-            monitor = self._monitor
-            rows = Rows.join([model.conformed(own) for own in (monitor.window, *window) if own])
-            state.monitor = replace(monitor, window=rows)
-            if len(rows) >= WINDOW_ROWS:
-                won = would_gain_by_forgetting(self.method.program, self.method.published(), rows)
-                growth = _WINDOW_GROWTH if state.tally.used < _YOUNG_ROWS else _LATER_WINDOW_GROWTH
-                later = 0 if won else min(int(growth * state.tally.used), state.tally.used + 16 * _LONGEST_WAIT)
-                state.monitor = replace(monitor, window=None, next_window=later, wins=monitor.wins + won)
+    def _absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
+        audited = [block for report in reports for block in report.sweep.audited]
+        window = [block for report in reports for block in report.sweep.window]
+        if not self.statistics:
+            self.method.absorb(plan, reports)
+        elif isinstance(plan, HandOver):
+            self._absorb_measured(plan, reports, [block for report in reports for block in report.sweep.aside])
+        else:
+            self._absorb_measured(plan, reports, audited)
+            audited = self.check.sampled(audited, plan.phase)
+        self._count_gradients()
+        self.check.watch(audited, window)
 
-    def _audit(self, growth: float, least: int = 0) -> None:
-        state = self.method.state
-        monitor = self._monitor
-        wait = min(max((growth - 1) * monitor.audited, least), _LONGEST_WAIT)
-        if self._audits and monitor.sample and state.tally.used > monitor.audited + wait:
-            state.suspect = is_suspect(self.method.program, self.method.published().x, monitor.sample)
-            state.monitor = replace(monitor, audited=state.tally.used)
+    def _absorb_measured(self, plan: Plan, reports: Sequence[Report], rows: Sequence[Rows]) -> None:
+        """The rows also join the statistics, which may revise the constraints and the penalties."""
+        method = self.method
+        refits = method.refits_after_round
+        self.statistics.take(rows)
+        if not refits:
+            method.retarget(self.statistics.program())
+        method.absorb(plan, reports)
+        retuned = self.statistics.settle(final=False)
+        if retuned or refits:
+            method.refit(self.statistics.program())
 
-    def _count(self) -> None:
+    def _count_gradients(self) -> None:
         self.method.state.tally += RowCounts(probes=self.method.program.objective.take_spent())
 
     def polish(self) -> None:
+        """Spend a little more on the model, because someone will keep it."""
         with one_thread():
             self.method.polish()
-            if self.method.inference and self.method.inference.settle(kept=True):
-                self.method.polish()
-            self._audit(_AUDIT_GROWTH_WHEN_READ)
-        self._count()
+            if self.statistics and self.statistics.settle(final=True):
+                self.method.refit(self.statistics.program())
+            self.check.before_reading()
+        self._count_gradients()
         vars(self).pop("plan", None)
 
-    def resume(self, state: Progress, same_problem: bool) -> None:
-        """Go on from a state, which may have been reached under other constraints."""
-        self.method.restore(state)
-        if self.method.inference:
-            self.method.inference.apply()
-        # An order over a category has more rows once the category has more levels.
-        same_problem = same_problem and self.method.fits_constraints()
-        if not same_problem or not self.method.program.constraints.is_feasible(self.method.published().x):
-            with one_thread():
-                self.method.reconstrain()
-            self._count()
-        vars(self).pop("plan", None)
+    def feed(self, rows: Rows) -> None:
+        """Rounds run across calls, so the number of QPs does not depend on how the rows are chunked."""
+        self.statistics.admit(rows)
+        self._polished = False
+        start = 0
+        with one_thread():
+            while start < len(rows):
+                block = rows[start : start + max(1, self.plan.rows - self._taken)]
+                start += len(block)
+                self._add_to_round(block)
+
+    def _add_to_round(self, block: Rows) -> None:
+        plan = self.plan
+        full = self._taken + len(block) >= plan.rows
+        if plan.divisible:
+            sums = replace(plan, taken=self._taken).report(self.method.program.objective, 0, [block]).sweep
+            self._sums = sums if self._sums is None else self._sums + sums
+        else:
+            # The caller may change its array before the round ends.
+            self._waiting.append(block if full else Rows.join([block]))
+        self._taken += len(block)
+        if full:
+            self.round(self._fed_reports)
+
+    def _fed_reports(self, plan: Plan) -> list[Report]:
+        waiting = self._waiting
+        sums = self._sums
+        self._taken = 0
+        self._waiting = []
+        self._sums = None
+        if waiting:
+            return [plan.report(self.method.program.objective, 0, waiting)]
+        return [] if sums is None else [Report(0, sums)]
+
+    def progress(self) -> Progress:
+        """The state with every row that was fed in the model. This ends the open round."""
+        if not self._polished or self.method.is_behind():
+            self.round(self._fed_reports)
+            self.polish()
+            self._polished = True
+        state: Progress = self.method.state
+        return state

@@ -1,10 +1,10 @@
-"""A stream's state, carried over to a model that has gained columns. They come last, but before the intercept."""
+"""A stream's state, made into another method's when its own can no longer serve."""
 
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 
+from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking.layout import WEIGHT, Bank
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
@@ -14,10 +14,11 @@ from ssqp_stream.solvers.kalman.banks import mean_loss
 from ssqp_stream.solvers.kalman.method import TrackingState
 from ssqp_stream.solvers.newton.checked import CheckedNewtonState
 from ssqp_stream.solvers.newton.correction import Correction
-from ssqp_stream.solvers.newton.method import OnlineNewtonState
-from ssqp_stream.solvers.online.columns import rearranged
+from ssqp_stream.solvers.newton.state import OnlineNewtonState
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Progress
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip
+from ssqp_stream.solvers.select import method_of, stream_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
@@ -25,52 +26,87 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 _MOST_TRACKED = 256
 
 
-def widened(value: Any, before: int, model: LinearModel) -> Any:
-    """Any part of a dense method's state, from `before` columns to the model's. No row so far had the new ones."""
-    return rearranged(value, np.append(np.arange(before), np.full(model.width - before, -1)), before, model.intercept)
+def may_switch(state: Progress, change: ColumnChange, settings: Settings) -> bool:
+    """Whether the stream may go on with another method, which could not finish this one's open round."""
+    return isinstance(state, TrackingState) or isinstance(settings.memory, str) or _crosses_wide(state, change)
 
 
-def outgrows_hessian(state: Progress, before: int, model: LinearModel) -> bool:
-    return before <= WIDE < model.width and not state.widens_itself
+def _crosses_wide(state: Progress, change: ColumnChange) -> bool:
+    return not state.any_width and (change.before > WIDE) != (len(change.origins) > WIDE)
+
+
+def on_columns(state: Progress, change: ColumnChange, program: Program, settings: Settings) -> Progress:
+    """A model that is now too wide for its method goes on by Newton or SSQP-Skip, from the same coefficients."""
+    model = program.objective
+    assert isinstance(model, LinearModel)
+    if change.only_appends and change.before == model.width:
+        return state
+    if _crosses_wide(state, change):
+        if not change.only_appends:
+            raise InputError(f"This change takes the model across {WIDE:,} columns, to another method. Start afresh.")
+        return _as_sparse_skip(state, change, program, settings)
+    slow = change.only_appends and model.width > _MOST_TRACKED
+    if slow and type(state) is TrackingState and not isinstance(settings.memory, str):
+        state = _as_newton(state, model)
+    return state.moved(change, model)
+
+
+def under_memory(state: Progress, program: Program, settings: Settings) -> Progress:
+    """If `memory` has become "auto" or a duration, the stream goes on by Kalman filters."""
+    if not isinstance(settings.memory, str) or isinstance(state, TrackingState):
+        return state
+    earlier = method_of(state).method(program, settings)
+    earlier.restore(state)
+    x = earlier.published().x
+    method = stream_method(replace(program, start=x), settings)
+    if state.rounds:
+        expansion = earlier.expansion()
+        if expansion is None:
+            raise InputError(
+                f'A stream of the {earlier.name} method cannot change to memory = "{settings.memory}". Start afresh.'
+            )
+        method.warm_start(expansion, state.tally)
+    method.state.model = Iterate(x, Iterate.first(program).multipliers, state.model.qp_solves)
+    method.reconstrain()
+    switched: Progress = method.saved()
+    return replace(switched, tally=state.tally, rounds=state.rounds, statistics=state.statistics)
 
 
 def _as_newton(state: TrackingState, model: LinearModel) -> Progress:
-    own = Bank(*state.banks)
-    weight = float(own.scalars[0, WEIGHT])
-    common = {f.name: getattr(state, f.name) for f in fields(Progress)}
-    summary = mean_loss(own, 0, state.point.x, model.intercept) * weight if weight else None
+    banks = Bank(*state.banks)
+    weight = float(banks.scalars[0, WEIGHT])
+    summary = mean_loss(banks, 0, state.point.x, model.intercept) * weight if weight else None
+    common = {field.name: getattr(state, field.name) for field in fields(Progress)}
     if model.quadratic:
         return OnlineNewtonState(**common, summary=summary)
     return CheckedNewtonState(**common, summary=summary, correction=Correction(solved=summary))
 
 
-def grown(state: Progress, before: int, program: Program, settings: Settings) -> Progress:
-    """A model that is now too wide for its method goes on by Newton or SSQP-Skip, from the same coefficients."""
+def _as_sparse_skip(state: Progress, change: ColumnChange, program: Program, settings: Settings) -> Progress:
     model = program.objective
     assert isinstance(model, LinearModel)
-    if type(state) is TrackingState and before < model.width > _MOST_TRACKED and not isinstance(settings.memory, str):
-        state = _as_newton(state, model)
-    if before == model.width or state.widens_itself:
-        return state
-    wider: Progress = widened(state, before, model)
-    if not outgrows_hessian(state, before, model):
-        return wider
+    wider = state.moved(change, model)
     method = SparseSkip(replace(program, start=wider.model.x), settings)
-    used = state.tally.used
-    summary = getattr(wider, "summary", None)
-    curvature = getattr(wider, "curvature", None)
-    if held := getattr(wider, "held", None):
-        own = model.resized(before).sweep(state.model.x, held.with_features(held.features[:, :before])).expansion
-        summary = summary + widened(own, before, model)
-    if summary := summary or (curvature and QuadraticModel(1.0, 0.0, wider.model.x, curvature)):
-        method.warm_start(summary, state.tally)
+    if summary := _summed_loss(state, model.resized(change.before)):
+        method.warm_start(change.quadratic(summary), state.tally)
     blank = Iterate(np.empty(0), method.state.model.multipliers, state.model.qp_solves)
     return replace(
         method.saved(),
         point=blank,
         model=blank,
-        t=used,
+        t=state.tally.used,
         rounds=state.rounds,
         tally=state.tally,
         recent_loss=state.recent_loss,
+        statistics=wider.statistics,
     )
+
+
+def _summed_loss(state: Progress, model: LinearModel) -> QuadraticModel | None:
+    """As much of it as SSQP-Skip needs to begin: the curvature, and the weight that it is of."""
+    if not isinstance(state, OnlineNewtonState):
+        curvature = getattr(state, "curvature", None)
+        return None if curvature is None else QuadraticModel(1.0, 0.0, state.model.x, curvature)
+    if state.summary is None or not state.held:
+        return state.summary
+    return state.summary + model.sweep(state.model.x, model.conformed(state.held)).expansion

@@ -1,69 +1,109 @@
 """Algorithms 1 and 2 with nothing to tune: in the metric of the rows' mean Hessian, with `AutomaticSchedule`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Sampling
+from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
 from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.base import PaperMethod
-from ssqp_stream.solvers.paper.scheduled_skip import SkipState, SsqpSkip, averaged
-from ssqp_stream.solvers.paper.schedules import AutomaticSchedule, coin_tosses
+from ssqp_stream.solvers.paper.scheduled_skip import SkipState
+from ssqp_stream.solvers.paper.schedules import AutomaticSchedule
+from ssqp_stream.solvers.paper.skip import Skip, SkipPlan, Step, Stepper, steps_to_heads
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
-from ssqp_stream.solvers.paper.step_length import guarded_step, local_step
+from ssqp_stream.solvers.paper.step_length import halved_length
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction
 
 _GOLDEN = 0.618034
 
 
-def _solve(root: Array, gradient: Array) -> Array:
-    return np.asarray(root @ (gradient @ root))
-
-
 @dataclass(frozen=True, kw_only=True)
-class AutomaticSteps(Plan):
-    """A round of Algorithm 2. A worker sizes its steps as if each of the `workers` had as many rows as it has."""
+class AutomaticSteps(SkipPlan):
+    """A worker sizes its steps as if each of the `workers` had as many rows as it has."""
 
     horizon: float
     workers: int
-    corrections: dict[int, Array]
     curvature: Hessian
     root: Array  # H⁻¹ = root·rootᵀ
 
-    divisible = False
+    def stepper(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Stepper:
+        return _AutomaticStepper(self, objective, worker, list(blocks))
 
-    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
-        y = self.corrections[worker] if worker in self.corrections else np.mean([*self.corrections.values()], axis=0)
-        x = self.x
-        counts = RowCounts()
-        samples = []
-        root = self.root
-        for step, rows in enumerate(Rows.dealt(list(blocks), self.steps)):
-            batch = objective.minibatch(
-                x, rows, replace(self.sampling, phase=(self.sampling.phase + _GOLDEN * step) % 1)
-            )
-            counts += batch.counts
-            eta = batch.counts.weight / (self.horizon / self.workers + counts.weight)
-            end, shortened = guarded_step(objective, x, y, batch, eta, partial(_solve, root))
-            if shortened and objective.quadratic:
-                # A row of great leverage has cut the whole step short, and the next H would freeze it unfitted.
-                own = objective.curvature_of(x, batch.sample, self.sampling) * (eta / batch.counts.weight)
-                root = Metric(self.curvature + own).root
-                end = local_step(objective, x, y, batch, eta, partial(_solve, root))
-            x = end
-            samples.append(batch.sample)
-        sample = Rows.join(samples) if counts.weight else None
-        # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
-        curvature = objective.curvature_of(x, sample, self.sampling) if sample else Hessian.diagonal(0 * x)
-        return Report(worker, PassResult(QuadraticModel(counts.weight, 0.0, 0 * x, curvature), (), counts), x, y)
+    def step_sum(self, weight: float) -> float:
+        """Σ η over a round whose rows have this weight."""
+        return weight / (self.horizon + weight)
+
+
+class _AutomaticStepper(Stepper):
+    """η is the minibatch's share of the weight of all this worker's rows, over μ."""
+
+    def __init__(self, plan: AutomaticSteps, objective: Objective, worker: int, blocks: list[Rows]) -> None:
+        self._plan = plan
+        self._objective = objective
+        self._worker = worker
+        self._blocks = blocks
+        self._root = plan.root
+        self._counts = RowCounts()
+        self._samples: list[Rows] = []
+        self.start = plan.x
+        known = plan.corrections
+        self.y = known[worker] if worker in known else np.mean([*known.values()], axis=0)
+
+    def minibatches(self) -> Iterator[Rows]:
+        return Rows.dealt(self._blocks, self._plan.steps)
+
+    def evaluated(self, x: Array, rows: Rows) -> Minibatch:
+        sampling = self._plan.sampling
+        phase = (sampling.phase + _GOLDEN * len(self._samples)) % 1
+        batch = self._objective.minibatch(x, rows, replace(sampling, phase=phase))
+        self._counts += batch.counts
+        self._samples.append(batch.sample)
+        return batch
+
+    def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
+        plan = self._plan
+        eta = batch.counts.weight / (plan.horizon / plan.workers + self._counts.weight)
+        step = self._guarded(x, batch, gradient, eta)
+        if step.eta < eta and self._objective.quadratic:
+            # A row of great leverage has cut the whole step short, and the next H would freeze it unfitted.
+            summed = self._objective.curvature_of(x, batch.sample, plan.sampling)
+            self._root = Metric(plan.curvature + summed * (eta / batch.counts.weight)).root
+            step = self._guarded(x, batch, gradient, eta)
+        return step
+
+    def _guarded(self, x: Array, batch: Minibatch, gradient: Array, eta: float) -> Step:
+        direction = self._root @ (gradient @ self._root)
+        return Step(halved_length(self._objective, x, direction, gradient, batch, eta), direction)
+
+    def report(self, x_tilde: Array) -> Report:
+        counts = self._counts
+        zeros = np.zeros(len(x_tilde))
+        sample = Rows.join(self._samples) if counts.weight else None
+        if sample:
+            # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
+            curvature = self._objective.curvature_of(x_tilde, sample, self._plan.sampling)
+        else:
+            curvature = Hessian.diagonal(zeros)
+        sweep = PassResult(QuadraticModel(counts.weight, 0.0, zeros, curvature), (), counts)
+        return Report(self._worker, sweep, x_tilde, self.y) if counts.weight else Report(self._worker, sweep)
+
+
+def _forces(program: Program, point: Iterate) -> Array:
+    """∇h(x) + Σ λ·∇g(x), which at the optimum is −∇f(x)."""
+    x = point.x
+    forces = program.regulariser.l2 * x + program.regulariser.l1 * np.sign(x)
+    count = program.constraints.count
+    if len(point.multipliers) == count + len(x):
+        forces += point.multipliers[:count] @ program.constraints.jacobian(x) + point.multipliers[count:]
+    return np.asarray(forces)
 
 
 class AutomaticMethod(PaperMethod[Any]):
@@ -100,6 +140,36 @@ class AutomaticMethod(PaperMethod[Any]):
             gradient = self.program.objective.gradient(state.point.x, rows) / rows.weights.sum()
             self._begin([report.worker for report in reports], gradient)
 
+    def expansion(self) -> QuadraticModel | None:
+        """Its curvature is H. Its gradient is the one that would make the model optimal, as it nearly is."""
+        state = self.state
+        if self._piloting:
+            return None
+        weight: float = state.weight * self.remembered_rows() / state.tally.used
+        return QuadraticModel(1.0, 0.0, -_forces(self.program, state.model), state.curvature) * weight
+
+    @property
+    def refits_after_round(self) -> bool:
+        """Steps of 1/t would take as many rows again to get half way to a new program's optimum."""
+        return not self._piloting
+
+    def refit(self, program: Program) -> None:
+        """By a Newton step on `expansion`."""
+        state = self.state
+        summed = self.expansion()
+        self.retarget(program)
+        if summed is None:
+            return
+        mean = summed.mean()
+        x = state.model.x
+        start = replace(state.model, x=program.constraints.clip(x))
+        state.point = LineSearchSqp(program, SmoothFunction.quadratic(mean, x), start, self.settings.penalty).improve()
+        self._shift_gradient(mean.curvature @ (state.point.x - x))
+        self._publish(state.point)
+
+    def _shift_gradient(self, change: Array) -> None:
+        """∇f at the model has changed by this much."""
+
     @property
     def _horizon(self) -> float:
         return self.pace.horizon(self.state.tally.used, self.state.weight)
@@ -123,14 +193,14 @@ class AutomaticSkipState(SkipState):
     workers: int = 1
 
 
-class AutomaticSkip(AutomaticMethod, SsqpSkip):
-    """Algorithm 2."""
+class AutomaticSkip(AutomaticMethod, Skip):
+    """It publishes its last iterate."""
 
     state: AutomaticSkipState
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
-        self.state = AutomaticSkipState(self.state.point, self.state.model)
+        self.state = AutomaticSkipState(Iterate.first(program), Iterate.first(program))
 
     def _begin(self, workers: Sequence[int], gradient: Array) -> None:
         self.state.corrections = dict.fromkeys(workers, gradient)
@@ -142,25 +212,42 @@ class AutomaticSkip(AutomaticMethod, SsqpSkip):
     def _next_steps(self) -> Plan:
         state = self.state
         metric = Metric(self._metric())
-        steps = coin_tosses(self.settings.seed, state.t, self.qp_probability())
+        steps = steps_to_heads(self.settings.seed, state.t, self.qp_probability())
         return AutomaticSteps(
-            state.point.x, steps, steps * self.pace.batch_size(state.tally.used), self._sampling(metric),
-            horizon=self._horizon, workers=state.workers, corrections=state.corrections,
-            curvature=metric.curvature, root=dense(metric.root),
-        )  # fmt: skip
+            state.point.x,
+            steps=steps,
+            rows=steps * self.pace.batch_size(state.tally.used),
+            sampling=self._sampling(metric),
+            corrections=state.corrections,
+            horizon=self._horizon,
+            workers=state.workers,
+            curvature=metric.curvature,
+            root=dense(metric.root),
+        )
 
     def _take_steps(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
+        self._synchronise(plan, reports, sweep)
+        self.state.workers = sum(report.x is not None for report in reports)
+
+    def _shortened(self, plan: Plan, reports: Sequence[Report], x_tilde: Array) -> Array:
+        """If fewer workers had rows than the plan expected, their steps were too long."""
         assert isinstance(plan, AutomaticSteps)
-        reports = [report for report in reports if report.sweep.tally.weight > 0]
-        x_tilde, y = averaged(reports)
         weights = np.array([report.sweep.tally.weight for report in reports])
-        due = weights.sum() / (plan.horizon + weights.sum())
-        # If fewer workers had rows than the plan expected, their steps were too long.
         taken = np.average(weights / (plan.horizon / plan.workers + weights), weights=weights)
-        x_tilde = plan.x + min(1.0, due / taken) * (x_tilde - plan.x)
+        due = plan.step_sum(weights.sum())
+        return np.asarray(plan.x + min(1.0, due / taken) * (x_tilde - plan.x))
+
+    def _qp_metric(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> Hessian:
+        assert isinstance(plan, AutomaticSteps)
         self._learn_metric(sweep, self._share(sweep))
-        self._synchronise(reports, x_tilde, y, due / plan.steps, self.qp_probability())
-        self.state.workers = len(reports)
+        eta = plan.step_sum(sweep.tally.weight) / plan.steps
+        return self._metric() * (self.qp_probability() / eta)
+
+    def _output(self, gradient: Array, tally: RowCounts) -> None:
+        self._publish(self.state.point)
+
+    def _shift_gradient(self, change: Array) -> None:
+        self.state.corrections = {worker: y + change for worker, y in self.state.corrections.items()}
 
 
 @dataclass

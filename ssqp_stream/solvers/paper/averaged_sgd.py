@@ -6,22 +6,26 @@ the slowly falling step of the convex schedule, and publishes their weighted ave
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import RANK, LowRankHessian
-from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Sampling
+from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.low_rank import LowRankMetric
-from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.paper.scheduled_skip import averaged, corrected
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
+from ssqp_stream.solvers.online.method import Plan, Progress, Report
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
-from ssqp_stream.solvers.paper.step_length import local_step
+from ssqp_stream.solvers.paper.skip import Skip, SkipPlan, Step, Stepper
+from ssqp_stream.solvers.paper.step_length import halved_length
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 
@@ -50,62 +54,83 @@ def _metric(curvature: Hessian, rows: float) -> LowRankHessian:
 
 
 def _blended(earlier: Hessian | None, weight: float, sweep: PassResult) -> Hessian:
-    own = sweep.expansion
-    return (own.curvature if earlier is None else earlier * weight + own.curvature) * (1 / (weight + own.weight))
+    """The mean curvature of earlier rows of this weight, and of the sweep's."""
+    fresh = sweep.expansion
+    summed = fresh.curvature if earlier is None else earlier * weight + fresh.curvature
+    return summed * (1 / (weight + fresh.weight))
 
 
 @dataclass(frozen=True, kw_only=True)
-class AveragedSgdSteps(Plan):
+class AveragedSgdSteps(SkipPlan):
     """`x` is the published model, which the rows test. The steps begin at `start`."""
 
     start: Array
     row_step: float
-    corrections: dict[int, Array]
     curvature: Hessian | None
     weight: float  # of the rows behind `curvature`
     seen: int
 
-    divisible = False
+    def stepper(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Stepper:
+        return _SketchStepper(self, objective, worker, Rows.join(list(blocks)))
 
-    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
-        given = Rows.join(list(blocks))
-        x = self.start
-        sweep = objective.sweep(self.x, given, self.sampling)
-        if sweep.tally.weight == 0:
-            return Report(worker, sweep)
-        rows = objective.finite_rows(given) if sweep.tally.rejected else given
-        # The metric has seen these rows, so a rare or waking column cannot throw the step.
-        metric = LowRankMetric(_metric(_blended(self.curvature, self.weight, sweep), self.seen + len(rows)))
-        y = self.corrections.get(worker, np.zeros(len(x)))
-        x = self._past_wild_values(objective, x, rows, sweep)
-        for start in range(0, len(rows), BATCH):
-            batch = objective.minibatch(x, rows[start : start + BATCH])
-            eta = self.row_step * len(rows) * batch.counts.weight / sweep.tally.weight
-            x = local_step(objective, x, y, batch, eta, metric.solve)
-        return Report(worker, sweep, x, y)
 
-    def _past_wild_values(self, objective: Objective, x: Array, rows: Rows, sweep: PassResult) -> Array:
+class _SketchStepper(Stepper):
+    """Each row has the same share in η, and the metric is the sketch's."""
+
+    def __init__(self, plan: AveragedSgdSteps, objective: Objective, worker: int, rows: Rows) -> None:
+        self._plan = plan
+        self._objective = objective
+        self._worker = worker
+        self._sweep = objective.sweep(plan.x, rows, plan.sampling)
+        self._rows = objective.finite_rows(rows) if self._sweep.tally.rejected else rows
+        self.y = plan.corrections.get(worker, np.zeros(len(plan.x)))
+        self.start = self._past_wild_values(plan.start) if self._sweep.tally.weight else plan.start
+
+    @cached_property
+    def _metric(self) -> LowRankMetric:
+        """It has seen these rows, so a rare or waking column cannot throw the step."""
+        plan = self._plan
+        curvature = _blended(plan.curvature, plan.weight, self._sweep)
+        return LowRankMetric(_metric(curvature, plan.seen + len(self._rows)))
+
+    def minibatches(self) -> Iterator[Rows]:
+        for start in range(0, len(self._rows), BATCH):
+            yield self._rows[start : start + BATCH]
+
+    def evaluated(self, x: Array, rows: Rows) -> Minibatch:
+        return self._objective.minibatch(x, rows)
+
+    def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
+        eta = self._plan.row_step * len(self._rows) * batch.counts.weight / self._sweep.tally.weight
+        direction = self._metric.solve(gradient)
+        return Step(halved_length(self._objective, x, direction, gradient, batch, eta), direction)
+
+    def report(self, x_tilde: Array) -> Report:
+        if not self._sweep.tally.weight:
+            return Report(self._worker, self._sweep)
+        return Report(self._worker, self._sweep, x_tilde, self.y)
+
+    def _past_wild_values(self, x: Array) -> Array:
         """Fit first each column that these rows dominate. Otherwise one huge residual would throw every coefficient."""
-        past = self.curvature
-        own = sweep.expansion.curvature
-        if not isinstance(past, LowRankHessian) or not isinstance(own, LowRankHessian):
+        past = self._plan.curvature
+        fresh = self._sweep.expansion.curvature
+        if not isinstance(past, LowRankHessian) or not isinstance(fresh, LowRankHessian):
             return x
-        before = past.entries * self.weight
-        squares = own.entries
+        before = past.entries * self._plan.weight
+        squares = fresh.entries
         typical = np.zeros(len(x))
-        if past.shift is not None and own.shift is not None:
+        if past.shift is not None and fresh.shift is not None:
             typical[:-1] = past.shift
-            squares[:-1] += own.rest[-1] * (own.shift - past.shift) ** 2
+            squares[:-1] += fresh.rest[-1] * (fresh.shift - past.shift) ** 2
         wild = (before > 0) & (squares > _DOMINANT * before)
-
-        def solve(gradient: Array) -> Array:
-            step = np.where(wild, gradient - typical * gradient[-1], 0.0) / np.where(wild, before + squares, 1.0)
-            step[-1] -= typical @ step
-            return step
-
         if not wild.any():
             return x
-        return local_step(objective, x, 0 * x, objective.minibatch(x, rows), (1 - 1e-9) * sweep.tally.weight, solve)
+        batch = self._objective.minibatch(x, self._rows)
+        gradient = batch.gradient / batch.counts.weight
+        direction = np.where(wild, gradient - typical * gradient[-1], 0.0) / np.where(wild, before + squares, 1.0)
+        direction[-1] -= typical @ direction
+        whole = (1 - 1e-9) * self._sweep.tally.weight
+        return np.asarray(x - halved_length(self._objective, x, direction, gradient, batch, whole) * direction)
 
 
 @dataclass
@@ -117,10 +142,19 @@ class AveragedSgdState(Progress):
     corrections: dict[int, Array] = field(default_factory=dict)
     average: Array | None = None  # (2, size): the iterate, and the gradient that the QP's forces balance there
 
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        return replace(
+            super().moved(change, model),
+            curvature=if_any(change.hessian, self.curvature),
+            corrections={worker: change.vector(y) for worker, y in self.corrections.items()},
+            average=if_any(change.vector, self.average),
+        )
 
-class AveragedSgd(StreamMethod[AveragedSgdState]):
+
+class AveragedSgd(Skip):
     """Local steps that fall as 1/√rows, a QP after each round, and the iterates' average as the model."""
 
+    state: AveragedSgdState
     name = "averaged_sgd"
     # The average looks back over this share of the rows so far.
     look_back = 0.25
@@ -161,31 +195,38 @@ class AveragedSgd(StreamMethod[AveragedSgdState]):
             rng = np.random.default_rng([self.settings.seed, state.rounds, 1])
             sampling = Sampling(rate, rng.random(), probes=LowRankMetric(state.curvature).probes(rng))
         return AveragedSgdSteps(
-            state.model.x, 1, self._round_rows, sampling, start=state.point.x, row_step=self._row_step,
-            corrections=state.corrections, curvature=state.curvature, weight=state.weight, seen=state.tally.used,
-        )  # fmt: skip
+            state.model.x,
+            steps=1,
+            rows=self._round_rows,
+            sampling=sampling,
+            corrections=state.corrections,
+            start=state.point.x,
+            row_step=self._row_step,
+            curvature=state.curvature,
+            weight=state.weight,
+            seen=state.tally.used,
+        )
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
+        self._synchronise(plan, reports, sweep)
+
+    def _qp_metric(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> Hessian:
+        """The paper's p/η is one over the sum of a round's steps."""
         assert isinstance(plan, AveragedSgdSteps)
         state = self.state
-        tally = sweep.tally
         state.curvature = _blended(state.curvature, state.weight, sweep)
-        metric = _metric(state.curvature, state.tally.used + tally.used)
-        # The paper's p/η: one over the sum of the round's steps.
-        steps = sum(report.sweep.tally.used * report.sweep.tally.weight for report in reports) / tally.weight
-        self._synchronise(reports, metric * (1 / (plan.row_step * self._expected(plan, steps))), tally)
+        metric = _metric(state.curvature, state.tally.used + sweep.tally.used)
+        rows = sum(report.sweep.tally.used * report.sweep.tally.weight for report in reports) / sweep.tally.weight
+        return metric * (1 / (plan.row_step * self._expected(plan, rows)))
 
     def _expected(self, plan: Plan, rows: float) -> float:
         """A worker's rows in a round such as this one, which had `rows`."""
         return rows
 
-    def _synchronise(self, reports: Sequence[Report], metric: Hessian, tally: RowCounts) -> None:
-        """The QP, given (p/η)·H, and then the average."""
+    def _output(self, gradient: Array, tally: RowCounts) -> None:
+        """The average of the iterates."""
         state = self.state
-        x_tilde, y = averaged(reports)
-        state.point = self._step(state.point, x_tilde, y, metric)
-        state.corrections = state.corrections | corrected(reports, metric, state.point.x)
-        newest = np.array([state.point.x, y + metric @ (state.point.x - x_tilde)])
+        newest = np.array([state.point.x, gradient])
         share = tally.weight / (tally.weight + self.look_back * state.weight)
         state.average = newest if state.average is None else state.average + share * (newest - state.average)
         state.weight = state.weight * math.exp(-tally.used / (self.settings.memory_rows or math.inf)) + tally.weight

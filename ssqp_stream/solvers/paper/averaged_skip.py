@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.online.method import Plan
 from ssqp_stream.solvers.paper.averaged_sgd import BATCH, AveragedSgd, AveragedSgdState
-from ssqp_stream.solvers.paper.schedules import coin_tosses
+from ssqp_stream.solvers.paper.skip import steps_to_heads
 from ssqp_stream.solvers.settings import Settings
 
 # A round is cut at this many times its expected length, which bounds a worker's memory.
@@ -39,10 +39,11 @@ class AveragedSkip(AveragedSgd):
 
     def _steps(self) -> int:
         p = self.qp_probability()
-        return min(coin_tosses(self.settings.seed, self.state.t, p), round(_LONGEST / p))
+        return min(steps_to_heads(self.settings.seed, self.state.t, p), round(_LONGEST / p))
 
     def plan(self) -> Plan:
-        return replace(super().plan(), steps=(steps := self._steps()), rows=steps * self._step_rows)
+        steps = self._steps()
+        return replace(super().plan(), steps=steps, rows=steps * self._step_rows)
 
     def _expected(self, plan: Plan, rows: float) -> float:
         return rows / plan.steps / self.qp_probability()

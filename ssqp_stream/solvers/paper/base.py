@@ -1,19 +1,23 @@
-"""What Algorithms 1 and 2 share when they run step by step: the metric, the proximal QP and the published copy."""
+"""What Algorithms 1 and 2 share when they run step by step: the first fit, the metric and the published copy."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, PassResult, Sampling
+from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.paper.schedules import PAPER_BATCH, ROUND_VALUES
+from ssqp_stream.solvers.paper.schedules import PAPER_BATCH, ROUND_VALUES, Schedule
+from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 
 # Rows for each variable in the first fit.
@@ -27,12 +31,23 @@ class PaperState(Progress):
     curvature: Hessian | None = None
     pilot: Rows | None = None
 
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        return replace(
+            super().moved(change, model),
+            curvature=if_any(change.hessian, self.curvature),
+            pilot=if_any(change.rows, self.pilot),
+        )
+
 
 State = TypeVar("State", bound=PaperState)
 
 
 class PaperMethod(StreamMethod[State]):
     """The base of SSQP and SSQP-Skip."""
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        super().__init__(program, settings)
+        self.schedule = Schedule(settings)
 
     @abstractmethod
     def _next_steps(self) -> Plan: ...
@@ -82,11 +97,10 @@ class PaperMethod(StreamMethod[State]):
     def _metric(self) -> Hessian:
         return self.state.curvature or Hessian.diagonal(np.ones(self.program.objective.size))
 
-    def _prox(self, centre: Array, gradient: Array, weight: float) -> Iterate:
-        """argmin ⟨gradient, u⟩ + h(u) + (weight/2)·‖centre − u‖²_H + γ·max[g(centre) + ⟨∇g(centre), u − centre⟩]₊"""
+    def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
         if not (np.abs(centre) < HUGE).all():
             raise SsqpError("The iterates diverged. Raise L, or leave out L, mu and precondition.")
-        return self._step(self.state.point, centre, gradient, self._metric() * weight)
+        return super()._step(before, centre, gradient, metric)
 
     def reconstrain(self) -> None:
         super().reconstrain()

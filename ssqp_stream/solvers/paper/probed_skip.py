@@ -7,7 +7,7 @@ to refresh the metric.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +23,16 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
+from ssqp_stream.solvers.paper.skip import SkipPlan, Step, Stepper
 from ssqp_stream.solvers.paper.step_length import secant_length
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, project_feasible
 
 _BATCH = 16
-# Probes of the first minibatch, and the steps after it that each have one.
+# Probes of the first minibatch, and the share of each in D.
 _FIRST_PROBES = 12
+_FIRST_SHARE = 0.9
+# The steps after it that each have a probe.
 _EARLY_STEPS = 48
 # A step starts at this share of what would minimise its own minibatch, and falls as 1/√t after _STEADY·L² steps.
 _STEP = 0.5
@@ -56,7 +59,7 @@ class ProbedReport(Report):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProbedSteps(Plan):
+class ProbedSteps(SkipPlan):
     """`x` is the published model, which the rows test. The steps begin at `start`, after `t` earlier ones."""
 
     start: Array
@@ -64,74 +67,113 @@ class ProbedSteps(Plan):
     seed: int
     decay: float
     batch: int
-    corrections: dict[int, Array]
     diagonal: Array | None
     bends: Array  # the constraints' curvature, which joins D
     strong: Array  # the metric is √D·(I + strongᵀ·strong)·√D, and these rows are orthogonal
     smoothness: float  # L of a minibatch, in the metric
     sizes: Array
 
-    divisible = False
+    def stepper(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Stepper:
+        return _ProbingStepper(self, objective, worker, Rows.join(list(blocks)))
 
-    def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
-        given = Rows.join(list(blocks))
-        rows = objective.finite_rows(given)
-        x = self.start
-        y = self.corrections.get(worker, 0 * self.x)
+
+class _ProbingStepper(Stepper):
+    """It refreshes D and L as it steps."""
+
+    def __init__(self, plan: ProbedSteps, objective: Objective, worker: int, given: Rows) -> None:
+        self._plan = plan
+        self._objective = objective
+        self._worker = worker
+        self._rows = rows = objective.finite_rows(given)
         weight = float(rows.weights.sum())
-        rng = np.random.default_rng([self.seed, self.t, worker, 2])
-        counts = RowCounts(len(rows), len(given) - len(rows), weight, objective.value(self.x, rows) if weight else 0.0)
-        diagonal = self.diagonal
-        smoothness = self.smoothness
-        step_sum = 0.0
-        responses: list[Array] = []
-        for t, part in enumerate(Rows.dealt([rows], math.ceil(len(rows) / self.batch)), self.t):
-            batch = Minibatch(objective.gradient(x, part), RowCounts(weight=float(part.weights.sum())), part)
-            gradient = batch.gradient / batch.counts.weight - y
-            share = max(4 / (t + 8), 0.01)
-            shares = [share * (1 + (t >= _EARLY_STEPS))] * (t < _EARLY_STEPS or t % 2)
-            if diagonal is None:
-                diagonal = (np.abs(gradient) @ self.sizes or 1.0) / self.sizes**2
-                shares = [0.9] * _FIRST_PROBES
-            for own in shares:
-                diagonal = self._probed(objective, x, batch, gradient, diagonal, own, rng, responses if t else [])
-            # A short minibatch, as a live source gives, takes a short step.
-            eta = _STEP * self.decay / smoothness * min(1.0, len(part) / self.batch)
-            direction = self._solve(gradient, diagonal + self.bends)
-            length, bend = secant_length(objective, x, direction, gradient, batch, eta)
-            smoothness += share * (min(bend * len(part) / self.batch, 4 * smoothness) - smoothness)
-            x = x - length * direction
-            step_sum = step_sum + eta
-            smoothness = max(smoothness, _STEP)
-        curvature = _diagonal(0 * x if diagonal is None else weight * diagonal)
-        sweep = PassResult(QuadraticModel(weight, 0.0, 0 * x, curvature), (), counts)
-        return ProbedReport(worker, sweep, x, y, smoothness, step_sum, responses) if weight else Report(worker, sweep)
+        loss = objective.value(plan.x, rows) if weight else 0.0
+        self._counts = RowCounts(len(rows), len(given) - len(rows), weight, loss)
+        self._rng = np.random.default_rng([plan.seed, plan.t, worker, 2])
+        self._t = plan.t
+        self._diagonal = plan.diagonal
+        self._smoothness = plan.smoothness
+        self._step_sum = 0.0
+        self._responses: list[Array] = []
+        self.start = plan.start
+        self.y = plan.corrections.get(worker, np.zeros(len(plan.x)))
+
+    def minibatches(self) -> Iterator[Rows]:
+        for rows in Rows.dealt([self._rows], math.ceil(len(self._rows) / self._plan.batch)):
+            yield rows
+            self._t += 1
+
+    def evaluated(self, x: Array, rows: Rows) -> Minibatch:
+        return Minibatch(self._objective.gradient(x, rows), RowCounts(weight=float(rows.weights.sum())), rows)
+
+    def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
+        plan = self._plan
+        # This minibatch's share in the estimates of D and L.
+        share = max(4 / (self._t + 8), 0.01)
+        self._diagonal = self._refreshed(x, batch, gradient, share)
+        # A short minibatch, as a live source gives, takes a short step.
+        fullness = len(batch.sample) / plan.batch
+        eta = _STEP * plan.decay / self._smoothness * min(1.0, fullness)
+        direction = self._solve(gradient, self._diagonal + plan.bends)
+        length, bend = secant_length(self._objective, x, direction, gradient, batch, eta)
+        measured = min(bend * len(batch.sample) / plan.batch, 4 * self._smoothness)
+        self._smoothness = max(self._smoothness + share * (measured - self._smoothness), _STEP)
+        self._step_sum += eta
+        return Step(length, direction)
+
+    def report(self, x_tilde: Array) -> Report:
+        weight = self._counts.weight
+        zeros = np.zeros(len(x_tilde))
+        curvature = _diagonal(zeros if self._diagonal is None else weight * self._diagonal)
+        sweep = PassResult(QuadraticModel(weight, 0.0, zeros, curvature), (), self._counts)
+        if not weight:
+            return Report(self._worker, sweep)
+        return ProbedReport(self._worker, sweep, x_tilde, self.y, self._smoothness, self._step_sum, self._responses)
 
     def _solve(self, gradient: Array, diagonal: Array) -> Array:
-        scaled = gradient / (root := np.sqrt(diagonal))
-        return np.asarray((scaled - (self.strong @ scaled / (1 + row_norms(self.strong) ** 2)) @ self.strong) / root)
+        """H⁻¹·gradient, by Woodbury's identity."""
+        strong = self._plan.strong
+        root = np.sqrt(diagonal)
+        scaled = gradient / root
+        return np.asarray((scaled - (strong @ scaled / (1 + row_norms(strong) ** 2)) @ strong) / root)
 
-    def _probed(
-        self, objective: Objective, x: Array, batch: Minibatch, gradient: Array, diagonal: Array, share: float,
-        rng: np.random.Generator, responses: list[Array],
-    ) -> Array:  # fmt: skip
+    def _refreshed(self, x: Array, batch: Minibatch, gradient: Array, share: float) -> Array:
+        """D after this step's probes: several at first, then one, and then one at every other step."""
+        diagonal = self._diagonal
+        if diagonal is None:
+            sizes = self._plan.sizes
+            diagonal = (np.abs(gradient) @ sizes or 1.0) / sizes**2
+            for _ in range(_FIRST_PROBES):
+                diagonal = self._probed(x, batch, gradient, diagonal, _FIRST_SHARE)
+            return diagonal
+        if self._t < _EARLY_STEPS:
+            return self._probed(x, batch, gradient, diagonal, share)
+        if self._t % 2:
+            return self._probed(x, batch, gradient, diagonal, 2 * share)
+        return diagonal
+
+    def _probed(self, x: Array, batch: Minibatch, gradient: Array, diagonal: Array, share: float) -> Array:
         """A probe is as long as a step might be, so it sees curvature that lies ahead, as Huber's does."""
+        plan = self._plan
 
         def change(move: Array) -> Array:
-            response = (objective.gradient(x + move, batch.sample) - batch.gradient) / batch.counts.weight
-            if size := np.linalg.norm(scaled := response / np.sqrt(diagonal)):
-                responses.append(scaled / size)
+            response = (self._objective.gradient(x + move, batch.sample) - batch.gradient) / batch.counts.weight
+            scaled = response / np.sqrt(diagonal)
+            size = np.linalg.norm(scaled)
+            # At the first step D is still a guess.
+            if size and self._t:
+                self._responses.append(scaled / size)
             return np.asarray(response)
 
         length = math.sqrt(np.median(gradient**2 / diagonal) or np.mean(gradient**2 / diagonal))
         if not length:
             return diagonal
         try:
-            found = equilibrated(change, diagonal, length * _STEP * self.decay / self.smoothness, share, rng)
+            found = equilibrated(change, diagonal, length * _STEP * plan.decay / plan.smoothness, share, self._rng)
         except DomainError:
             return 2 * diagonal
         # A variable with no curvature moves by no more than its own size.
-        return np.asarray(np.clip(found, np.maximum(np.abs(gradient) / self.sizes, 1e-30 / self.sizes**2), None))
+        least = np.maximum(np.abs(gradient) / plan.sizes, 1e-30 / plan.sizes**2)
+        return np.asarray(np.clip(found, least, None))
 
 
 @dataclass
@@ -176,30 +218,40 @@ class ProbedSkip(AveragedSkip):
         state = self.state
         steps = self._steps()
         return ProbedSteps(
-            state.model.x, steps, steps * self._step_rows, start=state.point.x, t=state.t, seed=self.settings.seed,
-            decay=self._decay, batch=self._batch, corrections=state.corrections, smoothness=state.smoothness,
+            state.model.x,
+            steps=steps,
+            rows=steps * self._step_rows,
+            corrections=state.corrections,
+            start=state.point.x,
+            t=state.t,
+            seed=self.settings.seed,
+            decay=self._decay,
+            batch=self._batch,
             diagonal=state.curvature.rest if isinstance(state.curvature, LowRankHessian) else None,
-            bends=self._bends(), strong=self._strong(),
+            bends=self._bends(),
+            strong=self._strong(),
+            smoothness=state.smoothness,
             sizes=self.program.sizes(state.point.x),
-        )  # fmt: skip
+        )
 
-    def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
+    def _qp_metric(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> Hessian:
         state = self.state
         stepped = [report for report in reports if isinstance(report, ProbedReport)]
         weights = [report.sweep.tally.weight for report in stepped]
-        smoothness, step_sum = np.average([(r.smoothness, r.step_sum) for r in stepped], axis=0, weights=weights)
+        figures = [(report.smoothness, report.step_sum) for report in stepped]
+        smoothness, step_sum = np.average(figures, axis=0, weights=weights)
         self._add_responses([response for report in stepped for response in report.responses])
         diagonal = sweep.expansion.mean().curvature.entries
         state.curvature = LowRankHessian(self._strong() * np.sqrt(diagonal), None, rest=diagonal)
         metric = (state.curvature + _diagonal(self._bends())) * (1 / self._expected(plan, step_sum))
         state.smoothness = float(smoothness)
-        self._synchronise(stepped, metric, sweep.tally)
+        return metric
 
     def _bends(self) -> Array:
         """Where the loss is nearly flat, only this keeps local steps from flying far outside a curved constraint."""
         point = self.state.point
-        own = self.program.constraints.add_curvature(_diagonal(0 * point.x), point.x, point.multipliers)
-        return np.asarray(own.entries + self.program.regulariser.l2)
+        bends = self.program.constraints.add_curvature(_diagonal(0 * point.x), point.x, point.multipliers)
+        return np.asarray(bends.entries + self.program.regulariser.l2)
 
     def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
         """An iterate far outside a curved constraint would spoil the average for long, so it is brought back."""

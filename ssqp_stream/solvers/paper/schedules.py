@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.solvers.paper.skip import steps_to_heads
 from ssqp_stream.solvers.settings import Settings
 
 # Automatic minibatches start small, so that short streams get early models, and grow by a factor a step.
@@ -87,20 +88,8 @@ class Schedule:
         return np.where(t < self.settings.kickstart, 1.0, np.minimum(p, 1.0))
 
     def steps_to_next_qp(self, start: int) -> Array:
-        """The steps from `start` up to the first whose coin w_t ~ Bernoulli(p_t) shows heads.
-
-        The coins depend on the seed and `start` alone, so a resumed run needs no stored generator.
-        """
-        rng = np.random.default_rng([self.settings.seed, start])
-        t = np.arange(start, start + 64)
-        while not (heads := rng.random(len(t)) < self.probabilities(t)).any():
-            t = t + len(t)
-        return np.arange(start, t[heads.argmax()] + 1)
-
-
-def coin_tosses(seed: int, start: int, probability: float) -> int:
-    """The number of steps up to the first heads. As above, it depends on the seed and `start` alone."""
-    return int(np.random.default_rng([seed, start]).geometric(probability))
+        """The steps from `start` up to the first whose coin shows heads."""
+        return np.arange(start, start + steps_to_heads(self.settings.seed, start, self.probabilities))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ steps are taken here, one after another.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -23,8 +24,10 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.curvature import offsets
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
-from ssqp_stream.solvers.paper.schedules import ROUND_VALUES, coin_tosses
+from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
+from ssqp_stream.solvers.paper.skip import steps_to_heads
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 
@@ -35,6 +38,8 @@ _ROUND_ROWS = 3.0
 _LONGEST = 2
 _ROUNDS_PER_MEMORY = 4
 _MEAN_ROWS = 64
+# The place of a column that a model no longer has.
+_DROPPED = -2
 # The change in predictions, in standard deviations of the noise, at which rounds keep their length.
 _UPSET = 0.02
 _LEAST_PACE = 0.05
@@ -51,7 +56,7 @@ def _blank_table(count: int) -> Array:
 class SparseSkipState(Progress):
     """`point` and `model` are the last QP's answer, on its own `columns`."""
 
-    widens_itself = True
+    any_width = True
 
     columns: Array = field(default_factory=lambda: np.empty(0, np.int64))
     # The kernel's table, whose last row is the intercept's about the shift. A stored one has only the `listed` rows.
@@ -66,6 +71,33 @@ class SparseSkipState(Progress):
     values: int = 0  # the non-zeros so far
     pilot: Rows | None = None
     before_pilot: tuple[Array, Array] | None = None  # the table's rows that it changed, and what they held
+
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        """Of a stored state. `restore` makes room for columns that are only appended."""
+        state = self._with_rows_moved(change)
+        if change.only_appends:
+            return state
+        assert self.listed is not None
+        # The intercept's index is −1, and stays so.
+        places = np.append(np.where(change.destinations < 0, _DROPPED, change.destinations), -1)
+        listed = places[self.listed]
+        columns = places[self.columns]
+        shifts = dict(zip(places[self.centred].tolist(), self.shift.tolist(), strict=True))
+        shifts.pop(_DROPPED, None)
+        shifts |= {int(j): float(change.fillers[j]) for j in np.flatnonzero(change.fillers)}
+        blank = Iterate(np.empty(0), np.empty(0), self.model.qp_solves)
+        return replace(
+            state,
+            point=blank,
+            model=blank,
+            table=self.table[listed != _DROPPED],
+            listed=listed[listed != _DROPPED],
+            columns=columns[columns != _DROPPED],
+            centred=np.array(sorted(shifts), np.int32),
+            shift=np.array([shifts[j] for j in sorted(shifts)]),
+            pilot=None,
+            before_pilot=None,
+        )
 
 
 class SparseSkip(StreamMethod[SparseSkipState]):
@@ -82,7 +114,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._part: tuple[Array, Program, Array] | None = None
         # The columns that are pulled towards 0 or a bound. Only those that have left 0 need to be in the QP.
         marks = [np.isfinite(box.lower) | np.isfinite(box.upper) for box in constraints.boxes]
-        marks += [own for block in constraints.blocks if (own := block.shrinks()) is not None]
+        marks += [shrunk for block in constraints.blocks if (shrunk := block.shrinks()) is not None]
         marks += [weights > 0 for weights in (regulariser.l1, regulariser.l2) if weights.any()]
         self._pulled = np.flatnonzero(np.logical_or.reduce(marks)) if marks else np.empty(0, np.int64)
         self._constrained = bool(constraints.members or marks)
@@ -112,6 +144,16 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self.state = replace(state, table=table, listed=None, running=state.running.copy())
         self._places[state.centred] = np.arange(1, len(state.centred) + 1)
 
+    def retarget(self, program: Program) -> None:
+        """Constraints on groups act on each column that their rows have had."""
+        self.program = program
+        self._support = program.constraints.support()
+        self._part = None
+        if not self.fits_constraints():
+            state = self.state
+            blank = np.zeros(program.constraints.count + len(state.model.x))
+            state.point = state.model = replace(state.model, multipliers=blank)
+
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         state = self.state
         curvature = expansion.curvature
@@ -121,7 +163,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             entries = curvature.centred().entries * tally.used / expansion.weight
         usual = max(entries[-1] / tally.used if self._model.intercept else 0.0, kernels.LEAST_CURVATURE)
         known = np.flatnonzero(entries[:width] > 0)
-        state.table[known, INFORMATION], state.table[-1, INFORMATION] = entries[known] / usual, tally.used
+        state.table[known, INFORMATION] = entries[known] / usual
+        state.table[-1, INFORMATION] = tally.used
         state.tally = tally
 
     @property
@@ -148,7 +191,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def plan(self) -> Plan:
         p = self.qp_probability()
-        steps = min(coin_tosses(self.settings.seed, self.state.t, p), round(_LONGEST / p))
+        steps = min(steps_to_heads(self.settings.seed, self.state.t, p), round(_LONGEST / p))
         if self._piloting:
             steps = math.ceil((_PILOT_ROWS - self.state.running[kernels.SEEN]) / self._step_rows)
         return HandOver(np.empty(0), steps, steps * self._step_rows)
@@ -246,15 +289,16 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             self._part = columns, part, part.constraints.column_scales(part.start)
         return self._part
 
-    def _step_sizes(self, own: Array, scales: Array) -> Array:
+    def _step_sizes(self, entries: Array, scales: Array) -> Array:
         """The diagonal H⁻¹η, for these rows of the table."""
         running = self.state.running
-        seen = own[:, UNIT] > 0
-        unit = np.where(seen, own[:, UNIT], scales**-2.0)
+        seen = entries[:, UNIT] > 0
+        unit = np.where(seen, entries[:, UNIT], scales**-2.0)
         gains = unit * math.exp(running[kernels.GAIN])
-        information = own[:, INFORMATION] * np.where(seen, 1.0, unit) * self.state.fade
+        information = entries[:, INFORMATION] * np.where(seen, 1.0, unit) * self.state.fade
         if self._model.intercept:
-            gains[-1], information[-1] = kernels.INTERCEPT_BOOST, own[-1, INFORMATION] * self.state.fade
+            gains[-1] = kernels.INTERCEPT_BOOST
+            information[-1] = entries[-1, INFORMATION] * self.state.fade
         return np.asarray(kernels.base_step(running) * gains * kernels.decays(information))
 
     def _sample(self, columns: Array) -> Matrix | None:
@@ -284,11 +328,11 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             state.point = state.model = replace(state.model)
             return
         columns, part, scales = self._restricted()
-        own = state.table[columns]
+        entries = state.table[columns]
         shift = np.zeros(len(columns))
         shift[np.searchsorted(columns, state.centred)] = state.shift
-        sizes = self._step_sizes(own, scales)
-        reached = own[:, WEIGHT] + elapsed * own[:, DRIFT]
+        sizes = self._step_sizes(entries, scales)
+        reached = entries[:, WEIGHT] + elapsed * entries[:, DRIFT]
         # A diagonal takes it for cheap to move every common column the same way, which is what bounds on predictions
         # ask. So the metric also has the mean row, the Hessian's strongest direction.
         sample = self._sample(columns)
@@ -300,7 +344,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         # In the table's variables the intercept is about the shift, and in the program's it is not.
         centred = LowRankHessian(factors, None, rest=1 / (elapsed * sizes))
         centre = reached.copy()
-        y = own[:, DRIFT] / sizes
+        y = entries[:, DRIFT] / sizes
         centre[-1] -= shift @ centre
         warm = np.append(state.model.multipliers[:count], np.zeros(len(columns)))
         metric = replace(centred, shift=shift[:-1] if self._model.intercept else None)
@@ -331,7 +375,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def reconstrain(self) -> None:
         state = self.state
-        state.table[state.columns, DRIFT], state.balance = 0.0, np.zeros(2)
+        state.table[state.columns, DRIFT] = 0.0
+        state.balance = np.zeros(2)
         blank = Iterate(np.empty(0), np.zeros(self.program.constraints.count), state.model.qp_solves)
         state.columns = state.columns[:0]
         state.point = blank

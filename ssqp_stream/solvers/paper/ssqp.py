@@ -1,13 +1,25 @@
-"""SSQP, the paper's Algorithm 1: a QP for every minibatch."""
+"""SSQP, the paper's Algorithm 1: a QP for every minibatch.
+
+    for t = 0, 1, …
+        draw a minibatch                                                        `Ssqp._next_steps`
+        x = argmin ⟨∇f(x), u⟩ + h(u) + (1/2η)·‖u − x‖²_H
+                   + γ·max[g(x) + ⟨∇g(x), u − x⟩]₊                              `Ssqp._take_steps`
+    output x̄ = Σ η_t·x_t / Σ η_t, or the last x if f is strongly convex         `Ssqp._take_steps`
+
+With H = I this is Algorithm 1 as printed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import PassResult
 from ssqp_stream.problem.program import Program
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.paper.base import PaperMethod, PaperState
 from ssqp_stream.solvers.settings import Settings
@@ -20,6 +32,9 @@ class SsqpState(PaperState):
 
     average: Array | None = None  # x̄ = Σ η_t·x_t / Σ η_t
     step_sum: float = 0.0
+
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        return replace(super().moved(change, model), average=if_any(change.vector, self.average))
 
 
 class Ssqp(PaperMethod[SsqpState]):
@@ -45,7 +60,8 @@ class Ssqp(PaperMethod[SsqpState]):
         eta = self._step_size(sweep)
         # The minibatch's share in H is at least η, so that η·H⁻¹ never overshoots the minibatch's own minimum.
         self._learn_metric(sweep, max(self._share(sweep), min(eta, 1.0)))
-        state.point = self._prox(state.point.x, sweep.expansion.mean().gradient, 1 / eta)
+        gradient = sweep.expansion.mean().gradient
+        state.point = self._step(state.point, state.point.x, gradient, self._metric() * (1 / eta))
 
         state.step_sum += eta
         previous = state.point.x if state.average is None else state.average

@@ -46,9 +46,9 @@ class Covariance:
         prior = np.zeros(len(l2))
         for penalty in program.inference.penalties:
             prior[penalty.columns] = moments.dispersion * l2[penalty.columns]
-        bend, noise = (self._matrix(own) for own in (bread, moments.meat + Hessian.diagonal(prior)))
+        bend, noise = (self._matrix(hessian) for hessian in (bread, moments.meat + Hessian.diagonal(prior)))
         self._unit = np.where(np.diag(bend) > 0, np.diag(bend), 1.0) ** -0.5
-        bend, noise = (own * self._unit * self._unit[:, None] for own in (bend, noise))
+        bend, noise = (matrix * self._unit * self._unit[:, None] for matrix in (bend, noise))
         _, sizes, vectors = np.linalg.svd(np.vstack([self._directions(_binding(program, point))[0], np.zeros(len(l2))]))
         self._free = vectors[np.count_nonzero(sizes > 1e-10) :].T
         values, vectors = np.linalg.eigh(self._free.T @ bend @ self._free)
@@ -69,9 +69,11 @@ class Covariance:
 
     def _directions(self, rows: Array) -> tuple[Array, Array]:
         """Rows of weights on the variables as unit vectors here, and their lengths."""
-        own = (rows if self._shift is None else rows - np.outer(rows[:, -1], np.append(self._shift, 0.0))) * self._unit
-        lengths = np.linalg.norm(own, axis=1)
-        return own / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
+        scaled = (
+            rows if self._shift is None else rows - np.outer(rows[:, -1], np.append(self._shift, 0.0))
+        ) * self._unit
+        lengths = np.linalg.norm(scaled, axis=1)
+        return scaled / np.where(lengths > 0, lengths, 1.0)[:, None], lengths
 
     def errors(self, rows: Array) -> tuple[Array, Array]:
         """The standard error of each row's product with x, which is NaN if the data do not determine it.

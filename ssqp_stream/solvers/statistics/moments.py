@@ -97,7 +97,7 @@ def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows:
     # A label's variance follows from its probability, and an overfitted model's errors would understate it.
     noise = bends @ rows.weights if isinstance(model.loss, Logistic) else scores.sum()
     matrices = [
-        model._curvature(rows, np.arange(len(rows)), own, EVERY_ROW) for own in (bends, scores) if with_matrices
+        model._curvature(rows, np.arange(len(rows)), factors, EVERY_ROW) for factors in (bends, scores) if with_matrices
     ]
     sums = len(rows), float(noise), float(bends.sum()), float(rows.weights @ losses), float(rows.weights.sum())
     if not matrices:

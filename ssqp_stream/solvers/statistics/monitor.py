@@ -10,6 +10,7 @@ from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
 SUSPECT = (
@@ -21,6 +22,7 @@ ADVICE = (
     ' If the rows come in time order, set memory = "auto".'
 )
 _AUDIT_ROWS = 2048
+_LEAST_AUDIT_ROWS = 256
 _AUDIT_VALUES = 1 << 18
 # A rival must win by this share of the model's loss over the noise-free ideal, and by this many standard errors.
 _WORSE = 0.05
@@ -48,25 +50,29 @@ class Monitor:
     def advised(self) -> bool:
         return self.wins >= 2
 
+    def moved(self, change: ColumnChange) -> "Monitor":
+        return replace(self, sample=if_any(change.rows, self.sample), window=if_any(change.rows, self.window))
+
     def with_sample(self, fresh: Sequence[Rows], rng: np.random.Generator) -> "Monitor":
-        if not (parts := [own.finite_rows() for own in fresh if own]):
+        """A sample that has grown too large is thinned to half of what it may hold, and the rate falls alike."""
+        parts = [block.finite_rows() for block in fresh if block]
+        if not parts:
             return self
         rows = Rows.join([self.sample, *parts] if self.sample else parts)
-        rate = self.rate
-        values = rows.features.nnz if rows.sparse else rows.features.size
-        if (
-            share := min(_AUDIT_ROWS / max(len(rows), 1), max(_AUDIT_VALUES / max(values, 1), 256 / max(len(rows), 1)))
-        ) < 1:
-            rows = rows[rng.random(len(rows)) < 0.5 * share]
-            rate = 0.5 * share * rate
-        return replace(self, sample=rows, rate=rate)
+        count = max(len(rows), 1)
+        values = max(rows.features.nnz if rows.sparse else rows.features.size, 1)
+        share = min(_AUDIT_ROWS / count, max(_AUDIT_VALUES / values, _LEAST_AUDIT_ROWS / count))
+        if share >= 1:
+            return replace(self, sample=rows)
+        kept = rng.random(len(rows)) < 0.5 * share
+        return replace(self, sample=rows[kept], rate=0.5 * share * self.rate)
 
 
 def _wins(model: LinearModel, rows: Rows, predictor: Array, rival: Array, share: float) -> bool:
     """Whether the rival predictor has a clearly lower loss. No row counts for more than a few do."""
-    own = model._at(predictor, rows)
+    present = model._at(predictor, rows)
     other = model._at(rival, rows)
-    gains = (own[0] - other[0]) * (weights := rows.weights / rows.weights.mean())
+    gains = (present[0] - other[0]) * (weights := rows.weights / rows.weights.mean())
     gains = np.clip(gains, *np.quantile(gains, [0.002, 0.998]))
     # About the loss of a row, less what it would have if it were predicted perfectly.
     scale = 0.5 * float(weights @ other[1] ** 2 / (weights @ other[2]))
@@ -151,5 +157,5 @@ def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows) -> 
             return False
         designs = [(design[:, -1:], length) for length in _LEVEL_ROWS] * model.intercept
         designs += [(design[:, free], min(_ROWS_EACH * model.size, len(rows) // 4))] * bool(free.any())
-        rivals = [_refitted(model, rows, predictor, *own) for own in designs]
+        rivals = [_refitted(model, rows, predictor, *refit) for refit in designs]
         return any(_wins(model, rows, predictor, rival, _BETTER) for rival in rivals)

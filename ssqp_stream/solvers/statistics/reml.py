@@ -49,16 +49,16 @@ class _Quadratic:
 
 
 def _best(
-    own: _Quadratic, columns: Array, scales: Array, ridge: Array, dispersion: float | None, freedom: float
+    loss: _Quadratic, columns: Array, scales: Array, ridge: Array, dispersion: float | None, freedom: float
 ) -> float:
     """The weight for these columns, given the others' `ridge`."""
-    rest = np.setdiff1d(np.arange(len(own.pull)), columns)
-    matrix = own.matrix[np.ix_(columns, columns)]
-    pull = own.pull[columns]
-    level = own.level
+    rest = np.setdiff1d(np.arange(len(loss.pull)), columns)
+    matrix = loss.matrix[np.ix_(columns, columns)]
+    pull = loss.pull[columns]
+    level = loss.level
     if len(rest):
-        known = np.column_stack([own.matrix[np.ix_(rest, columns)], own.pull[rest]])
-        taken = known.T @ np.linalg.solve(own.matrix[np.ix_(rest, rest)] + np.diag(ridge[rest] + _RIDGE), known)
+        known = np.column_stack([loss.matrix[np.ix_(rest, columns)], loss.pull[rest]])
+        taken = known.T @ np.linalg.solve(loss.matrix[np.ix_(rest, rest)] + np.diag(ridge[rest] + _RIDGE), known)
         matrix = matrix - taken[:-1, :-1]
         pull = pull - taken[:-1, -1]
         level = level - taken[-1, -1]
@@ -74,7 +74,7 @@ def _best(
     explained = (squares / (values + weights)).sum(axis=0)
     complexity = np.log1p(values / weights).sum(axis=0)
     if dispersion is None:
-        misfit = freedom * np.log(np.maximum(level - explained, 1e-13 * abs(own.level) + 1e-300))
+        misfit = freedom * np.log(np.maximum(level - explained, 1e-13 * abs(loss.level) + 1e-300))
     else:
         misfit = (explained[0] - explained) / max(dispersion, 1e-13 * explained[0], 1e-300)
     return float(weights[np.argmin(misfit + complexity)])
@@ -88,28 +88,30 @@ def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, di
     model = program.objective
     penalties = program.inference.penalties
     assert isinstance(model, LinearModel)
-    own = _Quadratic.of(summed, x, model.intercept)
+    loss = _Quadratic.of(summed, x, model.intercept)
     l2 = program.regulariser.l2.copy()
-    ridge = l2[: len(own.pull)] * summed.weight / own.sizes
+    ridge = l2[: len(loss.pull)] * summed.weight / loss.sizes
     # A column that no row has had uses up no row.
-    unpenalised = np.diag(own.matrix) > 0
+    unpenalised = np.diag(loss.matrix) > 0
     for penalty in penalties:
         unpenalised[penalty.columns] = False
     freedom = max(1.0, rows - model.intercept - int(unpenalised.sum()))
     if dispersion is not None and not isinstance(model.loss, Logistic):
         # A model's own errors understate the noise by the share of the rows that it has used up.
-        used = model.intercept + np.trace(np.linalg.solve(own.matrix + np.diag(ridge + _RIDGE), own.matrix))
+        used = model.intercept + np.trace(np.linalg.solve(loss.matrix + np.diag(ridge + _RIDGE), loss.matrix))
         dispersion *= rows / max(rows - used, 1.0)
     for _ in range(_SWEEPS if len(penalties) > 1 else 1):
         before = ridge.copy()
         for penalty in penalties:
             columns = penalty.columns
-            scales = (own.sizes[columns] / own.mass if penalty.scales is None else penalty.scales) / own.sizes[columns]
+            scales = (loss.sizes[columns] / loss.mass if penalty.scales is None else penalty.scales) / loss.sizes[
+                columns
+            ]
             ridge[columns] = scales * min(
-                _best(own, columns, scales, ridge, dispersion, freedom), penalty.ceiling * own.mass / rows
+                _best(loss, columns, scales, ridge, dispersion, freedom), penalty.ceiling * loss.mass / rows
             )
         if np.allclose(ridge, before, 0.2, 0.0):
             break
     for penalty in penalties:
-        l2[penalty.columns] = (ridge * own.sizes / summed.weight)[penalty.columns]
+        l2[penalty.columns] = (ridge * loss.sizes / summed.weight)[penalty.columns]
     return l2

@@ -1,7 +1,9 @@
-"""What a solve changes in its own problem as it goes: found penalties, and the linearisation of a bound on rates."""
+"""A solve's statistics, and what it revises as it goes: found penalties, and the linearisation of a bound on rates."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +11,17 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.inference.groups import Seen
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.batch.dataset import Dataset
-from ssqp_stream.solvers.statistics.moments import Moments, measure
+from ssqp_stream.solvers.statistics.base import Fit, Statistic, Summary
+from ssqp_stream.solvers.statistics.groups import GroupSummaries
+from ssqp_stream.solvers.statistics.kinds import by_field, statistics_of
+from ssqp_stream.solvers.statistics.penalties import FoundPenalties
 from ssqp_stream.solvers.statistics.reml import found_l2
+from ssqp_stream.solvers.statistics.summaries import Summaries
 
 # Penalties are found again until the fit is within this residual and they change by less than this factor.
 _NEAR = 0.03
@@ -29,10 +37,62 @@ _MARGIN = 0.02
 _MARGIN_GROWTH = 1.2
 
 
-def table_moments(program: Program, table: Dataset, x: Array, with_matrices: bool, count: int) -> Moments:
+@dataclass(frozen=True)
+class _Sum:
+    """A summary in the form that a table's shards add up."""
+
+    statistic: Statistic[Any]
+    model: LinearModel
+    summary: Any
+
+    def __add__(self, other: "_Sum") -> "_Sum":
+        return replace(self, summary=self.statistic.merged(self.model, self.summary, other.summary))
+
+
+def _measured(statistic: Statistic[Any], model: LinearModel, x: Array, count: int, rows: Rows) -> _Sum:
+    return _Sum(statistic, model, statistic.measure(model, x, count, rows))
+
+
+def table_summary(statistic: Statistic[Summary], program: Program, table: Dataset, x: Array, count: int) -> Summary:
+    """By one pass."""
     assert isinstance(program.objective, LinearModel)
-    found: Moments = table.summed(partial(measure, program.objective, x, with_matrices, count))
-    return found
+    summary: Summary = table.summed(partial(_measured, statistic, program.objective, x, count)).summary
+    return summary
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolveFit(Fit):
+    """It measures each statistic once, and only if it is asked to."""
+
+    table: Dataset
+    total_weight: float
+    summed: Callable[[], QuadraticModel]
+    measured: dict[type, Any] = field(default_factory=dict)
+
+    def summary(self, statistic: Statistic[Summary]) -> Summary:
+        kind = type(statistic)
+        if kind not in self.measured:
+            self.measured[kind] = table_summary(statistic, self.program, self.table, self.point.x, self.rows)
+        summary: Summary = self.measured[kind]
+        return summary
+
+    def expansion(self) -> QuadraticModel:
+        return self.summed()
+
+    def weight(self) -> float:
+        return self.total_weight
+
+    def summaries(self, seen: Seen) -> Summaries:
+        """What a stream would have kept of these rows, whose groups are `seen`."""
+        program = self.program
+        statistics = by_field(statistics_of(program))
+        kept = {name: self.summary(statistic) for name, statistic in statistics.items() if statistic.from_solve}
+        if seen:
+            assert isinstance(program.objective, LinearModel)
+            kept["seen"] = GroupSummaries(program).merged(program.objective, seen, {})
+        if program.inference.penalties:
+            kept["penalties"] = program.regulariser.l2 * self.total_weight
+        return Summaries(tuned=self.rows, weight=self.total_weight, **kept)
 
 
 class Revisions:
@@ -61,7 +121,7 @@ class Revisions:
         dispersion = None
         if not exact or summed.weight != rows:
             # Rows of weight 0 do not count.
-            moments = table_moments(program, self._table, x, False, rows)
+            moments = table_summary(FoundPenalties(program), program, self._table, x, rows)
             rows = int(moments.rows)
             dispersion = None if exact else moments.dispersion
         l2 = found_l2(program, summed, x, rows, dispersion)
@@ -73,13 +133,13 @@ class Revisions:
         return replace(program, regulariser=replace(program.regulariser, l2=l2))
 
     def _relinearised(self, program: Program, x: Array) -> Program | None:
-        blocks = [own for own in program.constraints.blocks if isinstance(own, RateGaps)]
-        gaps = {own: own.gap(x) for own in blocks}
+        blocks = [block for block in program.constraints.blocks if isinstance(block, RateGaps)]
+        gaps = {block: block.gap(x) for block in blocks}
         count = self._linearisations
-        within = all(gap <= own.bound for own, gap in gaps.items())
+        within = all(gap <= block.bound for block, gap in gaps.items())
         if (within and not (count and self._near < _SETTLING)) or count >= _MOST_LINEARISATIONS:
             return None
-        near = all(gap <= own.bound + max(own.bound, _FAR) for own, gap in gaps.items())
+        near = all(gap <= block.bound + max(block.bound, _FAR) for block, gap in gaps.items())
         self._linearisations = count + 1
         self._near = self._near + near
         # Slopes that change no more let the steps converge. Each miss then leaves more room to spare.
@@ -88,9 +148,9 @@ class Revisions:
         margin = min(1.0, _MARGIN * _MARGIN_GROWTH**late)
         members = [
             # A linearisation holds only so far.
-            own.linearised(x, max((1 - margin) * own.bound, gaps[own] - _LONGEST_STEP), share)
-            if isinstance(own, RateGaps)
-            else own
-            for own in program.constraints.members
+            member.linearised(x, max((1 - margin) * member.bound, gaps[member] - _LONGEST_STEP), share)
+            if isinstance(member, RateGaps)
+            else member
+            for member in program.constraints.members
         ]
         return replace(program, constraints=Constraints(len(x), members))

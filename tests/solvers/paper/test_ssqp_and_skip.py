@@ -3,7 +3,7 @@ import pytest
 
 import ssqp_stream as ssqp
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.in_memory import Learner
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.paper.schedules import Schedule
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -90,6 +90,6 @@ def test_skip_solves_four_root_t_qps(steps):
 
 @pytest.mark.parametrize("method", ["ssqp", "skip"])
 def test_given_l_and_mu_apply_in_the_metric(method):
-    learner = Learner(stream_method(paper.program(), Settings(method=method, L=1.5, mu=1.0)))
-    learner.feed(Rows.of(*paper.samples(100_000)))
-    np.testing.assert_allclose(learner.progress().model.x, paper.optimum(), atol=0.02)
+    stream = Stream(stream_method(paper.program(), Settings(method=method, L=1.5, mu=1.0)))
+    stream.feed(Rows.of(*paper.samples(100_000)))
+    np.testing.assert_allclose(stream.progress().model.x, paper.optimum(), atol=0.02)

@@ -1,0 +1,102 @@
+"""The problem that an estimator's parameters describe, and its stored form."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+from ssqp_stream.arrays import Array, one_thread
+from ssqp_stream.errors import InfeasibleError
+from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.problem.constraints.build import model_program
+from ssqp_stream.problem.constraints.definition import Constraint
+from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
+from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Loss, as_loss
+from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.robust import typical_loss
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.sparse.names import Names, Numbered
+from ssqp_stream.problem.variables import Variables
+from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.reporting import conflict_result
+from ssqp_stream.solvers.settings import Settings
+
+# Up to this many columns, a stream of sparse matrices keeps a whole Hessian, which is exact and still fast.
+_NEWTON_WIDTH = 512
+
+
+@dataclass(frozen=True, eq=False)
+class ModelDefinition:
+    """The problem that an estimator's parameters describe, once the columns are known."""
+
+    names: Sequence[str]
+    loss: Loss
+    intercept: bool
+    constraints: list[Constraint]
+    l1: Any
+    l2: Any
+    settings: Settings
+    sparse: bool = False
+    schema: FeatureSchema | None = None  # if X is a raw table
+    standard_errors: bool = False
+    class_weights: tuple[float, float] | None = None
+
+    @property
+    def model(self) -> LinearModel:
+        if self.schema:
+            return self.schema.model(self.loss, self.intercept)
+        width = len(self.names)
+        return LinearModel(self.loss, width, self.intercept, sparse=self.sparse, first_order=width > _NEWTON_WIDTH)
+
+    def groups_of(self, table: Rows) -> Seen:
+        if not (self.schema and self.schema.groupings):
+            return {}
+        seen = with_rows(
+            {}, self.schema.groupings, Inference(class_weights=self.class_weights).as_counted(table.with_weight())
+        )
+        check_groups(seen, self.schema.groupings)
+        return seen
+
+    def program(self, start: Array, seen: Seen | None = None) -> Program:
+        """`start` may be from before the last columns appeared."""
+        model = self.model
+        start = model.padded_point(start)
+        variables = self.schema.variables(start, model) if self.schema else Variables(self.names, start, model)
+        program = model_program(
+            replace(variables, seen=seen or {}), self.constraints, self.l1, self.l2, self.standard_errors
+        )
+        return replace(program, inference=replace(program.inference, class_weights=self.class_weights))
+
+    def feasible_program(self, start: Array, sample: Rows, seen: Seen | None = None) -> Program:
+        """With a feasible start near this one. `sample` gives the variables their scales."""
+        program = self.program(start, seen)
+        with one_thread():
+            found = find_feasible_point(program, self.model.spread(sample))
+        if isinstance(found, Conflict):
+            result = conflict_result(program, self.names, found)
+            raise InfeasibleError(result["message"], result)
+        return replace(program, start=found, typical_loss=typical_loss(sample))
+
+    def export(self) -> dict[str, Any]:
+        loss = {"name": self.loss.name, **asdict(self.loss)}
+        schema = self.schema and self.schema.to_json()
+        if self.schema and schema and self.schema.vocabulary is not None:
+            schema["vocabulary"] = self.schema.vocabulary.saved()
+        names = len(self.names) if isinstance(self.names, Names) else self.names
+        return vars(self) | {"loss": loss, "settings": self.settings.model_dump(), "schema": schema, "names": names}
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        loss = as_loss(saved["loss"]["name"], saved["loss"])
+        rebuilt: dict[str, Any] = {"loss": loss, "settings": Settings(**saved["settings"])}
+        if described := saved.get("schema"):
+            schema = replace(FeatureSchema.from_json(described), unknown="learn").with_vocabulary(
+                described.get("vocabulary")
+            )
+            schema = schema.grouped_for(saved["constraints"]).shaped_by(saved["constraints"])
+            schema.mention(saved["constraints"])
+            rebuilt |= {"schema": schema, "names": schema.names}
+        elif isinstance(saved["names"], int):
+            rebuilt["names"] = Numbered(saved["names"])
+        return cls(**saved | rebuilt)

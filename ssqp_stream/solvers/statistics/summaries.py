@@ -1,0 +1,44 @@
+"""What a stream keeps of its rows for its statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.inference.groups import Group, Seen
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
+from ssqp_stream.solvers.statistics.moments import Moments
+
+
+@dataclass(frozen=True)
+class Summaries:
+    """Each statistic names the field that holds its summary. The fields are stored, so a new one needs a default."""
+
+    moments: Moments = field(default_factory=Moments)
+    waiting: Rows | None = None  # the latest rows, which are measured once the model has learnt more
+    seen: Seen = field(default_factory=dict)
+    penalties: Array | None = None  # the found l2, for the summed loss
+    tuned: int = 0  # the rows when they were found
+    weight: float = 0.0  # of the summed loss
+    left: Sequence[str] = ()  # the features that some row has had far outside their knots
+
+    def moved(self, change: ColumnChange) -> "Summaries":
+        """On other columns. Errors under a model that lacked a feature say nothing of one that has it."""
+        seen = {
+            key: {label: _moved_group(group, change) for label, group in groups.items()}
+            for key, groups in self.seen.items()
+        }
+        moved = replace(self, seen=seen, penalties=if_any(change.vector, self.penalties))
+        if change.gains_features and change.intercept:
+            return replace(moved, moments=Moments(), waiting=None)
+        moments = replace(
+            self.moments,
+            bread=if_any(change.hessian, self.moments.bread),
+            meat=if_any(change.hessian, self.moments.meat),
+            levers=if_any(change.rows, self.moments.levers),
+        )
+        return replace(moved, moments=moments, waiting=if_any(change.rows, self.waiting))
+
+
+def _moved_group(group: Group, change: ColumnChange) -> Group:
+    return replace(group, parts=[change.rows(part) for part in group.parts])
