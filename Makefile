@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-# Between them these call every kernel.
+# These call the kernels that take offsets and indices from rows, and those of the QPs.
 KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/problem tests/qp \
 	tests/solvers/test_sparse.py tests/solvers/kalman tests/connectors/test_uniform_json.py tests/storage
 # Every way in, the commands, the service, Ray, and what earlier releases stored.

@@ -1,4 +1,3 @@
-import os
 import shutil
 import subprocess
 import sys
@@ -12,12 +11,20 @@ from playwright.sync_api import sync_playwright
 from ssqp_actors.cluster import connection
 from ssqp_stream.arrays import one_thread
 from tests.broker import Broker
-from tests.support import free_port, plant, write_job
+from tests.support import free_port, plant, unavailable, write_job
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A test that starts processes is slow."""
+    for item in items:
+        if {"broker", "cluster", "page", "spawn"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -72,11 +79,6 @@ def service(spawn, tmp_path):
         return spawn("run", path, "--json", **options), port
 
     return start
-
-
-def unavailable(reason):
-    """CI must run every test, so there a missing tool is a failure."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
 @pytest.fixture

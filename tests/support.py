@@ -1,6 +1,7 @@
 """Small tables, jobs, and ways to start and question the service."""
 
 import http.client
+import importlib.util
 import io
 import json
 import socket
@@ -160,3 +161,15 @@ def actors(parent, kind):
         with suppress(psutil.Error):
             found += [process] if " ".join(process.cmdline()).startswith(f"ray::{kind}") else []
     return found
+
+
+def unavailable(reason):
+    """CI must run every test, so there a missing tool is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def peer(name):
+    """A library that a test compares with."""
+    if not importlib.util.find_spec(name):
+        unavailable(f"{name} is not installed; it comes with the peers extra")
+    return importlib.import_module(name)

@@ -17,7 +17,7 @@ import typer
 
 import ssqp_stream as ssqp
 from ssqp_stream.cli import app
-from ssqp_stream.features.parsing import BLANKS
+from ssqp_stream.features.cells.parsing import BLANKS
 from ssqp_stream.jobs import spec
 from ssqp_stream.problem.constraints.builtin import KINDS
 from ssqp_stream.solvers.settings import Settings
@@ -273,6 +273,7 @@ def add_readings(folder, rows):
         database.executemany("INSERT INTO readings VALUES (?, ?, ?, ?)", rows)
 
 
+@pytest.mark.slow
 def test_the_example_connector_runs_resumes_and_solves(with_connector, tmp_path):
     def fit(verb, *arguments):
         done = command(verb, path, "--json", "--set", "run.engine=local", *arguments, env=with_connector)

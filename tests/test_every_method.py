@@ -176,8 +176,6 @@ def test_given_constants_are_refused_with_what_needs_a_quadratic_model(feature):
 def test_standard_errors_of_a_drifting_model_are_flagged():
     X, y = table("squared")
     drifting = y + 3 * X.a * np.sin(np.arange(ROWS) / 500)
-    assert (
-        "following a drift"
-        in estimator("squared", "standard_errors", memory="auto").partial_fit(X, drifting).result_.warning
-    )
+    model = estimator("squared", "standard_errors", memory="auto").partial_fit(X, drifting)
+    assert "following a drift" in model.result_.warning
     assert "warning" not in streamed("squared", "standard_errors", "kalman").result_

@@ -129,6 +129,7 @@ def check_predictions(found, count=ROWS):
     np.testing.assert_allclose(found[~np.isnan(found)], ridge()[2][: len(usable(records()[:count]))], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_solve_of_a_source(uri):
     result = ssqp.solve(terms_job(uri), workers=3, engine="local")
     check_counts(result)
@@ -141,6 +142,7 @@ def test_a_stream_of_a_source(uri):
     check_one_pass(result)
 
 
+@pytest.mark.slow
 def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
     model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
     kinds = ["csv", "json lines", "small row groups", "arrow"]
@@ -149,10 +151,12 @@ def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
         np.testing.assert_allclose(result.x, first.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_keyed_stream_of_a_source(uri):
     check_keys(uri)
 
 
+@pytest.mark.slow
 def test_predictions_for_a_source(uri, saved):
     if uri.endswith(".csv"):
         saved = json.loads(json.dumps(ssqp.solve(terms_job(uri))))

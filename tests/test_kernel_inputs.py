@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numba.core import config
 
 import ssqp_stream as ssqp
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.strings import kernel_strings
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.strings import kernel_strings
 from ssqp_stream.features.terms import Words
 from ssqp_stream.kernels import sparse, text
 from tests.support import as_arrow, job, plant

@@ -10,9 +10,9 @@ from typing import Any
 from rich.console import Console
 
 from ssqp_stream.cli.display import plain, table
-from ssqp_stream.features.arrow_types import as_array
-from ssqp_stream.features.profile import Profile, describe_columns, first_chunks
-from ssqp_stream.features.remarks import likeness
+from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.choosing.profile import Profile, describe_columns, first_chunks
+from ssqp_stream.features.choosing.remarks import likeness
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.features.transforms import Number

@@ -14,10 +14,10 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.arrow_types import as_array, as_numpy, is_list, is_map
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.profile import Profile, describe_columns
-from ssqp_stream.features.remarks import index_columns, likeness
+from ssqp_stream.features.cells.arrow_types import as_array, as_numpy, is_list, is_map
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.choosing.profile import Profile, describe_columns
+from ssqp_stream.features.choosing.remarks import index_columns, likeness
 from ssqp_stream.features.selection.source import mentioned
 from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.findings import doubts, explained

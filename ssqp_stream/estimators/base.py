@@ -20,8 +20,8 @@ from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
-from ssqp_stream.features.references import needs_references
-from ssqp_stream.features.remarks import ignored_by_model
+from ssqp_stream.features.choosing.references import needs_references
+from ssqp_stream.features.choosing.remarks import ignored_by_model
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.problem.constraints.build import as_constraints

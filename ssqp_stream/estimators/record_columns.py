@@ -9,7 +9,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.choice import holds_amounts
+from ssqp_stream.features.choosing.choice import holds_amounts
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.terms import Amount, Entries, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature, Number, Spline

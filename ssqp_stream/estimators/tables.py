@@ -14,16 +14,16 @@ from narwhals.exceptions import DuplicateError
 
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.inputs import refuse_lazy
-from ssqp_stream.features.arrow_types import as_array, as_strings, is_text
-from ssqp_stream.features.choice import holds_amounts, is_untyped
-from ssqp_stream.features.label_notes import label_notes, string_notes
-from ssqp_stream.features.references import with_sound_references, with_treatment_coding
+from ssqp_stream.features.cells.arrow_types import as_array, as_strings, is_text
+from ssqp_stream.features.cells.spellings import TEXT_LABELS
+from ssqp_stream.features.choosing.choice import holds_amounts, is_untyped
+from ssqp_stream.features.choosing.label_notes import label_notes, string_notes
+from ssqp_stream.features.choosing.references import with_sound_references, with_treatment_coding
+from ssqp_stream.features.choosing.schema_inference import cells_for, table_schema
+from ssqp_stream.features.choosing.summaries import KnownRows
 from ssqp_stream.features.schema import Converted, FeatureSchema
-from ssqp_stream.features.schema_inference import cells_for, table_schema
 from ssqp_stream.features.selection.roles import ROLES
 from ssqp_stream.features.spec import FeatureSpec
-from ssqp_stream.features.spellings import TEXT_LABELS
-from ssqp_stream.features.summaries import KnownRows
 from ssqp_stream.features.terms import Levels
 from ssqp_stream.features.transforms import Category, Feature
 from ssqp_stream.io.base import Chunk

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, csr
-from ssqp_stream.features.parsing import Labels
+from ssqp_stream.features.cells.parsing import Labels
 from ssqp_stream.features.terms import Terms
 from ssqp_stream.kernels import sparse as kernels
 from ssqp_stream.kernels.simd import LINE

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.arrow_types import as_array
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
 from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.nested import with_fields

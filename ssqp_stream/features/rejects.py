@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, row_peaks
-from ssqp_stream.features.arrow_types import is_text
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import is_text
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.transforms import Category, Feature, Number
 from ssqp_stream.io.numbers import is_written_number
 from ssqp_stream.problem.losses import LOSSES

@@ -9,13 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
-from ssqp_stream.features.arrow_types import as_array
 from ssqp_stream.features.assembly import between_levels, placed, side_by_side, sparse_side_by_side
-from ssqp_stream.features.keys import model_keys
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.rejects import marked, reasons_for
-from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
-from ssqp_stream.features.spellings import (
+from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.keys import model_keys
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import (
     FORMER,
     GUESSED,
     TEXT_LABELS,
@@ -25,8 +23,10 @@ from ssqp_stream.features.spellings import (
     might_be_respelt,
     spelling_named,
 )
+from ssqp_stream.features.cells.times import seconds
+from ssqp_stream.features.rejects import marked, reasons_for
+from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
 from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, Words, term_feature_from_json
-from ssqp_stream.features.times import seconds
 from ssqp_stream.features.transforms import Category, Feature, Spline, feature_from_json
 from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabulary
 from ssqp_stream.io.base import Chunk

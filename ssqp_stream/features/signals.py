@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.arrow_types import as_array, is_list
-from ssqp_stream.features.keys import row_labels
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_array, is_list
+from ssqp_stream.features.cells.keys import row_labels
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.schema import Converted
 from ssqp_stream.features.spec import FilterSpec, Signal
 from ssqp_stream.io.base import Chunk

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.arrow_types import as_array, as_numpy, encodable, is_map
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.strings import TEXT, as_large_strings, is_ascii, kernel_strings
+from ssqp_stream.features.cells.arrow_types import as_array, as_numpy, encodable, is_map
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.strings import TEXT, as_large_strings, is_ascii, kernel_strings
 from ssqp_stream.kernels import text as kernels
 from ssqp_stream.text import normalise_name
 

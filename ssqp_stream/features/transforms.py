@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, csr
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.problem.inference.splines import spline_basis
 
 

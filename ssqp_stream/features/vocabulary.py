@@ -15,10 +15,10 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.arrow_types import as_numpy, composed
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.spellings import folded
-from ssqp_stream.features.strings import TEXT, is_ascii, kernel_strings, last_bytes
+from ssqp_stream.features.cells.arrow_types import as_numpy, composed
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import folded
+from ssqp_stream.features.cells.strings import TEXT, is_ascii, kernel_strings, last_bytes
 from ssqp_stream.features.terms import Entries, Interaction, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature
 from ssqp_stream.kernels.text import murmur3

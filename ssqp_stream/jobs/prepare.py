@@ -11,15 +11,15 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import DomainError, InputError
-from ssqp_stream.features.label_notes import label_notes, string_notes
+from ssqp_stream.features.cells.spellings import FORMER, GUESSED, VERBATIM
+from ssqp_stream.features.choosing.label_notes import label_notes, string_notes
+from ssqp_stream.features.choosing.references import Block, with_sound_references, with_treatment_coding
+from ssqp_stream.features.choosing.remarks import ignored_by_model, remarks
+from ssqp_stream.features.choosing.schema_inference import infer_features, infer_schema
+from ssqp_stream.features.choosing.summaries import KnownRows, is_scanned
 from ssqp_stream.features.lags import with_lags
-from ssqp_stream.features.references import Block, with_sound_references, with_treatment_coding
-from ssqp_stream.features.remarks import ignored_by_model, remarks
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.features.schema_inference import infer_features, infer_schema
 from ssqp_stream.features.spec import ModelSpec
-from ssqp_stream.features.spellings import FORMER, GUESSED, VERBATIM
-from ssqp_stream.features.summaries import KnownRows, is_scanned
 from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
 from ssqp_stream.io.base import Chunk, Source, chunks

@@ -12,13 +12,13 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, MissingColumnError
+from ssqp_stream.features.cells.spellings import TEXT_LABELS, folded
+from ssqp_stream.features.choosing.schema_inference import infer_schema, table_schema
+from ssqp_stream.features.choosing.summaries import KnownRows
 from ssqp_stream.features.lags import lag_name, with_lags
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.features.schema_inference import infer_schema, table_schema
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
-from ssqp_stream.features.spellings import TEXT_LABELS, folded
-from ssqp_stream.features.summaries import KnownRows
 from ssqp_stream.features.terms import Entries, Levels
 from ssqp_stream.features.transforms import Category, Feature, Number
 from ssqp_stream.io.base import Chunk, Cursor, Source

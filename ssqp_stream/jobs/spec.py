@@ -10,10 +10,10 @@ from typing import Any
 from pydantic import Field
 
 from ssqp_stream.errors import InputError, suggest
-from ssqp_stream.features.references import needs_references
+from ssqp_stream.features.cells.spellings import might_be_respelt
+from ssqp_stream.features.choosing.references import needs_references
 from ssqp_stream.features.selection.source import SelectedSource, mentioned
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
-from ssqp_stream.features.spellings import might_be_respelt
 from ssqp_stream.io.columns import Column
 from ssqp_stream.io.spec import SinkSpec, SourceSpec
 from ssqp_stream.io.uri import local_path, public, scheme

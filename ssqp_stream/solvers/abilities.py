@@ -63,6 +63,6 @@ def refusal(needs: Sequence[Need], methods: Sequence[Ability]) -> InputError:
 
 def refusal_to_resume(need: Need, method: str) -> InputError:
     return InputError(
-        f"{need.setting} cannot go with the {method} method that this stream began with."
+        f"{need.setting} cannot go with the method that this stream began with: {method}."
         f" {_sentence(f'{need.way_out}, or start afresh')}"
     )

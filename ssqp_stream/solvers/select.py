@@ -227,7 +227,7 @@ def resumed_method(program: Program, settings: Settings, state: Progress) -> Str
         raise refusal(needs, methods)
     for need in needs:
         if need.ability not in entry.abilities:
-            raise refusal_to_resume(need, entry.label)
+            raise refusal_to_resume(need, entry.label.replace("`", ""))
     return entry.method(program, settings)
 
 

@@ -20,7 +20,8 @@ def is_loopback(text):
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
-@pytest.mark.skipif(not shutil.which("strace"), reason="strace is not installed")
+@pytest.mark.skipif(not (shutil.which("strace") or os.environ.get("CI")), reason="strace is not installed")
+@pytest.mark.slow
 def test_every_socket_is_on_loopback(tmp_path):
     """Traced, so that an attempt counts even if it fails. Where it may, it runs with no route out."""
     path = write_job(tmp_path / "job.toml", job("-", run={"workers": 2}))

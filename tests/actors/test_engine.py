@@ -18,6 +18,7 @@ CONSTRAINTS = [{"kind": "norm", "bound": 3.0}, {"kind": "python", "factory": "be
         {"solver": {"precondition": False, "L": 2.0, "mu": 1.0, "gamma": 100.0, "seed": 3}},
     ],
 )
+@pytest.mark.slow
 def test_ray_and_local_engines_agree(tmp_path, tables):
     plant(40_000).to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "beside_the_job.py").write_text("def g(x):\n    return x[0] ** 2 - 2\ndef make():\n    return g\n")
@@ -28,6 +29,7 @@ def test_ray_and_local_engines_agree(tmp_path, tables):
     assert (on_ray.method, on_ray.sfo_calls) == (local.method, local.sfo_calls)
 
 
+@pytest.mark.slow
 def test_a_workers_error_reaches_the_user_as_itself(tmp_path):
     plant(5000).to_csv(tmp_path / "part-1.csv", index=False)
     plant(5000).drop(columns="b").to_csv(tmp_path / "part-2.csv", index=False)

@@ -7,6 +7,7 @@ from tests.support import ROOT, actors, fitted, job, plant, write_job
 pytestmark = pytest.mark.usefixtures("cluster")
 
 
+@pytest.mark.slow
 def test_killing_a_worker_changes_nothing(tmp_path):
     plant(100_000).to_parquet(tmp_path / "data.parquet")
     tables = job(tmp_path / "data.parquet", {"kind": "norm", "bound": 3}, model={"loss": "huber"}, run={"workers": 2})
@@ -31,6 +32,7 @@ def test_a_factorys_problem_gives_the_same_answer_on_both_engines(method):
     assert on_ray.objective == pytest.approx(ssqp.solve(path).objective, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_factorys_problem_streams_a_source(tmp_path):
     plant(20_000).to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "mean.py").write_text(

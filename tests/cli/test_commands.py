@@ -34,6 +34,7 @@ def test_run_saves_a_model_that_predicts(data, tmp_path):
     "encode",
     [lambda f: f.to_csv(index=False), lambda f: f.to_json(orient="records", lines=True, double_precision=15), as_arrow],
 )
+@pytest.mark.slow
 def test_standard_input_to_standard_output(tmp_path, encode):
     frame = plant(50_000)
     path = write_job(tmp_path / "job.toml", job("-", sink=[{"uri": "-"}]))

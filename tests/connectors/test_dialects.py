@@ -105,6 +105,7 @@ def test_an_ambiguous_comma_is_refused_and_a_key_settles_it(tmp_path):
 
 
 @pytest.mark.parametrize(("delimiter", "half"), [(",", "1.5"), (";", "1,5")])
+@pytest.mark.slow
 def test_types_do_not_come_from_the_first_block(tmp_path, delimiter, half):
     (path := tmp_path / "t.csv").write_text(
         ("a:b\n" + "1:1\n" * 1_000_000 + f"{half}:1E+05\nA:1\n").replace(":", delimiter)

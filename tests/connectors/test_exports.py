@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import ssqp_stream as ssqp
 from ssqp_connectors.formats.text import SecondTableError, Splitter, decoder_for
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.io.spec import SourceSpec
 from tests.support import command, fitted, job, least_squares, plant, write_job
 
@@ -341,6 +341,7 @@ def export(rng, delimiter, decimal, forms):
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("|", "."), (" ", ".")]),
     st.sets(st.sampled_from(FORMS), max_size=7),
 )
+@pytest.mark.slow
 def test_any_mix_of_forms_gives_the_same_fit_or_names_the_cause(tmp_path_factory, seed, marks, forms):
     # A cell more at the start and a cell less at the end make a table that is valid as it stands.
     forms -= {"optional"} if "row names" in forms else set()

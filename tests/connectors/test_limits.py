@@ -134,6 +134,7 @@ def test_a_limit_holds_in_each_format(tmp_path, case):
     assert {name: own for name, own in said.items() if words not in own} == {}
 
 
+@pytest.mark.slow
 def test_cost_follows_the_data_that_is_used(tmp_path):
     recurring = pa.DictionaryArray.from_arrays([0] * 60_000, ["w" * 100_000])
     table = pa.Table.from_pylist(RECORDS * 2000).append_column("x", recurring)

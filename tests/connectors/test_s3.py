@@ -136,6 +136,7 @@ def test_storage_is_away(store, caplog):
     assert caplog.text.count("Cannot write a checkpoint") == 1
 
 
+@pytest.mark.slow
 def test_a_fault_of_the_store_is_not_blamed_on_the_file(store):
     store.meddle = lambda request: "503 Slow Down" if request["PATH_INFO"].endswith("part-2.parquet") else None
     with pytest.raises(ssqp.SsqpError, match=r"Cannot read .*part-2") as caught:

@@ -84,6 +84,7 @@ def test_numbers_are_fitted(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", NUMBERS | OTHERS)
+@pytest.mark.slow
 def test_no_role_ends_in_a_traceback(tmp_path, kind, capsys):
     path, statuses = written(tmp_path, (NUMBERS | OTHERS)[kind]), set()
     for role in ROLES:

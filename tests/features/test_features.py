@@ -33,6 +33,7 @@ def numbered(last):
         ("kdd", "tables/kdd04_bio_train.parquet", "target", "all but the ids"),
     ],
 )
+@pytest.mark.slow
 def test_real_files_as_they_lie(name, file, target, features):
     X, y = stream(name) if file.startswith("streams") else table(name)
     if name == "kdd":
@@ -125,6 +126,7 @@ def test_a_job_saved_on_windows(data, encoding):
     assert ssqp.solve(data.with_name("job.toml")).status == "optimal"
 
 
+@pytest.mark.slow
 def test_init_then_check(tmp_path):
     frame = plant().assign(same=lambda f: f["a"], flat=1, city="Oslo")
     frame.loc[::50, "b"] = -200

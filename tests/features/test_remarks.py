@@ -94,6 +94,7 @@ def test_init_takes_what_it_asks_for(tmp_path):
     np.testing.assert_allclose(fitted(ssqp.solve(tmp_path / "job.toml")), [1000, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_any_heading_gives_valid_toml_and_no_raw_control_character(tmp_path):
     names = ["a\x7fb", "\x1b[31mred", 'q"\\{x}', "\x9b2J\U0001f600"]
     FRAME.set_axis(names, axis=1).assign(**{"t\x07": "x"}).to_parquet(tmp_path / "t\x1b.parquet")

@@ -18,7 +18,7 @@ from sklearn.linear_model import Ridge
 from sklearn.utils import murmurhash3_32
 
 import ssqp_stream as ssqp
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.terms import TEXT, Words
 from ssqp_stream.features.vocabulary import HashedColumns
 from tests.sparse_problems import counts, messages
@@ -248,6 +248,7 @@ def test_mistakes_are_named(tmp_path, model, constraint, message):
 
 
 @pytest.mark.parametrize("hashed", [{}, {"hash": 16}])
+@pytest.mark.slow
 def test_the_commands_check_fit_show_and_predict(tmp_path, hashed):
     messages(3000).to_csv(tmp_path / "data.csv", index=False)
     (rows := messages(30, seed=1)).to_csv(tmp_path / "rows.csv", index=False)

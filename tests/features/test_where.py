@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssqp_stream as ssqp
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.selection.where import Where
 from tests.support import fitted, job, least_squares, plant
 

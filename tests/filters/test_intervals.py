@@ -29,6 +29,7 @@ def extreme(cost, X, d, bound):
     st.sampled_from(["uniform", "extreme", "constant", "against"]),
     st.sampled_from(["white", "offset", "binary", "tone"]),
 )  # fmt: skip
+@pytest.mark.slow
 def test_the_intervals_never_miss(size, seed, unit, noise, drift, errors, inputs):
     rng, bound = np.random.default_rng(seed), 10 ** (unit + noise)
     u = {"white": rng.normal(size=400), "offset": 1e3 + rng.normal(size=400), "binary": rng.choice([0.0, 1.0], 400)}

@@ -69,6 +69,7 @@ def final(adaptive, u, d, path):
 @needs_data
 @pytest.mark.parametrize("given", [True, False])
 @pytest.mark.parametrize("number", range(8))
+@pytest.mark.slow
 def test_g168_echo_paths(number, given):
     paths, count = signals.echo_paths(), 20_000
     path, u = paths[number], coloured(count + 2000, number)
@@ -101,6 +102,7 @@ def test_g168_echo_paths(number, given):
 
 
 @needs_data
+@pytest.mark.slow
 def test_recorded_echo():
     far, near = signals.recording("farend_singletalk")
     assert decibels(near, Filter(1024).process(far, near)[1]) >= decibels(

@@ -16,6 +16,7 @@ PATH = np.random.default_rng(5).standard_normal(100) * 0.95 ** np.arange(100)
 
 @needs_data
 @pytest.mark.parametrize("name", signals.SYSTEMS)
+@pytest.mark.slow
 def test_a_short_filter_is_level_with_the_best_tuned_peer(name):
     shape, u, d, X, score = signals.system(name)
     best = max(score(errors) for peer in signals.PEERS.values() for errors in peer(X, d))
@@ -85,6 +86,7 @@ def test_chunks_and_a_resume_change_nothing_in_a_long_filter(delay):
 
 @needs_data
 @pytest.mark.parametrize("number", range(8))
+@pytest.mark.slow
 def test_double_talk_on_g168_paths(number):
     path = signals.echo_paths()[number]
     u, clean, added, during = signals.conversation(path, 8000, number % 3, (number + 2) % 3)

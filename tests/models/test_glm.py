@@ -153,6 +153,7 @@ def test_errors_are_those_of_the_model_that_binding_constraints_leave(verb):
     assert found == pytest.approx(expected | {"intercept": left.one}, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_errors_under_a_curved_constraint_match_the_spread_of_refits():
     frames = [plant(400, seed, noise=2.0) for seed in range(300)]
     fits = [

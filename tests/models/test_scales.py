@@ -115,6 +115,7 @@ def test_the_unit_of_a_poisson_target_moves_only_the_intercept(way, unit):
 
 @pytest.mark.parametrize(("memory", "method"), [(20, "auto"), (300, "auto"), (300, "newton")])
 @pytest.mark.parametrize("offset", [0, 50])
+@pytest.mark.slow
 def test_memory_forgets_an_old_unit(memory, method, offset):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(15_000, 2)) + np.array([offset, 0])

@@ -30,6 +30,7 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("stateful", [True, False])
+@pytest.mark.slow
 def test_job_is_solved_or_started_afresh(tables, tmp_path, stateful):
     ssqp.run(tables := tables if stateful else tables | {"run": {}})
     written, solved = contents(tmp_path), ssqp.solve(tables)
@@ -54,6 +55,7 @@ def test_another_spelling_of_a_path_is_the_same_log(tables, tmp_path):
     assert after["log.jsonl"].startswith(written["log.jsonl"])
 
 
+@pytest.mark.slow
 def test_a_resumed_job_does_not_cut_another_jobs_log(tables, tmp_path):
     ssqp.run(tables)
     ssqp.run(tables, {"run.state": "other", "solver.batch_size": 10})
@@ -68,6 +70,7 @@ def test_the_saved_model_cannot_replace_a_log(tables, tmp_path):
 
 
 @pytest.mark.parametrize("call", range(3, 9))
+@pytest.mark.slow
 def test_driver_dies_after_a_log_is_rotated(tables, tmp_path, monkeypatch, call):
     tables["source"]["dead_letter_rotate"] = 1e-4
     tables["sink"] = [sink | {"rotate": 1e-3} for sink in tables["sink"]]

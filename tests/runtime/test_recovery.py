@@ -83,6 +83,7 @@ def crash_at(monkeypatch, tables, owner, method, call):
 
 @pytest.mark.parametrize("call", [1, 2, 9])
 @pytest.mark.parametrize("solver", [{}, {"memory": 3000}, {"L": 2.0, "batch_size": 16}, {"L": 2.0, "method": "ssqp"}])
+@pytest.mark.slow
 def test_driver_dies_between_sinks_and_checkpoint(tables, tmp_path, monkeypatch, solver, call):
     crash_at(monkeypatch, tables | {"solver": solver}, Checkpoints, "save", call)
     assert_as_unbroken(tables | {"solver": solver}, tmp_path)
@@ -168,6 +169,7 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
 
 @pytest.mark.parametrize("kind", ["csv", "csv.gz", "parquet", "jsonl"])
 @pytest.mark.parametrize("workers", [(1, 4), (2, 3, 7), (5, 2, 6)])
+@pytest.mark.slow
 def test_a_rerun_may_have_other_workers(tmp_path, kind, workers):
     frame, folder = plant(90_000), tmp_path / "in"
     folder.mkdir()

@@ -45,6 +45,7 @@ def rebuilt(records):
 
 @EITHER
 @pytest.mark.parametrize("call", [2, 6, 12])
+@pytest.mark.slow
 def test_a_crashed_job_resumes_to_the_same_model(tmp_path, monkeypatch, hashed, call):
     monkeypatch.chdir(tmp_path)
     messages(4000).to_csv("data.csv", index=False)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ssqp_stream as ssqp
+from benchmarks import abilities
 
 # A function that only this method calls.
 CODE = {
@@ -56,3 +57,29 @@ def test_the_reported_method_is_the_code_that_ran(verb, width, solver, expected)
     learn(X, y)
     result, ran = traced(lambda: learn(X, y).result_)
     assert ({result.method}, ran) == ({expected}, {expected})
+
+
+def test_the_manuals_table_is_the_codes():
+    page = abilities.PAGE.read_text()
+    assert "| `kalman` |" in page
+    assert abilities.with_table(page) == page
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"memory": "auto", "solver": {"gamma": 9}}, 'memory = "auto" cannot go with gamma. Leave out gamma, or give'),
+        ({"solver": {"mu": 0}}, 'mu = 0 cannot go with the default method. Use method = "ssqp", or give mu above 0.'),
+        ({"solver": {"method": "varas"}}, "VARAS needs the whole table, so it cannot stream. Solve, or use"),
+    ],
+)
+def test_a_refusal_names_both_settings_and_a_way_out(given, message):
+    with pytest.raises(ssqp.InputError, match=message):
+        ssqp.ConstrainedRegressor(**given).partial_fit([[1.0], [2.0]], [1, 2])
+
+
+def test_a_stream_cannot_gain_what_its_method_lacks():
+    model = ssqp.ConstrainedRegressor(solver={"L": 2.0}).partial_fit([[1.0], [2.0]], [1, 2])
+    with pytest.raises(ssqp.InputError, match=r"standard_errors cannot go with the method .* or start afresh"):
+        model.set_params(standard_errors=True).partial_fit([[3.0]], [3])
+    assert model.set_params(standard_errors=False).partial_fit([[3.0]], [3]).result_.rows["used"] == 3

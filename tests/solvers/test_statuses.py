@@ -13,6 +13,7 @@ from tests.convex_problems import CODES, draw, verdict
 @pytest.mark.parametrize("status", CODES)
 @settings(max_examples=25)
 @given(st.integers(0, 4999))
+@pytest.mark.slow
 def test_no_status_is_false(status, seed):
     assert verdict(draw(seed, status)) != "false"
 

@@ -12,7 +12,7 @@ from ssqp_connectors.files.storage import File, MissingFileError
 from ssqp_connectors.files.tail import Piece, Tail
 from ssqp_connectors.formats import open_format
 from ssqp_stream.errors import InputError, MissingColumnError, StorageError
-from ssqp_stream.features.arrow_types import as_array, is_text
+from ssqp_stream.features.cells.arrow_types import as_array, is_text
 from ssqp_stream.io.base import Chunk, Fault, Position, Reader
 from ssqp_stream.io.columns import Column, present_columns
 from ssqp_stream.io.nested import with_named

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ssqp_connectors.files.storage import File
 from ssqp_connectors.formats.base import SMALL_FILE
-from ssqp_stream.features.arrow_types import as_array
+from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import check_width
 from ssqp_stream.io.nested import root_columns

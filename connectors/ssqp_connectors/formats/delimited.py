@@ -18,8 +18,8 @@ from ssqp_connectors.formats.sniffing.cells import are_a_scale
 from ssqp_connectors.formats.sniffing.dialect import Dialect, sniff
 from ssqp_connectors.formats.sniffing.rows import RowFinder
 from ssqp_connectors.formats.sniffing.syntax import Syntax, occurrences
-from ssqp_stream.features.arrow_types import as_array
-from ssqp_stream.features.spellings import BLANKS
+from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.spellings import BLANKS
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import UNNAMED, present_columns
 from ssqp_stream.io.nested import root_columns

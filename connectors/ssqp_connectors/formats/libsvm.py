@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from ssqp_connectors.formats.decoding import legacy_to_utf8
 from ssqp_connectors.formats.lines import OneRecordALine
-from ssqp_stream.features.arrow_types import as_numpy
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_numpy
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import find_columns
 

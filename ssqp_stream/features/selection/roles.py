@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.selection.where import Where
 from ssqp_stream.problem.inference.groups import Grouping
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, Missing
 from ssqp_stream.features.selection.where import Where
-from ssqp_stream.features.spellings import GUESSED, TEXT_LABELS, Missing
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
 from ssqp_stream.io.columns import check_width
 from ssqp_stream.io.findings import is_text_table

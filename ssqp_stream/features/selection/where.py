@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, MissingColumnError
-from ssqp_stream.features.arrow_types import as_array, as_strings, composed, is_number, is_text
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.times import seconds
+from ssqp_stream.features.cells.arrow_types import as_array, as_strings, composed, is_number, is_text
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.times import seconds
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.nested import with_fields
 

@@ -50,6 +50,7 @@ def scipys_loss(loss, X, y, delta):
 @pytest.mark.parametrize("order", ORDERS)
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
 @pytest.mark.parametrize("wild", [None, 999, -1e6])
+@pytest.mark.slow
 def test_any_order_and_a_wild_value(loss, order, wild):
     X, y = generated(loss)
     if wild:
@@ -132,6 +133,7 @@ def test_squared_loss_equals_lstsq(kind, others, intercept):
 
 @pytest.mark.parametrize("method", ["auto", "newton"])
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.slow
 def test_a_spike_is_forgotten(loss, method):
     rng, memory = np.random.default_rng(0), 100
     X = rng.normal(size=(30 * memory, 2))

@@ -62,6 +62,7 @@ def case(loss, count):
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([0.0, 0.3]), st.sampled_from([3, 20, 400]))
+@pytest.mark.slow
 def test_the_dual_newton_step_is_the_dense_qps(seed, intercept, l1, count):
     rng, width = np.random.default_rng(seed), 40
     X = (columns(count, width, seed)[0] + 2) * 10 ** rng.uniform(-1, 1, width)
@@ -94,6 +95,7 @@ def test_a_sketch_keeps_the_diagonal_the_mean_and_the_strong_directions(narrow_l
 
 
 @pytest.mark.parametrize("loss", ["squared", "huber", "logistic", "poisson"])
+@pytest.mark.slow
 def test_a_solve_and_a_stream_match_the_dense_fit(monkeypatch, loss):
     X, y, model = case(loss, 12_000)
     exact = model.fit(X, y).result_
@@ -149,6 +151,7 @@ def test_sorted_shards_and_a_rerun(narrow_limit, tmp_path):
     np.testing.assert_allclose(fitted(ssqp.run(tables)), fitted(result), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_ten_thousand_columns_need_no_square_matrix():
     Z, y = columns(600, 10_000)
     limits = [ssqp.ResidualBound(Z[:50], y[:50], 0.05), ssqp.CoefficientBounds(0), ssqp.NormBound(1.0)]

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ssqp_connectors.formats.sniffing.cells import are_a_scale, is_blank, is_number, is_word, trimmed
 from ssqp_connectors.formats.sniffing.syntax import COMMENT, MOST_QUOTED_LINES, SPACES, Syntax
-from ssqp_stream.features.arrow_types import as_numpy
+from ssqp_stream.features.cells.arrow_types import as_numpy
 from ssqp_stream.text import normalise_name
 
 _COMMENT = re.compile(COMMENT.encode())

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from ssqp_stream.features.spellings import BLANKS
+from ssqp_stream.features.cells.spellings import BLANKS
 from ssqp_stream.io.numbers import is_written_number
 
 _WORDS_FOR_NUMBERS = ("inf", "infinity", "true", "false")

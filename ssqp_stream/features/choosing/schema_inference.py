@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.errors import InputError, suggest
-from ssqp_stream.features.arrow_types import as_array
-from ssqp_stream.features.choice import FeatureChooser, numeric_feature
+from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling, folded, spelling_of
+from ssqp_stream.features.choosing.choice import FeatureChooser, numeric_feature
+from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.lags import lag_name
-from ssqp_stream.features.parsing import Cells
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import ROLES, Roles
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
-from ssqp_stream.features.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling, folded, spelling_of
-from ssqp_stream.features.summaries import ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.base import Chunk, Source, chunks
 from ssqp_stream.io.columns import Column, check_width, find_column

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ssqp_stream.features.arrow_types import as_array, as_numpy, encodable, is_list, is_map, is_number, is_text
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_array, as_numpy, encodable, is_list, is_map, is_number, is_text
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.io.base import Source, chunks
 from ssqp_stream.io.columns import find_columns
 

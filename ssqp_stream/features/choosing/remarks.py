@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.arrow_types import as_array, is_number, is_text
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_array, is_number, is_text
+from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.columns import UNNAMED

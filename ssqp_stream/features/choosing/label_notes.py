@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import pyarrow as pa
 
-from ssqp_stream.features.arrow_types import as_array, composed, is_text
-from ssqp_stream.features.choice import is_untyped
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import as_array, composed, is_text
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import GUESSED, folded
+from ssqp_stream.features.choosing.choice import is_untyped
+from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.features.spellings import GUESSED, folded
-from ssqp_stream.features.summaries import ColumnSummary, KnownRows
 from ssqp_stream.features.terms import Amount
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.text import listed

@@ -16,7 +16,7 @@ from typing import ClassVar
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ssqp_stream.features.arrow_types import as_strings, composed, is_number, is_text
+from ssqp_stream.features.cells.arrow_types import as_strings, composed, is_number, is_text
 from ssqp_stream.io.columns import as_text
 from ssqp_stream.io.numbers import is_written_number
 

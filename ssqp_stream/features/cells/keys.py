@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.parsing import Cells
 
 _EXACT = 2.0**53
 

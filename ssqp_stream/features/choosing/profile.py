@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ssqp_stream.features.arrow_types import as_array, is_list
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.remarks import gap_marks, may_mark_gaps
-from ssqp_stream.features.summaries import ColumnSummary, is_scanned
+from ssqp_stream.features.cells.arrow_types import as_array, is_list
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.choosing.remarks import gap_marks, may_mark_gaps
+from ssqp_stream.features.choosing.summaries import ColumnSummary, is_scanned
 from ssqp_stream.io.base import Chunk, Source, chunks
 
 MOST_ROWS = 1_000_000

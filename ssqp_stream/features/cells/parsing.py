@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.arrow_types import as_array, as_numpy, composed, encodable, is_list, is_number, is_text
-from ssqp_stream.features.spellings import BLANKS, FORMER, Spelling
+from ssqp_stream.features.cells.arrow_types import as_array, as_numpy, composed, encodable, is_list, is_number, is_text
+from ssqp_stream.features.cells.spellings import BLANKS, FORMER, Spelling
 from ssqp_stream.io.numbers import amounts
 from ssqp_stream.text import MISSING_LEVEL
 

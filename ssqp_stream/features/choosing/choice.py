@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.arrow_types import as_array, as_strings, is_list, is_map, is_text
-from ssqp_stream.features.parsing import Cells
-from ssqp_stream.features.remarks import index_columns
+from ssqp_stream.features.cells.arrow_types import as_array, as_strings, is_list, is_map, is_text
+from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.choosing.remarks import index_columns
+from ssqp_stream.features.choosing.summaries import MOST_LEVELS, ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.spec import FeatureSpec
-from ssqp_stream.features.summaries import MOST_LEVELS, ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.terms import Amount, Entries, Interaction, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature, Number, Spline, Vector
 from ssqp_stream.io.columns import UNTYPED, Column, check_width, find_column

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.features.arrow_types import is_text
-from ssqp_stream.features.parsing import Cells
+from ssqp_stream.features.cells.arrow_types import is_text
+from ssqp_stream.features.cells.parsing import Cells
 
 # No count of seconds passes this before the year 5000, so a larger number is in a smaller unit.
 _MOST_SECONDS = 1e11

@@ -1,0 +1,1 @@
+"""A column's cells, read as numbers, labels, text, keys or times."""
