@@ -4,6 +4,7 @@ import http.client
 import importlib.util
 import io
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -168,8 +169,8 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
 
 
-def peer(name):
+def required(name):
     """A library that a test compares with."""
     if not importlib.util.find_spec(name):
-        unavailable(f"{name} is not installed; it comes with the peers extra")
+        unavailable(f"{name} is not installed; it comes with the test extra")
     return importlib.import_module(name)

@@ -14,7 +14,7 @@ from sklearn.linear_model import BayesianRidge, LogisticRegressionCV, RidgeCV
 
 import ssqp_stream as ssqp
 from benchmarks.models import california, fitted_curve
-from tests.support import command, fitted, job, needs_data, peer, wait_for_rows, write_job
+from tests.support import command, fitted, job, needs_data, required, wait_for_rows, write_job
 
 SIGNS = {"increasing": (1, 1), "decreasing": (1, -1), "convex": (2, 1), "concave": (2, -1)}
 
@@ -183,7 +183,7 @@ def test_a_curve_of_300_california_rows_does_not_run_wild():
     [(20_000, 5), pytest.param(300, 20, marks=pytest.mark.xfail(strict=True, reason="0.6977 against pyGAM's 0.6965"))],
 )
 def test_a_california_curve_has_pygam_s_error_or_less(rows, count):
-    pygam, errors = peer("pygam"), []
+    pygam, errors = required("pygam"), []
     for train, test in (california(rows, seed) for seed in range(count)):
         peer = pygam.LinearGAM(pygam.s(0, constraints=["monotonic_inc", "concave"]))
         fits = fitted_curve(train), peer.fit(train[["MedInc"]], train.MedHouseVal)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 import ssqp_stream as ssqp
 from benchmarks import sparse as benchmark
 from tests.sparse_problems import LOSSES, counts, estimator, objective, optimum
-from tests.support import needs_data, peer
+from tests.support import needs_data, required
 
 
 def kinds(loss, X, y):
@@ -220,7 +220,7 @@ def test_limits_are_stated():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["amazon_access", "clinc150"])
 def test_one_pass_matches_vowpal_wabbit_and_holds_its_bounds(name):
-    peer("vowpalwabbit")
+    required("vowpalwabbit")
     peer, free, bounded, _, violation = np.median([benchmark.one_pass(name, seed) for seed in range(3)], axis=0)
     assert (free <= peer, bounded <= 1.02 * peer, violation < 1e-9) == (True, True, True)
 

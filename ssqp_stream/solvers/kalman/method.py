@@ -138,7 +138,7 @@ class Tracking(StreamMethod[TrackingState]):
         now = np.fmax(clock, rows.times.max())
         horizons = np.nan_to_num((now - np.append(rows.times, clock)) / seconds)
         kept = np.exp(-np.minimum(horizons, _MOST_HORIZONS))
-        return float(kept[-1]), rows.reweighted(kept[:-1])
+        return float(kept[-1]), replace(rows, weights=rows.weights * kept[:-1])
 
     def remembered_rows(self) -> float:
         tally = self.state.tally

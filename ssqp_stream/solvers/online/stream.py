@@ -161,7 +161,12 @@ class Stream:
         method.absorb(plan, reports)
         retuned = self.statistics.settle(final=False)
         if retuned or refits:
-            method.refit(self.statistics.program())
+            self._refit()
+
+    def _refit(self) -> None:
+        program = self.statistics.program()
+        if program is not self.method.program:
+            self.method.refit(program)
 
     def _count_gradients(self) -> None:
         self.method.state.tally += RowCounts(probes=self.method.program.objective.take_spent())
@@ -171,7 +176,7 @@ class Stream:
         with one_thread():
             self.method.polish()
             if self.statistics and self.statistics.settle(final=True):
-                self.method.refit(self.statistics.program())
+                self._refit()
             self.check.before_reading()
         self._count_gradients()
         vars(self).pop("plan", None)

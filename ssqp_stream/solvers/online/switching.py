@@ -59,7 +59,7 @@ def under_memory(state: Progress, program: Program, settings: Settings) -> Progr
     earlier.restore(state)
     x = earlier.published().x
     method = stream_method(replace(program, start=x), settings)
-    if state.rounds:
+    if state.tally.used:
         expansion = earlier.expansion()
         if expansion is None:
             raise InputError(
@@ -69,7 +69,7 @@ def under_memory(state: Progress, program: Program, settings: Settings) -> Progr
     method.state.model = Iterate(x, Iterate.first(program).multipliers, state.model.qp_solves)
     method.reconstrain()
     switched: Progress = method.saved()
-    return replace(switched, tally=state.tally, rounds=state.rounds, statistics=state.statistics)
+    return replace(switched, tally=state.tally, rounds=max(state.rounds, switched.rounds), statistics=state.statistics)
 
 
 def _as_newton(state: TrackingState, model: LinearModel) -> Progress:

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
+from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.online.method import Plan, Report
-from ssqp_stream.solvers.paper.base import PaperMethod
+from ssqp_stream.solvers.paper.base import PaperMethod, PaperState
 from ssqp_stream.solvers.paper.scheduled_skip import SkipState
 from ssqp_stream.solvers.paper.schedules import AutomaticSchedule
 from ssqp_stream.solvers.paper.skip import Skip, SkipPlan, Step, Stepper, steps_to_heads
@@ -53,6 +55,9 @@ class _AutomaticStepper(Stepper):
         self._root = plan.root
         self._counts = RowCounts()
         self._samples: list[Rows] = []
+        # Sums over the minibatches: of their gradients, and of weight·(start − x).
+        self._gradient = np.zeros(len(plan.x))
+        self._way_back = np.zeros(len(plan.x))
         self.start = plan.x
         known = plan.corrections
         self.y = known[worker] if worker in known else np.mean([*known.values()], axis=0)
@@ -66,6 +71,8 @@ class _AutomaticStepper(Stepper):
         batch = self._objective.minibatch(x, rows, replace(sampling, phase=phase))
         self._counts += batch.counts
         self._samples.append(batch.sample)
+        self._gradient += batch.gradient
+        self._way_back += batch.counts.weight * (self.start - x)
         return batch
 
     def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
@@ -85,14 +92,14 @@ class _AutomaticStepper(Stepper):
 
     def report(self, x_tilde: Array) -> Report:
         counts = self._counts
-        zeros = np.zeros(len(x_tilde))
+        gradient_at_start = self._gradient + self._plan.curvature @ self._way_back
         sample = Rows.join(self._samples) if counts.weight else None
         if sample:
             # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
             curvature = self._objective.curvature_of(x_tilde, sample, self._plan.sampling)
         else:
-            curvature = Hessian.diagonal(zeros)
-        sweep = PassResult(QuadraticModel(counts.weight, 0.0, zeros, curvature), (), counts)
+            curvature = Hessian.diagonal(np.zeros(len(x_tilde)))
+        sweep = PassResult(QuadraticModel(counts.weight, 0.0, gradient_at_start, curvature), (), counts)
         return Report(self._worker, sweep, x_tilde, self.y) if counts.weight else Report(self._worker, sweep)
 
 
@@ -104,6 +111,18 @@ def _forces(program: Program, point: Iterate) -> Array:
     if len(point.multipliers) == count + len(x):
         forces += point.multipliers[:count] @ program.constraints.jacobian(x) + point.multipliers[count:]
     return np.asarray(forces)
+
+
+@dataclass
+class AutomaticState(PaperState):
+    """Also the weight of the rows so far."""
+
+    weight: float = 0.0
+    means: Array | None = None  # (2, size): the means of the points where gradients were taken, and of those
+
+    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+        means = if_any(change.vector, self.means) if change.only_appends else None
+        return replace(super().moved(change, model), means=means)
 
 
 class AutomaticMethod(PaperMethod[Any]):
@@ -118,6 +137,7 @@ class AutomaticMethod(PaperMethod[Any]):
         state.curvature = expansion.mean().curvature
         state.weight = expansion.weight
         state.tally = tally
+        state.means = np.array([state.point.x, expansion.mean().gradient])
         self._begin([0], expansion.mean().gradient)
 
     def _begin(self, workers: Sequence[int], gradient: Array) -> None:
@@ -134,19 +154,38 @@ class AutomaticMethod(PaperMethod[Any]):
         state = self.state
         piloting = self._piloting
         rows = Rows.join([*([state.pilot] if state.pilot else []), *sweep.aside]) if piloting else None
+        if not piloting:
+            self._add_to_means(plan.x, sweep)
         super()._update(plan, reports, sweep)
         state.weight += sweep.tally.weight
         if rows and not self._piloting:
             gradient = self.program.objective.gradient(state.point.x, rows) / rows.weights.sum()
+            state.means = np.array([state.point.x, gradient])
             self._begin([report.worker for report in reports], gradient)
 
-    def expansion(self) -> QuadraticModel | None:
-        """Its curvature is H. Its gradient is the one that would make the model optimal, as it nearly is."""
+    @property
+    def _remembered_weight(self) -> float:
+        return float(self.state.weight * self.remembered_rows() / self.state.tally.used)
+
+    def _means(self) -> Array:
+        """A state that has none starts from its model, and the gradient that would make that optimal."""
         state = self.state
+        if state.means is None:
+            return np.array([state.model.x, -_forces(self.program, state.model)])
+        return np.asarray(state.means)
+
+    def _add_to_means(self, x: Array, sweep: PassResult) -> None:
+        share = sweep.tally.weight / (sweep.tally.weight + self._remembered_weight)
+        means = self._means()
+        self.state.means = means + share * (np.array([x, sweep.expansion.mean().gradient]) - means)
+
+    def expansion(self) -> QuadraticModel | None:
+        """With x̄ and ḡ the means of the points and gradients so far, its mean gradient at x is ḡ + H(x − x̄)."""
         if self._piloting:
             return None
-        weight: float = state.weight * self.remembered_rows() / state.tally.used
-        return QuadraticModel(1.0, 0.0, -_forces(self.program, state.model), state.curvature) * weight
+        x_bar, gradient = self._means()
+        at_mean = QuadraticModel(1.0, 0.0, gradient, self._metric())
+        return replace(at_mean.moved(self.state.model.x - x_bar), value=0.0) * self._remembered_weight
 
     @property
     def refits_after_round(self) -> bool:
@@ -186,10 +225,9 @@ class AutomaticMethod(PaperMethod[Any]):
 
 
 @dataclass
-class AutomaticSkipState(SkipState):
-    """Also the weight of the rows so far, and the number of workers that had rows in the last round."""
+class AutomaticSkipState(AutomaticState, SkipState):
+    """Also the number of workers that had rows in the last round."""
 
-    weight: float = 0.0
     workers: int = 1
 
 
@@ -251,10 +289,8 @@ class AutomaticSkip(AutomaticMethod, Skip):
 
 
 @dataclass
-class AutomaticSsqpState(SsqpState):
-    """Also the weight of the rows so far."""
-
-    weight: float = 0.0
+class AutomaticSsqpState(AutomaticState, SsqpState):
+    """Its type records that there is a QP for every minibatch."""
 
 
 class AutomaticSsqp(AutomaticMethod, Ssqp):
