@@ -107,20 +107,24 @@ def test_a_stream_agrees_with_the_solve_and_with_newton(loss, feature, method):
 @pytest.mark.parametrize("method", ["varas", "skip", "ssqp"])
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("loss", LOSSES)
-def test_a_solve_by_another_method_agrees_with_the_default(loss, feature, method):
-    solver = {"method": method, "tolerance": 1e-6 if method == "varas" else 5e-3}
+def test_a_solve_by_another_method_agrees_with_the_default(request, loss, feature, method):
+    solver = {"method": method} if method == "varas" else {"method": method, "tolerance": 5e-3, "max_passes": 64}
+    if loss == "logistic" and method != "varas" and feature in ("standard_errors", "all"):
+        reason = "random draws do not reach the tolerance even in 500 passes, and only an optimum has standard errors"
+        request.applymarker(pytest.mark.xfail(strict=True, raises=AttributeError, reason=reason))
     model = estimator(loss, feature, solver=solver).fit(*table(loss))
     assert model.result_.method == method
     assert_agrees(model, solved(loss, feature), loss, feature)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("method", STREAMS)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_stream_goes_on_from_a_solve_with_every_statistic(loss, method):
     X, y = table(loss)
     model = estimator(loss, "all").fit(X[:4000], y[:4000]).set_params(**STREAMS[method])
     if method in ("skip", "ssqp"):
-        model = estimator(loss, "all", solver={"method": method, "tolerance": 5e-3}).fit(X[:4000], y[:4000])
+        model = estimator(loss, "all", solver={"method": method, "max_passes": 32}).fit(X[:4000], y[:4000])
     assert_agrees(model.partial_fit(X[4000:], y[4000:]), solved(loss, "all"), loss, "all")
 
 

@@ -71,8 +71,6 @@ class _AutomaticStepper(Stepper):
         batch = self._objective.minibatch(x, rows, replace(sampling, phase=phase))
         self._counts += batch.counts
         self._samples.append(batch.sample)
-        self._gradient += batch.gradient
-        self._way_back += batch.counts.weight * (self.start - x)
         return batch
 
     def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
@@ -84,6 +82,10 @@ class _AutomaticStepper(Stepper):
             summed = self._objective.curvature_of(x, batch.sample, plan.sampling)
             self._root = Metric(plan.curvature + summed * (eta / batch.counts.weight)).root
             step = self._guarded(x, batch, gradient, eta)
+        # Where a wild row has cut the step short, its gradient is just as misleading.
+        trusted = 1.0 if self._objective.quadratic else step.eta / eta
+        self._gradient += batch.counts.weight * (self.y + trusted * gradient)
+        self._way_back += batch.counts.weight * (self.start - x)
         return step
 
     def _guarded(self, x: Array, batch: Minibatch, gradient: Array, eta: float) -> Step:
