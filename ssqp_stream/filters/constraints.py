@@ -54,7 +54,7 @@ class WeightConstraints:
 def is_complex(given: Any) -> bool:
     parts = [(c.coefficients, c.lower, c.upper) for c in as_constraints(given) if isinstance(c, LinearBound)]
     return any(
-        np.iscomplexobj(list(part.values()) if isinstance(part, dict) else part) for own in parts for part in own
+        np.iscomplexobj(list(part.values()) if isinstance(part, dict) else part) for fields in parts for part in fields
     )
 
 

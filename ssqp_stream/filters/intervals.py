@@ -43,50 +43,50 @@ class FeasibleSet:
         """Returns the numbers of the samples with which no weights fit."""
         faults = []
         while len(slabs):
-            own = self.state
-            if np.isinf(own["box"]).any():
+            state = self.state
+            if np.isinf(state["box"]).any():
                 faults += [int(slabs[0, 0])] * self._begin(slabs[0])
                 slabs = slabs[1:]
                 continue
             batch = slabs[:_BATCH]
             X = batch[:, 2:]
-            middle = own["box"].mean(axis=1)
-            radius = np.diff(own["box"])[:, 0] / 2
-            reach = (np.abs(X) * (radius + self._drift * (batch[:, :1] - own["boxed"]))).sum(axis=1)
+            middle = state["box"].mean(axis=1)
+            radius = np.diff(state["box"])[:, 0] / 2
+            reach = (np.abs(X) * (radius + self._drift * (batch[:, :1] - state["boxed"]))).sum(axis=1)
             cuts = np.abs(batch[:, 1] - (X * middle).sum(axis=1)) + reach > self._bound
-            doubted = cuts & (np.abs(batch[:, 1] - (X * own["witness"]).sum(axis=1)) > self._bound)
-            events = np.flatnonzero(doubted | (len(own["slabs"]) + np.cumsum(cuts) >= self._capacity))
+            doubted = cuts & (np.abs(batch[:, 1] - (X * state["witness"]).sum(axis=1)) > self._bound)
+            events = np.flatnonzero(doubted | (len(state["slabs"]) + np.cumsum(cuts) >= self._capacity))
             count = events[0] + 1 if len(events) else len(batch)
-            own["slabs"], slabs = np.vstack([own["slabs"], batch[:count][cuts[:count]]]), slabs[count:]
+            state["slabs"], slabs = np.vstack([state["slabs"], batch[:count][cuts[:count]]]), slabs[count:]
             if doubted[count - 1] and self._is_empty(now := batch[count - 1, 0]):
                 # That sample may be the wrong one, so the new set starts after it.
                 faults.append(int(now))
                 self._start()
-            elif len(own["slabs"]) >= self._capacity:
+            elif len(state["slabs"]) >= self._capacity:
                 self._prune(batch[count - 1, 0])
         return faults
 
     def _begin(self, slab: Array) -> bool:
         """Gather slabs until they bound every weight. Returns whether this one is a fault."""
-        own = self.state
+        state = self.state
         size = self._size
         if not slab[2:].any():
             return bool(abs(slab[1]) > self._bound)
-        slabs = own["slabs"] = np.vstack([own["slabs"], slab])
+        slabs = state["slabs"] = np.vstack([state["slabs"], slab])
         # Independent rows are sought at once, and then less and less often.
         if len(slabs) < size or (len(slabs) > 2 * size and len(slabs) < self._capacity and len(slabs) % (2 * size)):
             return False
         units = np.abs(slabs[:, 2:]).max(axis=0)
         factor, order = qr((slabs[:, 2:] / np.where(units > 0, units, 1.0)).T, mode="r", pivoting=True)
         if abs(factor[size - 1, size - 1]) <= _INDEPENDENT * abs(factor[0, 0]):
-            own["slabs"] = slabs[np.sort(order[:size])] if len(slabs) >= self._capacity else slabs
+            state["slabs"] = slabs[np.sort(order[:size])] if len(slabs) >= self._capacity else slabs
             return False
         chosen = slabs[order[:size]]
         inverse = np.linalg.inv(chosen[:, 2:] / units) / units[:, None]
         middle = inverse @ chosen[:, 1]
         widths = self._widths(chosen, slab[0], np.abs(middle)) + np.abs(chosen[:, 1] - chosen[:, 2:] @ middle)
         radius = 1.001 * np.abs(inverse) @ widths
-        own["box"], own["boxed"] = np.column_stack([middle - radius, middle + radius]), slab[:1].copy()
+        state["box"], state["boxed"] = np.column_stack([middle - radius, middle + radius]), slab[:1].copy()
         if empty := self._is_empty(slab[0]):
             self._start()
         return empty
@@ -131,9 +131,9 @@ class FeasibleSet:
         return middle[:, None] + radius[:, None] * np.sort(ends), slack.reshape(2, -1).min(axis=0)
 
     def _prune(self, now: float) -> None:
-        own = self.state
-        (own["box"], slack), own["boxed"] = self._ends(now), np.array([now])
-        own["slabs"] = own["slabs"][np.sort(np.argsort(slack, kind="stable")[: self._capacity // 2])]
+        state = self.state
+        (state["box"], slack), state["boxed"] = self._ends(now), np.array([now])
+        state["slabs"] = state["slabs"][np.sort(np.argsort(slack, kind="stable")[: self._capacity // 2])]
 
     def intervals(self, now: int) -> Array:
         return self.state["box"].copy() if np.isinf(self.state["box"]).any() else self._ends(now)[0]

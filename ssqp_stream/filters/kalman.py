@@ -75,47 +75,47 @@ class FrequencyDomainKalman(Tracker):
         return self._turns(2 * self._block)
 
     def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
-        own = self.state
+        state = self.state
         block = self._block
         done = 0
         lines = np.ascontiguousarray(samples.signals[:, :-1].T)
         newest = samples.first + int(samples.offsets[0]) // samples.signals.shape[1]
         while done < len(output):
-            filled = int(own["scalars"][_FILLED])
+            filled = int(state["scalars"][_FILLED])
             part = slice(done, stop := min(len(output), done + block - filled))
             _predict(
-                lines, newest + done, own["h"], own["offset"], samples.desired[part], samples.usable[part], filled,
-                own["inputs"], own["targets"], own["usable"], output[part], offsets[part],
+                lines, newest + done, state["h"], state["offset"], samples.desired[part], samples.usable[part], filled,
+                state["inputs"], state["targets"], state["usable"], output[part], offsets[part],
             )  # fmt: skip
             if not self.is_offered(limits):
                 output[part] = np.nan
-            own["scalars"][_FILLED] = (filled + stop - done) % block
+            state["scalars"][_FILLED] = (filled + stop - done) % block
             done = stop
-            if not own["scalars"][_FILLED]:
+            if not state["scalars"][_FILLED]:
                 self._learn()
 
     def _learn(self) -> None:
-        own = self.state
+        state = self.state
         block = self._block
         scalars = self.state["scalars"]
-        spectra = own["spectra"]
-        inputs = own["inputs"]
-        targets = own["targets"]
+        spectra = state["spectra"]
+        inputs = state["inputs"]
+        targets = state["targets"]
         spectra[:, 1:], spectra[:, 0] = spectra[:, :-1], self._forward(inputs)
         inputs[:, :block] = inputs[:, block:]
-        if not (own["usable"].any() and spectra.any()):
+        if not (state["usable"].any() and spectra.any()):
             return
         X = spectra.reshape(-1, spectra.shape[2])
         energy = float(np.vdot(targets, targets).real)
         scalars[_INPUT_ENERGY] += np.vdot(inputs, inputs).real / 2 / len(inputs)
         scalars[_DESIRED_ENERGY] += energy
-        W = self._forward(own["taps"].reshape(len(_LIFETIMES), -1, block), 2 * block)
+        W = self._forward(state["taps"].reshape(len(_LIFETIMES), -1, block), 2 * block)
         Y = (W * X).sum(axis=1)
         # The last row is the derivative of the middle member's output.
         signals = self._inverse(np.vstack([Y, Y[1] * self._derivative]))
         signals[:, :block] = 0
         signals[:-1, block:] = targets - signals[:-1, block:]
-        signals[:, block:] *= own["usable"]
+        signals[:, block:] *= state["usable"]
         errors = signals[:-1, block:]
         if self._gate:
             sizes = np.abs(errors)
@@ -123,61 +123,61 @@ class FrequencyDomainKalman(Tracker):
             errors *= np.minimum(1.0, (most + _TINY) / (sizes + most * 1e-9 + _TINY))
         self._compare(errors, W, energy)
         self._correct(X, W, self._forward(signals))
-        shares = ((own["errors"][:, 1].min() + _TINY) / (own["errors"][:, 1] + _TINY)) ** _SHARPNESS
-        own["h"] = np.einsum("k,kct->ct", shares / shares.sum(), own["taps"][..., : self._layout.taps]).ravel()
+        shares = ((state["errors"][:, 1].min() + _TINY) / (state["errors"][:, 1] + _TINY)) ** _SHARPNESS
+        state["h"] = np.einsum("k,kct->ct", shares / shares.sum(), state["taps"][..., : self._layout.taps]).ravel()
 
     def _compare(self, errors: Array, W: Array, energy: float) -> None:
         """A member that adds echo starts again, and one that has fallen behind a quicker one becomes its copy."""
-        own = self.state
+        state = self.state
         block = self._block
         scalars = self.state["scalars"]
-        means = own["errors"]
+        means = state["errors"]
         squares = np.einsum("kt,kt->k", errors, errors.conj()).real
         means += (squares[:, None] - means) * (block / _SHORT_RUN, block / _LONG_RUN)
         scalars[_LEVEL] += (energy - scalars[_LEVEL]) * block / _SHORT_RUN
         for k in range(len(means)):
             if means[k, 0] > 2 * scalars[_LEVEL]:
-                own["taps"][k] = own["variances"][k] = own["noise"][k] = W[k] = 0
-                own["prior"][k], errors[k], means[k] = 1, own["targets"], (scalars[_LEVEL], means[:, 1].max())
+                state["taps"][k] = state["variances"][k] = state["noise"][k] = W[k] = 0
+                state["prior"][k], errors[k], means[k] = 1, state["targets"], (scalars[_LEVEL], means[:, 1].max())
         for k in range(best := int(means[:, 1].argmin())):
             if means[best, 1] < 0.8 * means[k, 1]:
-                for values in (errors, W, *(own[name] for name in _MEMBERS)):
+                for values in (errors, W, *(state[name] for name in _MEMBERS)):
                     values[k] = values[best]
 
     def _correct(self, X: Array, W: Array, spectra: Array) -> None:
-        own = self.state
+        state = self.state
         block = self._block
         scalars = self.state["scalars"]
         E = spectra[:-1]
         powers = _square(X)
-        own["noise"] += 0.35 * (_square(E) - own["noise"])
+        state["noise"] += 0.35 * (_square(E) - state["noise"])
         first = scalars[_DESIRED_ENERGY] / (scalars[_INPUT_ENERGY] or np.inf) / len(X)
-        variances = own["variances"] + first * own["prior"]
-        expected = (variances * powers).sum(axis=1) + 2 * own["noise"]
+        variances = state["variances"] + first * state["prior"]
+        expected = (variances * powers).sum(axis=1) + 2 * state["noise"]
         precision = 1 / (expected + 0.01 * expected.mean(axis=1, keepdims=True) + 1e-150)
         steps = variances * precision[:, None]
-        own["taps"] += self._inverse(steps * X.conj() * E[:, None])[..., :block].reshape(own["taps"].shape)
+        state["taps"] += self._inverse(steps * X.conj() * E[:, None])[..., :block].reshape(state["taps"].shape)
         kept = 1 - 0.5 * steps * powers
         sizes = _square(W)
-        own["prior"] *= kept
-        own["variances"] *= kept
-        own["variances"] += block / _LIFETIMES * (sizes + 0.05 * sizes.mean(axis=1, keepdims=True))
+        state["prior"] *= kept
+        state["variances"] *= kept
+        state["variances"] += block / _LIFETIMES * (sizes + 0.05 * sizes.mean(axis=1, keepdims=True))
         slope = spectra[-1] * precision[1]
         self._follow_clock(np.vdot(slope, E[1]).real / (np.vdot(slope, spectra[-1]).real + 0.1 * block))
-        own["taps"][..., self._layout.taps :] = 0
+        state["taps"][..., self._layout.taps :] = 0
 
     def _follow_clock(self, lead: float) -> None:
         """`lead` is the samples by which the echo came before its prediction."""
-        own = self.state
+        state = self.state
         block = self._block
         scalars = self.state["scalars"]
         lead = min(max(lead, -1.0), 1.0)
         scalars[_DRIFT] = min(max(scalars[_DRIFT] + _INTEGRAL * block * lead, -_MOST_DRIFT), _MOST_DRIFT)
         scalars[_SHIFT] += block * (scalars[_DRIFT] + _PROPORTIONAL * lead)
         if abs(scalars[_SHIFT]) > _LEAST_SHIFT:
-            count = own["taps"].shape[2]
-            shifted = self._forward(own["taps"], 2 * count) * np.exp(self._turns(2 * count) * scalars[_SHIFT])
-            own["taps"][:] = self._inverse(shifted)[..., :count]
+            count = state["taps"].shape[2]
+            shifted = self._forward(state["taps"], 2 * count) * np.exp(self._turns(2 * count) * scalars[_SHIFT])
+            state["taps"][:] = self._inverse(shifted)[..., :count]
             scalars[_SHIFT] = 0.0
 
 
@@ -196,8 +196,8 @@ def _predict(
     for t in range(len(desired)):
         output[t], offsets[t] = 0, offset[OFFSET]
         for c in range(len(lines)):
-            own = backwards[len(h) - (c + 1) * taps : len(h) - c * taps]
-            output[t] += dot(own, lines[c, newest + t + 1 - taps : newest + t + 1])
+            channel_taps = backwards[len(h) - (c + 1) * taps : len(h) - c * taps]
+            output[t] += dot(channel_taps, lines[c, newest + t + 1 - taps : newest + t + 1])
             inputs[c, len(targets) + filled + t] = lines[c, newest + t]
         targets[filled + t], kept[filled + t] = (desired[t] - offsets[t]) * usable[t], usable[t]
         if usable[t]:

@@ -58,11 +58,11 @@ class LeastSquaresBank(Tracker):
         }
 
     def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
-        own = self.state
+        state = self.state
         _run(
-            *samples, self._gate, not self._layout.feedback, limits.rows, limits.ends, limits.norm, own["h"],
-            own["offset"], own["members"], own["covariances"], own["powers"], own["errors"], own["shares"],
-            own["scalars"], output, offsets,
+            *samples, self._gate, not self._layout.feedback, limits.rows, limits.ends, limits.norm, state["h"],
+            state["offset"], state["members"], state["covariances"], state["powers"], state["errors"], state["shares"],
+            state["scalars"], output, offsets,
         )  # fmt: skip
 
     def is_offered(self, limits: WeightConstraints) -> bool:
@@ -175,15 +175,15 @@ def _run(
         published_shares(shares[kind], blend)
         for k in range(count):
             spread = covariances[k]
-            own = members[0, k]
+            member = members[0, k]
             unit = noise if k < _WEIGHTED else 1.0
-            _prepare(spread, own, powers, unit, _WALK[k], direction)
+            _prepare(spread, member, powers, unit, _WALK[k], direction)
             variance = gain(spread, x, direction)
             if variance >= 0 and np.isfinite(variance):
-                correct(spread, own, direction, variance, -misses[k] * trust / unit, trust / unit)
+                correct(spread, member, direction, variance, -misses[k] * trust / unit, trust / unit)
                 _forget(spread, _KEEP[k], taken % _TIDY == 0)
             else:
                 # Rounding has spoilt the covariance, which starts again.
                 spread.fill(0)
             for j in range(size):
-                h[j] += blend[k] * own[j]
+                h[j] += blend[k] * member[j]

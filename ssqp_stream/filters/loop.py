@@ -159,9 +159,9 @@ def run(
                 x[j] = flat[np.uint64(at + offsets[j])]
         for j in range(size):
             energy += x[j].real ** 2 + x[j].imag ** 2
-        own = dot(h, x)
-        before = own if hard else dot(held, x)
-        output[t] = before if trusts_held(s) else own
+        predicted = dot(h, x)
+        before = predicted if hard else dot(held, x)
+        output[t] = before if trusts_held(s) else predicted
         s.samples += 1
         s.skipped += gaps[t] > 0
         if gaps[t] > 1:
@@ -169,7 +169,7 @@ def run(
         if gaps[t] or s.samples < s.clean_from or energy == 0:
             continue
         s.taken += 1
-        error = abs(desired[t] - own)
+        error = abs(desired[t] - predicted)
         share = max(slow, 1 / s.taken)
         held_error = abs(desired[t] - before)
         # What there is to explain: the error of the least weights that the standing constraints allow.

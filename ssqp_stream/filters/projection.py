@@ -92,8 +92,8 @@ def project(
         _gram_row(rows, gram, born, fresh, worst, now)
         for a in range(count):
             trial[a] = (np.conj(phases[a]) * phases[count] * gram[worst, active[a]]).real
-        own = gram[worst, worst].real
-        extend(factor, count, trial, own + max(epsilon if worst < window else 0.0, RIDGE * own))
+        energy = gram[worst, worst].real
+        extend(factor, count, trial, energy + max(epsilon if worst < window else 0.0, RIDGE * energy))
         active[count] = worst
         multipliers[count] = 0.0
         right[count] = (np.conj(phases[count]) * start[worst]).real - end

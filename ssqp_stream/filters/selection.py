@@ -46,8 +46,8 @@ def _is_double_talk(s: Any) -> bool:
 
 
 @helper
-def _note(s: Any, desired: Any, own: Any, other: Any, gate: bool) -> None:
-    step = abs(desired - own) ** 2
+def _note(s: Any, desired: Any, predicted: Any, other: Any, gate: bool) -> None:
+    step = abs(desired - predicted) ** 2
     tracker = abs(desired - other) ** 2
     s.judged += 1
     # An impulse is in both errors, and must not look like the start of speech.
@@ -78,13 +78,13 @@ def select(scalars: Array, desired: Array, usable: Array, other: Array, competes
     """`out` has the step's predictions, and `other` the tracker's."""
     s = scalars[0]
     for t in range(len(desired)):
-        own = out[t]
+        predicted = out[t]
         offered = not np.isnan(other[t])
         if offered and prefers_tracker(s, competes):
             out[t] = other[t]
-        if usable[t] and (own != 0 or out[t] != 0):
+        if usable[t] and (predicted != 0 or out[t] != 0):
             square = abs(desired[t] - out[t]) ** 2
             s.loss += 0.5 * square
             s.output_error += (square - s.output_error) / 32
             if offered and competes:
-                _note(s, desired[t], own, other[t], gate)
+                _note(s, desired[t], predicted, other[t], gate)

@@ -67,10 +67,10 @@ def sweep(
     factors = (given[0], given[1], given[2], given[3], given[4])
     sums = np.empty(3 * _TILE)
     slopes = np.empty(_TILE)
-    own = np.zeros((width + 4, 3))
+    coefficients = np.zeros((width + 4, 3))
     added = np.zeros(width + 4)
     for j in range(width):
-        own[j, 0], own[j, 1], own[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]
+        coefficients[j, 0], coefficients[j, 1], coefficients[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
     listed = 0
     for start in range(0, len(target), _TILE):
@@ -81,15 +81,15 @@ def sweep(
             a = _column(addresses, j, start, count)
             b = _column(addresses, j + 1, start, count)
             c = _column(addresses, j + 2, start, count)
-            z_a = own[j, 0]
-            p_a = own[j, 1]
-            q_a = own[j, 2]
-            z_b = own[j + 1, 0]
-            p_b = own[j + 1, 1]
-            q_b = own[j + 1, 2]
-            z_c = own[j + 2, 0]
-            p_c = own[j + 2, 1]
-            q_c = own[j + 2, 2]
+            z_a = coefficients[j, 0]
+            p_a = coefficients[j, 1]
+            q_a = coefficients[j, 2]
+            z_b = coefficients[j + 1, 0]
+            p_b = coefficients[j + 1, 1]
+            q_b = coefficients[j + 1, 2]
+            z_c = coefficients[j + 2, 0]
+            p_c = coefficients[j + 2, 1]
+            q_c = coefficients[j + 2, 2]
             for i in range(np.uint64(count)):
                 first = a[i]
                 second = b[i]

@@ -175,8 +175,8 @@ def _adder(vectors: int) -> Any:
                 factors = [loop.spread(builder.load(builder.gep(start, [place]))) for place in places]
                 for pair, into in zip(product(factors, loaded), sums, strict=True):
                     builder.store(loop.multiply_add(*pair, builder.load(into)), into)
-            for target, own in zip(targets, sums, strict=True):
-                loop.store(builder.fadd(builder.load(own), loop.load(target)), target)
+            for target, partial_sum in zip(targets, sums, strict=True):
+                loop.store(builder.fadd(builder.load(partial_sum), loop.load(target)), target)
             return context.get_dummy_value()
 
         return types.none(table, types.int64, out, types.int64, types.int64), emit

@@ -29,18 +29,18 @@ def longest_row(ends: Array) -> int:
 @inlined
 def centred_row(
     values: Array, columns: Array, start: int, stop: int, places: Array, centred: Array, shift: Array,
-    own: Array, entries: Array,
+    row_columns: Array, entries: Array,
 ) -> np.uint64:  # fmt: skip
     """Fill `own` and `entries` with a row less the shift, and count them. `places` numbers `centred` from 1."""
     filled = np.uint64(len(centred))
     for k in range(filled):
-        own[k], entries[k] = centred[k], -shift[k]
+        row_columns[k], entries[k] = centred[k], -shift[k]
     for p in range(start, stop):
         place = places[np.uint32(columns[p])]
         if place > 0:
             entries[place - 1] += values[p]
         else:
-            own[filled], entries[filled] = columns[p], values[p]
+            row_columns[filled], entries[filled] = columns[p], values[p]
             filled += np.uint64(1)
     return filled
 
@@ -52,17 +52,17 @@ def add_half_gram(
     """Add to `half`, so that it and its transpose sum to Σ weight·aaᵀ over the rows a = (row − shift, 1)."""
     last = len(half) - 1
     longest = longest_row(ends) + len(centred)
-    own = np.empty(longest, np.uint32)
+    row_columns = np.empty(longest, np.uint32)
     entries = np.empty(longest)
     for i in range(len(weights)):
         filled = centred_row(
-            values, columns, np.uint64(ends[i]), np.uint64(ends[i + 1]), places, centred, shift, own, entries
+            values, columns, np.uint64(ends[i]), np.uint64(ends[i + 1]), places, centred, shift, row_columns, entries
         )
         for p in range(filled):
-            j = own[p]
+            j = row_columns[p]
             factor = weights[i] * entries[p]
             for q in range(p):
-                half[j, own[q]] += factor * entries[q]
+                half[j, row_columns[q]] += factor * entries[q]
             half[j, j] += 0.5 * factor * entries[p]
             half[last, j] += factor
         half[last, last] += 0.5 * weights[i]

@@ -140,7 +140,7 @@ def local_steps(
     fade = constants[1]
     balanced = constants[2]
     lifted = constants[3]
-    own = np.empty(longest, np.uint32)
+    row_columns = np.empty(longest, np.uint32)
     entries = np.empty(longest)
     inflation = 1 / fade
     for i in range(len(target)):
@@ -149,12 +149,12 @@ def local_steps(
         size = abs(target[i])
         filled = stop - start
         for k in range(filled):
-            own[k], entries[k] = columns[start + k], values[start + k]
+            row_columns[k], entries[k] = columns[start + k], values[start + k]
             size += abs(values[start + k])
         if not size < HUGE:
             continue
         if len(centred):
-            filled = centred_row(values, columns, start, stop, places, centred, shift, own, entries)
+            filled = centred_row(values, columns, start, stop, places, centred, shift, row_columns, entries)
 
         # `reach` is how far a unit step along this row moves its own prediction, if the row is a usual one.
         z = table[last, WEIGHT]
@@ -164,7 +164,7 @@ def local_steps(
         foreseen = wild = False
         for k in range(filled):
             prefetch(table, columns[min(start + k + np.uint64(_AHEAD), final)])
-            j = own[k]
+            j = row_columns[k]
             entry = entries[k]
             z += table[j, WEIGHT] * entry
             drift += table[j, DRIFT] * entry
@@ -239,8 +239,8 @@ def local_steps(
         if gained > 2:
             reach = 0.0
             for k in range(filled):
-                square = entries[k] * entries[k] * table[own[k], UNIT]
-                reach += square * _decay(_informed(table[own[k], INFORMATION] * fade, gained * square))
+                square = entries[k] * entries[k] * table[row_columns[k], UNIT]
+                reach += square * _decay(_informed(table[row_columns[k], INFORMATION] * fade, gained * square))
         table[last, INFORMATION] += gained * inflation
         level_step = intercept * INTERCEPT_BOOST * step * _decay(table[last, INFORMATION] * fade)
         # The step is implicit, so that it does not pass this row's own minimum.
@@ -252,8 +252,8 @@ def local_steps(
         table[last, WEIGHT] -= level_step * length * slope
         step *= gain * length * slope
         for k in range(filled):
-            j = own[k]
-            scaled = entries[k] * table[own[k], UNIT]
+            j = row_columns[k]
+            scaled = entries[k] * table[row_columns[k], UNIT]
             known = _informed(table[j, INFORMATION] * fade, gained * scaled * entries[k])
             table[j, WEIGHT] -= step * scaled * _decay(known)
             table[j, INFORMATION] = known * inflation

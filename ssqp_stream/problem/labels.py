@@ -43,7 +43,7 @@ def by_label(given: Any) -> Any:
 def per_row(values: Any, rows: Any) -> Any:
     """A Series in the order of a DataFrame's rows, if it has the same labels in another order."""
     if hasattr(values, "reindex") and hasattr(rows, "columns") and hasattr(rows, "index") and len(values) == len(rows):
-        own = values.index
-        if own.is_unique and rows.index.is_unique and own.isin(rows.index).all():
+        index = values.index
+        if index.is_unique and rows.index.is_unique and index.isin(rows.index).all():
             return values.reindex(rows.index)
     return values

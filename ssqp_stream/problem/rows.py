@@ -54,7 +54,7 @@ class Rows:
         return len(self.target)
 
     def __getitem__(self, index: slice | Array) -> "Rows":
-        tags = (None if own is None else own[index] for own in (self.keys, self.times, self.groups))
+        tags = (None if tag is None else tag[index] for tag in (self.keys, self.times, self.groups))
         return Rows(_picked(self.features, index), self.target[index], self.weights[index], *tags)
 
     @property
@@ -64,8 +64,8 @@ class Rows:
     @property
     def arrays(self) -> list[Array]:
         """Those that hold the features."""
-        own = self.features
-        return [own.data, own.indices, own.indptr] if self.sparse else [own]
+        features = self.features
+        return [features.data, features.indices, features.indptr] if self.sparse else [features]
 
     def with_features(self, features: Matrix) -> "Rows":
         return Rows(features, self.target, self.weights, self.keys, self.times, self.groups)

@@ -48,9 +48,9 @@ class Subsample:
     def join(cls, parts: Sequence["Subsample"]) -> "Subsample":
         if len(parts) == 1:
             return parts[0]
-        notes = np.vstack([own.notes for own in parts])
-        totals = np.sum([own.totals for own in parts], axis=0)
-        return cls(Rows.join([own.rows for own in parts]), notes, totals)
+        notes = np.vstack([part.notes for part in parts])
+        totals = np.sum([part.totals for part in parts], axis=0)
+        return cls(Rows.join([part.rows for part in parts]), notes, totals)
 
     def thinned(self, chances: Array) -> "Subsample":
         """A chance can only fall, since the rows that missed the old one are gone."""

@@ -34,14 +34,14 @@ def _times(table: Array, count: int, vector: Array, out: Array, group: Array, su
 
 
 @lean
-def _combine(factors: Array, count: int, table: Array, out: Array, group: Array, own: Array) -> None:
+def _combine(factors: Array, count: int, table: Array, out: Array, group: Array, group_factors: Array) -> None:
     """out = factors[:count]·table[:count]. The last two are scratch."""
     for j in range(len(out)):
         out[j] = 0.0
     for start in range(0, count, GROUP):
         for r in range(GROUP):
-            group[r], own[r] = min(start + r, count - 1), factors[start + r] if start + r < count else 0.0
-        add_rows(table, group, own, out)
+            group[r], group_factors[r] = min(start + r, count - 1), factors[start + r] if start + r < count else 0.0
+        add_rows(table, group, group_factors, out)
 
 
 @kernel(TABLE, TABLE, VECTOR, VECTOR, VECTOR, VECTOR, OUT_VECTOR, OUT_VECTOR)

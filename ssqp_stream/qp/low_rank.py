@@ -63,10 +63,10 @@ class LowRankMetric(Metric):
         count, size = jacobian.shape
         last = np.eye(int(count in chosen), size, size - 1)
         general = chosen[chosen < count]
-        own = jacobian if len(general) == count else jacobian[general]
+        rows = jacobian if len(general) == count else jacobian[general]
         if len(self.factors) > 1 or size <= DENSE_LIMIT:
-            return DenseRows(self.factors, self.pulled(np.vstack([dense(own), last])))
-        return SparseRows(self.factors, self.pulled(canonical(stack([own, last] if len(last) else [own], size))))
+            return DenseRows(self.factors, self.pulled(np.vstack([dense(rows), last])))
+        return SparseRows(self.factors, self.pulled(canonical(stack([rows, last] if len(last) else [rows], size))))
 
     def step(self, z: Array) -> Array:
         step: Array = self.unit * z

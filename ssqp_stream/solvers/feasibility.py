@@ -124,9 +124,9 @@ class _Slackened(Block):
 
     def curvature(self, x: Array, multipliers: Array) -> Hessian | None:
         signed = np.bincount(self.index, self.signs * multipliers, len(self.block.lower))
-        if (own := self.block.curvature(self._original(x), signed)) is None:
+        if (curvature := self.block.curvature(self._original(x), signed)) is None:
             return None
-        return Hessian(sp.block_diag([own.through(self.root), [[0.0]]], format="csr"))
+        return Hessian(sp.block_diag([curvature.through(self.root), [[0.0]]], format="csr"))
 
 
 def _least_slack(

@@ -81,15 +81,15 @@ class SmoothFunction:
         origin, rows = objective.conditioned(rows)
 
         def value(x: Array) -> float:
-            own = objective.value(x - origin, rows) + (plain.value(x, apart) if apart else 0.0)
-            return (own + (rest.value(x) if rest else 0.0)) / weight
+            total = objective.value(x - origin, rows) + (plain.value(x, apart) if apart else 0.0)
+            return (total + (rest.value(x) if rest else 0.0)) / weight
 
         def expand(x: Array) -> QuadraticModel:
-            own = objective.sweep(x - origin, rows).expansion
-            own = own + plain.sweep(x, apart).expansion if apart else own
+            total = objective.sweep(x - origin, rows).expansion
+            total = total + plain.sweep(x, apart).expansion if apart else total
             spent = objective.take_spent()
             plain.spent += spent
-            return (own + rest.expand(x) if rest else own).mean()
+            return (total + rest.expand(x) if rest else total).mean()
 
         return cls(value, expand)
 

@@ -295,10 +295,10 @@ def _test(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
         _follow_residuals(bank, setup, z - y)
     if len(bank.covariances) and rows >= FIRST_ROWS and scalars[DISPERSION] > 0:
         for k in range(len(bank.estimates)):
-            own = bank.estimates[k, 0]
+            predictor = bank.estimates[k, 0]
             for j in range(1, size):
-                own += bank.estimates[k, j] * (raw[j - 1] - bank.columns[CENTRE, j])
-            losses[k] = call_loss(loss, own, y, parameter)[0]
+                predictor += bank.estimates[k, j] * (raw[j - 1] - bank.columns[CENTRE, j])
+            losses[k] = call_loss(loss, predictor, y, parameter)[0]
         blend.reweigh(scalars[SHARES:], losses, scalars[DISPERSION], rows)
     return float(value)
 

@@ -122,10 +122,10 @@ def project(
         _direction(setup, centre, k, metric, directions[count], vectors[SPARE])
         for a in range(count):
             trial[a] = sign * signs[a] * _value(setup, centre, active[a], directions[count])
-        own = _value(setup, centre, k, directions[count])
-        if not own > 0:
+        diagonal = _value(setup, centre, k, directions[count])
+        if not diagonal > 0:
             break
-        extend(scratch.cholesky, count, trial, own * (1 + RIDGE))
+        extend(scratch.cholesky, count, trial, diagonal * (1 + RIDGE))
         active[count] = k
         signs[count] = sign
         duals[count] = 0.0

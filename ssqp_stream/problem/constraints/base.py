@@ -87,9 +87,9 @@ class Affine(Block):
         return used_columns(self.matrix)
 
     def restricted(self, columns: Array) -> Block:
-        own = copy(self)
-        own.matrix = at_columns(self.matrix, columns)
-        return own
+        block = copy(self)
+        block.matrix = at_columns(self.matrix, columns)
+        return block
 
 
 @dataclass
@@ -170,8 +170,12 @@ class Constraints:
     def add_curvature(self, curvature: Hessian, x: Array, multipliers: Array) -> Hessian:
         """`curvature` plus that of the constraints in the Lagrangian."""
         for block, rows in zip(self.blocks, self.slices, strict=True):
-            if not block.affine and multipliers[rows].any() and (own := block.curvature(x, multipliers[rows])):
-                curvature = curvature + own
+            if (
+                not block.affine
+                and multipliers[rows].any()
+                and (block_curvature := block.curvature(x, multipliers[rows]))
+            ):
+                curvature = curvature + block_curvature
         return curvature
 
     def excess(self, values: Array) -> Array:

@@ -43,10 +43,10 @@ class Ball(Block):
         return np.asarray(self.members > 0)
 
     def restricted(self, columns: Array) -> Block:
-        own = copy(self)
-        own.members = self.members[columns]
-        own.dense = False
-        return own
+        block = copy(self)
+        block.members = self.members[columns]
+        block.dense = False
+        return block
 
 
 class MeanLoss(Block):
@@ -84,10 +84,10 @@ class MeanLoss(Block):
         return used_columns(self.rows.features)
 
     def restricted(self, columns: Array) -> Block:
-        own = copy(self)
+        block = copy(self)
         width = len(columns) - self.model.intercept
-        own.model, own.rows = (
+        block.model, block.rows = (
             self.model.restricted(width),
             self.rows.with_features(at_columns(self.rows.features, columns[:width])),
         )
-        return own
+        return block

@@ -61,7 +61,7 @@ class Constraint(Versioned, ABC):
         given = [by_label(vars(self).get(key)) for key in ("lower", "upper", "coefficients")]
         keys = [value for value in given if isinstance(value, Mapping)]
         listed = [vars(self).get("features"), getattr(given[-1], "columns", None)]
-        return [key for own in (*keys, *filter(np.iterable, listed)) for key in own if isinstance(key, str)]
+        return [key for group in (*keys, *filter(np.iterable, listed)) for key in group if isinstance(key, str)]
 
 
 @dataclass(frozen=True, eq=False)

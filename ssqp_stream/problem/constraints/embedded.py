@@ -32,9 +32,9 @@ class EmbeddedBlock(Block):
         return self._spread(self.inner.jacobian(x[self.columns]))
 
     def curvature(self, x: Array, multipliers: Array) -> Hessian:
-        own = x[self.columns]
-        exact = self.inner.hess or len(own) <= WIDE
-        matrix = self.inner.curvature(own, multipliers).matrix if exact else self._secant(own, multipliers)
+        inner_x = x[self.columns]
+        exact = self.inner.hess or len(inner_x) <= WIDE
+        matrix = self.inner.curvature(inner_x, multipliers).matrix if exact else self._secant(inner_x, multipliers)
         return Hessian(self._spread(self._spread(matrix).T))
 
     def _secant(self, x: Array, multipliers: Array) -> Matrix:
@@ -51,6 +51,6 @@ class EmbeddedBlock(Block):
         return self.columns
 
     def restricted(self, columns: Array) -> Block:
-        own = EmbeddedBlock(self.inner, np.searchsorted(columns, self.columns), len(columns))
-        own.name = self.name
-        return own
+        block = EmbeddedBlock(self.inner, np.searchsorted(columns, self.columns), len(columns))
+        block.name = self.name
+        return block

@@ -84,12 +84,12 @@ class Shape(Constraint):
         if len(signs) == 2:
             # The slope then moves one way, so only its last or its first value can have the wrong sign.
             slopes = slopes[:1] if signs[1] == signs[2] else slopes[-1:]
-        own = np.vstack([sign * (slopes, bends)[order - 1] for order, sign in signs.items()])
-        own = own if len(own) else np.zeros((1, len(places)))
+        differences = np.vstack([sign * (slopes, bends)[order - 1] for order, sign in signs.items()])
+        differences = differences if len(differences) else np.zeros((1, len(places)))
         used = [k for k, j in enumerate(places) if j is not None]
         picks = sp.csr_array((np.ones(len(used)), (used, [places[k] for k in used])), (len(places), variables.size))
-        matrix = sp.csr_array(own) @ picks
-        block = Affine(matrix if variables.size > WIDE else matrix.toarray(), *limits(0.0, None, len(own)))
+        matrix = sp.csr_array(differences) @ picks
+        block = Affine(matrix if variables.size > WIDE else matrix.toarray(), *limits(0.0, None, len(differences)))
         if levels := variables.level_order(self.feature):
             block.warning = levels.warning
         return block

@@ -157,12 +157,12 @@ class SampledObjective(Objective):
         spans = [slice(start, min(start + _SCREENED, len(rows))) for start in range(0, len(rows), _SCREENED)]
         pending = [(span, self.gradient(x, rows[span])) for span in spans]
         gradient = np.zeros(self.size)
-        usual = np.median([sampling.probes @ own / (span.stop - span.start) for span, own in pending], axis=0)
+        usual = np.median([sampling.probes @ summed / (span.stop - span.start) for span, summed in pending], axis=0)
         while pending:
-            span, own = pending.pop()
+            span, span_gradient = pending.pop()
             count = span.stop - span.start
-            if np.mean((sampling.probes @ own - (len(spans) > 4) * count * usual) ** 2) < sampling.cutoff:
-                gradient += own
+            if np.mean((sampling.probes @ span_gradient - (len(spans) > 4) * count * usual) ** 2) < sampling.cutoff:
+                gradient += span_gradient
             elif count == 1:
                 surprising[span] = True
             else:

@@ -24,7 +24,7 @@ class ColumnMatrix:
     @classmethod
     def of(cls, parts: Sequence[Array], count: int) -> "ColumnMatrix":
         blocks = [np.asfortranarray(part) for part in parts]
-        addresses = [own.ctypes.data + 8 * count * j for own in blocks for j in range(own.shape[1])]
+        addresses = [block.ctypes.data + 8 * count * j for block in blocks for j in range(block.shape[1])]
         return cls(blocks, np.array(addresses), count)
 
     @property
@@ -55,7 +55,7 @@ class ColumnMatrix:
                 self, addresses=self.addresses + 8 * start, count=max(0, stop - start), first=self.first + start
             )
         rows = self.first + np.arange(self.count)[index]
-        return np.ascontiguousarray(np.hstack([own[rows] for own in self.blocks]))
+        return np.ascontiguousarray(np.hstack([block[rows] for block in self.blocks]))
 
 
 def loops_for(features: Array | ColumnMatrix) -> tuple[Any, Array]:

@@ -59,13 +59,13 @@ def dense_curvature(
         loops, given = loops_for(features)
         size = width + LANES - width % LANES
         upper = np.zeros((size, size))
-        own = _aligned(size, size)
+        partial_sum = _aligned(size, size)
         block = _aligned(GRAM_ROWS, size)
         for start in range(0, len(picked), _SUMMED_ROWS):
             part = slice(start, start + _SUMMED_ROWS)
-            own[:] = 0.0
-            loops.gram(given, picked[part], marks[part], shift, block, own)
-            upper += own
+            partial_sum[:] = 0.0
+            loops.gram(given, picked[part], marks[part], shift, block, partial_sum)
+            upper += partial_sum
         matrix = np.triu(upper[: width + 1, : width + 1])
         matrix += np.triu(matrix, 1).T
     return Hessian(matrix, shift) if intercept else Hessian(matrix[:-1, :-1])

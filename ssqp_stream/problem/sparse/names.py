@@ -48,8 +48,8 @@ class Names(Sequence[str]):
         return len(self)
 
     def __getitem__(self, index: Any) -> Any:
-        own = range(len(self))[index]
-        return self.at(np.array([own]))[0] if isinstance(own, int) else self.at(np.array(own, dtype=np.int64))
+        places = range(len(self))[index]
+        return self.at(np.array([places]))[0] if isinstance(places, int) else self.at(np.array(places, dtype=np.int64))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.at(np.arange(len(self))))
