@@ -16,7 +16,7 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.blend import published_shares
 from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank
-from ssqp_stream.kernels.tracking.loop import SMOOTHING, THRESHOLD
+from ssqp_stream.kernels.tracking.scoring import SMOOTHING, THRESHOLD
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import EstimatedQuantile, Loss
