@@ -1,0 +1,88 @@
+"""A linear model's predictor on given rows, and the value, gradient and Hessian products of its loss there."""
+
+import numpy as np
+
+from ssqp_stream.arrays import HUGE, Array, Matrix, beside
+from ssqp_stream.kernels import linear as kernels
+from ssqp_stream.kernels import sparse as sparse_kernels
+from ssqp_stream.kernels.jit import pointer
+from ssqp_stream.problem.losses import Loss
+from ssqp_stream.problem.objective import Objective
+from ssqp_stream.problem.rows import Rows
+
+
+class RowLoss(Objective):
+    """f(x) = Σ weight·ℓ(z, target) over the rows, where z = a·x and a is a row, with a 1 for an intercept."""
+
+    def __init__(self, loss: Loss, width: int, intercept: bool, prior: float, sparse: bool) -> None:
+        self.loss = loss
+        self.width = width
+        self.intercept = intercept
+        self.prior = prior
+        self.sparse = sparse
+        self.size = width + intercept
+        self.quadratic = loss.quadratic
+        self.may_be_unbounded = loss.may_be_unbounded
+        self.linked = loss.linked
+        self.largest_scale = loss._largest_scale()
+
+    def predictor(self, x: Array, features: Matrix) -> Array:
+        """z of each row, as (n,)."""
+        return np.asarray(features @ x[: self.width] + (x[-1] if self.intercept else 0.0))
+
+    def design(self, features: Matrix) -> Matrix:
+        """The matrix A with A·x the predictor."""
+        return beside(features, np.ones(features.shape[0])) if self.intercept else features
+
+    def pointwise(self, x: Array, rows: Rows) -> Array:
+        """ℓ, ℓ′ and ℓ″ of each row, as (3, n)."""
+        out = self._at(self.predictor(x, rows.features), rows)
+        if self.sparse:
+            out[2] = self.loss._for_rare_columns(out[2])
+        return out
+
+    def _at(self, predictor: Array, rows: Rows) -> Array:
+        """ℓ, ℓ′ and ℓ″ of each row at these values of z, as (3, n)."""
+        out = np.empty((3, len(rows)))
+        kernels.pointwise(*self._loss(), predictor, np.ascontiguousarray(rows.target), out)
+        return out
+
+    def value(self, x: Array, rows: Rows) -> float:
+        return float(self.pointwise(x, rows)[0] @ rows.weights)
+
+    def gradient(self, x: Array, rows: Rows) -> Array:
+        self.spent += len(rows)
+        return self._summed(self.pointwise(x, rows)[1] * rows.weights, rows)
+
+    def _summed(self, factors: Array, rows: Rows) -> Array:
+        """Σ factor·a over the rows, as (size,)."""
+        return np.append(factors @ rows.features, factors.sum())[: self.size]
+
+    def bends(self, x: Array, rows: Rows) -> tuple[Array | None, Array]:
+        """Which rows are finite, unless all are, and weight·ℓ″ of each of those."""
+        with np.errstate(all="ignore"):
+            predictor = self.predictor(x, rows.features)
+            usable = np.abs(predictor) + np.abs(rows.target) < HUGE
+            bends = self.pointwise(x, rows)[2] * rows.weights
+        return (None if usable.all() else usable), bends[usable]
+
+    def add_hessian_product(self, rows: Rows, bends: Array, vector: Array, out: Array) -> None:
+        """Add Σ bend·(a·vector)·a over the rows to `out`."""
+        if not rows.sparse:
+            out += self._summed(bends * self.predictor(vector, rows.features), rows)
+            return
+        factors = bends * (sparse_kernels.times(*rows.arrays, vector) + self.intercept * vector[-1])
+        sparse_kernels.add_rows(*rows.arrays, factors, out)
+        out[-1] += self.intercept * factors.sum()
+
+    def leverage(self, probes: Array | None, rows: Rows) -> Array:
+        """The mean of (probe·a)² over the (k, size) probes, for each row. With no probes it is 1."""
+        if probes is None:
+            return np.ones(len(rows))
+        responses = np.asarray(probes[:, : self.width] @ rows.features.T)
+        responses += self.intercept * probes[:, -1:]
+        return np.asarray(np.minimum(np.einsum("ki,ki->i", responses, responses) / len(probes), HUGE))
+
+    def _loss(self) -> tuple[object, float]:
+        """The loss as a kernel takes it: a function pointer and its parameter."""
+        return pointer(self.loss.pointwise), self.loss._parameter(self.prior)
