@@ -1,5 +1,7 @@
 """Finds how late an echo comes, by Knapp and Carter's cross-correlation with the phase transform (GCC-PHAT)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -8,9 +10,17 @@ from ssqp_stream.arrays import Array
 FRAME = 4096
 _SIZE = 1 << 15
 LONGEST_DELAY = _SIZE - FRAME
-# The share of the cross-spectrum that a frame keeps, and the height of a peak over the RMS, which chance leaves near 5.
+# The share of the cross-spectrum that a frame keeps.
 _KEEP = 0.9
+# The height of a clear peak over the RMS, which chance leaves near 5.
 _CLEAR = 12.0
+
+
+class Echo(NamedTuple):
+    """Where an echo is, in samples."""
+
+    lag: int  # of its peak
+    delay: int  # that would suit it: a little before its onset
 
 
 class DelayFinder:
@@ -27,8 +37,8 @@ class DelayFinder:
         """Samples of one frame, which had `before` already."""
         self.state["recent"][:, LONGEST_DELAY + before :][:, : len(u)] = u.real, d.real
 
-    def look(self, taps: int) -> tuple[int, int] | None:
-        """At a frame's end: the lag of a peak that two frames in a row have shown, and the delay that would suit it."""
+    def look(self, taps: int) -> Echo | None:
+        """At a frame's end: the echo, if two frames in a row have shown its peak."""
         u, d = self.state["recent"]
         cross = self.state["cross"]
         # Sharp edges in both signals would correlate.
@@ -49,4 +59,8 @@ class DelayFinder:
             return None
         first = max(0, peak - taps // 4)
         onset = first + int(np.argmax(heights[first : peak + 1] > 0.4 * heights[peak]))
-        return peak, max(0, onset - taps // 8)
+        return Echo(peak, max(0, onset - taps // 8))
+
+
+def missed_echo(lag: int) -> str:
+    return f'The echo comes {lag:,} samples late, outside the taps. Set delay to "auto", or to a little less.'

@@ -16,7 +16,8 @@ from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.signals import SignalSchema
 from ssqp_stream.features.spec import FilterSpec
-from ssqp_stream.filters.set_membership import SetMembershipFilter, missed_echo
+from ssqp_stream.filters.delay import missed_echo
+from ssqp_stream.filters.set_membership import SetMembershipFilter
 from ssqp_stream.io.base import Lane
 from ssqp_stream.jobs.constraint_edits import ConstraintEdits, Table, definitions, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
