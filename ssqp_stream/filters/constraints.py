@@ -86,7 +86,8 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
     zero = np.zeros(len(names))
     members = assemble(constraints, Variables(names, zero))
     program = Program(LinearModel(Squared(), len(names), False), Regulariser.of(len(names)), members, zero)
-    if isinstance(verdict := find_feasible_point(program), Conflict):
+    verdict = find_feasible_point(program)
+    if isinstance(verdict, Conflict):
         result = conflict_result(program, names, verdict)
         raise InfeasibleError(result["message"], result)
     rows = [np.empty((0, len(names)))]

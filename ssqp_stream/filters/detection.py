@@ -42,10 +42,13 @@ SCALARS = np.dtype(
 NORMAL = 0
 HOLDING = 1
 FOLLOWING = 2
+# The last errors that are kept, for their median.
 RECENT = 16
+# A sample's share of a short-run mean.
 QUICK = 1 / 32
-# The short-run RMS error, over the bound, below which the filter is calm; and the calm that counts as converged.
+# The short-run RMS error, over the bound, below which the filter is calm.
 CALM = 0.65
+# The calm samples that count as convergence.
 CONVERGED = 64
 # The same ratio, above which a calm is over. In between it neither grows nor ends.
 UPSET = 0.95

@@ -5,7 +5,7 @@ dropping a slab only widens the set. Every claim comes from an LP's multipliers 
 Shcherbina do, so the LP solver's tolerance can widen an interval or delay an alarm, but cannot make either false.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -14,10 +14,21 @@ from scipy.optimize import linprog
 from ssqp_stream.arrays import Array
 
 MOST_WEIGHTS = 64
-# Rounding is allowed for at this share of the terms. Rows that are independent by less than the second share are not.
+# Rounding is allowed for at this share of the terms.
 _ROUNDING = 1e-13
+# Rows that are independent by less than this share are taken to be dependent.
 _INDEPENDENT = 1e-8
+# The slabs that are tested against the box at once.
 _BATCH = 256
+
+
+class _Polytope(NamedTuple):
+    """The weights middle + radius·z for which A·z ≤ b and |z| ≤ 1."""
+
+    A: Array
+    b: Array
+    middle: Array
+    radius: Array
 
 
 class FeasibleSet:
@@ -45,7 +56,8 @@ class FeasibleSet:
         while len(slabs):
             state = self.state
             if np.isinf(state["box"]).any():
-                faults += [int(slabs[0, 0])] * self._begin(slabs[0])
+                if self._begin(slabs[0]):
+                    faults.append(int(slabs[0, 0]))
                 slabs = slabs[1:]
                 continue
             batch = slabs[:_BATCH]
@@ -57,13 +69,15 @@ class FeasibleSet:
             doubted = cuts & (np.abs(batch[:, 1] - (X * state["witness"]).sum(axis=1)) > self._bound)
             events = np.flatnonzero(doubted | (len(state["slabs"]) + np.cumsum(cuts) >= self._capacity))
             count = events[0] + 1 if len(events) else len(batch)
-            state["slabs"], slabs = np.vstack([state["slabs"], batch[:count][cuts[:count]]]), slabs[count:]
-            if doubted[count - 1] and self._is_empty(now := batch[count - 1, 0]):
+            state["slabs"] = np.vstack([state["slabs"], batch[:count][cuts[:count]]])
+            slabs = slabs[count:]
+            now = batch[count - 1, 0]
+            if doubted[count - 1] and self._is_empty(now):
                 # That sample may be the wrong one, so the new set starts after it.
                 faults.append(int(now))
                 self._start()
             elif len(state["slabs"]) >= self._capacity:
-                self._prune(batch[count - 1, 0])
+                self._prune(now)
         return faults
 
     def _begin(self, slab: Array) -> bool:
@@ -86,7 +100,8 @@ class FeasibleSet:
         middle = inverse @ chosen[:, 1]
         widths = self._widths(chosen, slab[0], np.abs(middle)) + np.abs(chosen[:, 1] - chosen[:, 2:] @ middle)
         radius = 1.001 * np.abs(inverse) @ widths
-        state["box"], state["boxed"] = np.column_stack([middle - radius, middle + radius]), slab[:1].copy()
+        state["box"] = np.column_stack([middle - radius, middle + radius])
+        state["boxed"] = slab[:1].copy()
         if empty := self._is_empty(slab[0]):
             self._start()
         return empty
@@ -97,8 +112,8 @@ class FeasibleSet:
         rounding = _ROUNDING * (np.abs(slabs[:, 1]) + sizes @ largest)
         return np.asarray(self._bound + self._drift * (now - slabs[:, 0]) * sizes.sum(axis=1) + rounding)
 
-    def _scaled(self, now: float) -> tuple[Array, Array, Array, Array]:
-        """A and b of A·z ≤ b, where the weights are middle + radius·z and |z| ≤ 1. Then the middle and the radius."""
+    def _scaled(self, now: float) -> _Polytope:
+        """The set at sample `now`, in units of its box."""
         slabs = self.state["slabs"]
         box = self.state["box"]
         middle = box.mean(axis=1)
@@ -106,7 +121,7 @@ class FeasibleSet:
         widths = self._widths(slabs, now, np.abs(middle) + radius)
         rows = slabs[:, 2:] * radius / widths[:, None]
         errors = (slabs[:, 1] - slabs[:, 2:] @ middle) / widths
-        return np.vstack([rows, -rows]), np.append(1 + errors, 1 - errors), middle, radius
+        return _Polytope(np.vstack([rows, -rows]), np.append(1 + errors, 1 - errors), middle, radius)
 
     def _is_empty(self, now: float) -> bool:
         """If it is not, the witness moves as deep into the set as it can."""
@@ -123,16 +138,18 @@ class FeasibleSet:
         A, b, middle, radius = self._scaled(now)
         ends = np.tile([-1.0, 1.0], (self._size, 1))
         slack = np.full(len(b), np.inf)
-        for j in range(self._size * bool(len(b))):
+        for j in range(self._size if len(b) else 0):
             for side, sign in enumerate((1, -1)):
-                if found := _solve(cost := sign * np.eye(self._size)[j], A, b, (-1, 1)):
+                cost = sign * np.eye(self._size)[j]
+                if found := _solve(cost, A, b, (-1, 1)):
                     ends[j, side] = sign * max(-1.0, _least(cost, A, b, found[1]))
                     slack = np.minimum(slack, b - A @ found[0])
         return middle[:, None] + radius[:, None] * np.sort(ends), slack.reshape(2, -1).min(axis=0)
 
     def _prune(self, now: float) -> None:
         state = self.state
-        (state["box"], slack), state["boxed"] = self._ends(now), np.array([now])
+        state["box"], slack = self._ends(now)
+        state["boxed"] = np.array([now])
         state["slabs"] = state["slabs"][np.sort(np.argsort(slack, kind="stable")[: self._capacity // 2])]
 
     def intervals(self, now: int) -> Array:

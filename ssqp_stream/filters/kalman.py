@@ -18,16 +18,20 @@ from ssqp_stream.kernels.jit import helper
 
 # The samples over which each member expects the echo path to change by its own size, from the slowest.
 _LIFETIMES = np.array([1e6, 1e5, 1e4])[:, None, None]
-# Samples in the means of the errors that detect divergence, and in those that set the members' shares.
+# Samples in the means of the errors that detect divergence.
 _SHORT_RUN = 1024
+# Samples in the means of the errors that set the members' shares.
 _LONG_RUN = 2048
+# A member's share is inversely proportional to this power of its mean squared error.
 _SHARPNESS = 8
-# The gains of the phase-locked loop that follows a drifting clock, and the largest drift.
+# The gains of the phase-locked loop that follows a drifting clock.
 _INTEGRAL = 1e-7
 _PROPORTIONAL = 1e-3
+# The largest drift, in samples a sample.
 _MOST_DRIFT = 1e-3
 # The weights are shifted once the drift has added up to this much of a sample.
 _LEAST_SHIFT = 0.05
+# The entries of `state["scalars"]`.
 _FILLED, _INPUT_ENERGY, _DESIRED_ENERGY, _LEVEL, _DRIFT, _SHIFT = range(6)
 _MEMBERS = ("taps", "variances", "prior", "noise", "errors")
 _TINY = 1e-300
@@ -82,11 +86,22 @@ class FrequencyDomainKalman(Tracker):
         newest = samples.first + int(samples.offsets[0]) // samples.signals.shape[1]
         while done < len(output):
             filled = int(state["scalars"][_FILLED])
-            part = slice(done, stop := min(len(output), done + block - filled))
+            stop = min(len(output), done + block - filled)
+            part = slice(done, stop)
             _predict(
-                lines, newest + done, state["h"], state["offset"], samples.desired[part], samples.usable[part], filled,
-                state["inputs"], state["targets"], state["usable"], output[part], offsets[part],
-            )  # fmt: skip
+                lines,
+                newest + done,
+                state["h"],
+                state["offset"],
+                samples.desired[part],
+                samples.usable[part],
+                filled,
+                state["inputs"],
+                state["targets"],
+                state["usable"],
+                output[part],
+                offsets[part],
+            )
             if not self.is_offered(limits):
                 output[part] = np.nan
             state["scalars"][_FILLED] = (filled + stop - done) % block
@@ -95,13 +110,15 @@ class FrequencyDomainKalman(Tracker):
                 self._learn()
 
     def _learn(self) -> None:
+        """At a block's end: find each member's errors by overlap-save, correct the members, and blend them."""
         state = self.state
         block = self._block
-        scalars = self.state["scalars"]
+        scalars = state["scalars"]
         spectra = state["spectra"]
         inputs = state["inputs"]
         targets = state["targets"]
-        spectra[:, 1:], spectra[:, 0] = spectra[:, :-1], self._forward(inputs)
+        spectra[:, 1:] = spectra[:, :-1]
+        spectra[:, 0] = self._forward(inputs)
         inputs[:, :block] = inputs[:, block:]
         if not (state["usable"].any() and spectra.any()):
             return
@@ -130,7 +147,7 @@ class FrequencyDomainKalman(Tracker):
         """A member that adds echo starts again, and one that has fallen behind a quicker one becomes its copy."""
         state = self.state
         block = self._block
-        scalars = self.state["scalars"]
+        scalars = state["scalars"]
         means = state["errors"]
         squares = np.einsum("kt,kt->k", errors, errors.conj()).real
         means += (squares[:, None] - means) * (block / _SHORT_RUN, block / _LONG_RUN)
@@ -138,16 +155,24 @@ class FrequencyDomainKalman(Tracker):
         for k in range(len(means)):
             if means[k, 0] > 2 * scalars[_LEVEL]:
                 state["taps"][k] = state["variances"][k] = state["noise"][k] = W[k] = 0
-                state["prior"][k], errors[k], means[k] = 1, state["targets"], (scalars[_LEVEL], means[:, 1].max())
-        for k in range(best := int(means[:, 1].argmin())):
+                state["prior"][k] = 1
+                errors[k] = state["targets"]
+                means[k] = (scalars[_LEVEL], means[:, 1].max())
+        best = int(means[:, 1].argmin())
+        for k in range(best):
             if means[best, 1] < 0.8 * means[k, 1]:
                 for values in (errors, W, *(state[name] for name in _MEMBERS)):
                     values[k] = values[best]
 
     def _correct(self, X: Array, W: Array, spectra: Array) -> None:
+        """The Kalman update with a diagonal covariance P, in each bin: W ← W + P·X*·E/(Σ P·|X|² + 2·noise).
+
+        The sum is over the partitions. X is (partitions, bins) and W is (members, partitions, bins). `spectra` has each
+        member's error E, and then the derivative of the middle member's output.
+        """
         state = self.state
         block = self._block
-        scalars = self.state["scalars"]
+        scalars = state["scalars"]
         E = spectra[:-1]
         powers = _square(X)
         state["noise"] += 0.35 * (_square(E) - state["noise"])
@@ -170,7 +195,7 @@ class FrequencyDomainKalman(Tracker):
         """`lead` is the samples by which the echo came before its prediction."""
         state = self.state
         block = self._block
-        scalars = self.state["scalars"]
+        scalars = state["scalars"]
         lead = min(max(lead, -1.0), 1.0)
         scalars[_DRIFT] = min(max(scalars[_DRIFT] + _INTEGRAL * block * lead, -_MOST_DRIFT), _MOST_DRIFT)
         scalars[_SHIFT] += block * (scalars[_DRIFT] + _PROPORTIONAL * lead)
@@ -187,18 +212,30 @@ def _square(values: Array) -> Array:
 
 @helper
 def _predict(
-    lines: Array, newest: int, h: Array, offset: Array, desired: Array, usable: Array, filled: int,
-    inputs: Array, targets: Array, kept: Array, output: Array, offsets: Array,
-) -> None:  # fmt: skip
+    lines: Array,
+    newest: int,
+    h: Array,
+    offset: Array,
+    desired: Array,
+    usable: Array,
+    filled: int,
+    inputs: Array,
+    targets: Array,
+    kept: Array,
+    output: Array,
+    offsets: Array,
+) -> None:
     """Some samples of one block, which also go in its buffers. Sample t's newest inputs are lines[:, newest + t]."""
     taps = len(h) // len(lines)
     backwards = h[::-1].copy()
     for t in range(len(desired)):
-        output[t], offsets[t] = 0, offset[OFFSET]
+        output[t] = 0
+        offsets[t] = offset[OFFSET]
         for c in range(len(lines)):
             channel_taps = backwards[len(h) - (c + 1) * taps : len(h) - c * taps]
             output[t] += dot(channel_taps, lines[c, newest + t + 1 - taps : newest + t + 1])
             inputs[c, len(targets) + filled + t] = lines[c, newest + t]
-        targets[filled + t], kept[filled + t] = (desired[t] - offsets[t]) * usable[t], usable[t]
+        targets[filled + t] = (desired[t] - offsets[t]) * usable[t]
+        kept[filled + t] = usable[t]
         if usable[t]:
             note_offset(offset, desired[t] - output[t], lines[0, newest + t])

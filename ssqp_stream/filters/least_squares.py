@@ -13,24 +13,32 @@ from ssqp_stream.kernels.jit import helper
 from ssqp_stream.kernels.tracking.blend import published_shares, reweigh
 from ssqp_stream.kernels.tracking.covariance import correct, gain
 
-# Each member's forgetting factor, and the variance that a sample adds to its prediction, over the noise's.
+# Each member's forgetting factor.
 _KEEP = np.array([1.0, 0.998, 0.99, 0.8, 1.0, 1.0])
+# The variance that a sample adds to each member's prediction, over the noise's.
 _WALK = np.array([0.0, 0.0, 0.0, 0.0, 3e-4, 3.0])
 # The first members weigh a sample by the inverse of the noise at its time, so that loud noise does them little harm.
 _WEIGHTED = 2
+# The longest filter that these members take on.
 _MOST_WEIGHTS = 32
-# The variance of a standardised weight at first, and the most that it may reach while the input says nothing of it.
+# The variance of a standardised weight at first.
 _PRIOR = 1e8
+# The most that this variance may reach while the input says nothing of the weight.
 _WIDEST = 1e10
 # A short memory also predicts whatever is correlated in the residual, such as the ECG under a hum. So unless the
-# residual is below this share of the desired signal, members are judged by weights that are this many samples old.
+# residual is below this share of the desired signal, members are judged by old weights.
 _SLIGHT = 0.03
+# The least age of those weights, in samples.
 _AGE = 32
+# With the gate, a squared error counts as at most this many times the usual one.
 _OUTLIER = 9.0
+# Each covariance is made Hermitian again once in this many samples.
 _TIDY = 8
+# The fixed-share rule's rate of switching stops falling after this many samples.
 _SWITCHES = 2000
 # The rows of `errors`: short-run means of each member's squared error, now and with old weights, and a long-run one.
 _NOW, _OLD, _LONG = range(3)
+# The entries of `scalars`.
 _TAKEN, _LEVEL, _RESTARTED = range(3)
 
 
@@ -60,10 +68,23 @@ class LeastSquaresBank(Tracker):
     def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
         state = self.state
         _run(
-            *samples, self._gate, not self._layout.feedback, limits.rows, limits.ends, limits.norm, state["h"],
-            state["offset"], state["members"], state["covariances"], state["powers"], state["errors"], state["shares"],
-            state["scalars"], output, offsets,
-        )  # fmt: skip
+            *samples,
+            self._gate,
+            not self._layout.feedback,
+            limits.rows,
+            limits.ends,
+            limits.norm,
+            state["h"],
+            state["offset"],
+            state["members"],
+            state["covariances"],
+            state["powers"],
+            state["errors"],
+            state["shares"],
+            state["scalars"],
+            output,
+            offsets,
+        )
 
     def is_offered(self, limits: WeightConstraints) -> bool:
         return bool(_is_ready(self.state["scalars"], self._layout.size)) and super().is_offered(limits)
@@ -123,10 +144,27 @@ def _judge(squares: Array, errors: Array, shares: Array, scalars: Array, noise: 
 
 @helper
 def _run(
-    signals: Array, first: int, places: Array, desired: Array, usable: Array, gate: bool, finds_offset: bool,
-    rows: Array, ends: Array, norm: float, h: Array, offset: Array, members: Array, covariances: Array, powers: Array,
-    errors: Array, shares: Array, scalars: Array, output: Array, offsets: Array,
-) -> None:  # fmt: skip
+    signals: Array,
+    first: int,
+    places: Array,
+    desired: Array,
+    usable: Array,
+    gate: bool,
+    finds_offset: bool,
+    rows: Array,
+    ends: Array,
+    norm: float,
+    h: Array,
+    offset: Array,
+    members: Array,
+    covariances: Array,
+    powers: Array,
+    errors: Array,
+    shares: Array,
+    scalars: Array,
+    output: Array,
+    offsets: Array,
+) -> None:
     flat = signals.ravel()
     size = len(h)
     count = len(_KEEP)
@@ -154,9 +192,10 @@ def _run(
         scalars[_LEVEL] += (abs(target) ** 2 - scalars[_LEVEL]) / min(taken, 1024)
         for j in range(size):
             powers[j] += (x[j].real ** 2 + x[j].imag ** 2 - powers[j]) / min(taken, 1024)
-        aged = 2 * (taken > 2 * _AGE + 4 * size)
+        aged = 2 if taken > 2 * _AGE + 4 * size else 0
         for k in range(count):
-            misses[k], before = target - dot(members[0, k], x), target - dot(members[aged, k], x)
+            misses[k] = target - dot(members[0, k], x)
+            before = target - dot(members[aged, k], x)
             squares[_NOW, k] = misses[k].real ** 2 + misses[k].imag ** 2
             squares[_OLD, k] = before.real**2 + before.imag**2
         best = errors[_NOW].argmin()
@@ -166,7 +205,8 @@ def _run(
         if taken % _AGE == 0:
             for k in range(count):
                 for j in range(size):
-                    members[2, k, j], members[1, k, j] = members[1, k, j], members[0, k, j]
+                    members[2, k, j] = members[1, k, j]
+                    members[1, k, j] = members[0, k, j]
         if errors[_LONG, 0] > 2 * errors[_LONG].min() and taken > scalars[_RESTARTED] + 1024 + 16 * size:
             # The system has changed, so the member that never forgets starts again.
             scalars[_RESTARTED] = taken

@@ -28,6 +28,7 @@ from ssqp_stream.storage.legacy import former_classes
 
 # Samples in the long-run means: enough to span the pauses of speech.
 _LONG_RUN = 1 << 15
+# After this many calm samples a weight, a soft step takes only a few rows.
 _LONG_CALM = 400
 
 
@@ -111,7 +112,7 @@ def _disturbance_over(s: Any) -> bool:
 def _delay_line(signals: Array, first: int, offsets: Array, count: int) -> Array:
     """A single input from its newest sample back, of which each regressor is a slice. Empty for other regressors."""
     plain = signals.shape[1] == 2 and offsets[-1] % 2 == 0 and len(offsets) > 32
-    line = np.empty((count + len(offsets) - 1) * plain, signals.dtype)
+    line = np.empty(count + len(offsets) - 1 if plain else 0, signals.dtype)
     for k in range(len(line)):
         line[k] = signals[first + offsets[0] // 2 + count - 1 - k, 0]
     return line
@@ -129,9 +130,21 @@ def _misses(memory: FilterState, window: int, bound: float) -> bool:
 
 @helper
 def run(
-    signals: Array, first: int, offsets: Array, desired: Array, gaps: Array, tuning: Tuning, memory: FilterState,
-    ends: Array, centre: Array, gram: Array, fresh: Array, factor: Array, other: Array, output: Array,
-) -> None:  # fmt: skip
+    signals: Array,
+    first: int,
+    offsets: Array,
+    desired: Array,
+    gaps: Array,
+    tuning: Tuning,
+    memory: FilterState,
+    ends: Array,
+    centre: Array,
+    gram: Array,
+    fresh: Array,
+    factor: Array,
+    other: Array,
+    output: Array,
+) -> None:
     """The regressor of sample t is signals.flat[(first + t)·channels + offsets].
 
     `gaps` is 1 where the desired signal is missing, and 2 where a signal that makes regressors is. `other` has a
@@ -203,14 +216,17 @@ def run(
 
         if loud and s.mode == NORMAL and s.steady > CONVERGED and median_exceeds(recent, 1.5 * s.bound):
             # The system has changed, or someone else is talking. Either way the window's rows are of another time.
-            usable[:window], s.mode = False, FOLLOWING if hard else HOLDING
+            usable[:window] = False
+            s.mode = FOLLOWING if hard else HOLDING
             s.error = s.held_error = max(s.error, 4 * s.bound**2)
         s.calm = s.calm + (s.error < (CALM * s.bound) ** 2) if s.error < (UPSET * s.bound) ** 2 else 0
         s.steady = max(s.calm, s.steady - 4 if s.mode == NORMAL else 0)
         if s.mode != NORMAL:
             if not hard and _disturbance_over(s):
                 _copy(h, held)
-                usable[:window], s.score, s.held_score = False, s.held_error, s.held_error
+                usable[:window] = False
+                s.score = s.held_error
+                s.held_score = s.held_error
                 continue
             s.mode = NORMAL if hard and s.calm > CONVERGED else s.mode
         elif not hard and s.taken % RECENT == 0 and not (loud or median_exceeds(recent, s.bound)):
@@ -223,7 +239,9 @@ def run(
             continue
 
         slot = (s.taken - s.gated) % window
-        targets[slot], usable[slot], born[slot] = desired[t], True, s.taken
+        targets[slot] = desired[t]
+        usable[slot] = True
+        born[slot] = s.taken
         for j in range(size):
             rows[slot, j] = x[j]
         if error > s.bound:

@@ -41,9 +41,20 @@ def _gram_row(rows: Array, gram: Array, born: Array, fresh: Array, k: int, now: 
 
 @helper
 def project(
-    h: Array, rows: Array, targets: Array, usable: Array, ends: Array, gram: Array, born: Array, fresh: Array,
-    factor: Array, now: int, bound: float, epsilon: float, most: int,
-) -> None:  # fmt: skip
+    h: Array,
+    rows: Array,
+    targets: Array,
+    usable: Array,
+    ends: Array,
+    gram: Array,
+    born: Array,
+    fresh: Array,
+    factor: Array,
+    now: int,
+    bound: float,
+    epsilon: float,
+    most: int,
+) -> None:
     """Move h. The window's rows come first; each standing row after them has ends[k, 0] ≤ Re(h·row) ≤ ends[k, 1].
 
     After `most` rows of the window have joined, the step is taken as it stands, once the standing rows hold.
@@ -107,12 +118,10 @@ def project(
             remove(factor, count, gone)
             count -= 1
             for a in range(gone, count):
-                active[a], phases[a], multipliers[a], right[a] = (
-                    active[a + 1],
-                    phases[a + 1],
-                    multipliers[a + 1],
-                    right[a + 1],
-                )
+                active[a] = active[a + 1]
+                phases[a] = phases[a + 1]
+                multipliers[a] = multipliers[a + 1]
+                right[a] = right[a + 1]
         for k in range(size):
             errors[k] = start[k]
             loosened[k] = 0.0

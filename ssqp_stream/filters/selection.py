@@ -14,14 +14,16 @@ from ssqp_stream.kernels.jit import helper
 _QUICK = 1 / 24
 _USUAL = 16_384
 _SETTLING = 4096
-# Double talk: the step's error is this many times its usual one, and the tracker's the second number of times.
+# In double talk, the step's error is this many times its usual one.
 _STEP_JUMP = 15.0
+# And the tracker's error is this many times its usual one.
 _TRACKER_JUMP = 8.0
 # And they leave at least these shares of the desired signal.
 _STEP_LEAVES = 0.01
 _TRACKER_LEAVES = 0.1
-# It is taken to last this many samples more, except while the step leaves less than this share.
+# Double talk is taken to last this many samples more.
 _HANGOVER = 4000
+# It is ruled out while the step leaves less than this share of the desired signal.
 _SURE = 0.001
 # The tracker also takes over while its error is below this share of the step's.
 _BETTER = 0.9

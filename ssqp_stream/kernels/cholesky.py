@@ -40,6 +40,7 @@ def remove(factor: Array, count: int, gone: int) -> None:
 
 @lean
 def solve(factor: Array, count: int, right: Array, out: Array) -> None:
+    """out ← (L·Lᵀ)⁻¹·right for the factor's first `count` rows L, by forward and then back substitution."""
     for a in range(count):
         entry = right[a]
         for b in range(a):

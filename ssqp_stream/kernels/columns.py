@@ -59,9 +59,20 @@ def sum_of_squares(addresses: Array, count: int) -> float:
 
 @kernel(LOSS, REAL, INDICES, VECTOR, VECTOR, TABLE, VECTOR, REAL, REAL, REAL, OUT_VECTOR, OUT_INDICES, OUT_VECTOR)
 def sweep(
-    loss: Any, parameter: float, addresses: Array, target: Array, weights: Array, vectors: Array, given: Array,
-    rate: float, phase: float, cutoff: float, gradient: Array, marked: Array, marks: Array,
-) -> tuple[float, float, float, float, int]:  # fmt: skip
+    loss: Any,
+    parameter: float,
+    addresses: Array,
+    target: Array,
+    weights: Array,
+    vectors: Array,
+    given: Array,
+    rate: float,
+    phase: float,
+    cutoff: float,
+    gradient: Array,
+    marked: Array,
+    marks: Array,
+) -> tuple[float, float, float, float, int]:
     """As `linear.sweep`, for columns of finite values."""
     width = len(addresses)
     factors = (given[0], given[1], given[2], given[3], given[4])
@@ -70,13 +81,17 @@ def sweep(
     coefficients = np.zeros((width + 4, 3))
     added = np.zeros(width + 4)
     for j in range(width):
-        coefficients[j, 0], coefficients[j, 1], coefficients[j, 2] = vectors[0, j], vectors[1, j], vectors[2, j]
+        coefficients[j, 0] = vectors[0, j]
+        coefficients[j, 1] = vectors[1, j]
+        coefficients[j, 2] = vectors[2, j]
     weight_in = value_in = weight_out = value_out = slope_sum = 0.0
     listed = 0
     for start in range(0, len(target), _TILE):
         count = min(_TILE, len(target) - start)
         for i in range(_TILE):
-            sums[i], sums[_TILE + i], sums[2 * _TILE + i] = vectors[0, width], vectors[1, width], vectors[2, width]
+            sums[i] = vectors[0, width]
+            sums[_TILE + i] = vectors[1, width]
+            sums[2 * _TILE + i] = vectors[2, width]
         for j in range(0, width, 3):
             a = _column(addresses, j, start, count)
             b = _column(addresses, j + 1, start, count)
@@ -101,9 +116,18 @@ def sweep(
             row = start + i
             weight = weights[start + i]
             mark, value, slopes[i], phase = judged(
-                loss, parameter, sums[i], sums[_TILE + i], sums[2 * _TILE + i], target[row], weight, factors, rate,
-                phase, cutoff,
-            )  # fmt: skip
+                loss,
+                parameter,
+                sums[i],
+                sums[_TILE + i],
+                sums[2 * _TILE + i],
+                target[row],
+                weight,
+                factors,
+                rate,
+                phase,
+                cutoff,
+            )
             if mark != 0.0:
                 marked[listed] = row
                 marks[listed] = mark

@@ -29,9 +29,18 @@ GRAM_ROWS = 32
 
 @inlined
 def judged(
-    loss: Any, parameter: float, z: float, p: float, q: float, target: float, weight: float,
-    factors: tuple[float, float, float, float, float], rate: float, phase: float, cutoff: float,
-) -> tuple[float, float, float, float]:  # fmt: skip
+    loss: Any,
+    parameter: float,
+    z: float,
+    p: float,
+    q: float,
+    target: float,
+    weight: float,
+    factors: tuple[float, float, float, float, float],
+    rate: float,
+    phase: float,
+    cutoff: float,
+) -> tuple[float, float, float, float]:
     """A row's mark, which is 0 for most, its weighted loss and slope, and the next `phase`."""
     # A NaN or an infinity anywhere in the row shows in these sums.
     if not abs(z) + abs(p) + abs(q) + abs(target) < HUGE:

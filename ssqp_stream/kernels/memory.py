@@ -77,16 +77,18 @@ def store_word(typing: Any, data: Any, place: Any, word: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def as_bits(typing: Any, value: Any) -> Any:
-    return types.int64(types.float64), lambda context, builder, signature, arguments: builder.bitcast(
-        arguments[0], _WORD
-    )
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], _WORD)
+
+    return types.int64(types.float64), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def as_real(typing: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda context, builder, signature, arguments: builder.bitcast(
-        arguments[0], ir.DoubleType()
-    )
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], ir.DoubleType())
+
+    return types.float64(types.int64), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]

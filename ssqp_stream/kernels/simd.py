@@ -99,7 +99,8 @@ class _Loop:
         with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(LANES)) as (self._at, _):
             body()
         lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
-        self._at, self._mask = whole, builder.icmp_signed("<", lanes, self.spread(builder.sub(count, whole)))
+        self._at = whole
+        self._mask = builder.icmp_signed("<", lanes, self.spread(builder.sub(count, whole)))
         body()
 
 

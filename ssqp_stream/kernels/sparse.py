@@ -28,19 +28,28 @@ def longest_row(ends: Array) -> int:
 
 @inlined
 def centred_row(
-    values: Array, columns: Array, start: int, stop: int, places: Array, centred: Array, shift: Array,
-    row_columns: Array, entries: Array,
-) -> np.uint64:  # fmt: skip
+    values: Array,
+    columns: Array,
+    start: int,
+    stop: int,
+    places: Array,
+    centred: Array,
+    shift: Array,
+    row_columns: Array,
+    entries: Array,
+) -> np.uint64:
     """Fill `own` and `entries` with a row less the shift, and count them. `places` numbers `centred` from 1."""
     filled = np.uint64(len(centred))
     for k in range(filled):
-        row_columns[k], entries[k] = centred[k], -shift[k]
+        row_columns[k] = centred[k]
+        entries[k] = -shift[k]
     for p in range(start, stop):
         place = places[np.uint32(columns[p])]
         if place > 0:
             entries[place - 1] += values[p]
         else:
-            row_columns[filled], entries[filled] = columns[p], values[p]
+            row_columns[filled] = columns[p]
+            entries[filled] = values[p]
             filled += np.uint64(1)
     return filled
 
@@ -70,6 +79,7 @@ def add_half_gram(
 
 @kernel(VECTOR, COLUMNS, COLUMNS, VECTOR)
 def times(values: Array, columns: Array, ends: Array, vector: Array) -> Array:
+    """A·vector"""
     out = np.empty(len(ends) - 1)
     for i in range(len(out)):
         total = 0.0
@@ -81,6 +91,7 @@ def times(values: Array, columns: Array, ends: Array, vector: Array) -> Array:
 
 @kernel(VECTOR, COLUMNS, COLUMNS, VECTOR, OUT_VECTOR)
 def add_rows(values: Array, columns: Array, ends: Array, factors: Array, out: Array) -> None:
+    """out ← out + Aᵀ·factors"""
     for i in range(len(factors)):
         if factors[i] != 0:
             for p in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
@@ -102,7 +113,9 @@ def inner_products(values: Array, columns: Array, ends: Array, weights: Array) -
     for i in range(count):
         for p in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
             j = np.uint32(columns[p])
-            rows[filled[j]], entries[filled[j]], factor = i, values[p], values[p] * weights[j]
+            rows[filled[j]] = i
+            entries[filled[j]] = values[p]
+            factor = values[p] * weights[j]
             filled[j] += 1
             for q in range(np.uint64(starts[j + 1]), np.uint64(filled[j])):
                 out[i, rows[q]] += factor * entries[q]
@@ -118,7 +131,8 @@ def append_rows(values: Array, columns: Array, ends: Array, at: Array, out_value
     for i in range(len(at)):
         into = np.uint64(at[i])
         for p in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
-            out_values[into], out_columns[into] = values[p], columns[p]
+            out_values[into] = values[p]
+            out_columns[into] = columns[p]
             into += np.uint64(1)
         at[i] = into
 
@@ -143,7 +157,9 @@ def merge_duplicates(values: Array, columns: Array, ends: Array) -> None:
             if seen[slot] >= first:
                 values[seen[slot]] += values[p]
             else:
-                values[np.uint64(into)], columns[np.uint64(into)], seen[slot] = values[p], columns[p], into
+                values[np.uint64(into)] = values[p]
+                columns[np.uint64(into)] = columns[p]
+                seen[slot] = into
                 into += 1
         start = ends[i + 1]
         ends[i + 1] = into

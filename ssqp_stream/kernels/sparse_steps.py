@@ -23,25 +23,31 @@ RUNNING = 18
 _RATE, _PER_WEIGHT, _PER_CURVATURE, _PER_NOISE, _PER_ERROR = range(8, 13)
 _GAIN_RATE, _BASE_STEP, _FACTOR, _LEVEL_REACH, _SHARE = range(13, RUNNING)
 
-# A new column's step is this share of what would fit a typical row, and an intercept's this many times that.
+# A new column's step is this share of what would fit a typical row.
 _STEP = 1.25
+# An intercept's step is this many times a new column's.
 INTERCEPT_BOOST = 4.0
 _PRIOR_ROWS = 2.0
 # A row of more columns than this tells less about each, in proportion.
 _SHARED = 32.0
-# The gain's rate of change, and the limits of its logarithm. Smaller steps cannot undo earlier large ones, so it
-# may fall only a little.
+# The gain's rate of change.
 _ADAPTATION = 0.06
+# The limits of the gain's logarithm. Smaller steps cannot undo earlier large ones, so it may fall only a little.
 _LEAST_GAIN = -0.5
 _MOST_GAIN = 3.5
+# The gain's rate of change stops falling after this many rows.
 _MOST_ADAPTED = 100_000
 # Rare events have little curvature, and steps of its inverse would throw the log-odds far.
 LEAST_CURVATURE = 0.05
+# The most rows that a running mean spans.
 _WINDOW = 3000.0
+# In a running mean, one row counts as at most this many times the mean.
 _WILD = 100.0
 # A value is wild if its square is this many times its column's. Its row moves only that column's scale.
 _FAR = 1000.0
+# A column with less INFORMATION than this may still shrink its scale.
 _YOUNG = 40.0
+# The table's entries are fetched this many non-zeros ahead.
 _AHEAD = 64
 _ONE_BITS, _PRIOR_BITS = (int(np.float64(value).view(np.int64)) for value in (1.0, _PRIOR_ROWS))
 
@@ -89,21 +95,18 @@ def _shortened(loss: Any, parameter: float, z: float, target: float, slope: floa
 def _refresh(running: Array) -> None:
     usual = max(running[CURVATURE], LEAST_CURVATURE)
     seen = running[SEEN]
-    running[_RATE], running[_PER_WEIGHT], running[_PER_CURVATURE] = (
-        1 / min(seen + 30, _WINDOW),
-        1 / running[WEIGHTING],
-        1 / usual,
-    )
+    running[_RATE] = 1 / min(seen + 30, _WINDOW)
+    running[_PER_WEIGHT] = 1 / running[WEIGHTING]
+    running[_PER_CURVATURE] = 1 / usual
     # Where the curvature is below its floor, the noise is taken to be as far above what it is.
     running[_PER_NOISE] = min(running[CURVATURE] / usual, 1.0) / running[NOISE] if running[NOISE] > 0 else 0.0
     spread = math.sqrt(running[MISCALIBRATION])
-    running[_PER_ERROR], running[_GAIN_RATE] = (
-        1 / spread if spread > 0 else 0.0,
-        _ADAPTATION / math.sqrt(min(seen, _MOST_ADAPTED) + 100),
-    )
+    running[_PER_ERROR] = 1 / spread if spread > 0 else 0.0
+    running[_GAIN_RATE] = _ADAPTATION / math.sqrt(min(seen, _MOST_ADAPTED) + 100)
     running[_SHARE] = min(1.0, _SHARED / max(running[NORM], 1.0))
     running[_LEVEL_REACH] = 10 * math.sqrt(running[NOISE]) / usual
-    running[_BASE_STEP], running[_FACTOR] = base_step(running), math.exp(running[GAIN])
+    running[_BASE_STEP] = base_step(running)
+    running[_FACTOR] = math.exp(running[GAIN])
 
 
 @kernel(
@@ -123,9 +126,21 @@ def _refresh(running: Array) -> None:
     OUT_VECTOR,
 )
 def local_steps(
-    loss: Any, parameter: float, values: Array, columns: Array, ends: Array, target: Array, weights: Array,
-    places: Array, centred: Array, shift: Array, constants: Array, table: Array, running: Array, sums: Array,
-) -> None:  # fmt: skip
+    loss: Any,
+    parameter: float,
+    values: Array,
+    columns: Array,
+    ends: Array,
+    target: Array,
+    weights: Array,
+    places: Array,
+    centred: Array,
+    shift: Array,
+    constants: Array,
+    table: Array,
+    running: Array,
+    sums: Array,
+) -> None:
     """One step for each row, in a diagonal metric that the steps themselves learn.
 
     The iterate is WEIGHT + elapsed·DRIFT, so the steps along y touch no column. The columns in `centred` are taken
@@ -149,7 +164,8 @@ def local_steps(
         size = abs(target[i])
         filled = stop - start
         for k in range(filled):
-            row_columns[k], entries[k] = columns[start + k], values[start + k]
+            row_columns[k] = columns[start + k]
+            entries[k] = values[start + k]
             size += abs(values[start + k])
         if not size < HUGE:
             continue
@@ -179,7 +195,8 @@ def local_steps(
                 foreseen |= table[j, WEIGHT] != 0
             elif 0 < square < 1 and table[j, INFORMATION] * fade < _YOUNG:
                 # The scale may have come from a wild first value.
-                table[j, UNIT], square = 2 * table[j, UNIT], 2 * square
+                table[j, UNIT] = 2 * table[j, UNIT]
+                square = 2 * square
             elif square > _FAR and table[j, INFORMATION] * fade > _PRIOR_ROWS:
                 # If such values keep coming, the scale soon reaches them.
                 table[j, UNIT] *= 0.5

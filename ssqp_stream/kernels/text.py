@@ -27,7 +27,8 @@ def words(text: Array, offsets: Array, prefix: Array, pairs: int) -> tuple[Array
     for i in range(len(offsets) - 1):
         inside = False
         for p in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
-            edges[np.uint64(found)], now = p, _IN_WORD[text[p]]
+            edges[np.uint64(found)] = p
+            now = _IN_WORD[text[p]]
             found = found + (now != inside)
             inside = now
         edges[found] = offsets[i + 1]
@@ -122,7 +123,8 @@ def cut_records(
                 if at < 0:
                     return False
             if slots[field] >= 0:
-                starts[slots[field] * count + row], offsets[slots[field] * count + row + 1] = begin, at - begin
+                starts[slots[field] * count + row] = begin
+                offsets[slots[field] * count + row + 1] = at - begin
     offsets[0] = 0
     for cell in range(wanted * count):
         for k in range(offsets[cell + 1]):

@@ -92,7 +92,8 @@ class LevelOrder:
         known = not others or len(labels) < 2
         if not known and (numeric := in_numeric_order(labels)):
             first = set(declared)
-            if known := [label for label in numeric if label in first] == declared:
+            known = [label for label in numeric if label in first] == declared
+            if known:
                 labels = numeric
         return cls(feature, labels, [columns[label] for label in labels], known)
 

@@ -11,6 +11,7 @@ from ssqp_stream.problem.hessian import Hessian
 
 # Up to this many variables a dense matrix takes 32 MiB and its factor a tenth of a second.
 WIDE = 2048
+# The most directions that a sketch keeps.
 RANK = 32
 
 
@@ -60,10 +61,13 @@ class LowRankHessian(Hessian):
         rows = [self.matrix, other.matrix]
         rest = self.rest + other.rest
         shift = self.shift
-        if shift is not None and other.shift is not None and (share := other.rest[-1] / (rest[-1] or 1.0)):
-            apart = other.shift - shift
-            rows += [np.sqrt(self.rest[-1] * share) * np.append(apart, 0.0)[None, :]] if apart.any() else []
-            shift = other.shift if share == 1 else shift + share * apart
+        if shift is not None and other.shift is not None:
+            share = other.rest[-1] / (rest[-1] or 1.0)
+            if share:
+                apart = other.shift - shift
+                if apart.any():
+                    rows.append(np.sqrt(self.rest[-1] * share) * np.append(apart, 0.0)[None, :])
+                shift = other.shift if share == 1 else shift + share * apart
         return _truncated(np.vstack(rows), rest, shift)
 
     __radd__ = __add__

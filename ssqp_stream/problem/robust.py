@@ -11,18 +11,25 @@ _REWEIGHTINGS = 6
 _COMMON = 128
 # Residuals are clipped at this many times their median size, which is about 3.4 standard deviations.
 _FENCE = 5.0
-# The quantile loss is smoothed within this many of Huber's thresholds, and never within less than this share of that.
+# The quantile loss is smoothed within this many of Huber's thresholds.
 _SMOOTHING = 0.037
+# It is never smoothed within less than this share of that.
 _NARROWEST = 1e-3
+# The reweighting steps of the quantile fit from which that width is found.
 _QUANTILE_STEPS = 12
+# The width is narrowed only if its band would hold this many rows.
 _LEAST_IN_BAND = 2
+# Fewer non-zero targets than this show no typical loss.
 _LEAST_TYPICAL = 10
+# A target is absurd at this many times the upper quartile of the non-zero targets' sizes.
 _ABSURD = 1e8
 # A row swamps the others if its squared error is this many times all of theirs.
 SWAMPING = 1e12
-# A value is wild if it is this many times as far out as all but a few of this many rows.
+# A value is wild if it is this many times as far out as all but a few of the ranked rows.
 _WILD = 100.0
+# How many those few are.
 _MOST_WILD = 3
+# The most rows that are ranked.
 _RANKED_ROWS = 512
 
 
@@ -32,7 +39,8 @@ def quantile_of(values: Array, weights: Array, share: float) -> float:
 
 def _median(values: Array, weights: Array) -> float:
     """A weight of 2 counts as two rows."""
-    lower, upper = (sign * quantile_of(sign * values, weights, 0.5) for sign in (1, -1))
+    lower = quantile_of(values, weights, 0.5)
+    upper = -quantile_of(-values, weights, 0.5)
     return float(lower + upper) / 2
 
 

@@ -7,14 +7,17 @@ from scipy.sparse.linalg import splu
 from ssqp_stream.arrays import Array, Matrix, largest
 from ssqp_stream.problem.constraints.base import Constraints
 
-# A start, a gradient or a bound says less about a size than a row's entries do. With no evidence, it is 1.
+# A start, a gradient or a bound says less about a size than a row's entries do.
 _HINT = 0.05
+# The weight of the guess that a size is 1, which decides where there is no evidence.
 _DEFAULT = 1e-9
 # A bound this small is most often a rounded 0, so it decides only where there is no other.
 _DUST = 1e-11
+# The weight of such a bound, in place of `_HINT`.
 _DOUBTFUL = 1e-5
 # Users write such bounds to mean that there is none.
 _NO_BOUND = 1e19
+# A Jacobian with more non-zeros than this is sampled.
 _MOST_ENTRIES = 50_000
 _REWEIGHTINGS = 4
 

@@ -104,7 +104,8 @@ class Variables:
     def vector(self, given: Any, what: str, default: float) -> Array:
         """A value for each variable, from a mapping by name, one value for every coefficient, or one each."""
         values = np.full(self.size, default)
-        if isinstance(given := by_label(given), Mapping):
+        given = by_label(given)
+        if isinstance(given, Mapping):
             for key, value in given.items():
                 indices = self.indices(key)
                 if not indices and default:
@@ -156,7 +157,8 @@ class Variables:
 
     @staticmethod
     def _dense(features: Any, names: list[str]) -> Array:
-        if isinstance(labels := by_label(features), Mapping) and labels.keys() >= set(names):
+        labels = by_label(features)
+        if isinstance(labels, Mapping) and labels.keys() >= set(names):
             features = [labels[name] for name in names]
         columns = [str(name) for name in getattr(features, "columns", ())]
         named = names != [f"x{j}" for j in range(len(names))]

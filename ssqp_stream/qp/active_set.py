@@ -14,9 +14,11 @@ from ssqp_stream.kernels.jit import OUT_VECTOR, TABLE, VECTOR, kernel, lean
 from ssqp_stream.kernels.simd import GROUP, add_rows, products
 from ssqp_stream.qp.backends import ACCURATE
 
-# After each look at every row, those with this share of the worst violation join.
+# The most looks at every row.
 _LOOKS = 12
+# After each look, the rows with this share of the worst violation join.
 _JOINING_SHARE = 0.3
+# A larger active set is left to the back ends.
 _MOST_ACTIVE = 96
 # A unit row whose square is this near to the span of the others would cost the answer its accuracy.
 _DEPENDENT = 1e-6
@@ -40,7 +42,8 @@ def _combine(factors: Array, count: int, table: Array, out: Array, group: Array,
         out[j] = 0.0
     for start in range(0, count, GROUP):
         for r in range(GROUP):
-            group[r], group_factors[r] = min(start + r, count - 1), factors[start + r] if start + r < count else 0.0
+            group[r] = min(start + r, count - 1)
+            group_factors[r] = factors[start + r] if start + r < count else 0.0
         add_rows(table, group, group_factors, out)
 
 
@@ -93,7 +96,9 @@ def solve_warm_active_set(
                 square = square + row[j] * row[j]
                 along = along + row[j] * linear[j]
             scale = math.copysign(1 / math.sqrt(square), past[k])
-            index[active], scales[active], ends[active] = k, scale, -scale * (end + along)
+            index[active] = k
+            scales[active] = scale
+            ends[active] = -scale * (end + along)
             for j in range(size):
                 row[j] *= scale
             _times(rows, active, row, z, group, sums)
@@ -114,7 +119,9 @@ def solve_warm_active_set(
             remove(factor, active, leaving)
             active -= 1
             for i in range(leaving, active):
-                index[i], scales[i], ends[i] = index[i + 1], scales[i + 1], ends[i + 1]
+                index[i] = index[i + 1]
+                scales[i] = scales[i + 1]
+                ends[i] = ends[i + 1]
                 for j in range(size):
                     rows[i, j] = rows[i + 1, j]
         _combine(dual, active, rows, z, group, sums)

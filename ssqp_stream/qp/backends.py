@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 
 from ssqp_stream.arrays import DENSE_LIMIT, Array, Matrix, dense, largest
 
-# The KKT residual of a scaled QP at which an answer is taken at once, and at which the best is still of use.
+# The KKT residual of a scaled QP at which an answer is taken at once.
 ACCURATE = 1e-9
+# The residual at which the best answer is still of use.
 USABLE = 1e-5
 # Beyond this many entries a sparse QP is not made dense for the fallback.
 _DENSE_ENTRIES = 2e6
@@ -19,10 +20,13 @@ _DENSE_ENTRIES = 2e6
 _INFINITE = 1e30
 # Rows with this share of non-zeros go to the dense interior-point solver.
 _FILLED = 0.3
-# Polishing: the residual that an answer needs first, the KKT system's regularisation, and the counts of tries.
+# An answer is polished only if its residual is below this.
 _WORTH_POLISHING = 1e-3
+# Added to the diagonal of the polishing step's KKT system, with a minus sign on the rows' part.
 _REGULARISATION = 1e-10
+# The steps of iterative refinement on that system.
 _REFINEMENTS = 5
+# The most guesses at the active rows while polishing.
 _GUESSES = 4
 
 
@@ -69,9 +73,17 @@ def active_set(qp: Qp, warm: Array) -> Iterator[Answer]:
     # Dependent equalities can fail as equalities and pass as pairs of inequalities.
     for sense, tolerance in ((np.where(cold, cold, hinted), 1e-12), (0 * cold, 1e-10)):
         z, _, flag, info = daqp.solve(
-            hessian, qp.linear, rows, upper, lower, sense.astype(np.intc),
-            primal_tol=tolerance, eps_prox=-1e-6, eta_prox=1e-12, iter_limit=20 * (size + len(lower)) + 1000,
-        )  # fmt: skip
+            hessian,
+            qp.linear,
+            rows,
+            upper,
+            lower,
+            sense.astype(np.intc),
+            primal_tol=tolerance,
+            eps_prox=-1e-6,
+            eta_prox=1e-12,
+            iter_limit=20 * (size + len(lower)) + 1000,
+        )
         if flag > 0:
             yield np.asarray(z), np.asarray(info["lam"])
 
@@ -95,13 +107,19 @@ def interior_point(qp: Qp, warm: Array) -> Iterator[Answer]:
     settings.eps_duality_gap_abs = 1e-13
     settings.eps_duality_gap_rel = 1e-13
     solver.setup(
-        form(hessian), qp.linear, form(rows[equal]), qp.upper[equal],
-        form(rows[ranged]), np.maximum(qp.lower[ranged], -_INFINITE), np.minimum(qp.upper[ranged], _INFINITE),
-    )  # fmt: skip
+        form(hessian),
+        qp.linear,
+        form(rows[equal]),
+        qp.upper[equal],
+        form(rows[ranged]),
+        np.maximum(qp.lower[ranged], -_INFINITE),
+        np.minimum(qp.upper[ranged], _INFINITE),
+    )
     solver.solve()
     z = np.array(solver.result.x)
     multipliers = np.zeros(len(equal))
-    multipliers[equal], multipliers[ranged] = solver.result.y, solver.result.z_u - solver.result.z_l
+    multipliers[equal] = solver.result.y
+    multipliers[ranged] = solver.result.z_u - solver.result.z_l
     if not np.isfinite(z.sum() + multipliers.sum()):
         return
     slack = np.where(multipliers > 0, qp.upper - rows @ z, rows @ z - qp.lower)
@@ -131,7 +149,8 @@ def _polished(qp: Qp, hessian: Matrix, rows: Matrix, sides: Array, answer: Answe
         multipliers = np.zeros(len(sides))
         for _ in range(_REFINEMENTS):
             both += factor.solve(wanted - system @ both)
-        multipliers[active], activity = both[size:], rows @ both[:size]
+        multipliers[active] = both[size:]
+        activity = rows @ both[:size]
         wrong = (multipliers * sides < 0) & ~equal
         yield both[:size], np.where(wrong, 0.0, multipliers)
         beyond = 1.0 * (activity > qp.upper + 1e-3 * ACCURATE) - (activity < qp.lower - 1e-3 * ACCURATE)

@@ -23,8 +23,9 @@ from ssqp_stream.qp.subproblem import Step
 
 _MOST_PRODUCTS = 2000
 _MOST_SHORTENINGS = 12
-# The share of the squared residual that is left by a step far from the optimum, and on a face that may yet change.
+# The share of the squared residual that is left by a step far from the optimum: the forcing term.
 _FORCING = 1e-3
+# The share that is left on a face that may yet change.
 _ROUGH = 1e-2
 
 
@@ -112,11 +113,12 @@ class _Search:
             first = residual if first is None else first
             warm = step.multipliers
             decrement = abs(float((self.x - self._centre) @ (self.slope - gradient)))
-            # No eigenvalue of the damped Hessian is below FLOOR, in the sketch's metric.
             proving = decrement <= share * value
-            goal = (
-                0.1 * FLOOR * share * value if proving else first * min(_FORCING, math.sqrt(decrement / (value or 1)))
-            )
+            if proving:
+                # No eigenvalue of the damped Hessian is below FLOOR, in the sketch's metric.
+                goal = 0.1 * FLOOR * share * value
+            else:
+                goal = first * min(_FORCING, math.sqrt(decrement / (value or 1)))
             goal = max(goal, 1e-30 * first)
             if residual <= goal or self._products > _MOST_PRODUCTS:
                 return step, residual / FLOOR if proving else 0.0
@@ -124,13 +126,15 @@ class _Search:
             face = np.sign(np.append(warm, self.x * self._l1))
             settled = np.array_equal(before, face) or not (self._l1.any() or self._qp.program.constraints.members)
             enough = goal if settled else max(goal, _ROUGH * residual)
-            self._advance(self._on_face(step, 0.25 * enough, share * value - decrement, _FORCING * first), warm)
+            move = self._on_face(step, 0.25 * enough, share * value - decrement, _FORCING * first)
+            self._advance(move, warm)
 
     def _descend(self, warm: Array) -> tuple[Step, float]:
         """A proximal gradient step, and the squared norm of the gradient mapping before it."""
         while True:
             step = self._prox(self.slope, self._l1, self._box, warm)
-            change = self._times(move := step.x - self.x)
+            move = step.x - self.x
+            change = self._times(move)
             length = self._metric.squared_length(move)
             if not move @ change > 1.5 * self._stiffness * length:
                 self.x = step.x
@@ -151,7 +155,8 @@ class _Search:
             held[-1] = not free[-1]
             free[-1] = True
         matrix = metric.working_rows(self._rows.jacobian, np.flatnonzero(held))
-        soft = np.arange(len(gram := matrix.gram(free))) < len(metric.factors)
+        gram = matrix.gram(free)
+        soft = np.arange(len(gram)) < len(metric.factors)
         factor = cho_factor(gram + np.diag(np.where(soft, 1.0, 1e-12)))
 
         def forces(residual: Array, rows: Array | bool) -> Array:
@@ -161,9 +166,11 @@ class _Search:
 
         def projected(residual: Array) -> tuple[Array, Array]:
             """The residual less the rows' forces, which would drown it in rounding error; and it preconditioned."""
-            for _ in range(2 * (not soft.all())):
-                residual = residual - forces(residual, ~soft)
-            return residual, residual - forces(residual, True) if soft.any() else residual
+            if not soft.all():
+                for _ in range(2):
+                    residual = residual - forces(residual, ~soft)
+            preconditioned = residual - forces(residual, True) if soft.any() else residual
+            return residual, preconditioned
 
         residual, direction = projected(-metric.pulled(self.slope + self._l1 * np.sign(self.x)) * free)
         z = np.zeros(len(residual))
@@ -173,7 +180,8 @@ class _Search:
             and self._products <= _MOST_PRODUCTS
         ):
             change = metric.pulled(self._times(metric.step(direction))) * free
-            if not (bend := float(direction @ change)) > 0:
+            bend = float(direction @ change)
+            if not bend > 0:
                 break
             z = z + square / bend * direction
             room = room - square**2 / bend
@@ -200,7 +208,8 @@ class _Search:
                 end = self._prox(-self._stiffness * (self._sketch @ move) - force, 0 * self._l1, orthant, warm).x
             except StepFailedError:
                 return
-            change = self._times(taken := end - self.x)
+            taken = end - self.x
+            change = self._times(taken)
             if taken @ (self.slope + force + self._l1 * signs + 0.5 * change) <= 0:
                 self.x = end
                 self.slope = self.slope + change

@@ -7,6 +7,7 @@ Given a multiplier for each of the sketch's directions and each working constrai
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,8 +27,10 @@ from ssqp_stream.qp.working_rows import DenseRows, SparseRows, WorkingRows
 from ssqp_stream.qp.working_set import solve_on_working_set
 
 # The least share of a column's curvature that is taken to be its own, and not shared with the sketch's directions.
-_OWN_SHARE = 1e-6
+_UNSHARED = 1e-6
+# The most Newton steps on the dual.
 _MAX_STEPS = 300
+# The most guesses of the primal-dual active-set method, in one of those steps.
 _GUESSES = 12
 # Holds a constraint's multiplier near its last value when no free variable can move that constraint.
 _PROXIMAL = 1e-9
@@ -44,7 +47,7 @@ class LowRankMetric(Metric):
         self.curvature = curvature
         diagonal = curvature.entries
         sizes = self._sizes(diagonal)
-        self.unit = 1 / np.sqrt(np.maximum(curvature.rest, _OWN_SHARE * sizes) + damping * sizes)
+        self.unit = 1 / np.sqrt(np.maximum(curvature.rest, _UNSHARED * sizes) + damping * sizes)
         self.factors = curvature.matrix * self.unit
         self._small = cho_factor(np.eye(len(self.factors)) + self.factors @ self.factors.T)
 
@@ -54,9 +57,9 @@ class LowRankMetric(Metric):
             if self.shift is not None and self.shift.any():
                 rows = canonical(rows - rows[:, [-1]] @ sp.csr_array(np.append(self.shift, 0)[None, :]))
             return csr(rows.data * self.unit[rows.indices], rows.indices, rows.indptr, rows.shape[1])
-        return (
-            rows * self.unit if self.shift is None else (rows - rows[..., -1:] * np.append(self.shift, 0)) * self.unit
-        )
+        if self.shift is not None:
+            rows = rows - rows[..., -1:] * np.append(self.shift, 0)
+        return rows * self.unit
 
     def working_rows(self, jacobian: Matrix, chosen: Array) -> WorkingRows:
         """The factors, then the chosen rows as they act on z. The row after the Jacobian's is the last variable."""
@@ -75,6 +78,7 @@ class LowRankMetric(Metric):
         return step
 
     def _shrunk(self, z: Array) -> Array:
+        """(I + FᵀF)⁻¹·z = z − Fᵀ(I + FFᵀ)⁻¹F·z for the factors F, by the Woodbury identity."""
         return np.asarray(z - cho_solve(self._small, self.factors @ z, check_finite=False) @ self.factors)
 
     def solve(self, gradient: Array) -> Array:
@@ -115,6 +119,14 @@ class _Separable:
         return z, np.where(z == self.low, -2, np.where(z == self.high, 2, between))
 
 
+class _DualAnswer(NamedTuple):
+    """The QP's answer in the metric's variables."""
+
+    z: Array
+    pull: Array  # the multipliers' force on z
+    multipliers: Array  # of the Jacobian's rows, and then of the last variable's bounds
+
+
 class LowRankStepQp:
     """As `StepQp`, but constraints are always hard."""
 
@@ -137,13 +149,18 @@ class LowRankStepQp:
         lower = np.append(rows.lower - rows.values, low[-1])
         upper = np.append(rows.upper - rows.values, high[-1])
         if metric.shift is None:
-            lower[-1], upper[-1] = -np.inf, np.inf
+            lower[-1] = -np.inf
+            upper[-1] = np.inf
         else:
-            low[-1], high[-1] = -np.inf, np.inf
+            low[-1] = -np.inf
+            high[-1] = np.inf
         terms = _Separable(
-            metric.pulled(gradient + regulariser.l2 * centre), regulariser.l1 * metric.unit,
-            -centre / metric.unit, low / metric.unit, high / metric.unit,
-        )  # fmt: skip
+            metric.pulled(gradient + regulariser.l2 * centre),
+            regulariser.l1 * metric.unit,
+            -centre / metric.unit,
+            low / metric.unit,
+            high / metric.unit,
+        )
         z, pull, multipliers = self._solve_dual(terms, rows, lower, upper, np.append(warm[:count], warm[-1]))
         if np.abs(multipliers[:count]).sum() > self.gamma:
             raise InputError(f"Past {WIDE:,} variables constraints are hard. Raise gamma, or leave it out.")
@@ -157,8 +174,8 @@ class LowRankStepQp:
 
     def _solve_dual(
         self, terms: _Separable, rows: Linearisation, lower: Array, upper: Array, multipliers: Array
-    ) -> tuple[Array, Array, Array]:
-        """The answer z, the multipliers' force on it, and the multipliers."""
+    ) -> _DualAnswer:
+        """Maximise the dual on a working set of the rows, which grows until none is violated."""
         metric = self.metric
         multipliers = np.where(np.isfinite(np.where(multipliers > 0, upper, lower)), multipliers, 0.0)
         working = (multipliers != 0) | (lower == upper)
@@ -167,23 +184,21 @@ class LowRankStepQp:
         if sp.issparse(rows.jacobian) and len(lower) <= _JOINING and len(along) <= 1:
             working[:-1] = True
 
-        def solve(chosen: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        def solve(chosen: Array) -> tuple[_DualAnswer, Array]:
             nonlocal along
-            lengths = (matrix := metric.working_rows(rows.jacobian, chosen)).lengths
-            low, high = (np.concatenate([np.zeros(len(along)), end[chosen] / lengths]) for end in (lower, upper))
-            dual = _ascend(
-                terms,
-                matrix,
-                row_norms(metric.factors) ** 2,
-                low,
-                high,
-                np.concatenate([along, multipliers[chosen] * lengths]),
-            )
-            along, multipliers[chosen] = dual[: len(along)], dual[len(along) :] / lengths
-            z = terms.least(pull := matrix.combined(dual))[0]
+            matrix = metric.working_rows(rows.jacobian, chosen)
+            lengths = matrix.lengths
+            low = np.concatenate([np.zeros(len(along)), lower[chosen] / lengths])
+            high = np.concatenate([np.zeros(len(along)), upper[chosen] / lengths])
+            start = np.concatenate([along, multipliers[chosen] * lengths])
+            dual = _ascend(terms, matrix, row_norms(metric.factors) ** 2, low, high, start)
+            multipliers[chosen] = dual[len(along) :] / lengths
+            along = dual[: len(along)]
+            pull = matrix.combined(dual)
+            z = terms.least(pull)[0]
             step = metric.step(z)
             activity = np.append(rows.jacobian @ step, step[-1])
-            return (z, pull, multipliers), np.maximum(activity - upper, lower - activity)
+            return _DualAnswer(z, pull, multipliers), np.maximum(activity - upper, lower - activity)
 
         answer = solve_on_working_set(solve, working, _JOINING)
         assert answer is not None
@@ -203,7 +218,8 @@ def _ascend(terms: _Separable, matrix: WorkingRows, strengths: Array, lower: Arr
     before = None
     best = np.inf
     for _ in range(_MAX_STEPS):
-        z, pieces = terms.least(pull := matrix.combined(dual))
+        pull = matrix.combined(dual)
+        z, pieces = terms.least(pull)
         activity = matrix.times(z) - softness * dual
         target = np.where(dual > 0, upper, np.where(dual < 0, lower, np.clip(activity, lower, upper)))
         size = np.linalg.norm(z) + 1e-3 * np.linalg.norm(terms.linear)
@@ -218,16 +234,25 @@ def _ascend(terms: _Separable, matrix: WorkingRows, strengths: Array, lower: Arr
         before = pieces
         best = error
         move = _newton(gram, activity, lower, upper, dual) - dual
-        if not np.array_equal(terms.least(pull + (push := matrix.combined(move)))[1], pieces):
+        push = matrix.combined(move)
+        # Newton's step is exact within one piece. One that leaves the piece needs a line search.
+        if not np.array_equal(terms.least(pull + push)[1], pieces):
             move *= _peak(partial(_slope, terms, pull, push, dual, move, softness, lower, upper))
         dual = dual + move
     raise StepFailedError("No QP solver could take the step. Look for constraints that nearly conflict.")
 
 
 def _slope(
-    terms: _Separable, pull: Array, push: Array, dual: Array, move: Array, soft: Array, lower: Array, upper: Array,
+    terms: _Separable,
+    pull: Array,
+    push: Array,
+    dual: Array,
+    move: Array,
+    soft: Array,
+    lower: Array,
+    upper: Array,
     length: float,
-) -> float:  # fmt: skip
+) -> float:
     """Of the dual function, just before dual + length·move."""
     there = dual + length * move
     ends = np.where(move == 0, 0.0, np.where(np.where(there == 0, -move, there) > 0, upper, lower))
@@ -243,7 +268,10 @@ def _peak(slope: Callable[[float], float]) -> float:
         low = low / 8
     while high - low > 1e-4 * high:
         middle = 0.5 * (low + high)
-        low, high = (middle, high) if slope(middle) >= 0 else (low, middle)
+        if slope(middle) >= 0:
+            low = middle
+        else:
+            high = middle
     return high
 
 
@@ -274,7 +302,8 @@ def _newton(gram: Array, activity: Array, lower: Array, upper: Array, dual: Arra
     idle = activity + gram @ dual
     if (found := _by_active_set(gram, idle, lower, upper, dual)) is not None:
         return found
-    lengths = row_norms(root := np.linalg.cholesky(gram))
+    root = np.linalg.cholesky(gram)
+    lengths = row_norms(root)
     low = (lower - idle) / lengths
     high = (upper - idle) / lengths
     size = max(low.max(initial=0.0), -high.min(initial=0.0)) or 1.0

@@ -161,7 +161,8 @@ class StepQp:
                 high = upper[chosen] / lengths
                 size = _size(linear, low, high)
                 qp = backends.Qp(hessian, linear / size, matrix, low / size, high / size)
-                if (answer := backends.solve(qp, warm[chosen] * lengths / size)) is None:
+                answer = backends.solve(qp, warm[chosen] * lengths / size)
+                if answer is None:
                     return None
                 z = answer[0] * size
                 multipliers[chosen] = answer[1] * size / lengths
@@ -192,13 +193,21 @@ class StepQp:
             [sp.eye_array(width) if self._scaling.hessian is None else self._scaling.hessian, [[0.0]]]
         )
         qp = backends.Qp(
-            dense(hessian) if self._scaling.hessian is None else hessian, np.append(linear / size, price),
-            rows, np.full(len(index) + 1, -np.inf), np.append(ends / size, 0.0),
-        )  # fmt: skip
-        if (answer := backends.solve(qp, np.zeros(len(index) + 1))) is None:
+            dense(hessian) if self._scaling.hessian is None else hessian,
+            np.append(linear / size, price),
+            rows,
+            np.full(len(index) + 1, -np.inf),
+            np.append(ends / size, 0.0),
+        )
+        answer = backends.solve(qp, np.zeros(len(index) + 1))
+        if answer is None:
             raise StepFailedError("No QP solver could take the step. Look for constraints that nearly conflict.")
-        multipliers = np.bincount(index, signs * answer[1][:-1], len(lower)) * size / lengths
-        return (self._scaling.root @ answer[0][:-1] * size, multipliers), float(answer[0][-1] * size * unit)
+        # The last variable is v, and the last row is v ≥ 0.
+        z, dual = answer
+        step = self._scaling.root @ z[:-1] * size
+        multipliers = np.bincount(index, signs * dual[:-1], len(lower)) * size / lengths
+        slack = float(z[-1] * size * unit)
+        return (step, multipliers), slack
 
 
 def _size(linear: Array, lower: Array, upper: Array) -> float:

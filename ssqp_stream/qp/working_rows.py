@@ -61,7 +61,8 @@ class SparseRows(WorkingRows):
         return np.asarray(kernels.times(*self._arrays, vector))
 
     def combined(self, factors: Array) -> Array:
-        kernels.add_rows(*self._arrays, factors, out := np.zeros(self._width))
+        out = np.zeros(self._width)
+        kernels.add_rows(*self._arrays, factors, out)
         return out
 
     def gram(self, free: Array) -> Array:

@@ -1,6 +1,7 @@
 """Whether the constraints can all hold, and if not, which conflict and by how little."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -68,24 +69,23 @@ def _search(program: Program, curvature: Hessian | None) -> Array | Conflict:
             return x
         start = replace(start, x=min(start.x, x, key=lambda u: constraints.excess(constraints.values(u)).max()))
     blocks = [_as_block(member) for member in constraints.members]
-    x, _, rows, multipliers = _least_slack(replace(program, start=start.x), curvature, blocks, blocks)
+    least = _least_slack(replace(program, start=start.x), curvature, blocks, blocks)
+    x = least.x
     if constraints.is_feasible(constraints.clip(x)):
         return constraints.clip(x)
     as_rows = Constraints(len(x), blocks, constraints.units)
-    if not crossed and not proves_conflict(as_rows, x, multipliers):
+    if not crossed and not proves_conflict(as_rows, x, least.multipliers):
         # Rows in very different units can stall that search. Distance from each row is better conditioned.
-        near, _, rows, multipliers = _least_slack(
-            replace(program, start=x), curvature, blocks, blocks, by_distance=True
-        )
-        if not proves_conflict(as_rows, near, multipliers):
-            return project_feasible(program, curvature, replace(start, x=near)).x
+        least = _least_slack(replace(program, start=x), curvature, blocks, blocks, by_distance=True)
+        if not proves_conflict(as_rows, least.x, least.multipliers):
+            return project_feasible(program, curvature, replace(start, x=least.x)).x
     smallest = {}
     for block in blocks:
-        if block.name in rows and block.symmetric_bound is not None:
-            _, slack, deciding, _ = _least_slack(replace(program, start=x), curvature, blocks, [block])
-            if block.name in deciding:
-                smallest[block.name] = (block.symmetric_bound + slack, deciding[block.name])
-    return Conflict(x, rows, smallest)
+        if block.name in least.deciding and block.symmetric_bound is not None:
+            alone = _least_slack(replace(program, start=x), curvature, blocks, [block])
+            if block.name in alone.deciding:
+                smallest[block.name] = (block.symmetric_bound + alone.slack, alone.deciding[block.name])
+    return Conflict(x, least.deciding, smallest)
 
 
 def _as_block(member: Block | Box) -> Block:
@@ -124,18 +124,25 @@ class _Slackened(Block):
 
     def curvature(self, x: Array, multipliers: Array) -> Hessian | None:
         signed = np.bincount(self.index, self.signs * multipliers, len(self.block.lower))
-        if (curvature := self.block.curvature(self._original(x), signed)) is None:
+        curvature = self.block.curvature(self._original(x), signed)
+        if curvature is None:
             return None
         return Hessian(sp.block_diag([curvature.through(self.root), [[0.0]]], format="csr"))
 
 
+class _LeastSlack(NamedTuple):
+    """The point that needs the least slack."""
+
+    x: Array
+    slack: float
+    deciding: dict[str, list[int]]  # for each block, the rows that decide the slack
+    multipliers: Array  # of all the blocks' rows
+
+
 def _least_slack(
     program: Program, curvature: Hessian, blocks: list[Block], slackened: list[Block], by_distance: bool = False
-) -> tuple[Array, float, dict[str, list[int]], Array]:
-    """Minimise the slack v by which the `slackened` blocks are widened.
-
-    Returns x, v, the rows that decide v, and the blocks' multipliers.
-    """
+) -> _LeastSlack:
+    """Minimise the slack v by which the `slackened` blocks are widened: a phase-one problem."""
     root = _directions(program, curvature, blocks)
     size = root.shape[1] + 1
     reaches = [
@@ -154,15 +161,17 @@ def _least_slack(
     weights = np.abs(multipliers[: lifted.count])
     if len(slackened) < len(blocks) and lifted.excess(lifted.values(z)).max() > 1e-4 * z[-1]:
         # The rows that were given no slack conflict among themselves.
-        return x, 0.0, {}, np.empty(0)
+        return _LeastSlack(x, 0.0, {}, np.empty(0))
     deciding = {}
     signed = []
     shares = weights * row_norms(lifted.jacobian(z))
     for block, part in zip(rows, lifted.slices, strict=True):
         signed.append(np.bincount(block.index, block.signs * weights[part], len(block.block.lower)))
-        if z[-1] > 0 and len(found := block.index[shares[part] > _IN_CONFLICT * shares.max()]):
-            deciding[block.name] = sorted(set(found.tolist()))
-    return x, float(z[-1]), deciding, np.concatenate(signed)
+        if z[-1] > 0:
+            found = block.index[shares[part] > _IN_CONFLICT * shares.max()]
+            if len(found):
+                deciding[block.name] = sorted(set(found.tolist()))
+    return _LeastSlack(x, float(z[-1]), deciding, np.concatenate(signed))
 
 
 def _directions(program: Program, curvature: Hessian, blocks: list[Block]) -> Matrix:
@@ -198,11 +207,13 @@ def _simplex(lifted: Constraints) -> tuple[Array, Array]:
     matrix = sp.csr_array(rows.jacobian) @ sp.diags_array(units)
     lengths = np.sqrt(np.maximum(row_norms(matrix), lengths * units[0]) * lengths * units[0])
     answer = linprog(
-        np.eye(1, lifted.size, lifted.size - 1)[0], scale_rows(matrix, 1 / lengths),
+        np.eye(1, lifted.size, lifted.size - 1)[0],
+        scale_rows(matrix, 1 / lengths),
         (rows.upper - rows.values) / lengths,
-        bounds=[(None, None)] * (lifted.size - 1) + [(0, None)], method="highs-ds",
+        bounds=[(None, None)] * (lifted.size - 1) + [(0, None)],
+        method="highs-ds",
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
-    )  # fmt: skip
+    )
     if answer.status != 0:
         return np.zeros(lifted.size), np.zeros(lifted.count)
     return answer.x * units, answer.ineqlin.marginals

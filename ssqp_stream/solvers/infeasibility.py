@@ -12,6 +12,7 @@ from ssqp_stream.problem.hessian import Hessian
 _CANCELLED = 1e-11
 # Or, where the rows curve, if what is left could lower their sum by the square of this share of it.
 _CONVERGED = 1e-4
+# Past this many entries, the multipliers are corrected by LSQR and not by dense least squares.
 _DENSE_ENTRIES = 4e6
 
 
@@ -20,13 +21,15 @@ def proves_conflict(constraints: Constraints, x: Array, multipliers: Array) -> b
 
     At a feasible point that convex sum would be at most 0. A multiplier is positive at an upper end.
     """
-    if not len(used := np.flatnonzero(multipliers)):
+    used = np.flatnonzero(multipliers)
+    if not len(used):
         return False
     rows = constraints.linearise(x)
     weights = multipliers[used]
     jacobian = sp.csr_array(rows.jacobian[used])
     beyond = rows.values[used] - np.where(weights > 0, rows.upper[used], rows.lower[used])
-    if not (bound := weights @ beyond) > 0:
+    bound = weights @ beyond
+    if not bound > 0:
         return False
     bends = constraints.add_curvature(Hessian.diagonal(np.zeros(len(x))), x, multipliers).entries
     allowed = _CANCELLED * (np.abs(weights) @ abs(jacobian)) + _CONVERGED * np.sqrt(np.abs(bends) * bound)
@@ -39,6 +42,7 @@ def proves_conflict(constraints: Constraints, x: Array, multipliers: Array) -> b
         left = -(forces @ shares)
         small = np.prod(part.shape) <= _DENSE_ENTRIES
         shares[free] += np.linalg.lstsq(dense(part), left)[0] if small else lsqr(part, left, atol=0, btol=1e-8)[0]
-    weights = weights * (shares := np.maximum(shares, 0.0))
+    shares = np.maximum(shares, 0.0)
+    weights = weights * shares
     tolerated = np.abs(weights) @ constraints.tolerances(x, used)
     return bool(np.abs(forces @ shares).max() <= 1 and weights @ beyond > max(tolerated, 0.5 * bound))

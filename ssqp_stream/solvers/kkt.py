@@ -31,7 +31,7 @@ class Certificate:
         x = sqp.point.x
         step = proposal.step.x - sqp.point.x
         metric = proposal.qp.metric
-        self._own = program.constraints.units is not None
+        self._user_defined = program.constraints.units is not None
         self._weak = metric.weak
         self._untrusted = metric.is_within(program.objective.hessian_error)
         self._rank_in_doubt = metric.rank_in_doubt
@@ -57,7 +57,7 @@ class Certificate:
         self.damped = step @ (proposal.curvature @ step) + program.regulariser.l2 @ step**2 < 0.1 * length
 
         self._force = 0.0
-        if self._own:
+        if self._user_defined:
             force = proposal.curvature @ step
             room = np.where(force > 0, program.constraints.box_upper - x, x - program.constraints.box_lower)
             self._force = float(((np.abs(force) - noise) * np.minimum(program.sizes(x), room)).max())
@@ -75,7 +75,7 @@ class Certificate:
         # A large constant in the objective must not hide an error.
         size = min(self.value, max(self._variation, 1e-6 * self.value), self._largest_scale)
         size = max(size, 1e-6 * self._linear_terms, sys.float_info.min)
-        terms = EPSILON * self._square_terms * self._own
+        terms = EPSILON * self._square_terms * self._user_defined
         unit = min(1.0, highest)
         zero = max(1e-24 * unit, min(terms, 1e-14 * unit))
         if stalled and not self._weak:
@@ -104,7 +104,9 @@ class Certificate:
         lost = lost or (
             self._untrusted and (fallen_far or self._square_terms > 1e7 * max(self.value, self._linear_terms))
         )
-        return not (self._own and lost) and (self.rounding <= 1e-4 * self.value or not (self._weak or self._own))
+        if self._user_defined and lost:
+            return False
+        return self.rounding <= 1e-4 * self.value or not (self._weak or self._user_defined)
 
 
 def _negligible(highest: float) -> float:
@@ -113,6 +115,7 @@ def _negligible(highest: float) -> float:
 
 def _raw_diagonal(proposal: Proposal) -> Array:
     """Of the curvature, before any centring."""
-    entries = (curvature := proposal.qp.metric.curvature).entries
+    curvature = proposal.qp.metric.curvature
+    entries = curvature.entries
     shift = curvature.shift
     return proposal.curvature.entries if shift is None else entries + np.append(shift**2 * entries[-1], 0.0)

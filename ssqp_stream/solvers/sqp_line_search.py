@@ -22,7 +22,9 @@ from ssqp_stream.qp.subproblem import Step
 _SUFFICIENT = 1e-4
 # Changes below this share of the merit's terms are rounding error.
 _NOISE = 1e-13
+# The most trials of one line search.
 _MAX_SHORTENINGS = 60
+# The share of a step that is tried next, if its end is outside the function's domain.
 _SHORT_OF_EDGE = 0.9
 # A violation, as a share of the constraint's scale, beyond which its linearisation has misled.
 _FAR = 0.1
@@ -77,7 +79,10 @@ class SmoothFunction:
         weight += float(rows.weights.sum())
         plain = objective
         objective = objective.with_prior(_PRIOR_ROWS / max(weight, len(rows)))
-        rows, apart = (rows[~wild], rows[wild]) if wild is not None and wild.any() else (rows, None)
+        apart = None
+        if wild is not None and wild.any():
+            apart = rows[wild]
+            rows = rows[~wild]
         origin, rows = objective.conditioned(rows)
 
         def value(x: Array) -> float:
@@ -86,10 +91,13 @@ class SmoothFunction:
 
         def expand(x: Array) -> QuadraticModel:
             total = objective.sweep(x - origin, rows).expansion
-            total = total + plain.sweep(x, apart).expansion if apart else total
+            if apart:
+                total = total + plain.sweep(x, apart).expansion
             spent = objective.take_spent()
             plain.spent += spent
-            return (total + rest.expand(x) if rest else total).mean()
+            if rest:
+                total = total + rest.expand(x)
+            return total.mean()
 
         return cls(value, expand)
 
@@ -199,6 +207,7 @@ class LineSearchSqp:
         return accepted
 
     def search(self, proposal: Proposal) -> None:
+        """A backtracking line search on the merit, with a second-order correction against the Maratos effect."""
         constraints = self.program.constraints
         x = self.point.x
         merit = proposal.merit
@@ -219,8 +228,11 @@ class LineSearchSqp:
             if self._outside and self.length == 1:
                 # The domain most often ends at a bound that the step has reached, so stop a little short of it.
                 self.length = _SHORT_OF_EDGE
+            elif rise > 0:
+                # Safeguarded quadratic interpolation of the merit along the step.
+                self.length *= float(np.clip(0.5 * self.length * self.decrease / rise, 0.1, 0.5))
             else:
-                self.length *= float(np.clip(0.5 * self.length * self.decrease / rise, 0.1, 0.5)) if rise > 0 else 0.1
+                self.length *= 0.1
             trial = constraints.clip(x + self.length * move)
             reached = self.merit(trial)
         else:
@@ -254,10 +266,9 @@ class LineSearchSqp:
         sizes = self.program.sizes(x)
         newton = np.divide(forces, entries, out=np.full(len(x), np.inf), where=entries > 1e-200 * forces)
         energy = forces @ np.minimum(sizes, np.abs(x) + newton) + 1e-10 * np.abs(entries) @ x**2
+        diagonal = energy / len(x) / sizes**2
         # It must not outweigh a curvature that is enough to keep the step in hand.
-        return np.asarray(
-            np.where(newton < sizes, np.minimum(energy / len(x) / sizes**2, entries), energy / len(x) / sizes**2)
-        )
+        return np.asarray(np.where(newton < sizes, np.minimum(diagonal, entries), diagonal))
 
     def _second_order_correction(self, qp: AnyStepQp, gradient: Array, rows: Linearisation, step: Step) -> Array:
         self.point = replace(self.point, qp_solves=self.point.qp_solves + 1)
@@ -267,9 +278,11 @@ class LineSearchSqp:
             return step.x
 
     def _enough(self, merit: float, reached: float) -> bool:
+        """Armijo's condition, with room for rounding error."""
         return reached <= merit - _SUFFICIENT * self.length * self.decrease + self.noise
 
     def penalty(self, values: Array) -> float:
+        """Σ weight·violation over the rows, or under a given γ, min(γ, Σ weight) times the largest violation."""
         violation = np.maximum(self.program.constraints.excess(values), 0.0)
         if math.isfinite(self.gamma):
             return min(self.gamma, float(self.penalty_weights.sum())) * float(violation.max(initial=0.0))
@@ -334,5 +347,9 @@ def project_feasible(program: Program, curvature: Hessian, point: Iterate, patie
         if constraints.is_feasible(sqp.point.x) or sqp.slack > 0 or idle >= patience:
             break
         violation = float(constraints.excess(constraints.values(sqp.point.x)).max(initial=0.0))
-        least, idle = (violation, 0) if violation < 0.5 * least else (least, idle + 1)
+        if violation < 0.5 * least:
+            least = violation
+            idle = 0
+        else:
+            idle += 1
     return replace(sqp.point, multipliers=warm)

@@ -49,16 +49,25 @@ def _table_of(given: Array, i: int, model: int) -> Any:
 def bank_of(given: Array, model: int) -> Bank:
     shape = (given[5, 1], given[5, 2], given[5, 3], given[5, 4])
     return Bank(
-        _table(given, 0)[model], _table_of(given, 1, model), _table_of(given, 2, model), _table_of(given, 3, model),
-        _table_of(given, 4, model), carray(as_pointer(given[5, 0]), shape, np.float64)[model],
-    )  # fmt: skip
+        _table(given, 0)[model],
+        _table_of(given, 1, model),
+        _table_of(given, 2, model),
+        _table_of(given, 3, model),
+        _table_of(given, 4, model),
+        carray(as_pointer(given[5, 0]), shape, np.float64)[model],
+    )
 
 
 @inlined
 def shared(given: Array) -> tuple[int, Setup, Scratch, Array, Array]:
     setup = Setup(_vector(given, 6), _table(given, 7), _table(given, 8), _table(given, 9), _table(given, 10))
     scratch = Scratch(
-        _table(given, 11), _table(given, 12), _table(given, 13), _table(given, 14), _integers(given, 15),
-        _table(given, 16), _vector(given, 17),
-    )  # fmt: skip
+        _table(given, 11),
+        _table(given, 12),
+        _table(given, 13),
+        _table(given, 14),
+        _integers(given, 15),
+        _table(given, 16),
+        _vector(given, 17),
+    )
     return given[20, 0], setup, scratch, _table(given, 18), _integers(given, 19)

@@ -11,13 +11,15 @@ _WORST_ROW = 4.0
 _EVIDENCE = 0.5
 # At row t, this over t of the shares is dealt out again. It falls so that a steady stream settles.
 _SWITCHES = 1.0
-# With this share, the filter that never forgets is published alone. With less than the second, a filter is left out.
+# With this share, the filter that never forgets is published alone.
 _SETTLED = 0.8
+# With less than this share, a filter is left out.
 _NEGLIGIBLE = 0.01
 
 
 @lean
 def reweigh(shares: Array, losses: Array, dispersion: float, rows: float) -> None:
+    """Multiply each share by exp(−_EVIDENCE·excess loss/dispersion), normalise, and deal a little out evenly."""
     count = len(shares)
     best = math.inf
     total = 0.0
@@ -34,6 +36,7 @@ def reweigh(shares: Array, losses: Array, dispersion: float, rows: float) -> Non
 
 @lean
 def published_shares(shares: Array, out: Array) -> None:
+    """Fill `out` with the weights of the blend, which sum to 1."""
     total = 0.0
     for k in range(len(shares)):
         out[k] = 1.0 * (k == 0) if shares[0] >= _SETTLED else shares[k] * (shares[k] >= _NEGLIGIBLE)

@@ -7,8 +7,9 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
-# The variance of a standardised coefficient at the start, and the most that it may reach while it is not observed.
+# The variance of a standardised coefficient at the start.
 PRIOR = 4.0
+# The most that this variance may reach while the coefficient is not observed.
 _WIDEST = 1e4
 # A column whose scale falls to this share has its prior again, which had been set in the wrong units.
 _RESCALED = 0.01
@@ -30,7 +31,10 @@ def gain(covariance: Array, row: Array, out: Array) -> float:
 
 @leaf
 def correct(covariance: Array, estimate: Array, direction: Array, variance: float, slope: float, bend: float) -> None:
-    """Take in a row whose loss has this slope and curvature. `direction` and `variance` are from `gain`."""
+    """Take in a row whose loss has this slope and curvature. `direction` and `variance` are from `gain`.
+
+    With g = `direction`, which is overwritten, and s = 1/(1 + bend·variance): x ← x − slope·s·g and P ← P − bend·s·ggᴴ.
+    """
     size = len(covariance)
     shrink = 1.0 / (1.0 + bend * variance)
     for i in range(size):

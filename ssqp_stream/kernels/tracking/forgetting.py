@@ -37,8 +37,9 @@ RETAINED = 1e-3
 CONTRADICTED = 6.0
 # The evidence for that is remembered for at least this many rows, since fewer could never amount to so much.
 _LEAST_EVIDENCE = 200
-# A pause forgets at most this many horizons. A time that is the second number of them early shows the last was wrong.
+# A pause forgets at most this many horizons.
 _LONGEST_PAUSE = 30.0
+# A time that is this many horizons early shows that the last one was wrong.
 _LATEST = 10.0
 
 

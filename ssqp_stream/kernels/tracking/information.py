@@ -8,8 +8,9 @@ import math
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
-# A pivot below this share of its column's raw length is rounding error. It is then given the second share.
+# A pivot below this share of its column's raw length is rounding error.
 _NULL = 1e-13
+# Such a pivot is given this share of the column's length.
 _NULL_PIVOT = 1e-3
 
 

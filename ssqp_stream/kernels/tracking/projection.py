@@ -23,8 +23,9 @@ from ssqp_stream.kernels.tracking.layout import (
     Setup,
 )
 
-# A row holds within this share of its bound, or of its terms if it has none. The solvers' own test is twice as loose.
+# A row holds within this share of its bound. The solvers' own test is twice as loose.
 _OF_BOUND = 5e-9
+# A row whose bound gives it no scale holds within this share of its terms.
 _OF_TERMS = 5e-11
 
 
@@ -141,7 +142,10 @@ def project(
             count = count - 1
             out[active[gone]] = 0.0
             for a in range(gone, count):
-                active[a], signs[a], duals[a], right[a] = active[a + 1], signs[a + 1], duals[a + 1], right[a + 1]
+                active[a] = active[a + 1]
+                signs[a] = signs[a + 1]
+                duals[a] = duals[a + 1]
+                right[a] = right[a + 1]
                 for j in range(size):
                     directions[a, j] = directions[a + 1, j]
         for j in range(size):

@@ -6,8 +6,9 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 from ssqp_stream.kernels.tracking.layout import EXTREME, MEAN, VARIANCE
 
-# A value counts as at most this many standard deviations, and raises the variance as if there were this many rows.
+# A value counts as at most this many standard deviations.
 _CLIP = 10.0
+# A value that was clipped raises the variance as if there were at most this many rows.
 _GROWTH_ROWS = 4096
 
 

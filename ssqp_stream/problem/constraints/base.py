@@ -15,6 +15,7 @@ from ssqp_stream.problem.hessian import Hessian
 
 # A row holds if it is within this share of its bound's size, plus the rounding error of evaluating it.
 FEASIBLE = 1e-8
+# Rounding error, as a share of a row's terms.
 _ROUNDING = 1e-13
 # For a row whose bound and terms are all 0.
 _NEGLIGIBLE = 1e-24
@@ -170,11 +171,9 @@ class Constraints:
     def add_curvature(self, curvature: Hessian, x: Array, multipliers: Array) -> Hessian:
         """`curvature` plus that of the constraints in the Lagrangian."""
         for block, rows in zip(self.blocks, self.slices, strict=True):
-            if (
-                not block.affine
-                and multipliers[rows].any()
-                and (block_curvature := block.curvature(x, multipliers[rows]))
-            ):
+            if block.affine or not multipliers[rows].any():
+                continue
+            if block_curvature := block.curvature(x, multipliers[rows]):
                 curvature = curvature + block_curvature
         return curvature
 
@@ -212,7 +211,9 @@ class Constraints:
 
     def relative_violation(self, x: Array, rows: Linearisation) -> float:
         """The worst row's violation over its scale, or over the size of its terms if it has none."""
-        if not len(violated := np.flatnonzero((excess := self.excess(rows.values)) > 0)):
+        excess = self.excess(rows.values)
+        violated = np.flatnonzero(excess > 0)
+        if not len(violated):
             return 0.0
         terms = abs(rows.jacobian[violated]) @ self._overall(x if x.any() else x + 1)
         scale = self.scale[violated]

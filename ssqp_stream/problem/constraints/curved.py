@@ -77,7 +77,8 @@ class MeanLoss(Block):
         return curvature * abs(float(multipliers[0]))
 
     def _product(self, bends: Array, vector: Array) -> Array:
-        self.model.add_hessian_product(self.rows, bends, vector, product := np.zeros(len(vector)))
+        product = np.zeros(len(vector))
+        self.model.add_hessian_product(self.rows, bends, vector, product)
         return product
 
     def support(self) -> Array:
@@ -86,8 +87,6 @@ class MeanLoss(Block):
     def restricted(self, columns: Array) -> Block:
         block = copy(self)
         width = len(columns) - self.model.intercept
-        block.model, block.rows = (
-            self.model.restricted(width),
-            self.rows.with_features(at_columns(self.rows.features, columns[:width])),
-        )
+        block.model = self.model.restricted(width)
+        block.rows = self.rows.with_features(at_columns(self.rows.features, columns[:width]))
         return block

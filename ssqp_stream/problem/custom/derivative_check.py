@@ -11,7 +11,9 @@ from ssqp_stream.problem.custom.finite_differences import Differences
 
 # Up to this many variables each is tried alone. More are tried together, and halved until the wrong one is found.
 _ONE_BY_ONE = 64
+# The most that a difference steps, as a share of a variable's size.
 _STEP = 1e-5
+# The relative error that a derivative may have, beyond that of the differences.
 _TOLERANCE = 1e-3
 
 

@@ -15,17 +15,21 @@ from ssqp_stream.errors import DomainError
 
 _EPSILON = sys.float_info.epsilon
 _TINY = sys.float_info.min
-# A central difference steps by this share of the length over which the function varies, and then has this error.
+# A central difference steps by this share of the length over which the function varies.
 _SHARE = _EPSILON ** (1 / 3)
+# The relative error of such a difference.
 DIFFERENCED = _EPSILON ** (2 / 3)
 # Below this many variables, looking for structure costs more than it saves.
 _SMALL = 48
+# A large matrix with less than this share of non-zeros is kept sparse.
 _SPARSE_SHARE = 0.05
-# A Hessian from an exact gradient has its steps fitted: to the gradient for few variables. For more, those of
-# variables too small to show their unit are fitted to the value.
+# Up to this many variables, a Hessian from an exact gradient has its steps fitted to the gradient.
 _FEW = 16
+# Up to this many, the steps of variables too small to show their unit are fitted to the value.
 _FITTED = 200
+# A variable below this is too small to show its unit.
 _TINY_VARIABLE = 1e-5
+# The limits of fitting a step: the factor by which it may grow, and the times that it may shrink.
 _MOST_GROWTH = 1e28
 _MOST_SHRINKINGS = 24
 
@@ -66,8 +70,10 @@ class Differences:
             probe = partial(self._probe, function, x, here, j)
             level = np.abs(here)
             first = self._inside(probe, _SHARE * max(abs(x[j]), 1.0))
-            if first.bends_much(level).all() and (shorter := probe(first.step / 100)).blind:
-                first = shorter
+            if first.bends_much(level).all():
+                shorter = probe(first.step / 100)
+                if shorter.blind:
+                    first = shorter
             found.append(_shrunk(probe, *_grown(probe, first, level), abs(x[j])))
         return found
 
@@ -137,7 +143,9 @@ class Differences:
 
 def difference_error(size: int, exact_gradient: bool) -> float:
     """Of a Hessian by differences, as a share of its diagonal."""
-    return 1e-5 if not exact_gradient else 1e-12 if size <= _FEW else 1e-8
+    if not exact_gradient:
+        return 1e-5
+    return 1e-12 if size <= _FEW else 1e-8
 
 
 def _grown(probe: Callable[[float], _Probe], found: _Probe, level: Array) -> tuple[_Probe, Array]:
@@ -181,7 +189,8 @@ def _shrunk(probe: Callable[[float], _Probe], found: _Probe, level: Array, size:
         doubtful &= ~(noisy | (agreed & ((departure <= 1e-6 * found.bend) | (shorter.bend == 0))))
         slope = np.where(doubtful, shorter.slope, slope)
         step = shorter.step if doubtful.any() else step
-        found, before = shorter, np.where(departure <= 0.01 * found.bend, departure / (found.bend + _TINY), np.inf)
+        before = np.where(departure <= 0.01 * found.bend, departure / (found.bend + _TINY), np.inf)
+        found = shorter
         doubtful &= found.bends_much(level)
     return _Probe(step, slope, found.bend)
 
@@ -195,7 +204,8 @@ def _either_side(function: Callable[[Array], Array], move: Array) -> tuple[Array
 
 def from_products(product: Function, size: int) -> Matrix:
     """The matrix behind `product`: sparse if it is large and mostly zeros."""
-    if size > _SMALL and (matrix := banded(product, size)) is not None:
+    matrix = banded(product, size) if size > _SMALL else None
+    if matrix is not None:
         return matrix
     matrix = np.column_stack([product(np.eye(1, size, j)[0]) for j in range(size)])
     return sp.csr_array(matrix) if size > _SMALL and np.count_nonzero(matrix) < _SPARSE_SHARE * matrix.size else matrix

@@ -29,6 +29,7 @@ from ssqp_stream.problem.rows import Rows
 # Rows behind a curvature found by differences. A sample may add only rank 1 to a dense one, so that needs many.
 _SPARSE_ROWS = 64
 _DENSE_ROWS_A_VARIABLE = 100
+# Rows behind the Hessian products that make a sketch.
 _SKETCH_ROWS = 1024
 _BANDED_SIZE = 48
 # Rows are screened for great influence in groups of this many.
@@ -140,9 +141,12 @@ class SampledObjective(Objective):
         tally = RowCounts(len(rows), given - len(rows), weight, value)
         gradient, surprising = self._screened_gradient(x, rows, sampling)
         aside = (rows[surprising],) if surprising.any() else ()
-        if aside and not len(rows := rows[~surprising]):
-            return PassResult(nothing, aside, tally)
-        weight, value = (float(rows.weights.sum()), self.value(x, rows)) if aside else (weight, value)
+        if aside:
+            rows = rows[~surprising]
+            if not len(rows):
+                return PassResult(nothing, aside, tally)
+            weight = float(rows.weights.sum())
+            value = self.value(x, rows)
         picked = _evenly(rows, round(sampling.rate * len(rows)), sampling.phase)
         curvature = self._hessian(x, picked) if sampling.rate else nothing.curvature
         return PassResult(

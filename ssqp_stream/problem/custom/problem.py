@@ -116,9 +116,12 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
     if problem.check_derivatives and (box.lower <= box.upper).all():
         if objective.jac:
             check_derivative(
-                objective.jac.role, lambda x: np.array([objective.value(x, rows)]),
-                lambda x: objective.gradient(x, rows)[None, :], start, box,
-            )  # fmt: skip
+                objective.jac.role,
+                lambda x: np.array([objective.value(x, rows)]),
+                lambda x: objective.gradient(x, rows)[None, :],
+                start,
+                box,
+            )
         check_jacobians(constraints, start)
     return Program(objective, penalties(variables, problem.l1, problem.l2), constraints, start)
 
@@ -129,9 +132,10 @@ def _objective(problem: Problem, form: SampleForm | None, box: Differences) -> S
         Checked(problem.objective, "The objective", ()),
         Checked(problem.jac, "The objective's gradient", (size,)) if problem.jac else None,
         Checked(problem.hess, "The objective's Hessian", (size, size)) if problem.hess else None,
-        form, box,
+        form,
+        box,
         Checked(problem.hessp, "The objective's Hessian product", (size,)) if problem.hessp else None,
-    )  # fmt: skip
+    )
 
 
 def gradient_at(problem: Problem, x: Array) -> Array:

@@ -19,19 +19,25 @@ _GRAM_BLOCK = 512
 _SKETCH_BLOCK = 256
 # Sums of sums round less than one long sum, and rounding must not hide that columns are exactly dependent.
 _SUMMED_ROWS = 4096
-# Past this width BLAS is as fast as our own loop, and on so few values the loop is not worth compiling.
+# Past this width BLAS is as fast as our own loop.
 _NARROW = 127
+# On fewer values than this, the loop is not worth compiling.
 _FEW_VALUES = 1 << 16
 
 
 def _blocks(features: Matrix, picked: Array, marks: Array, shift: Array, count: int) -> Iterator[Array]:
+    """√mark·(row − shift, 1) for the picked rows, `count` at a time. Each block overwrites the last."""
     if isinstance(features, ColumnMatrix):
-        few = 8 * len(picked) < features.count
-        features, picked = (features[picked], np.arange(len(picked))) if few else (np.asarray(features), picked)
+        if 8 * len(picked) < features.count:
+            features = features[picked]
+            picked = np.arange(len(picked))
+        else:
+            features = np.asarray(features)
     block = np.empty((min(count, len(picked)), len(shift) + 1))
     for start in range(0, max(len(picked), 1), count):
         part = slice(start, start + count)
-        gather(features, picked[part], marks[part], shift, filled := block[: len(picked[part])])
+        filled = block[: len(picked[part])]
+        gather(features, picked[part], marks[part], shift, filled)
         yield filled
 
 

@@ -10,9 +10,20 @@ from ssqp_stream.problem.losses.linked import Gamma, Logistic, LogLink, Poisson,
 from ssqp_stream.problem.losses.residual import EstimatedHuber, EstimatedQuantile, Huber, Quantile, Squared
 
 __all__ = [
-    "LOSSES", "EstimatedHuber", "EstimatedQuantile", "Gamma", "Huber", "LogLink", "Logistic", "Loss", "Poisson",
-    "Quantile", "Squared", "Tweedie", "as_loss",
-]  # fmt: skip
+    "LOSSES",
+    "EstimatedHuber",
+    "EstimatedQuantile",
+    "Gamma",
+    "Huber",
+    "LogLink",
+    "Logistic",
+    "Loss",
+    "Poisson",
+    "Quantile",
+    "Squared",
+    "Tweedie",
+    "as_loss",
+]
 
 LOSSES: dict[str, type[Loss]] = {
     loss.name: loss for loss in (Squared, Huber, Logistic, Poisson, Gamma, Tweedie, Quantile)

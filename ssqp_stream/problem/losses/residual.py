@@ -171,9 +171,8 @@ class Quantile(Huber):
         q = self.quantile
         density = math.exp(-0.5 * ndtri(q) ** 2) / math.sqrt(2 * math.pi)
         reach = (1.96**2 * 1.5 * density**2 / (2 * ndtri(q) ** 2 + 1) / count) ** (1 / 3)
-        low, high = (
-            quantile_of(residuals, rows.weights, min(max(level, 0.0), 1.0)) for level in (q - reach, q + reach)
-        )
+        low = quantile_of(residuals, rows.weights, min(max(q - reach, 0.0), 1.0))
+        high = quantile_of(residuals, rows.weights, min(max(q + reach, 0.0), 1.0))
         width = max(high - low, self._parameter(0.0))
         return np.asarray(0.75 / width * np.maximum(1 - (residuals / width) ** 2, 0.0))
 

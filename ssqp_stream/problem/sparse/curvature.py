@@ -17,10 +17,11 @@ def offsets(features: Matrix) -> tuple[Array, Array]:
     """The columns that would be nearly parallel to the intercept, such as a year's, and a typical value of each."""
     head = features[np.unique(np.linspace(0, features.shape[0] - 1, min(features.shape[0], _SAMPLED_ROWS)).astype(int))]
     columns, counts = np.unique(head.indices, return_counts=True)
-    if not (2 * counts > head.shape[0]).any():
+    mostly_filled = 2 * counts > head.shape[0]
+    if not mostly_filled.any():
         return columns[:0], np.empty(0)
-    table = dense(at_columns(head, columns)[:, 2 * counts > head.shape[0]])
-    columns = columns[2 * counts > head.shape[0]]
+    table = dense(at_columns(head, columns)[:, mostly_filled])
+    columns = columns[mostly_filled]
     table = table[(np.abs(table) < HUGE).all(axis=1)]
     if not table.size:
         return columns[:0], np.empty(0)
@@ -39,8 +40,9 @@ def shift_of(features: Matrix) -> Array:
 
 
 def _centred(features: Matrix, shift: Array | None) -> Matrix:
-    if shift is None or not len(columns := np.flatnonzero(shift).astype(np.int32)):
+    if shift is None or not shift.any():
         return features
+    columns = np.flatnonzero(shift).astype(np.int32)
     count = features.shape[0]
     every = csr(
         np.tile(shift[columns], count), np.tile(columns, count), np.arange(count + 1) * len(columns), len(shift)
@@ -53,7 +55,8 @@ def gram(features: Matrix, weights: Array, shift: Array | None) -> Hessian:
     width = features.shape[1]
     centred = np.flatnonzero([] if shift is None else shift).astype(np.int32)
     places = np.zeros(width, np.int16)
-    places[centred], half = np.arange(1, len(centred) + 1), np.zeros((width + 1, width + 1))
+    places[centred] = np.arange(1, len(centred) + 1)
+    half = np.zeros((width + 1, width + 1))
     typical = np.empty(0) if shift is None else shift[centred]
     kernels.add_half_gram(features.data, features.indices, features.indptr, weights, places, centred, typical, half)
     whole = half + half.T

@@ -21,9 +21,11 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, Proposal
 _STEPS = 12
 _SMOOTHNESS = 0.5
 _CONVEXITY = 0.2
-# An epoch draws this many rows a variable, but at first no more than this share of the table.
+# An epoch draws this many rows a variable.
 _ROWS_A_VARIABLE = 300
+# It draws at least this many, however few the variables.
 _LEAST_DRAW = 8192
+# But at first it draws no more than this share of the table.
 _MOST_SHARE = 0.2
 
 
@@ -47,7 +49,9 @@ class AutomaticVaras:
         if self.settings.batch_size:
             return _STEPS * self.settings.batch_size
         wanted = max(_LEAST_DRAW, _ROWS_A_VARIABLE * self.program.objective.size)
-        return max(min(_STEPS, 3 * rows), round(min(self._growth * min(wanted, _MOST_SHARE * rows), _STEPS * rows)))
+        grown = self._growth * min(wanted, _MOST_SHARE * rows)
+        fewest = min(_STEPS, 3 * rows)
+        return max(fewest, round(min(grown, _STEPS * rows)))
 
     def sampling(self, sweep: PassResult, proposal: Proposal) -> Sampling:
         metric = proposal.qp.metric
@@ -73,9 +77,16 @@ class AutomaticVaras:
         epoch = Epoch(len(batches), 0.5, 2 / (3 * self._smoothness), _CONVEXITY, geometric=True)
         try:
             average, z = run_epoch(
-                self.program, epoch, x, proposal.here.gradient, sqp.point, batches, proposal.qp.metric.curvature,
-                self.settings.penalty, sqp.damping,
-            )  # fmt: skip
+                self.program,
+                epoch,
+                x,
+                proposal.here.gradient,
+                sqp.point,
+                batches,
+                proposal.qp.metric.curvature,
+                self.settings.penalty,
+                sqp.damping,
+            )
             found = replace(sqp.point, x=self.program.constraints.clip(average), qp_solves=z.qp_solves)
             return self._landed(sqp, found, proposal, Rows.join(batches).reweighted(1 / len(batches)))
         except (DomainError, StepFailedError):
@@ -97,5 +108,8 @@ class AutomaticVaras:
         )
 
     def on_result(self, accepted: bool) -> None:
-        self._smoothness = max(_SMOOTHNESS, self._smoothness / 2) if accepted else 2 * self._smoothness
-        self._growth *= 1 if accepted else 1.5
+        if accepted:
+            self._smoothness = max(_SMOOTHNESS, self._smoothness / 2)
+        else:
+            self._smoothness *= 2
+            self._growth *= 1.5

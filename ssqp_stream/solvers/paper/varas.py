@@ -116,9 +116,16 @@ class Varas:
         z = replace(self._z or sqp.point, qp_solves=sqp.point.qp_solves)
         with np.errstate(over="ignore", invalid="ignore"):
             average, self._z = run_epoch(
-                self.program, epoch, sqp.point.x, proposal.here.gradient, z, self._batches(epoch.steps, size, sweep),
-                metric, settings.penalty, FLOOR if settings.precondition else 0.0,
-            )  # fmt: skip
+                self.program,
+                epoch,
+                sqp.point.x,
+                proposal.here.gradient,
+                z,
+                self._batches(epoch.steps, size, sweep),
+                metric,
+                settings.penalty,
+                FLOOR if settings.precondition else 0.0,
+            )
         if not (np.abs(average) < HUGE).all() and not self.monotone:
             raise SsqpError("The iterates diverged. Raise L, or leave out L, mu and precondition.")
         return replace(sqp.point, x=self.program.constraints.clip(average), qp_solves=self._z.qp_solves)
