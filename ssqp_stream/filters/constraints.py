@@ -54,7 +54,7 @@ class WeightConstraints:
 def is_complex(given: Any) -> bool:
     parts = [(c.coefficients, c.lower, c.upper) for c in as_constraints(given) if isinstance(c, LinearBound)]
     return any(
-        np.iscomplexobj(list(part.values()) if isinstance(part, dict) else part) for own in parts for part in own
+        np.iscomplexobj(list(part.values()) if isinstance(part, dict) else part) for fields in parts for part in fields
     )
 
 
@@ -86,7 +86,8 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
     zero = np.zeros(len(names))
     members = assemble(constraints, Variables(names, zero))
     program = Program(LinearModel(Squared(), len(names), False), Regulariser.of(len(names)), members, zero)
-    if isinstance(verdict := find_feasible_point(program), Conflict):
+    verdict = find_feasible_point(program)
+    if isinstance(verdict, Conflict):
         result = conflict_result(program, names, verdict)
         raise InfeasibleError(result["message"], result)
     rows = [np.empty((0, len(names)))]

@@ -14,14 +14,16 @@ from ssqp_stream.kernels.jit import helper
 _QUICK = 1 / 24
 _USUAL = 16_384
 _SETTLING = 4096
-# Double talk: the step's error is this many times its usual one, and the tracker's the second number of times.
+# In double talk, the step's error is this many times its usual one.
 _STEP_JUMP = 15.0
+# And the tracker's error is this many times its usual one.
 _TRACKER_JUMP = 8.0
 # And they leave at least these shares of the desired signal.
 _STEP_LEAVES = 0.01
 _TRACKER_LEAVES = 0.1
-# It is taken to last this many samples more, except while the step leaves less than this share.
+# Double talk is taken to last this many samples more.
 _HANGOVER = 4000
+# It is ruled out while the step leaves less than this share of the desired signal.
 _SURE = 0.001
 # The tracker also takes over while its error is below this share of the step's.
 _BETTER = 0.9
@@ -46,8 +48,8 @@ def _is_double_talk(s: Any) -> bool:
 
 
 @helper
-def _note(s: Any, desired: Any, own: Any, other: Any, gate: bool) -> None:
-    step = abs(desired - own) ** 2
+def _note(s: Any, desired: Any, predicted: Any, other: Any, gate: bool) -> None:
+    step = abs(desired - predicted) ** 2
     tracker = abs(desired - other) ** 2
     s.judged += 1
     # An impulse is in both errors, and must not look like the start of speech.
@@ -78,13 +80,13 @@ def select(scalars: Array, desired: Array, usable: Array, other: Array, competes
     """`out` has the step's predictions, and `other` the tracker's."""
     s = scalars[0]
     for t in range(len(desired)):
-        own = out[t]
+        predicted = out[t]
         offered = not np.isnan(other[t])
         if offered and prefers_tracker(s, competes):
             out[t] = other[t]
-        if usable[t] and (own != 0 or out[t] != 0):
+        if usable[t] and (predicted != 0 or out[t] != 0):
             square = abs(desired[t] - out[t]) ** 2
             s.loss += 0.5 * square
             s.output_error += (square - s.output_error) / 32
             if offered and competes:
-                _note(s, desired[t], own, other[t], gate)
+                _note(s, desired[t], predicted, other[t], gate)

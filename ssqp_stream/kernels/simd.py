@@ -99,7 +99,8 @@ class _Loop:
         with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(LANES)) as (self._at, _):
             body()
         lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES)))
-        self._at, self._mask = whole, builder.icmp_signed("<", lanes, self.spread(builder.sub(count, whole)))
+        self._at = whole
+        self._mask = builder.icmp_signed("<", lanes, self.spread(builder.sub(count, whole)))
         body()
 
 
@@ -175,8 +176,8 @@ def _adder(vectors: int) -> Any:
                 factors = [loop.spread(builder.load(builder.gep(start, [place]))) for place in places]
                 for pair, into in zip(product(factors, loaded), sums, strict=True):
                     builder.store(loop.multiply_add(*pair, builder.load(into)), into)
-            for target, own in zip(targets, sums, strict=True):
-                loop.store(builder.fadd(builder.load(own), loop.load(target)), target)
+            for target, partial_sum in zip(targets, sums, strict=True):
+                loop.store(builder.fadd(builder.load(partial_sum), loop.load(target)), target)
             return context.get_dummy_value()
 
         return types.none(table, types.int64, out, types.int64, types.int64), emit

@@ -43,10 +43,10 @@ class Ball(Block):
         return np.asarray(self.members > 0)
 
     def restricted(self, columns: Array) -> Block:
-        own = copy(self)
-        own.members = self.members[columns]
-        own.dense = False
-        return own
+        block = copy(self)
+        block.members = self.members[columns]
+        block.dense = False
+        return block
 
 
 class MeanLoss(Block):
@@ -77,17 +77,16 @@ class MeanLoss(Block):
         return curvature * abs(float(multipliers[0]))
 
     def _product(self, bends: Array, vector: Array) -> Array:
-        self.model.add_hessian_product(self.rows, bends, vector, product := np.zeros(len(vector)))
+        product = np.zeros(len(vector))
+        self.model.add_hessian_product(self.rows, bends, vector, product)
         return product
 
     def support(self) -> Array:
         return used_columns(self.rows.features)
 
     def restricted(self, columns: Array) -> Block:
-        own = copy(self)
+        block = copy(self)
         width = len(columns) - self.model.intercept
-        own.model, own.rows = (
-            self.model.restricted(width),
-            self.rows.with_features(at_columns(self.rows.features, columns[:width])),
-        )
-        return own
+        block.model = self.model.restricted(width)
+        block.rows = self.rows.with_features(at_columns(self.rows.features, columns[:width]))
+        return block

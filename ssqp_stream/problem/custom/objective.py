@@ -29,6 +29,7 @@ from ssqp_stream.problem.rows import Rows
 # Rows behind a curvature found by differences. A sample may add only rank 1 to a dense one, so that needs many.
 _SPARSE_ROWS = 64
 _DENSE_ROWS_A_VARIABLE = 100
+# Rows behind the Hessian products that make a sketch.
 _SKETCH_ROWS = 1024
 _BANDED_SIZE = 48
 # Rows are screened for great influence in groups of this many.
@@ -140,9 +141,12 @@ class SampledObjective(Objective):
         tally = RowCounts(len(rows), given - len(rows), weight, value)
         gradient, surprising = self._screened_gradient(x, rows, sampling)
         aside = (rows[surprising],) if surprising.any() else ()
-        if aside and not len(rows := rows[~surprising]):
-            return PassResult(nothing, aside, tally)
-        weight, value = (float(rows.weights.sum()), self.value(x, rows)) if aside else (weight, value)
+        if aside:
+            rows = rows[~surprising]
+            if not len(rows):
+                return PassResult(nothing, aside, tally)
+            weight = float(rows.weights.sum())
+            value = self.value(x, rows)
         picked = _evenly(rows, round(sampling.rate * len(rows)), sampling.phase)
         curvature = self._hessian(x, picked) if sampling.rate else nothing.curvature
         return PassResult(
@@ -157,12 +161,12 @@ class SampledObjective(Objective):
         spans = [slice(start, min(start + _SCREENED, len(rows))) for start in range(0, len(rows), _SCREENED)]
         pending = [(span, self.gradient(x, rows[span])) for span in spans]
         gradient = np.zeros(self.size)
-        usual = np.median([sampling.probes @ own / (span.stop - span.start) for span, own in pending], axis=0)
+        usual = np.median([sampling.probes @ summed / (span.stop - span.start) for span, summed in pending], axis=0)
         while pending:
-            span, own = pending.pop()
+            span, span_gradient = pending.pop()
             count = span.stop - span.start
-            if np.mean((sampling.probes @ own - (len(spans) > 4) * count * usual) ** 2) < sampling.cutoff:
-                gradient += own
+            if np.mean((sampling.probes @ span_gradient - (len(spans) > 4) * count * usual) ** 2) < sampling.cutoff:
+                gradient += span_gradient
             elif count == 1:
                 surprising[span] = True
             else:
