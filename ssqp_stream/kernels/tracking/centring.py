@@ -23,7 +23,7 @@ from ssqp_stream.kernels.tracking.layout import (
     Scratch,
     Setup,
 )
-from ssqp_stream.kernels.tracking.vectors import dot
+from ssqp_stream.kernels.vectors import dot
 
 # Under a log link, first rows whose mean target is below this start the intercept at its logarithm.
 _SMALL_RATE = 0.1

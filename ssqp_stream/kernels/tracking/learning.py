@@ -28,7 +28,7 @@ from ssqp_stream.kernels.tracking.layout import (
     Setup,
 )
 from ssqp_stream.kernels.tracking.scoring import loss_parameter
-from ssqp_stream.kernels.tracking.vectors import dot
+from ssqp_stream.kernels.vectors import dot
 
 # A saturated loss tells a filter nothing, so past this variance of the predictor its process noise dies away.
 _SATURATED = 20.0

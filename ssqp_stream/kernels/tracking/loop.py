@@ -28,7 +28,7 @@ from ssqp_stream.kernels.tracking.layout import (
 from ssqp_stream.kernels.tracking.learning import learn
 from ssqp_stream.kernels.tracking.publishing import solve_all
 from ssqp_stream.kernels.tracking.scoring import OUTLIER_DEVIATIONS, score
-from ssqp_stream.kernels.tracking.vectors import dot
+from ssqp_stream.kernels.vectors import dot
 
 # Centres and scales are brought up to date at each of this many first rows.
 _YOUNG = 64

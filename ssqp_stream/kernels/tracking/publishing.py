@@ -20,7 +20,7 @@ from ssqp_stream.kernels.tracking.layout import (
     Setup,
 )
 from ssqp_stream.kernels.tracking.projection import excess, project
-from ssqp_stream.kernels.tracking.vectors import dot
+from ssqp_stream.kernels.vectors import dot
 
 # The rows' worth of ridge behind each coefficient at the start. It is gone once rows are no longer scarce.
 _RIDGE = 0.3
