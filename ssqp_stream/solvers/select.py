@@ -215,7 +215,11 @@ def stream_method(
 
 def method_of(state: Progress) -> Entry:
     """The method that made this state."""
-    return next(entry for entry in STREAM_METHODS if type(state) in entry.states)
+    entry = next(entry for entry in STREAM_METHODS if type(state) in entry.states)
+    if type(state) is OnlineNewtonState:
+        # The first release kept no check of its quadratic model, whatever the loss.
+        return entry._replace(method=OnlineNewton)
+    return entry
 
 
 def resumed_method(program: Program, settings: Settings, state: Progress) -> StreamMethod[Any]:

@@ -41,14 +41,14 @@ def on_columns(state: Progress, change: ColumnChange, program: Program, settings
     assert isinstance(model, LinearModel)
     if change.only_appends and change.before == model.width:
         return state
-    if _crosses_wide(state, change):
-        if not change.only_appends:
-            raise InputError(f"This change takes the model across {WIDE:,} columns, to another method. Start afresh.")
-        return _as_sparse_skip(state, change, program, settings)
     slow = change.only_appends and model.width > _MOST_TRACKED
     if slow and type(state) is TrackingState and not isinstance(settings.memory, str):
         state = _as_newton(state, model)
-    return state.moved(change, model)
+    if not _crosses_wide(state, change):
+        return state.moved(change, model)
+    if not change.only_appends:
+        raise InputError(f"This change takes the model across {WIDE:,} columns, to another method. Start afresh.")
+    return _as_sparse_skip(state, change, program, settings)
 
 
 def under_memory(state: Progress, program: Program, settings: Settings) -> Progress:

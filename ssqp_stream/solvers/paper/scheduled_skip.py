@@ -35,6 +35,8 @@ class ScheduledSteps(SkipPlan):
 
 
 class _ScheduledStepper(Stepper):
+    """In the metric, a step is halved if it would pass its minibatch's minimum. As printed, it is not."""
+
     def __init__(self, plan: ScheduledSteps, objective: Objective, worker: int, rows: Rows) -> None:
         self._plan = plan
         self._objective = objective

@@ -28,6 +28,8 @@ _DRIFTING = (
 
 
 class _Found(NamedTuple):
+    """A covariance, with the count of rows and the binding constraints when it was found."""
+
     covariance: Covariance
     rows: int
     binding: bytes

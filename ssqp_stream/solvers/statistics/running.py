@@ -29,6 +29,8 @@ def _model(method: StreamMethod[Any]) -> LinearModel:
 
 @dataclass(frozen=True, kw_only=True)
 class _StreamFit(Fit):
+    """Its summaries include the rows that are still waiting."""
+
     method: StreamMethod[Any]
 
     def summary(self, statistic: Statistic[Summary]) -> Summary:

@@ -16,7 +16,7 @@ from sklearn.preprocessing import SplineTransformer
 import ssqp_stream as ssqp
 from benchmarks.datasets import stream
 from benchmarks.orders import ORDERS, insurance, lost_share, one_pass
-from ssqp_stream.solvers.online import correction
+from ssqp_stream.solvers.newton import correction
 from tests.support import job, needs_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Forgetting old rows")
