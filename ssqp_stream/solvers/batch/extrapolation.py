@@ -23,6 +23,8 @@ _MOST_TRIES = 6
 
 
 class _Visit(NamedTuple):
+    """A point that an epoch reached, and its objective."""
+
     x: Array
     objective: float
 
