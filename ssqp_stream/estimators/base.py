@@ -188,9 +188,18 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             names = Numbered(width) if table.sparse and width > _LISTED_COLUMNS else list(Numbered(width))
         constraints = with_selected_rows(constraints, table, bool(schema and schema.roles != Roles()))
         return ModelDefinition(
-            names, loss, bool(self.fit_intercept), constraints, self.l1, self.l2,
-            self._settings(), table.sparse, schema, bool(self.standard_errors), self._class_weights(),
-        )  # fmt: skip
+            names,
+            loss,
+            bool(self.fit_intercept),
+            constraints,
+            self.l1,
+            self.l2,
+            self._settings(),
+            table.sparse,
+            schema,
+            bool(self.standard_errors),
+            self._class_weights(),
+        )
 
     def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
         definition = self._definition(table, self._loss()._calibrated(sample), schema)

@@ -22,16 +22,14 @@ def migrated_fit(old: dict[str, Any], constraints: list[Constraint], settings: S
         learner = old["_learner"]
         program = learner.method.program
         settings = learner.method.settings
-        numerical["start"], numerical["learner"] = (
-            program.start,
-            {
-                "state": learner.method.state,
-                "taken": learner._plan.rows - learner._wanted,
-                "waiting": learner._waiting,
-                "sums": learner._report and learner._report.sweep,
-                "polished": learner._settled,
-            },
-        )
+        numerical["start"] = program.start
+        numerical["learner"] = {
+            "state": learner.method.state,
+            "taken": learner._plan.rows - learner._wanted,
+            "waiting": learner._waiting,
+            "sums": learner._report and learner._report.sweep,
+            "polished": learner._settled,
+        }
     model = program.objective
     definition = {
         "names": old["_names"],

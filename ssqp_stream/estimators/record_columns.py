@@ -1,5 +1,6 @@
 """A raw table's columns, for rows that come as dicts: a key may be left out, and new ones may appear."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from ssqp_stream.errors import InputError
 from ssqp_stream.features.choosing.choice import holds_amounts
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.terms import Amount, Entries, Levels, TermFeature, Words
@@ -47,17 +47,20 @@ def new_features(x: Mapping[Any, Any], columns: Sequence[str]) -> list[Feature]:
     """One for each key that is none of these columns, as soon as a value shows its kind."""
     known = set(map(normalise_name, columns))
     fresh = {str(key): value for key, value in x.items() if normalise_name(str(key)) not in known}
-    return [_feature(name, value) for name, value in fresh.items() if not is_gap(value)]
+    features = (_feature(name, value) for name, value in fresh.items() if not is_gap(value))
+    return [feature for feature in features if feature is not None]
 
 
-def _feature(name: str, value: Any) -> Feature:
+def _feature(name: str, value: Any) -> Feature | None:
     if isinstance(value, str) and not holds_amounts(pa.array([value])):
         return Category(name, [], MISSING_LEVEL, open=True)
     if isinstance(value, str) or hasattr(value, "__float__"):
         return Number(name)
-    raise InputError(
-        f"x[{name!r}] is new, and is {value!r:.60}. Only a number or a label can come later. Give it in the first row."
+    warnings.warn(
+        f"x[{name!r}] is passed over, since only a number or a label can come later. Give it in the first row.",
+        stacklevel=2,
     )
+    return None
 
 
 def with_features(schema: FeatureSchema, features: Sequence[Feature]) -> tuple[FeatureSchema, ColumnChange]:

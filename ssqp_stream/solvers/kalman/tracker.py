@@ -83,10 +83,14 @@ class Tracker:
         size = self.size
         rows = len(self.setup.matrix)
         return Scratch(
-            np.zeros((8, max(size + 2, 16))), np.zeros((size, size + 1)), np.zeros((size + 2, size)),
-            np.zeros((size + 2, size + 2)), np.zeros(size + 2, np.int64), np.zeros((self.filters + 1, size + rows)),
+            np.zeros((8, max(size + 2, 16))),
+            np.zeros((size, size + 1)),
+            np.zeros((size + 2, size)),
+            np.zeros((size + 2, size + 2)),
+            np.zeros(size + 2, np.int64),
+            np.zeros((self.filters + 1, size + rows)),
             np.zeros(QPS + 1),
-        )  # fmt: skip
+        )
 
     def addresses(self, banks: Bank, rows: Array, owners: Array) -> Array:
         assert rows.shape == (len(owners), FEATURES + self.size - 1)

@@ -30,8 +30,9 @@ from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
-# The quadratic model is checked when the rows have grown by the first share, or by the second if someone asks for it.
+# The quadratic model is checked when the rows have grown by this share.
 _GROWTH = 0.3
+# Or by this one, if someone asks for the model.
 _GROWTH_WHEN_READ = 0.02
 # It is also checked when a tenth of the predictors have moved by this much, in log units or Huber thresholds.
 _MOVE = 0.25
@@ -40,8 +41,9 @@ _MOST_PARTS = 64
 _FORGOTTEN = 1e-6
 # A row is held for its leverage alone as if it had this share of the held rows' curvature.
 _LEAST_CURVATURE = 1e-4
-# Huber's threshold is found again when the rows have grown by this share, and changed if it is off by this factor.
+# Huber's threshold is found again when the rows have grown by this share.
 _THRESHOLD_GROWTH = 0.5
+# It is changed if it is off by this factor.
 _THRESHOLD_FACTOR = 1.05
 _THRESHOLD_ROWS = 4096
 

@@ -106,9 +106,12 @@ def renewed(
     low, middle, high = np.quantile(rows.target, [0.001, 0.5, 0.999])
     reach = 10 * max(high - middle, middle - low, 1.0 * model.linked)
     rule = SubsampleRule(
-        correction.rule.rate, 0.0, probes, float(np.average(slope**2, weights=rows.weights)) or math.inf,
+        correction.rule.rate,
+        0.0,
+        probes,
+        float(np.average(slope**2, weights=rows.weights)) or math.inf,
         (float(middle - reach), float(middle + reach)),
-    )  # fmt: skip
+    )
     if sample is None or not (sampled := sample.rows):
         return replace(correction, rule=rule)
     leverage = model.leverage(probes, sampled)

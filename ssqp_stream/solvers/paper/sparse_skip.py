@@ -8,7 +8,7 @@ steps are taken here, one after another.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -100,6 +100,14 @@ class SparseSkipState(Progress):
         )
 
 
+class _Subproblem(NamedTuple):
+    """The program on the columns that the QP acts on."""
+
+    columns: Array
+    program: Program
+    scales: Array  # of each column, for as long as no row has had it
+
+
 class SparseSkip(StreamMethod[SparseSkipState]):
     """Algorithm 2. The QP's step is as long as its round was, which is the paper's η/p on average."""
 
@@ -111,7 +119,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         constraints = program.constraints
         regulariser = program.regulariser
         self._support = constraints.support()
-        self._part: tuple[Array, Program, Array] | None = None
+        self._part: _Subproblem | None = None
         # The columns that are pulled towards 0 or a bound. Only those that have left 0 need to be in the QP.
         marks = [np.isfinite(box.lower) | np.isfinite(box.upper) for box in constraints.boxes]
         marks += [shrunk for block in constraints.blocks if (shrunk := block.shrinks()) is not None]
@@ -220,9 +228,20 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         rows = rows.contiguous()
         constants = np.array([self._model.intercept, state.fade, *state.balance])
         kernels.local_steps(
-            *self._model._loss(), rows.features.data, rows.features.indices, rows.features.indptr, rows.target,
-            rows.weights, self._places, state.centred, state.shift, constants, state.table, state.running, self._sums,
-        )  # fmt: skip
+            *self._model._loss(),
+            rows.features.data,
+            rows.features.indices,
+            rows.features.indptr,
+            rows.target,
+            rows.weights,
+            self._places,
+            state.centred,
+            state.shift,
+            constants,
+            state.table,
+            state.running,
+            self._sums,
+        )
 
     def _pilot(self, fresh: Rows) -> None:
         state = self.state
@@ -250,15 +269,15 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         weights = table[rows.features.indices, WEIGHT] * rows.features.data
         predictor = np.bincount(np.repeat(np.arange(len(rows)), np.diff(rows.features.indptr)), weights, len(rows))
         predictor = predictor + table[-1, WEIGHT] - state.shift @ table[state.centred, WEIGHT]
-        _, slope, curvature = (
-            model._at(predictor, rows)
-            if table[-1, INFORMATION]
-            else model._at(np.full(len(rows), table[-1, WEIGHT]), rows)
-        )
+        if not table[-1, INFORMATION]:
+            predictor = np.full(len(rows), table[-1, WEIGHT])
+        _, slope, curvature = model._at(predictor, rows)
         state.running = np.zeros(kernels.RUNNING)
-        state.running[[kernels.CURVATURE, kernels.NOISE, kernels.LEVEL, kernels.NORM, kernels.WEIGHTING]] = (
-            curvature.mean(), np.mean(slope**2), table[-1, WEIGHT], len(weights) / len(rows), rows.weights.mean(),
-        )  # fmt: skip
+        state.running[kernels.CURVATURE] = curvature.mean()
+        state.running[kernels.NOISE] = np.mean(slope**2)
+        state.running[kernels.LEVEL] = table[-1, WEIGHT]
+        state.running[kernels.NORM] = len(weights) / len(rows)
+        state.running[kernels.WEIGHTING] = rows.weights.mean()
         self._local_steps(rows[: len(earlier)])
         self._sums[1:] = 0.0
         self._local_steps(rows[len(earlier) :])
@@ -267,15 +286,17 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state = self.state
         used = sweep.tally.used
         # The paper's update of y, (p/2η)·H(x̂ − x̃), is this share of the way to the force that the QP found.
-        share = 0.0 if self._piloting else min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
-        self._synchronise(self._sums[0] or 1.0, share * (self.settings.method != "ssqp"))
+        if self._piloting or self.settings.method == "ssqp":
+            share = 0.0
+        else:
+            share = min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
+        self._synchronise(self._sums[0] or 1.0, share)
         state.fade *= math.exp(-min(used / (self.settings.memory_rows or math.inf), 100))
         if state.fade < 1e-100:
             state.table[:, INFORMATION] *= state.fade
             state.fade = 1.0
 
-    def _restricted(self) -> tuple[Array, Program, Array]:
-        """The QP's columns, the program on them, and the scale of each for as long as no row has had it."""
+    def _restricted(self) -> _Subproblem:
         state = self.state
         pulled = self._pulled
         moved = pulled[state.table[pulled, WEIGHT] != 0]
@@ -284,9 +305,9 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             marks = np.zeros(self._model.size, bool)
             marks[columns] = marks[moved] = marks[state.centred] = True
             columns = np.flatnonzero(marks)
-        if self._part is None or not np.array_equal(columns, self._part[0]):
+        if self._part is None or not np.array_equal(columns, self._part.columns):
             part = self.program.restricted(columns)
-            self._part = columns, part, part.constraints.column_scales(part.start)
+            self._part = _Subproblem(columns, part, part.constraints.column_scales(part.start))
         return self._part
 
     def _step_sizes(self, entries: Array, scales: Array) -> Array:
@@ -332,7 +353,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         shift = np.zeros(len(columns))
         shift[np.searchsorted(columns, state.centred)] = state.shift
         sizes = self._step_sizes(entries, scales)
-        reached = entries[:, WEIGHT] + elapsed * entries[:, DRIFT]
+        x_tilde = entries[:, WEIGHT] + elapsed * entries[:, DRIFT]
         # A diagonal takes it for cheap to move every common column the same way, which is what bounds on predictions
         # ask. So the metric also has the mean row, the Hessian's strongest direction.
         sample = self._sample(columns)
@@ -343,17 +364,18 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             factors = math.sqrt(state.running[kernels.CURVATURE]) * mean[None, :]
         # In the table's variables the intercept is about the shift, and in the program's it is not.
         centred = LowRankHessian(factors, None, rest=1 / (elapsed * sizes))
-        centre = reached.copy()
+        centre = x_tilde.copy()
         y = entries[:, DRIFT] / sizes
         centre[-1] -= shift @ centre
         warm = np.append(state.model.multipliers[:count], np.zeros(len(columns)))
         metric = replace(centred, shift=shift[:-1] if self._model.intercept else None)
         point = self._prox(part, metric, y + shift * y[-1], Iterate(centre, warm, state.model.qp_solves))
         if sample is not None and share:
-            self._adapt_pace(sample @ (move := point.x - centre) + self._model.intercept * move[-1])
+            move = point.x - centre
+            self._adapt_pace(sample @ move + self._model.intercept * move[-1])
         x = point.x.copy()
         x[-1] += shift @ x
-        drift = sizes * (y + share * (centred @ (x - reached)))
+        drift = sizes * (y + share * (centred @ (x - x_tilde)))
         state.table[state.columns, DRIFT] = 0.0
         state.table[columns, WEIGHT] = x
         state.table[columns, DRIFT] = drift

@@ -24,14 +24,17 @@ ADVICE = (
 _AUDIT_ROWS = 2048
 _LEAST_AUDIT_ROWS = 256
 _AUDIT_VALUES = 1 << 18
-# A rival must win by this share of the model's loss over the noise-free ideal, and by this many standard errors.
+# A rival must win by a share of the model's loss over the noise-free ideal: this to make it suspect,
 _WORSE = 0.05
+# and this to show that forgetting would help.
 _BETTER = 0.1
+# It must also win by this many standard errors.
 _ERRORS = 4.0
 WINDOW_ROWS = 1024
 MOST_WINDOW_COLUMNS = 64
-# The rivals refit the intercept on these numbers of rows before, and everything on this many for each variable.
+# The rivals refit the intercept on these numbers of rows before.
 _LEVEL_ROWS = (1, 8)
+# One refits everything, on this many for each variable.
 _ROWS_EACH = 12
 
 

@@ -23,16 +23,19 @@ from ssqp_stream.solvers.statistics.penalties import FoundPenalties
 from ssqp_stream.solvers.statistics.reml import found_l2
 from ssqp_stream.solvers.statistics.summaries import Summaries
 
-# Penalties are found again until the fit is within this residual and they change by less than this factor.
+# Penalties are found again until the fit is within this residual,
 _NEAR = 0.03
+# and they change by less than this factor.
 _SETTLED = 1.3
 _MOST_TUNINGS = 12
-# Rates are linearised at least the first number of times once they are near their bound, and at most the second.
+# Rates are linearised at least this many times once they are near their bound.
 _SETTLING = 4
 _MOST_LINEARISATIONS = 100
-# In rates: the most that one linearisation asks, and an excess that counts as far.
+# The most that one linearisation asks of a gap in rates.
 _LONGEST_STEP = 0.1
+# An excess in rates that counts as far.
 _FAR = 0.02
+# The share of the bound that is left to spare, and its growth with each miss.
 _MARGIN = 0.02
 _MARGIN_GROWTH = 1.2
 
@@ -144,7 +147,12 @@ class Revisions:
         self._near = self._near + near
         # Slopes that change no more let the steps converge. Each miss then leaves more room to spare.
         late = max(0, self._near - _SETTLING)
-        share = 1.0 if not count else 0.0 if near and late % 8 else 0.5
+        if not count:
+            share = 1.0
+        elif near and late % 8:
+            share = 0.0
+        else:
+            share = 0.5
         margin = min(1.0, _MARGIN * _MARGIN_GROWTH**late)
         members = [
             # A linearisation holds only so far.

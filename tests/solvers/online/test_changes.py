@@ -164,3 +164,17 @@ def test_new_levels_cannot_take_keys_past_their_limit(tmp_path):
         ssqp.run(tables)
     (folder / "2.csv").unlink()
     assert ssqp.run(tables).coefficients == pytest.approx(before.coefficients)
+
+
+def test_a_late_map_is_passed_over_with_a_warning():
+    model = estimator("squared", categorical=["shop"]).learn_one({"a": 1.0, "shop": "p"}, 1.0)
+    with pytest.warns(UserWarning, match="passed over"):
+        model.learn_one({"a": 2.0, "shop": "p", "tags": {"red": 1.0}}, 2.0)
+    assert (model.coef_names_, model.result_.rows["used"]) == (["a"], 2)
+
+
+@pytest.mark.parametrize("memory", ["auto", 500])
+def test_a_solves_rows_are_kept_when_memory_is_set(memory):
+    X, y = shops(3000, 2)
+    model = estimator("squared").fit(X[["a"]], y).set_params(memory=memory)
+    assert model.partial_fit(pd.DataFrame({"a": [1.0]}), [2.5]).coef_ == pytest.approx([2.0], abs=0.01)
