@@ -6,13 +6,14 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # These call the kernels that take offsets and indices from rows, and those of the QPs.
 KERNEL_TESTS := tests/test_kernel_inputs.py tests/test_every_way_in.py tests/problem tests/qp \
 	tests/solvers/test_sparse.py tests/solvers/kalman tests/connectors/test_uniform_json.py tests/storage
-# Every way in, the commands, the service, Ray, and what earlier releases stored.
+# Every way in, the commands, and what earlier releases stored. Ray has a test of its own.
 MAIN_TESTS := tests/test_every_way_in.py tests/cli tests/storage tests/features/test_where.py \
-	tests/connectors/test_registry.py tests/actors/test_solve.py
+	tests/connectors/test_registry.py
+RAY_TEST := tests/actors/test_solve.py::test_a_factorys_problem_streams_a_source
 EXTRAS := kafka registry avro delta plot audio
 LOWEST_TOOLS := cvxpy hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout tomli-w
 
-.PHONY: demo test test-slow test-bounds test-lowest test-all lint docs bench chaos
+.PHONY: demo test test-slow test-bounds test-lowest test-recompiled test-all lint docs bench chaos
 
 # One stamp for each set of extras, made again when the dependencies change.
 .venv/installed-%: pyproject.toml
@@ -42,12 +43,18 @@ test-bounds: .venv/installed-test
 		--editable . $(addprefix --extra ,$(EXTRAS)) --requirements pyproject.toml $(LOWEST_TOOLS)
 	touch $@
 
-test-lowest: .venv/lowest/installed
-	NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels .venv/lowest/bin/pytest $(MAIN_TESTS)
+LOWEST_PYTEST := NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels .venv/lowest/bin/pytest
 
-# The last two spend most of their time compiling, so each has a core to itself.
-test-all: test test-slow
-	$(MAKE) --jobs 2 --output-sync test-bounds test-lowest
+test-lowest: .venv/lowest/installed
+	$(LOWEST_PYTEST) -m "not slow" $(MAIN_TESTS)
+	$(LOWEST_PYTEST) $(RAY_TEST)
+
+test-recompiled:
+	$(MAKE) --jobs 1 test-bounds test-lowest
+
+# The slow tests often wait for their processes, which leaves time for those that mostly compile.
+test-all: test .venv/lowest/installed
+	$(MAKE) --jobs 2 --output-sync test-slow test-recompiled
 
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict --quiet

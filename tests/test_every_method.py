@@ -108,8 +108,11 @@ def test_a_stream_agrees_with_the_solve_and_with_newton(loss, feature, method):
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_solve_by_another_method_agrees_with_the_default(request, loss, feature, method):
-    solver = {"method": method} if method == "varas" else {"method": method, "tolerance": 5e-3, "max_passes": 64}
-    if loss == "logistic" and method != "varas" and feature in ("standard_errors", "all"):
+    needs_optimum = feature in ("standard_errors", "all")
+    solver = {"method": method}
+    if method != "varas":
+        solver |= {"tolerance": 5e-3, "max_passes": 500 if needs_optimum else 64}
+    if loss == "logistic" and method != "varas" and needs_optimum:
         reason = "random draws do not reach the tolerance even in 500 passes, and only an optimum has standard errors"
         request.applymarker(pytest.mark.xfail(strict=True, raises=AttributeError, reason=reason))
     model = estimator(loss, feature, solver=solver).fit(*table(loss))
