@@ -211,6 +211,7 @@ def test_each_compression_at_each_level(tmp_path, form):
         solved(tmp_path, packed[:-20])
 
 
+@pytest.mark.slow
 def test_compressed_standard_input_and_a_compressed_parquet_file(tmp_path):
     path = write_job(tmp_path / "job.toml", job("-"))
     done = command("run", path, "--json", stdin=gzip.compress(json.dumps({"data": RECORDS}).encode()))

@@ -130,6 +130,7 @@ def test_nested_fields_go_by_dotted_names(tmp_path, name):
         ssqp.solve(job(tmp_path / name, target="payload.after.y", model={"features": ["payload.after.z"]}))
 
 
+@pytest.mark.slow
 def test_a_nested_model_lags_and_predicts(tmp_path):
     WRITERS["d.parquet"](tmp_path / "d.parquet")
     model = {"features": ["payload.after.a"], "lags": {"payload.after.b": 1}}

@@ -49,6 +49,7 @@ def test_real_files_as_they_lie(name, file, target, features):
 
 
 @needs_data
+@pytest.mark.slow
 def test_a_model_from_adult_data_predicts_on_adult_test(tmp_path):
     columns = [1, 5, 6, 9, 10, 11, 13, 14]
     tables = job(DATA / "tables/adult.data", target=15, model={"features": columns, "loss": "logistic", "l2": 1e-4})
@@ -80,6 +81,7 @@ def test_categories_late_levels_and_order(tmp_path):
     assert declared.rejections["reasons"] == {"'grade' has a level that the model does not know": 10}
 
 
+@pytest.mark.slow
 def test_lags_survive_a_crash_and_reach_predict(tmp_path):
     frame = plant(3000)
     frame.to_csv(tmp_path / "t.csv", index=False)
@@ -100,6 +102,7 @@ def test_lags_survive_a_crash_and_reach_predict(tmp_path):
     np.testing.assert_allclose(predicted, shifted.drop(columns="y").to_numpy() @ result.x + result.intercept)
 
 
+@pytest.mark.slow
 def test_a_class_label_cannot_run_as_a_formula(tmp_path):
     frame = plant(200, noise=2)
     frame.assign(y=np.where(frame["y"] > 0, "=1+1", "@no")).to_csv(tmp_path / "t.csv", index=False)

@@ -25,6 +25,7 @@ MIXED = FRAME.assign(
 
 
 @pytest.mark.parametrize(("verb", "flags"), [("solve", []), ("run", ["--json"])])
+@pytest.mark.slow
 def test_the_commands_name_columns_that_are_left_out_or_look_like_codes(tmp_path, verb, flags):
     MIXED.to_csv(tmp_path / "t.csv")
     done = command(verb, write_job(tmp_path / "job.toml", job("t.csv")), *flags)
@@ -86,6 +87,7 @@ def test_init_leaves_out_codes_and_says_so(tmp_path, capsys):
     assert all(name in said for name in ("'id'", "'zip'", "'customerId'", "shop"))
 
 
+@pytest.mark.slow
 def test_init_takes_what_it_asks_for(tmp_path):
     (tmp_path / "t.csv").write_text("a,y\n" + "".join(f'{a},"{1000 * a + 1:,}"\n' for a in (3, 1, 4, 2)))
     assert "pass --set source.decimal=VALUE" in command("init", "t.csv", "--target", "y", cwd=tmp_path).stderr
@@ -105,6 +107,7 @@ def test_any_heading_gives_valid_toml_and_no_raw_control_character(tmp_path):
     assert not {*"\x7f\x1b\x9b\x07"} & {*"".join(own.stdout + own.stderr for own in said)}
 
 
+@pytest.mark.slow
 def test_check_says_how_sure_it_is(tmp_path):
     (tmp_path / "t.csv").write_text("a;b;y\nMark;Stück;Euro\n1,5;2;3\n2;1;5\n4;4;4\n")
     path = write_job(tmp_path / "job.toml", job("t.csv", source={"decimal": ","}))

@@ -83,6 +83,7 @@ def test_jobs_and_estimators_match_statsmodels(loss, tmp_path):
         np.testing.assert_allclose(errors(result), exact.bse, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_command_predicts_with_exposure_and_needs_no_weight(tmp_path):
     frame = portfolio("tweedie", 500)
     bad = frame[:3].assign(e=[0, 1, 1], w=[1, -1, 1], o=[0, 0, np.nan])

@@ -102,6 +102,7 @@ def test_a_curved_constraint_holds_for_each_key(tmp_path):
         np.testing.assert_allclose(point(result.models[key]), [*exact.coef_, exact.intercept_], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_predict_uses_each_rows_key_and_the_mean_for_a_new_one(tmp_path):
     (frame := stores()).to_csv(tmp_path / "in.csv", index=False)
     path = write_job(tmp_path / "job.toml", by_store("in.csv"))

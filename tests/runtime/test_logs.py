@@ -64,6 +64,7 @@ def test_a_resumed_job_does_not_cut_another_jobs_log(tables, tmp_path):
     assert all(others[name] in contents(tmp_path).values() for name in ("log.jsonl", "log.parquet"))
 
 
+@pytest.mark.slow
 def test_the_saved_model_cannot_replace_a_log(tables, tmp_path):
     done = command("solve", write_job(tmp_path / "job.toml", tables), "-o", "./log.jsonl", cwd=tmp_path)
     assert (done.returncode, "same file" in done.stderr) == (2, True)

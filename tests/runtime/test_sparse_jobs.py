@@ -191,6 +191,7 @@ def test_a_wide_model_reaches_kafka_in_parts(tmp_path, broker):
     assert rebuilt(records)[-1].coefficients == result.coefficients
 
 
+@pytest.mark.slow
 def test_a_stored_wide_model_and_its_log_open(tmp_path):
     folder = ROOT / "tests/fixtures/checkpoint-1-hashed"
     log, saved = read_log(folder / "iterates.jsonl"), json.loads((folder / "expected.json").read_text())
