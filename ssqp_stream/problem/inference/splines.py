@@ -30,9 +30,10 @@ _LOST = 1e3
 
 
 def _bulk(distinct: Array) -> Array:
-    """Of sorted values, those that are not far."""
-    tail = math.ceil(_TAIL * len(distinct)) if len(distinct) > 5 else 0
-    low, high = distinct[[tail, -1 - tail]]
+    """Of sorted values, those within `_FAR` times the range that is left once both tails are trimmed."""
+    trimmed = math.ceil(_TAIL * len(distinct)) if len(distinct) > 5 else 0
+    low = distinct[trimmed]
+    high = distinct[-1 - trimmed]
     reach = _FAR * (high - low)
     return np.asarray(distinct[(distinct >= low - reach) & (distinct <= high + reach)])
 
