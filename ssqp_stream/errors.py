@@ -29,6 +29,10 @@ class SolverLostError(SsqpError):
     """The process that held the solver has died."""
 
 
+class WorkerStateLostError(SolverLostError):
+    """A worker lacks what the solver left with it. As when the solver dies, a new one goes on from the last snapshot."""
+
+
 class StorageError(SsqpError):
     """A disk or an object store failed. The job is valid, so trying again may work."""
 

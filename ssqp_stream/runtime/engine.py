@@ -23,6 +23,24 @@ class Pool(Protocol):
         """Those of the workers that have something to read, waiting up to `timeout` for the first."""
 
 
+@dataclass(frozen=True)
+class PooledWorkers:
+    """A pool as a streaming method sees it. It is taken to be remote unless it has a true `in_process`."""
+
+    pool: Pool
+
+    @property
+    def size(self) -> int:
+        return self.pool.size
+
+    @property
+    def remote(self) -> bool:
+        return not getattr(self.pool, "in_process", False)
+
+    def apply(self, function: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+        return self.pool.map("apply", {worker: (function, *given) for worker, given in arguments.items()})
+
+
 # Takes some workers' replies, in their order, and gives a list of the same kind that is no longer and means the same.
 Combine = Callable[[list[Any]], list[Any]]
 

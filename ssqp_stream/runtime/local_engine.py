@@ -15,6 +15,8 @@ _POLL = 0.004
 class LocalPool:
     """Workers in this process, which are called one after another."""
 
+    in_process = True
+
     def __init__(self, workers: Sequence[Any]) -> None:
         self.workers = workers
         self.size = len(workers)

@@ -16,6 +16,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
 from ssqp_stream.runtime.partition_reader import PartitionReader
 from ssqp_stream.solvers.online.method import Plan, Report
+from ssqp_stream.solvers.online.workers import WorkerState
 
 # How long a round waits for a source that is not live. Past that, something is wrong, and the driver should hear.
 _PATIENCE = 2.0
@@ -69,6 +70,7 @@ class BaseWorker:
         self._troubles: dict[int, str | None] = dict.fromkeys(lanes)
         self._lags: dict[int, int | None] = dict.fromkeys(lanes)
         self._live = True
+        self.kept = WorkerState()
 
     def wait(self, cursors: Mapping[int, Cursor], timeout: float) -> bool:
         """Whether any of these lanes has something to report, within `timeout`."""
@@ -130,8 +132,8 @@ class BaseWorker:
         return any(reader.read_ahead() for reader in readers)
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Work that the solver hands out with all that it depends on."""
-        return function(*arguments)
+        """Work that the solver hands out, other than reading."""
+        return function(self.kept, *arguments)
 
     def close(self) -> None:
         for reader in self.readers.values():
@@ -160,5 +162,5 @@ class Worker(BaseWorker):
             # These steps depend on the order, and each lane of a sorted file holds rows of one kind.
             rows = Rows.join(list(blocks))
             blocks = iter([rows[np.argsort(draws(0, len(rows)))]])
-        report = plan.report(self.objective, self.index, blocks)
+        report = plan.on_worker(self.kept).report(self.objective, self.index, blocks)
         return self._read_report(request), report

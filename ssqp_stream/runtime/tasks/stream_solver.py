@@ -5,7 +5,7 @@ from typing import Any
 
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import Result
-from ssqp_stream.runtime.engine import Pool, Update
+from ssqp_stream.runtime.engine import Pool, PooledWorkers, Update
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
 from ssqp_stream.solvers.online.columns import ColumnChange
@@ -52,12 +52,7 @@ class StreamSolver(RoundSolver):
     def _use(self, stream: Stream) -> None:
         self._stream = stream
         self.method = stream.method
-        self.method.spread = self._spread
-        self.method.workers = self.scheduler.pool.size
-
-    def _spread(self, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        done = self.scheduler.pool.map("apply", {worker: (function, *call) for worker, call in enumerate(calls)})
-        return [done[worker] for worker in range(len(calls))]
+        self.method.workers = PooledWorkers(self.scheduler.pool)
 
     def snapshot(self) -> dict[str, Any]:
         return {

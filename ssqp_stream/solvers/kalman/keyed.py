@@ -122,22 +122,24 @@ class KeyedTracking(Tracking):
         block = block[order]
         owners = owners[order]
         touched, firsts = np.unique(owners, return_index=True)
-        if self.spread is None or self.workers == 1:
+        if self.workers is None or self.workers.size == 1:
             self.tracker.learn(self.banks, block, owners)
         else:
-            cuts = np.searchsorted(firsts, np.linspace(0, len(block), self.workers + 1)[1:-1])
+            cuts = np.searchsorted(firsts, np.linspace(0, len(block), self.workers.size + 1)[1:-1])
             self._learn_on_workers(block, owners, [share for share in np.split(touched, cuts) if len(share)])
         self._finish(touched)
 
     def _learn_on_workers(self, block: Array, owners: Array, shares: Sequence[Array]) -> None:
-        assert self.spread is not None
+        assert self.workers is not None
         tracker = self.tracker
         calls = []
         for share in shares:
             part = slice(*np.searchsorted(owners, [share[0], share[-1] + 1]))
             state = banks.selected(self.banks, share)
             calls.append((tracker.loss, tracker.setup, state, block[part], np.searchsorted(share, owners[part])))
-        for share, (learnt, sums) in zip(shares, self.spread(learn_apart, calls), strict=True):
+        for share, (learnt, sums) in zip(
+            shares, self.workers.apply(learn_apart, dict(enumerate(calls))).values(), strict=True
+        ):
             for whole, given in zip(self.banks, learnt, strict=True):
                 whole[share] = given
             tracker.scratch.sums[:] += sums

@@ -16,6 +16,7 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import EstimatedQuantile, Huber, LogLink, Loss
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.kalman.banks import intercept_first, selected
+from ssqp_stream.solvers.online.workers import WorkerState
 from ssqp_stream.solvers.settings import Settings
 
 # For each Kalman filter, the variance that a row adds to a standardised coefficient and to the intercept, in units of
@@ -109,7 +110,9 @@ class Tracker:
         return sums
 
 
-def learn_apart(loss: Loss, setup: Setup, banks: Bank, rows: Array, owners: Array) -> tuple[Bank, Array]:
+def learn_apart(
+    kept: WorkerState, loss: Loss, setup: Setup, banks: Bank, rows: Array, owners: Array
+) -> tuple[Bank, Array]:
     """A worker's part of a round: the models after their rows, and the sums."""
     # What Ray delivers is read-only.
     tracker = Tracker(loss, Setup(*map(np.array, setup)))

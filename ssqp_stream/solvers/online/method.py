@@ -1,7 +1,7 @@
 """What the streaming methods have in common: rounds.
 
 In a round the solver makes a plan, each worker applies it to its own rows, and the solver absorbs the
-reports and solves a QP. A plan holds all that a worker needs, so a worker keeps no numerical state.
+reports and solves a QP. A plan holds all that a worker needs, or names the version of what the worker has kept.
 """
 
 import math
@@ -24,6 +24,7 @@ from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.solvers.online.workers import Workers, WorkerState
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 from ssqp_stream.solvers.statistics.monitor import Monitor
@@ -87,6 +88,10 @@ class Plan:
 
     # Whether a worker's rows may come in several calls of `work`, with the sweeps added up.
     divisible = True
+
+    def on_worker(self, kept: WorkerState) -> "Plan":
+        """The plan that a worker applies, given what it has kept from earlier rounds."""
+        return self
 
     def report(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
         """`work`, with its gradients counted, and with the rows that the monitor asks for."""
@@ -164,9 +169,7 @@ class StreamMethod(ABC, Generic[State]):
 
     name: str  # as results report it
     state: State
-    # Calls a function on each tuple of arguments, each on a worker of its own. There are `workers` of them.
-    spread: Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], list[Any]] | None = None
-    workers = 1
+    workers: Workers | None = None  # unless the stream's rows are all fed to it in one thread
     keyed = False  # whether each key has a model
     # What may be done to several workers' reports on their way here.
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
@@ -197,6 +200,10 @@ class StreamMethod(ABC, Generic[State]):
             damping = FLOOR
         qp = step_qp(self.program, metric, centre, self.settings.penalty, damping)
         return before.after(qp.solve(gradient, constraints.linearise(centre), before.multipliers))
+
+    def take_over(self, earlier: "StreamMethod[Any]") -> None:
+        """Go on with the workers of the method whose state this one has restored."""
+        self.workers = earlier.workers
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         """Go on from rows that a solve has learnt, given their summed loss about the start."""

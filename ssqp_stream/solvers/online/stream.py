@@ -112,7 +112,9 @@ class Stream:
         change = (change or ColumnChange.keeping(present.width)).onto(program.objective)
         if not change.only_appends or may_switch(self.method.state, change, settings):
             self.progress()
-        return Stream.resumed(self.snapshot(), program, settings, change, same_problem)
+        successor = Stream.resumed(self.snapshot(), program, settings, change, same_problem)
+        successor.method.take_over(self.method)
+        return successor
 
     @cached_property
     def plan(self) -> Plan:
