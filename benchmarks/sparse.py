@@ -8,6 +8,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -87,6 +88,35 @@ def accuracy(folder):
         "Worst violation",
     ]
     return markdown(["Table", *headers], lines)
+
+
+class Pass(NamedTuple):
+    """What a pass with 200 bounds gave."""
+
+    loss: float  # on held-out rows
+    violation: float
+
+
+def on_workers(name, seed, counts):
+    """One pass on each of these numbers of workers."""
+    frame, y, features = labelled(name, seed)
+    cut = len(y) * 4 // 5
+    bounds = binding_bounds(frame[:cut], y[:cut], features)
+    passes = []
+    for count in counts:
+        model = ssqp.ConstrainedClassifier([bounds], n_jobs=count, **features).partial_fit(frame[:cut], y[:cut])
+        passes.append(Pass(log_loss(model.decision_function(frame[cut:]), y[cut:]), model.result_.max_violation))
+    return passes
+
+
+def workers(folder):
+    lines = []
+    for name in ("amazon_access", "clinc150"):
+        runs = np.array([on_workers(name, seed, (1, 2, 8, 32)) for seed in range(5)])
+        losses = runs[..., 0]
+        ratios = [f"{np.median(r):.3f} ({r.min():.3f} to {r.max():.3f})" for r in (losses[:, 1:] / losses[:, :1]).T]
+        lines.append([name, np.median(losses[:, 0]), *ratios, runs[..., 1].max()])
+    return markdown(["Table", "One worker's log loss", "2 workers, as a ratio", "8", "32", "Worst violation"], lines)
 
 
 def clicks(count, bits, seed=0, skewed=False):

@@ -30,7 +30,7 @@ class SolverLostError(SsqpError):
 
 
 class WorkerStateLostError(SolverLostError):
-    """A worker lacks what the solver left with it. As when the solver dies, a new one goes on from the last snapshot."""
+    """A worker lacks what the solver left with it, so a new solver must go on from the last snapshot."""
 
 
 class StorageError(SsqpError):

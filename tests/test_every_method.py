@@ -102,6 +102,22 @@ def test_a_stream_agrees_with_the_solve_and_with_newton(loss, feature, method):
     assert_agrees(model, streamed(loss, feature, "newton"), loss, feature)
 
 
+@pytest.mark.parametrize("method", STREAMS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_threads_agree_with_one_on_every_statistic(loss, method):
+    model = estimator(loss, "all", n_jobs=3, **STREAMS[method]).partial_fit(*table(loss))
+    assert_agrees(model, solved(loss, "all"), loss, "all")
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_a_solve_on_threads_is_the_solve_on_one(feature):
+    model = estimator("logistic", feature, n_jobs=3).fit(*table("logistic"))
+    np.testing.assert_allclose(
+        predictor(model, "logistic"), predictor(solved("logistic", feature), "logistic"), atol=1e-3
+    )
+    assert_agrees(model, solved("logistic", feature), "logistic", feature)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["varas", "skip", "ssqp"])

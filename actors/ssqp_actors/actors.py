@@ -23,7 +23,8 @@ from ssqp_actors.idle import IdleWork
 from ssqp_actors.tree import Calls, Peers, branches
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError
-from ssqp_stream.runtime.engine import Combine, Pool
+from ssqp_stream.runtime.engine import Pool
+from ssqp_stream.solvers.online.workers import Combine
 from ssqp_stream.startup import lasting_imports
 
 # An idle worker answers this often, so that it is never out of reach for long.

@@ -18,7 +18,7 @@ from ssqp_stream.estimators.definition import ModelDefinition
 from ssqp_stream.estimators.fitted import FittedModel
 from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
-from ssqp_stream.estimators.parameters import check_kinds
+from ssqp_stream.estimators.parameters import check_kinds, threads
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
 from ssqp_stream.features.choosing.references import needs_references
 from ssqp_stream.features.choosing.remarks import ignored_by_model
@@ -95,6 +95,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     offset: Any = None
     exposure: Any = None
     standard_errors: bool = False
+    n_jobs: int | None = None
     _fitted: FittedModel
     _given: dict[str, list[Any]]  # the parameters that `_fitted` follows
 
@@ -255,7 +256,9 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         if not len(rows := table.with_weight()):
             raise InputError("Every row has a sample weight of zero, so there is nothing to fit.")
         fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True)
-        result = fitted.solve(rows, lambda: refuse_gaps(row_peaks(table.features), "X", table.weights))
+        result = fitted.solve(
+            rows, threads(self.n_jobs), lambda: refuse_gaps(row_peaks(table.features), "X", table.weights)
+        )
         self._fitted = fitted
         self.n_iter_ = result["version"]
         fitted.seconds = time.perf_counter() - started
@@ -292,7 +295,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _feed(self, rows: Rows) -> None:
-        notes = self._fitted.feed(rows)
+        notes = self._fitted.feed(rows, threads(self.n_jobs))
         for text in notes.warnings:
             warnings.warn(text, ConvergenceWarning, stacklevel=4)
         if notes.advice:

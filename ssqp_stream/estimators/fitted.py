@@ -14,12 +14,13 @@ from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients, named_coefficients
 from ssqp_stream.result import Result
-from ssqp_stream.solvers.batch.dataset import Shard
+from ssqp_stream.runtime.tasks.shards import in_memory
 from ssqp_stream.solvers.batch.loop import BatchLoop
 from ssqp_stream.solvers.kalman.method import Tracking
 from ssqp_stream.solvers.kalman.one_row import OneRow
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.stream import Stream
+from ssqp_stream.solvers.online.workers import Threads
 from ssqp_stream.solvers.reporting import Notes, batch_result, stream_notes, stream_result
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -48,19 +49,19 @@ class FittedModel:
         # Of a solve: its result, and its rows' count and summed loss about the answer, which is the program's start.
         self._solved: tuple[Result, RowCounts, QuadraticModel] | None = None
 
-    def solve(self, rows: Rows, refuse_gaps: Callable[[], None]) -> Result:
-        with one_thread():
-            # One copy now, if the rows are not in C order, saves one each pass.
-            dataset = Shard.of(self._program.objective, self._linear_model.conformed(rows).contiguous())
+    def solve(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Result:
+        # One copy now, if the rows are not in C order, saves one each pass.
+        rows = self._linear_model.conformed(rows).contiguous()
+        with one_thread(), in_memory(self._program.objective, rows, threads) as dataset:
             loop = BatchLoop(self._program, dataset, self.definition.settings)
             if loop.tally.rejected:
                 refuse_gaps()
             while loop.status == "running":
                 loop.step()
-        self._program = replace(self._program, start=loop.point.x)
-        fit = loop.fit()
-        self._statistics = fit.summaries(self._statistics.seen)
-        self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
+            self._program = replace(self._program, start=loop.point.x)
+            fit = loop.fit()
+            self._statistics = fit.summaries(self._statistics.seen)
+            self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
         return self._solved[0]
 
     def _as_stream(self) -> Stream:
@@ -78,7 +79,7 @@ class FittedModel:
         assert isinstance(self._program.objective, LinearModel)
         return self._program.objective
 
-    def feed(self, rows: Rows) -> Notes:
+    def feed(self, rows: Rows, threads: int = 1) -> Notes:
         """Returns the warnings and the advice that the stream has not had before.
 
         The model first gains a column for each term that has been read. Rows that are refused leave it as it was.
@@ -93,6 +94,7 @@ class FittedModel:
         self._program = program
         self._solved = None
         self.shortcut = None
+        stream.use_threads(threads)
         stream.feed(self._linear_model.conformed(rows))
         warnings, advice = stream_notes(stream)
         # A warning's later words may list levels, which keep coming.
@@ -157,6 +159,7 @@ class FittedModel:
         result = self._solved and dict(self._solved[0])
         if result and "largest" in result:
             del result["coefficients"]
+        workers = self._stream and self._stream.method.workers
         numerical = {
             "start": self._program.start,
             "learner": self._stream and self._stream.snapshot(),
@@ -168,6 +171,7 @@ class FittedModel:
             "numerical": encode(numerical),
             "result": result,
             "seconds": self.seconds,
+            "threads": workers.size if workers else 1,
         }
 
     @classmethod
@@ -183,4 +187,7 @@ class FittedModel:
             fitted._solved = Result(saved["result"] | listed), counts, expansion
         if numerical["learner"]:
             fitted._stream = Stream.resumed(numerical["learner"], fitted._program, definition.settings)
+            if (threads := saved.get("threads", 1)) > 1:
+                # The open round was planned for these.
+                fitted._stream.method.workers = Threads(threads)
         return fitted

@@ -1,7 +1,8 @@
 """Checks on the parameters of an estimator that no table of settings covers."""
 
+import os
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,16 @@ def _is_penalty(value: Any) -> bool:
     return not _is_truth(value)
 
 
+def threads(n_jobs: Any) -> int:
+    """As in scikit-learn, −1 is every core and −2 all but one."""
+    if n_jobs is None:
+        return 1
+    if not isinstance(n_jobs, Integral) or _is_truth(n_jobs) or not n_jobs:
+        raise InputError(f"n_jobs is {n_jobs!r:.60}. It must be a number of threads, or -1 for every core.")
+    count = int(n_jobs)
+    return count if count > 0 else max(1, (os.cpu_count() or 1) + 1 + count)
+
+
 def check_kinds(estimator: Any) -> None:
     """Refuse by name what would otherwise be taken for something else, or fail far from its cause."""
 
@@ -39,6 +50,7 @@ def check_kinds(estimator: Any) -> None:
     require("l1", _is_penalty(estimator.l1), "a number, or one for each coefficient")
     require("l2", isinstance(estimator.l2, str) or _is_penalty(estimator.l2), 'a number, one for each, or "auto"')
     require("solver", isinstance(estimator.solver or {}, Mapping), 'a dict, such as {"method": "skip"}')
+    threads(estimator.n_jobs)
     seed = estimator.random_state
     require(
         "random_state",

@@ -41,6 +41,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         The seed. Results are repeatable without one.
     solver : dict, optional
         Keys of a job's [solver] table, such as `method` and `tolerance`.
+    n_jobs : int, optional
+        The number of threads that share the rows, or -1 for every core. The result depends on it, but not on timing.
     categorical, text : list, optional
         The columns of X that are categories, and those that give words and pairs of words. In a pandas or Polars
         frame, other columns of strings are categories too, and so are columns whose type is a category.
@@ -111,6 +113,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         standard_errors: bool = False,
         power: float | None = None,
         quantile: float | None = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.constraints = constraints
         self.loss = loss
@@ -133,6 +136,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         self.splines = splines
         self.missing_level = missing_level
         self.standard_errors = standard_errors
+        self.n_jobs = n_jobs
         self.power = power
         self.quantile = quantile
 

@@ -98,10 +98,21 @@ class Job:
             found.append("[model] positive has no effect here, since only logistic loss has classes.")
         if solving and self.source and self.source.dead_letter:
             found.append("[source] dead_letter has no effect here, since only a run writes dead letters.")
+        if isinstance(subject, ModelSpec) and not solving:
+            found += self._idle_workers(subject)
         if not solving:
             keys = listed(sorted(self.run.model_fields_set & {"worker_memory", "spill"}))
             found += [f"[run] {keys} has no effect here, since only a solve keeps its rows."] if keys else []
         return found
+
+    def _idle_workers(self, model: ModelSpec) -> list[str]:
+        if self.run.workers == 1 or model.key or not (model.lags or self.solver.memory == "auto"):
+            return []
+        in_order = "lags" if model.lags else 'memory = "auto"'
+        return [
+            f"[run] workers will not speed up the learning, since one model with {in_order} takes its rows in order."
+            " Use one worker."
+        ]
 
     def check_outputs(self, *others: str) -> None:
         """An output, the job's own or one of these, must not overwrite another or the source, or be read as data."""

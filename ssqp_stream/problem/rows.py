@@ -90,6 +90,11 @@ class Rows:
         return self if good.all() else self[good]
 
 
+def usable(blocks: Sequence[Rows]) -> Rows | None:
+    """The finite rows that have weight, as one block, if there are any."""
+    return (Rows.join(blocks).finite_rows().with_weight() or None) if any(blocks) else None
+
+
 def _picked(features: Matrix, index: slice | Array) -> Matrix:
     if isinstance(features, np.ndarray | ColumnMatrix):
         return features[index]

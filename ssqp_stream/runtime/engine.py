@@ -9,6 +9,7 @@ from ssqp_stream.io.registry import plugin
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.counters import Reading
+from ssqp_stream.solvers.online.workers import Calls, Combine
 
 
 class Pool(Protocol):
@@ -40,9 +41,10 @@ class PooledWorkers:
     def apply(self, function: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         return self.pool.map("apply", {worker: (function, *given) for worker, given in arguments.items()})
 
-
-# Takes some workers' replies, in their order, and gives a list of the same kind that is no longer and means the same.
-Combine = Callable[[list[Any]], list[Any]]
+    def reduce(self, function: Callable[..., Any], arguments: Calls, combine: Combine) -> list[Any]:
+        return combined(
+            self.pool, "apply", {worker: (function, *given) for worker, given in arguments.items()}, combine
+        )
 
 
 def combined(pool: Pool, method: str, arguments: Mapping[int, tuple[Any, ...]], combine: Combine) -> list[Any]:

@@ -1,7 +1,7 @@
 """The solver's side of reading: how far each lane has got, and how much to ask of it next."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,13 +10,16 @@ from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.counters import Reading
-from ssqp_stream.runtime.engine import Combine, Pool, Update, combined
+from ssqp_stream.runtime.engine import Pool, Update, combined
 from ssqp_stream.runtime.worker import ReadReport, ReadRequest
+from ssqp_stream.solvers.online.workers import Combine
 
 # The most values that a round asks of one worker: about a second's work, so that a signal is soon heard.
 ROUND_VALUES = 1 << 26
 _JUDGED_ROWS = 10_000
 _PROVING_ROWS = 100
+# Gives a worker's arguments for a round, after its request.
+Arguments = Callable[[int], tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,9 @@ class ReadScheduler:
             yield left
             left = deadline - time.monotonic()
 
-    def round(self, rows: int, timeout: float, *arguments: Any, combine: Combine = list) -> list[Any]:
+    def round(
+        self, rows: int, timeout: float, arguments: Arguments = lambda worker: (), combine: Combine = list
+    ) -> list[Any]:
         """Have the workers work on about `rows` rows, and return what they made. Empty if a live source had none."""
         lanes: dict[int, dict[int, Cursor]] = {}
         for lane in sorted(self._open):
@@ -122,7 +127,7 @@ class ReadScheduler:
             lanes = {worker: lanes[worker] for worker in self.pool.ready(lanes, timeout)}
         started = time.monotonic()
         requests = self._requests(lanes, rows)
-        calls = {worker: (request, *arguments) for worker, request in requests.items()}
+        calls = {worker: (request, *arguments(worker)) for worker, request in requests.items()}
         replies = combined(self.pool, "work", calls, partial(_joined, combine))
         self.backlog = False
         if replies:

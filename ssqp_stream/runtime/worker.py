@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ssqp_stream.features.schema import Converter, FeatureSchema
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
@@ -59,6 +61,11 @@ class ReadReport:
             lags={lane: lag for report in reports for lane, lag in report.lags.items()},
             troubles={lane: trouble for report in reports for lane, trouble in report.troubles.items()},
         )
+
+
+def for_one_worker(objective: Objective) -> Objective:
+    """An objective counts its gradients, so each thread needs a copy. A user's own is never on threads."""
+    return copy(objective) if isinstance(objective, LinearModel) else objective
 
 
 class BaseWorker:
@@ -153,12 +160,12 @@ class Worker(BaseWorker):
     ) -> None:
         super().__init__(schema, keep_dead_letters, lanes)
         self.index = index
-        self.objective = objective
+        self.objective = for_one_worker(objective)
 
     def work(self, request: ReadRequest, plan: Plan) -> tuple[ReadReport, Report]:
         self._seek(request.cursors)
         blocks = self._blocks(request)
-        if plan.audit and not plan.divisible and len(request.quotas) > 1:
+        if plan.audit and plan.in_order and len(request.quotas) > 1:
             # These steps depend on the order, and each lane of a sorted file holds rows of one kind.
             rows = Rows.join(list(blocks))
             blocks = iter([rows[np.argsort(draws(0, len(rows)))]])

@@ -6,6 +6,7 @@ and so refuses one that has a value in a far corner.
 
 import csv
 import io
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,9 @@ _BATCH_BYTES = 1 << 18
 # Empty columns up to this many are kept if the sheet claims them: checkpoints count the bytes of this CSV.
 _CLAIMED_COLUMNS = 256
 
+# The filters of warnings belong to the process, so one thread at a time may change them.
+_SILENCING = threading.Lock()
+
 
 def sheet_lines(file: File, spec: SourceSpec) -> Iterator[bytes]:
     try:
@@ -37,7 +41,7 @@ def sheet_lines(file: File, spec: SourceSpec) -> Iterator[bytes]:
 def _sheet(file: File, spec: SourceSpec) -> Any:
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):
+    with _SILENCING, warnings.catch_warnings(action="ignore"):
         book = openpyxl.load_workbook(file.handle, read_only=True, data_only=True, keep_links=False)
     if spec.sheet is not None:
         if spec.sheet not in book.sheetnames:

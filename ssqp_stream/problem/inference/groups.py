@@ -82,12 +82,14 @@ def grouped(groupings: Sequence[Grouping], rows: Rows) -> Seen:
     seen = {}
     for index, grouping in enumerate(groupings):
         assert rows.groups is not None
-        labels, codes = np.unique(rows.groups[:, index], return_inverse=True)
-        check_count(grouping, labels.tolist())
+        column = rows.groups[:, index].tolist()
+        labels = {label: code for code, label in enumerate(set(column))}
+        codes = np.fromiter(map(labels.__getitem__, column), np.int64, len(column))
+        check_count(grouping, labels)
         groups = {}
-        for code, label in enumerate(labels.tolist()):
+        for label in sorted(labels):
             if label:
-                members = replace(rows, groups=None)[codes == code].contiguous()
+                members = replace(rows, groups=None)[codes == labels[label]].contiguous()
                 groups[label] = Group([_mean(members) if grouping.needs == "mean" else members], len(members))
         seen[grouping.key] = groups
     return seen

@@ -12,17 +12,17 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.io.base import Lane
-from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, PassResult, Sampling, total
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.runtime.tasks.shards import CHANGED, lane_rows
+from ssqp_stream.runtime.tasks.shards import CHANGED, ShardHolder, lane_rows
+from ssqp_stream.runtime.worker import for_one_worker
 from ssqp_stream.solvers.batch.dataset import Shard
 
 # A share of up to this many MiB is kept after all, since a text file takes long to parse.
 _KEPT = 64
 
 
-class RereadingWorker:
+class RereadingWorker(ShardHolder):
     """It makes the first pass, at `start`, while it counts its rows."""
 
     def __init__(
@@ -33,9 +33,9 @@ class RereadingWorker:
         budget: Callable[[], float],
         lanes: Mapping[int, Lane],
     ) -> None:
+        objective = for_one_worker(objective)
+        super().__init__(Shard(objective))
         self._read = partial(lane_rows, replace(schema, by_column=True), lanes)
-        self._shard = Shard(objective)
-        self._rejects = list[Rejects]()
         self._room = min(budget(), _KEPT) * 2**20
         self._kept: list[Rows] = []
         self._again: Iterator[Rows] = iter(())
@@ -69,15 +69,12 @@ class RereadingWorker:
             raise SsqpError(CHANGED)
         return rows
 
-    def counts(self) -> tuple[int, Rejects]:
-        return self._shard.edges[-1], sum(self._rejects, Rejects())
-
-    def ask(self, columns: None, method: str, *arguments: Any) -> Any:
+    def ask(self, columns: Array | None, method: str, *arguments: Any) -> Any:
         first = self._first
         self._first = None
         if first and method == "sweep" and np.array_equal(arguments[0], first[0]) and _takes_all(arguments[1]):
             return first[1]
-        return getattr(self._shard, method)(*arguments)
+        return super().ask(columns, method, *arguments)
 
     def close(self) -> None:
         self._again = iter(())

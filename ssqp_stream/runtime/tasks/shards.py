@@ -4,7 +4,7 @@ import math
 import resource
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from copy import copy
 from functools import partial, reduce
 from operator import add
@@ -22,8 +22,10 @@ from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.problem.objective import Objective, PassResult, Sampling
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.runtime.engine import Pool, combined
+from ssqp_stream.runtime.local_engine import ThreadPool
 from ssqp_stream.runtime.partition_reader import PartitionReader
-from ssqp_stream.solvers.batch.dataset import Shard
+from ssqp_stream.runtime.worker import for_one_worker
+from ssqp_stream.solvers.batch.dataset import Dataset, Shard
 
 _MEBIBYTE = 1 << 20
 CHANGED = "The source changed during the solve. Run it again on files that stay as they are."
@@ -55,7 +57,33 @@ def _folded(operation: Callable[[Any, Any], Any], replies: list[Any]) -> list[An
     return [reduce(operation, replies)]
 
 
-class ShardWorker:
+class ShardHolder:
+    """A worker that answers for a shard."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._shard = shard
+        self._rejects = list[Rejects]()
+        self._part: tuple[Array, Shard] | None = None
+
+    def counts(self) -> tuple[int, Rejects]:
+        return self._shard.edges[-1], sum(self._rejects, Rejects())
+
+    def ask(self, columns: Array | None, method: str, *arguments: Any) -> Any:
+        """Call a method of the shard, restricted to these columns if they are given."""
+        shard = self._shard if columns is None else self._restricted(columns)
+        return getattr(shard, method)(*arguments)
+
+    def _restricted(self, columns: Array) -> Shard:
+        """It is kept for as long as the columns stay the same."""
+        if self._part is None or not np.array_equal(columns, self._part[0]):
+            self._part = columns, self._shard.restricted(columns)
+        return self._part[1]
+
+    def close(self) -> None:
+        """Rows in memory need no closing."""
+
+
+class ShardWorker(ShardHolder):
     """It reads its lanes at the first call, so a worker that replaces a lost one simply reads them again."""
 
     def __init__(
@@ -67,11 +95,9 @@ class ShardWorker:
         index: int,
         lanes: Mapping[int, Lane],
     ) -> None:
-        self._shard = Shard(objective)
-        self._rejects = list[Rejects]()
+        super().__init__(Shard(for_one_worker(objective)))
         self._spill = spill
         self._file: IO[bytes] | None = None
-        self._part: tuple[Array, Shard] | None = None
         room = budget() * _MEBIBYTE
         for rows in lane_rows(schema, lanes, self._rejects):
             room -= sum(array.nbytes for array in rows.arrays) + 2 * rows.target.nbytes
@@ -108,20 +134,6 @@ class ShardWorker:
             return Rows.of(features, target, weights)
 
         return load
-
-    def counts(self) -> tuple[int, Rejects]:
-        return self._shard.edges[-1], sum(self._rejects, Rejects())
-
-    def ask(self, columns: Array | None, method: str, *arguments: Any) -> Any:
-        """Call a method of the shard, restricted to these columns if they are given."""
-        shard = self._shard if columns is None else self._restricted(columns)
-        return getattr(shard, method)(*arguments)
-
-    def _restricted(self, columns: Array) -> Shard:
-        """It is kept for as long as the columns stay the same."""
-        if self._part is None or not np.array_equal(columns, self._part[0]):
-            self._part = columns, self._shard.restricted(columns)
-        return self._part[1]
 
     def close(self) -> None:
         if self._file:
@@ -173,3 +185,14 @@ class ShardedDataset:
             if n
         }
         return Rows.join(list(self._pool.map("ask", requests).values()))[rng.permutation(count)]
+
+
+@contextmanager
+def in_memory(objective: Objective, rows: Rows, threads: int) -> Iterator[Dataset]:
+    """These rows as a table, of which each thread has a share."""
+    if threads == 1:
+        yield Shard.of(objective, rows)
+        return
+    shards = (Shard.of(for_one_worker(objective), part) for part in Rows.dealt([rows], threads))
+    with closing(ThreadPool([partial(ShardHolder, shard) for shard in shards])) as pool:
+        yield ShardedDataset(pool)

@@ -1,16 +1,18 @@
 """The solver of a streaming job."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, PooledWorkers, Update
-from ssqp_stream.runtime.scheduler import ReadScheduler
+from ssqp_stream.runtime.scheduler import Arguments, ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
 from ssqp_stream.solvers.online.columns import ColumnChange
-from ssqp_stream.solvers.online.method import HandOver, Plan
+from ssqp_stream.solvers.online.method import HandOver, Plan, Report
 from ssqp_stream.solvers.online.stream import Stream
+from ssqp_stream.solvers.online.workers import Combine
 from ssqp_stream.solvers.reporting import stream_result
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -73,11 +75,13 @@ class StreamSolver(RoundSolver):
         return self.method.state.tally.used, self.method.state.tally.rejected
 
     def _round(self, timeout: float) -> bool:
-        return self._stream.round(lambda plan: self._gather(timeout, plan.rows, plan))
+        return self._stream.round(partial(self._reports, timeout))
 
-    def _gather(self, timeout: float, rows: int, *arguments: Plan) -> list[Any]:
-        combine = self.method.combine if arguments else list
-        if reports := self.scheduler.round(rows * self._catch_up, timeout, *arguments, combine=combine):
+    def _reports(self, timeout: float, plan: Plan) -> list[Report]:
+        return self._gather(timeout, plan.rows, lambda worker: (plan.for_worker(worker),), self._stream.combine)
+
+    def _gather(self, timeout: float, rows: int, arguments: Arguments, combine: Combine = list) -> list[Any]:
+        if reports := self.scheduler.round(rows * self._catch_up, timeout, arguments, combine):
             behind = self.scheduler.backlog and not self.method.settings.scheduled
             if isinstance(self._stream.plan, HandOver) and rows * self._catch_up >= _MOST_HANDED_OVER:
                 behind = False

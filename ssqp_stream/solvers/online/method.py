@@ -28,7 +28,7 @@ from ssqp_stream.solvers.online.workers import Workers, WorkerState
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 from ssqp_stream.solvers.statistics.monitor import Monitor
-from ssqp_stream.solvers.statistics.summaries import Summaries
+from ssqp_stream.solvers.statistics.summaries import Measured, Summaries
 
 # The reported recent loss looks back over this share of the stream, or over `memory` if that is shorter.
 _RECENT_SHARE = 0.1
@@ -45,6 +45,7 @@ class Report:
     sweep: PassResult
     x: Array | None = None  # where local steps ended, and the correction that they used
     y: Array | None = None
+    measured: Measured | None = field(default=None, kw_only=True)  # for the statistics
 
     @classmethod
     def of_counts(cls, counts: RowCounts) -> "Report":
@@ -88,6 +89,15 @@ class Plan:
 
     # Whether a worker's rows may come in several calls of `work`, with the sweeps added up.
     divisible = True
+
+    @property
+    def in_order(self) -> bool:
+        """Whether its result depends on the order of a worker's rows."""
+        return not self.divisible
+
+    def for_worker(self, worker: int) -> "Plan":
+        """The plan that the solver sends to this worker."""
+        return self
 
     def on_worker(self, kept: WorkerState) -> "Plan":
         """The plan that a worker applies, given what it has kept from earlier rounds."""
@@ -249,9 +259,13 @@ class StreamMethod(ABC, Generic[State]):
         """Whether a program that a round's rows imply should come by `refit` after it, and not by `retarget` before."""
         return False
 
+    def kept_share(self, count: int) -> float:
+        """The share of their weight that earlier rows keep once so many more are learnt."""
+        return math.exp(-count / (self.settings.memory_rows or math.inf))
+
     def fading(self, rows: Rows) -> tuple[float, Rows]:
-        """The share of their weight that earlier rows keep once these are learnt, and these at their weights then."""
-        return math.exp(-len(rows) / (self.settings.memory_rows or math.inf)), rows
+        """As `kept_share`, for a method that is handed the rows, with these at the weights that they have then."""
+        return self.kept_share(len(rows)), rows
 
     def remembered_rows(self) -> float:
         """About how many rows still count."""

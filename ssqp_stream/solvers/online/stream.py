@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate
 from typing import Any
 
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.objective import PassResult, RowCounts
+from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, total
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange, if_any
+from ssqp_stream.solvers.online.measuring import MeasuringPlan
 from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.online.switching import may_switch, on_columns, under_memory
+from ssqp_stream.solvers.online.workers import Combine, Threads, WorkerState
 from ssqp_stream.solvers.select import resumed_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.statistics.kinds import revised_program
@@ -22,8 +26,13 @@ from ssqp_stream.solvers.statistics.model_check import ModelCheck
 from ssqp_stream.solvers.statistics.running import RunningStatistics
 from ssqp_stream.solvers.statistics.summaries import Summaries
 
-# The most values in a round whose rows are sent on for the statistics.
-_FORWARDED_VALUES = 1 << 22
+# Fewer rows than this for each thread are not worth starting it.
+_THREAD_ROWS = 4096
+
+
+def _report(kept: WorkerState, plan: Plan, objective: Objective, worker: int, rows: Rows) -> Report:
+    """On a thread. An objective counts its gradients, so each thread has a copy."""
+    return plan.on_worker(kept).report(copy(objective), worker, [rows])
 
 
 class Stream:
@@ -126,10 +135,14 @@ class Stream:
             window=self.check.window_rows,
             phase=(1 + method.settings.seed) * math.e * method.state.rounds % 1e6,
         )
-        if self.statistics and not isinstance(plan, HandOver):
-            most = _FORWARDED_VALUES // method.program.objective.size
-            return replace(plan, rows=max(1, min(plan.rows, most)), audit=1.0)
-        return plan
+        return self.statistics.planned(plan) if self.statistics and not isinstance(plan, HandOver) else plan
+
+    @property
+    def combine(self) -> Combine:
+        """What may be done to the open round's reports on their way here."""
+        if isinstance(self.plan, MeasuringPlan):
+            return partial(self.plan.meter.combined, self.method.combine)
+        return self.method.combine
 
     def round(self, gather: Callable[[Plan], Sequence[Report]]) -> bool:
         """Whether the round gave a new model. It stays open if `gather` has no reports yet."""
@@ -145,19 +158,23 @@ class Stream:
         window = [block for report in reports for block in report.sweep.window]
         if not self.statistics:
             self.method.absorb(plan, reports)
+        elif isinstance(plan, MeasuringPlan):
+            self.statistics.take_reports(reports)
+            self._absorb_measured(plan.inner, reports)
         elif isinstance(plan, HandOver):
-            self._absorb_measured(plan, reports, [block for report in reports for block in report.sweep.aside])
+            self.statistics.take_rows([block for report in reports for block in report.sweep.aside])
+            self._absorb_measured(plan, reports)
         else:
-            self._absorb_measured(plan, reports, audited)
+            self.statistics.take_rows(audited)
+            self._absorb_measured(plan, reports)
             audited = self.check.sampled(audited, plan.phase)
         self._count_gradients()
         self.check.watch(audited, window)
 
-    def _absorb_measured(self, plan: Plan, reports: Sequence[Report], rows: Sequence[Rows]) -> None:
-        """The rows also join the statistics, which may revise the constraints and the penalties."""
+    def _absorb_measured(self, plan: Plan, reports: Sequence[Report]) -> None:
+        """The rows have joined the statistics, which may revise the constraints and the penalties."""
         method = self.method
         refits = method.refits_after_round
-        self.statistics.take(rows)
         if not refits:
             method.retarget(self.statistics.program())
         method.absorb(plan, reports)
@@ -184,8 +201,10 @@ class Stream:
         vars(self).pop("plan", None)
 
     def feed(self, rows: Rows) -> None:
-        """Rounds run across calls, so the number of QPs does not depend on how the rows are chunked."""
-        self.statistics.admit(rows)
+        """Rounds run across calls, so the number of QPs does not depend on how the rows are chunked.
+
+        Rows that `statistics.admit` has not passed may be refused when some of them have been learnt.
+        """
         self._polished = False
         start = 0
         with one_thread():
@@ -198,7 +217,7 @@ class Stream:
         plan = self.plan
         full = self._taken + len(block) >= plan.rows
         if plan.divisible:
-            sums = replace(plan, taken=self._taken).report(self.method.program.objective, 0, [block]).sweep
+            sums = self._swept(plan, block)
             self._sums = sums if self._sums is None else self._sums + sums
         else:
             # The caller may change its array before the round ends.
@@ -207,6 +226,35 @@ class Stream:
         if full:
             self.round(self._fed_reports)
 
+    def _swept(self, plan: Plan, block: Rows) -> PassResult:
+        """Threads take the parts of a block as one worker would take them in turn."""
+        workers = self.method.workers
+        objective = self.method.program.objective
+        count = min(workers.size, len(block) // _THREAD_ROWS) if workers else 1
+        if workers is None or count < 2:
+            return replace(plan, taken=self._taken).report(objective, 0, [block]).sweep
+        parts = list(Rows.dealt([block], count))
+        starts = accumulate(map(len, parts), initial=self._taken)
+        calls = [(replace(plan, taken=start), objective, 0, part) for start, part in zip(starts, parts, strict=False)]
+        return total(report.sweep for report in workers.apply(_report, dict(enumerate(calls))).values())
+
+    def _dealt_reports(self, plan: Plan, blocks: Sequence[Rows]) -> list[Report]:
+        workers = self.method.workers
+        objective = self.method.program.objective
+        if workers is None or isinstance(plan, HandOver):
+            return [plan.report(objective, 0, blocks)]
+        parts = enumerate(Rows.dealt(blocks, workers.size))
+        calls = {worker: (plan.for_worker(worker), objective, worker, part) for worker, part in parts}
+        return workers.reduce(_report, calls, self.combine)
+
+    def use_threads(self, count: int) -> None:
+        """Share the rows that are fed among so many workers. Another number than before ends the open round."""
+        workers = self.method.workers
+        if count != (workers.size if workers else 1):
+            self.round(self._fed_reports)
+            self.method.workers = Threads(count) if count > 1 else None
+            vars(self).pop("plan", None)
+
     def _fed_reports(self, plan: Plan) -> list[Report]:
         waiting = self._waiting
         sums = self._sums
@@ -214,7 +262,7 @@ class Stream:
         self._waiting = []
         self._sums = None
         if waiting:
-            return [plan.report(self.method.program.objective, 0, waiting)]
+            return self._dealt_reports(plan, waiting)
         return [] if sums is None else [Report(0, sums)]
 
     def progress(self) -> Progress:

@@ -2,9 +2,15 @@
 
 import secrets
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
 from ssqp_stream.errors import WorkerStateLostError
+
+# Each worker's arguments.
+Calls = Mapping[int, tuple[Any, ...]]
+# Takes some workers' replies, in their order, and gives a list of the same kind that is no longer and means the same.
+Combine = Callable[[list[Any]], list[Any]]
 
 
 class Version(NamedTuple):
@@ -40,6 +46,11 @@ class WorkerState:
             raise WorkerStateLostError(f"A worker no longer has its {name}.")
         return value
 
+    def pop(self, name: str, version: Version) -> Any:
+        value = self.get(name, version)
+        del self._kept[name]
+        return value
+
 
 class Workers(Protocol):
     """They may be threads or other processes."""
@@ -51,5 +62,26 @@ class Workers(Protocol):
     def remote(self) -> bool:
         """Whether they are other processes than the solver's."""
 
-    def apply(self, function: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
+    def apply(self, function: Callable[..., Any], arguments: Calls) -> dict[int, Any]:
         """Call `function(worker_state, *arguments[k])` on each worker k that is listed, side by side."""
+
+    def reduce(self, function: Callable[..., Any], arguments: Calls, combine: Combine) -> list[Any]:
+        """As `apply`, with the replies combined, perhaps on their way."""
+
+
+class Threads:
+    """Workers for rows that are already in this process. No thread outlasts a call."""
+
+    remote = False
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._states = [WorkerState() for _ in range(size)]
+
+    def apply(self, function: Callable[..., Any], arguments: Calls) -> dict[int, Any]:
+        with ThreadPoolExecutor(self.size) as threads:
+            replies = {k: threads.submit(function, self._states[k], *given) for k, given in arguments.items()}
+        return {worker: reply.result() for worker, reply in replies.items()}
+
+    def reduce(self, function: Callable[..., Any], arguments: Calls, combine: Combine) -> list[Any]:
+        return combine(list(self.apply(function, arguments).values()))

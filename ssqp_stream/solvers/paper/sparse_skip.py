@@ -1,18 +1,19 @@
 """Algorithm 2 on sparse rows, with nothing to tune: a step for each row, in a diagonal metric that the steps learn.
 
 Between two QPs y is constant, so a step touches only its row's columns. The QP touches only the columns that a
-constraint or a penalty acts on. A sparse row is no larger than its gradient, so workers hand over their rows, and the
-steps are taken here, one after another.
+constraint or a penalty acts on. Each worker steps on its own copy of the table, and `sparse/merge.py` makes their
+changes one. A single worker in the solver's process would only copy columns to and fro, so it hands over its rows.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, Matrix, canonical, csr, padded
+from ssqp_stream.arrays import Array, Matrix, csr, padded
 from ssqp_stream.kernels import sparse_steps as kernels
 from ssqp_stream.kernels.sparse_steps import DRIFT, INFORMATION, UNIT, WEIGHT
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
@@ -20,7 +21,7 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.rows import Rows
+from ssqp_stream.problem.rows import Rows, usable
 from ssqp_stream.problem.sparse.curvature import offsets
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
@@ -28,6 +29,18 @@ from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
 from ssqp_stream.solvers.paper.skip import steps_to_heads
+from ssqp_stream.solvers.paper.sparse.merge import Correction, Merge, merge_running
+from ssqp_stream.solvers.paper.sparse.plan import MEAN_ROWS, SparsePlan, SparseReport, last_rows, merged_reports
+from ssqp_stream.solvers.paper.sparse.replicas import Replicas
+from ssqp_stream.solvers.paper.sparse.steps import (
+    ELAPSED,
+    USED,
+    SparseStepper,
+    StepConstants,
+    as_sparse,
+    blank_table,
+    counts,
+)
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 
@@ -37,19 +50,11 @@ _PILOT_ROWS = 256
 _ROUND_ROWS = 3.0
 _LONGEST = 2
 _ROUNDS_PER_MEMORY = 4
-_MEAN_ROWS = 64
 # The place of a column that a model no longer has.
 _DROPPED = -2
 # The change in predictions, in standard deviations of the noise, at which rounds keep their length.
 _UPSET = 0.02
 _LEAST_PACE = 0.05
-
-
-def _blank_table(count: int) -> Array:
-    """Zeros, placed so that no row straddles two cache lines."""
-    values = np.zeros(4 * count + 8)
-    skip = -values.ctypes.data % 64 // 8
-    return values[skip : skip + 4 * count].reshape(count, 4)
 
 
 @dataclass
@@ -128,8 +133,9 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._constrained = bool(constraints.members or marks)
         self._whole: tuple[Iterate, Iterate] | None = None
         self._latest: Rows | None = None
-        self._places = np.zeros(self._model.width, np.int16)
-        table = _blank_table(self._model.width + 1)
+        self._replicas = Replicas()
+        self._elapsed = 0.0
+        table = blank_table(self._model.width + 1)
         moved = np.flatnonzero(program.start)
         table[moved, WEIGHT] = program.start[moved]
         first = Iterate(np.empty(0), np.zeros(constraints.count))
@@ -147,10 +153,20 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def restore(self, state: SparseSkipState) -> None:
         """The program may have gained columns, which come before the intercept."""
-        table = _blank_table(self._model.width + 1)
+        table = blank_table(self._model.width + 1)
         table[state.listed] = state.table
         self.state = replace(state, table=table, listed=None, running=state.running.copy())
-        self._places[state.centred] = np.arange(1, len(state.centred) + 1)
+
+    def take_over(self, earlier: StreamMethod[Any]) -> None:
+        """The workers keep their copies of the table, and are sent the rows that differ."""
+        super().take_over(earlier)
+        table = self.state.table
+        if isinstance(earlier, SparseSkip) and len(before := earlier.state.table) <= len(table):
+            # The row that was the intercept's may now be a column's.
+            shared = len(before) - 1
+            changed = np.flatnonzero(table[:shared].ravel() != before[:shared].ravel()) // table.shape[1]
+            self._replicas = earlier._replicas
+            self._replicas.note(changed, np.arange(shared, len(table)))
 
     def retarget(self, program: Program) -> None:
         """Constraints on groups act on each column that their rows have had."""
@@ -189,7 +205,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         pace = state.pace if self._constrained else 1.0
         # A QP costs its columns, so a round should bring about as many non-zeros.
         rows = max(pace * _ROUND_ROWS * seen**0.75, min(len(state.columns) / per_row, 0.25 * seen))
-        rows = min(rows, ROUND_VALUES / _LONGEST / per_row, (settings.memory_rows or math.inf) / _ROUNDS_PER_MEMORY)
+        most = self._worker_count * ROUND_VALUES / _LONGEST / per_row
+        rows = min(rows, most, (settings.memory_rows or math.inf) / _ROUNDS_PER_MEMORY)
         return float(min(1.0, self._step_rows / rows))
 
     @property
@@ -202,53 +219,103 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         steps = min(steps_to_heads(self.settings.seed, self.state.t, p), round(_LONGEST / p))
         if self._piloting:
             steps = math.ceil((_PILOT_ROWS - self.state.running[kernels.SEEN]) / self._step_rows)
-        return HandOver(np.empty(0), steps, steps * self._step_rows)
-
-    def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
-        blocks = [
-            block.with_features(block.features if block.sparse else canonical(block.features))
-            for report in reports
-            for block in report.sweep.aside
-        ]
-        count = sum(map(len, blocks))
-        self._sums = np.zeros(4)
-        if self._piloting and blocks:
-            self._pilot(Rows.join(blocks).finite_rows())
-        else:
-            for block in blocks:
-                self._local_steps(block)
-        self._latest = Rows.join([block[-_MEAN_ROWS // len(blocks) - 1 :] for block in blocks]) if blocks else None
-        _, used, weight, loss = self._sums.tolist()
-        self.state.values += sum(len(block.features.data) for block in blocks)
-        tally = RowCounts(int(used), count - int(used), weight, loss)
-        super().absorb(plan, [Report.of_counts(tally)])
-
-    def _local_steps(self, rows: Rows) -> None:
-        state = self.state
-        rows = rows.contiguous()
-        constants = np.array([self._model.intercept, state.fade, *state.balance])
-        kernels.local_steps(
-            *self._model._loss(),
-            rows.features.data,
-            rows.features.indices,
-            rows.features.indptr,
-            rows.target,
-            rows.weights,
-            self._places,
-            state.centred,
-            state.shift,
-            constants,
-            state.table,
-            state.running,
-            self._sums,
+        rows = steps * self._step_rows
+        if not self._steps_on_workers:
+            return HandOver(np.empty(0), steps, rows)
+        return SparsePlan(
+            np.empty(0),
+            steps,
+            rows,
+            constants=self._constants,
+            running=self.state.running.copy(),
+            size=len(self.state.table),
+            workers=self._worker_count,
+            updates=partial(self._replicas.update_for, table=self.state.table),
         )
 
-    def _pilot(self, fresh: Rows) -> None:
+    @property
+    def _worker_count(self) -> int:
+        return self.workers.size if self.workers else 1
+
+    @property
+    def _steps_on_workers(self) -> bool:
+        return self.workers is not None and (self.workers.size > 1 or self.workers.remote) and not self._piloting
+
+    @property
+    def combine(self) -> Callable[[list[Report]], list[Report]]:  # type: ignore[override]
+        return merged_reports if self._steps_on_workers else list
+
+    @property
+    def _constants(self) -> StepConstants:
+        state = self.state
+        return StepConstants(state.centred, state.shift, state.fade, state.balance)
+
+    def _stepper(self) -> SparseStepper:
+        return SparseStepper(self._model, self._constants, self.state.table, self.state.running)
+
+    def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
+        if isinstance(plan, SparsePlan):
+            (report,) = merged_reports(list(reports))
+            assert isinstance(report, SparseReport)
+            tally = self._merge(report)
+        else:
+            tally = self._learn([as_sparse(block) for report in reports for block in report.sweep.aside])
+        super().absorb(plan, [Report.of_counts(tally)])
+
+    def _learn(self, blocks: Sequence[Rows]) -> RowCounts:
+        """Take the round's steps here."""
+        if self._piloting and blocks:
+            sums = self._pilot(Rows.join(blocks).finite_rows())
+        else:
+            stepper = self._stepper()
+            for block in blocks:
+                stepper.learn(block)
+            sums = stepper.sums
+        self._replicas.forget()
+        self._elapsed = sums[ELAPSED]
+        self._latest = Rows.join(last_rows(blocks, MEAN_ROWS)) if blocks else None
+        self.state.values += sum(len(block.features.data) for block in blocks)
+        return counts(sums, sum(map(len, blocks)))
+
+    def _merge(self, report: SparseReport) -> RowCounts:
+        """Take in the workers' steps, and then step on the rows that they held out."""
+        state = self.state
+        stepper = self._stepper()
+        stepper.sums[:] = report.sums
+        held_out = Rows.join(report.held_out) if report.held_out else None
+        if report.stepped:
+            correction = self._correction()
+            merge_running(state.running, report.running / report.sums[USED], report.seen, report.stepped)
+            Merge(stepper, report.stepped, correction, usable(report.held_out)).apply(report.changes)
+        self._replicas.confirm(report.workers)
+        self._replicas.note(report.changes.columns)
+        state.values += report.values
+        offered = report.sweep.tally.used + report.sweep.tally.rejected
+        if held_out:
+            stepper.learn(held_out)
+            self._replicas.note(held_out.features.indices, state.centred)
+            state.values += len(held_out.features.data)
+            offered += len(held_out)
+        self._elapsed = stepper.sums[ELAPSED]
+        self._latest = Rows.join(report.latest) if report.latest else None
+        return counts(stepper.sums, offered)
+
+    def _correction(self) -> Correction:
+        """y, which the table holds as a step."""
+        table = self.state.table
+        columns = self.state.columns % len(table)
+        if not len(columns):
+            return Correction(columns, np.empty(0))
+        scales = self._on_columns(columns).scales
+        return Correction(columns, table[columns, DRIFT] / self._step_sizes(table[columns], scales))
+
+    def _pilot(self, fresh: Rows) -> Array:
+        """Returns the kernel's sums."""
         state = self.state
         table = self.state.table
         model = self._model
         if not len(fresh):
-            return
+            return np.zeros(4)
         earlier = state.pilot or fresh[:0]
         rows = Rows.join([earlier, fresh])
         rows = rows.with_features(padded(rows.features, model.width))
@@ -260,9 +327,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         touched = np.append(np.unique(rows.features.indices), -1)
         state.pilot, state.before_pilot = (rows, (touched, table[touched])) if len(rows) < _PILOT_ROWS else (None, None)
         if model.intercept:
-            self._places[state.centred] = 0
             state.centred, state.shift = offsets(rows.features)
-            self._places[state.centred] = np.arange(1, len(state.centred) + 1)
             table[-1, WEIGHT] += state.shift @ table[state.centred, WEIGHT]
             if not table[-1, INFORMATION]:
                 table[-1, WEIGHT] = model.best_constant(rows)
@@ -278,9 +343,11 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state.running[kernels.LEVEL] = table[-1, WEIGHT]
         state.running[kernels.NORM] = len(weights) / len(rows)
         state.running[kernels.WEIGHTING] = rows.weights.mean()
-        self._local_steps(rows[: len(earlier)])
-        self._sums[1:] = 0.0
-        self._local_steps(rows[len(earlier) :])
+        stepper = self._stepper()
+        stepper.learn(rows[: len(earlier)])
+        stepper.sums[USED:] = 0.0
+        stepper.learn(rows[len(earlier) :])
+        return stepper.sums
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         state = self.state
@@ -290,11 +357,12 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             share = 0.0
         else:
             share = min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
-        self._synchronise(self._sums[0] or 1.0, share)
+        self._synchronise(self._elapsed or 1.0, share)
         state.fade *= math.exp(-min(used / (self.settings.memory_rows or math.inf), 100))
         if state.fade < 1e-100:
             state.table[:, INFORMATION] *= state.fade
             state.fade = 1.0
+            self._replicas.forget()
 
     def _restricted(self) -> _Subproblem:
         state = self.state
@@ -305,6 +373,9 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             marks = np.zeros(self._model.size, bool)
             marks[columns] = marks[moved] = marks[state.centred] = True
             columns = np.flatnonzero(marks)
+        return self._on_columns(columns)
+
+    def _on_columns(self, columns: Array) -> _Subproblem:
         if self._part is None or not np.array_equal(columns, self._part.columns):
             part = self.program.restricted(columns)
             self._part = _Subproblem(columns, part, part.constraints.column_scales(part.start))
@@ -376,6 +447,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         x = point.x.copy()
         x[-1] += shift @ x
         drift = sizes * (y + share * (centred @ (x - x_tilde)))
+        self._replicas.note(state.columns % len(state.table), columns)
         state.table[state.columns, DRIFT] = 0.0
         state.table[columns, WEIGHT] = x
         state.table[columns, DRIFT] = drift
@@ -398,6 +470,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
     def reconstrain(self) -> None:
         state = self.state
         state.table[state.columns, DRIFT] = 0.0
+        self._replicas.forget()
         state.balance = np.zeros(2)
         blank = Iterate(np.empty(0), np.zeros(self.program.constraints.count), state.model.qp_solves)
         state.columns = state.columns[:0]

@@ -74,6 +74,10 @@ class Statistic(ABC, Generic[Summary]):
     def merged(self, model: LinearModel, earlier: Summary, later: Summary) -> Summary:
         """Of the rows of both."""
 
+    def compacted(self, model: LinearModel, summary: Summary) -> Summary:
+        """In a size that does not grow with the rows. This may lose detail, which `merged` must not."""
+        return summary
+
     def faded(self, summary: Summary, keep: float) -> Summary:
         """With each row at `keep` times its weight."""
         return summary

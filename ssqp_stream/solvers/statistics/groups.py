@@ -37,11 +37,13 @@ class GroupSummaries(Statistic[Seen]):
         return grouped(self.inference.groupings, self.inference.as_counted(rows))
 
     def merged(self, model: LinearModel, earlier: Seen, later: Seen) -> Seen:
-        """In a size that does not grow, and without the groups that no constraint names any more."""
-        seen = merged_groups(earlier, later, self.inference.groupings)
+        return merged_groups(earlier, later, self.inference.groupings)
+
+    def compacted(self, model: LinearModel, summary: Seen) -> Seen:
+        """Also without the groups that no constraint names any more."""
         exact = model.quadratic and not model.wide
-        keys = [grouping.key for grouping in self.inference.groupings if grouping.key in seen]
-        return {key: {label: bounded(group, exact) for label, group in seen[key].items()} for key in keys}
+        keys = [grouping.key for grouping in self.inference.groupings if grouping.key in summary]
+        return {key: {label: bounded(group, exact) for label, group in summary[key].items()} for key in keys}
 
     def faded(self, summary: Seen, keep: float) -> Seen:
         return {key: {label: group.faded(keep) for label, group in groups.items()} for key, groups in summary.items()}

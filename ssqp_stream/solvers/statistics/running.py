@@ -1,21 +1,25 @@
-"""A stream's statistics. The solver is handed every row for these, and keeps them in `Progress.statistics`."""
+"""A stream's statistics, which the solver keeps in `Progress.statistics`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.online.method import StreamMethod
+from ssqp_stream.problem.rows import Rows, usable
+from ssqp_stream.solvers.online.measuring import ByField, MeasuringPlan, Meter
+from ssqp_stream.solvers.online.method import Plan, Report, StreamMethod
+from ssqp_stream.solvers.online.workers import Version
 from ssqp_stream.solvers.statistics.base import Fit, Statistic, Summary
 from ssqp_stream.solvers.statistics.kinds import by_field, result_fields, revised_program, statistics_of
-from ssqp_stream.solvers.statistics.summaries import Summaries
+from ssqp_stream.solvers.statistics.summaries import Measured, Summaries
 
 # So many values, and at least so many rows, wait to be measured at a model that has learnt them.
 _WAITING_VALUES = 1 << 18
 _LEAST_WAITING = 2048
+# The most values that a worker holds in a round, to measure them.
+_HELD_VALUES = 1 << 22
 
 
 def _summaries(method: StreamMethod[Any]) -> Summaries:
@@ -57,6 +61,10 @@ class RunningStatistics:
         self._method = method
         self._statistics = statistics_of(method.program)
         self._measured = by_field(self._statistics)
+        # For the workers: the same again, without what those above remember.
+        self._travelling = by_field(statistics_of(method.program))
+        # The workers whose rows `settle` is to have measured.
+        self._holders: Mapping[int, Version] = {}
 
     def __bool__(self) -> bool:
         return bool(self._statistics)
@@ -77,37 +85,80 @@ class RunningStatistics:
         for statistic in self._statistics:
             statistic.admit(_summaries(self._method), rows)
 
-    def take(self, blocks: Sequence[Rows]) -> None:
-        """Rows that the method is about to learn."""
-        if not any(blocks):
-            return
-        rows = Rows.join(blocks).finite_rows().with_weight()
-        if not len(rows):
-            return
+    @property
+    def meter(self) -> Meter:
+        return Meter(_model(self._method), self._travelling)
+
+    @property
+    def _most_waiting(self) -> int:
+        return max(_LEAST_WAITING, _WAITING_VALUES // self._method.program.objective.size)
+
+    def planned(self, plan: Plan) -> Plan:
+        """A round of a method that is not handed the rows. With no workers, they all come back as the audit's."""
         method = self._method
         model = _model(method)
-        summaries = _summaries(method)
-        keep, rows = method.fading(rows)
-        updated: dict[str, Any] = {"weight": keep * summaries.weight + float(rows.weights.sum())}
-        for field, statistic in self._measured.items():
-            updated[field] = statistic.faded(getattr(summaries, field), keep)
-            if not statistic.at_fit:
-                fresh = statistic.measure(model, method.published().x, method.state.tally.used + len(rows), rows)
-                updated[field] = statistic.merged(model, updated[field], fresh)
-        if any(statistic.at_fit for statistic in self._statistics):
-            earlier = [model.conformed(summaries.waiting).reweighted(keep)] if summaries.waiting else []
-            updated["waiting"] = Rows.join([*earlier, rows.contiguous()])
-        method.state.statistics = replace(summaries, **updated)
+        workers = method.workers.size if method.workers else 1
+        if not model.first_order:
+            plan = replace(plan, rows=max(1, min(plan.rows, workers * _HELD_VALUES // model.size)))
+        if method.workers is None:
+            return replace(plan, audit=1.0)
+        return MeasuringPlan(
+            plan.x,
+            plan.steps,
+            plan.rows,
+            audit=plan.audit,
+            inner=plan,
+            meter=self.meter,
+            count=method.state.tally.used,
+            most_returned=self._most_waiting // workers,
+            version=Version.first(),
+        )
+
+    def take_rows(self, blocks: Sequence[Rows]) -> None:
+        """Those that the method is about to learn."""
+        if (rows := usable(blocks)) is not None:
+            keep, rows = self._method.fading(rows)
+            self._add(self.meter.as_read(self._method.state.tally.used, rows), keep)
+
+    def take_reports(self, reports: Sequence[Report]) -> None:
+        """As `take_rows`, where the workers have measured them."""
+        measured = self.meter.total(reports)
+        if measured.rows:
+            self._add(measured, self._method.kept_share(measured.rows))
+
+    def _add(self, measured: Measured, keep: float) -> None:
+        model = _model(self._method)
+        summaries = _summaries(self._method)
+        faded = {field: statistic.faded(getattr(summaries, field), keep) for field, statistic in self._measured.items()}
+        merged = self.meter.merged(faded, measured.summaries)
+        updated = {field: statistic.compacted(model, merged[field]) for field, statistic in self._measured.items()}
+        earlier = [model.conformed(summaries.waiting).reweighted(keep)] if summaries.waiting else []
+        waiting = [*earlier, *measured.waiting]
+        self._holders = measured.holders
+        self._method.state.statistics = replace(
+            summaries,
+            weight=keep * summaries.weight + measured.weight,
+            waiting=Rows.join(waiting) if waiting else None,
+            **updated,
+        )
+
+    def _measure_at(self, fit: Fit) -> None:
+        """The rows that wait, here or with the workers."""
+        method = self._method
+        measured: ByField = {field: fit.summary(statistic) for field, statistic in self._measured.items()}
+        if self._holders:
+            assert method.workers is not None
+            theirs = self.meter.at_fit(method.workers, self._holders, fit.point.x, int(fit.remembered))
+            measured = self.meter.merged(measured, theirs)
+            self._holders = {}
+        method.state.statistics = replace(_summaries(method), waiting=None, **measured)
 
     def settle(self, final: bool) -> bool:
         """After the method has learnt them. Returns whether something was found anew that revises the program."""
         state = self._method.state
-        summaries = _summaries(self._method)
         fit = self._fit(final)
-        most = max(_LEAST_WAITING, _WAITING_VALUES // fit.program.objective.size)
-        if summaries.waiting and len(summaries.waiting) > most:
-            measured = {field: fit.summary(statistic) for field, statistic in self._measured.items()}
-            state.statistics = replace(summaries, waiting=None, **measured)
+        if self._holders or len(_summaries(self._method).waiting or ()) > self._most_waiting:
+            self._measure_at(fit)
         changed = False
         for statistic in self._statistics:
             if retuned := statistic.retuned(fit, _summaries(self._method)):

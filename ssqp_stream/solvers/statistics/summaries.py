@@ -1,12 +1,14 @@
 """What a stream keeps of its rows for its statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.groups import Group, Seen
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange, if_any
+from ssqp_stream.solvers.online.workers import Version
 from ssqp_stream.solvers.statistics.moments import Moments
 
 
@@ -38,6 +40,18 @@ class Summaries:
             levers=if_any(change.rows, self.moments.levers),
         )
         return replace(moved, moments=moments, waiting=if_any(change.rows, self.waiting))
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What a round's usable rows add to the summaries."""
+
+    rows: int
+    weight: float
+    summaries: Mapping[str, Any]  # by field, of the statistics that do not depend on the model
+    # The others need the rows. Some are here, and the rest stay with these workers.
+    waiting: Sequence[Rows]
+    holders: Mapping[int, Version] = field(default_factory=dict)
 
 
 def _moved_group(group: Group, change: ColumnChange) -> Group:

@@ -1,0 +1,75 @@
+"""The local steps on sparse rows, whoever takes them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ssqp_stream.arrays import Array, canonical
+from ssqp_stream.kernels import sparse_steps as kernels
+from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.objective import RowCounts
+from ssqp_stream.problem.rows import Rows
+
+# The entries of the kernel's `sums`.
+ELAPSED, USED, WEIGHTS, LOSS = range(4)
+
+
+def blank_table(count: int) -> Array:
+    """Zeros, placed so that no row straddles two cache lines."""
+    values = np.zeros(4 * count + 8)
+    skip = -values.ctypes.data % 64 // 8
+    return values[skip : skip + 4 * count].reshape(count, 4)
+
+
+def as_sparse(rows: Rows) -> Rows:
+    return rows if rows.sparse else rows.with_features(canonical(rows.features))
+
+
+def counts(sums: Array, offered: int) -> RowCounts:
+    """Of so many rows, given the kernel's sums over them."""
+    used = int(sums[USED])
+    return RowCounts(used, offered - used, float(sums[WEIGHTS]), float(sums[LOSS]))
+
+
+class StepConstants(NamedTuple):
+    """What stays the same between two QPs."""
+
+    centred: Array  # the columns that are taken about `shift`
+    shift: Array
+    fade: float  # the factor by which the table's INFORMATION has faded
+    balance: Array  # y·x, and the intercept's y
+
+
+@dataclass
+class SparseStepper:
+    """Takes a step for each row that it is given. `table`, `running` and `sums` change in place."""
+
+    model: LinearModel
+    constants: StepConstants
+    table: Array
+    running: Array
+
+    def __post_init__(self) -> None:
+        self.sums = np.zeros(4)
+        centred = self.constants.centred
+        # The kernel reads this only if some column is centred.
+        self._places = np.zeros(self.model.width if len(centred) else 0, np.int16)
+        self._places[centred] = np.arange(1, len(centred) + 1)
+
+    def learn(self, rows: Rows) -> None:
+        rows = rows.contiguous()
+        constants = self.constants
+        kernels.local_steps(
+            *self.model._loss(),
+            *rows.arrays,
+            rows.target,
+            rows.weights,
+            self._places,
+            constants.centred,
+            constants.shift,
+            np.array([self.model.intercept, constants.fade, *constants.balance]),
+            self.table,
+            self.running,
+            self.sums,
+        )
