@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import count, repeat
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -173,17 +174,46 @@ class HashedColumns(TermColumns):
         return {}
 
 
+class _Encoded(NamedTuple):
+    """A vocabulary's first terms, as they are stored and as they travel."""
+
+    names: str  # a list in JSON
+    owners: Array
+
+
+_NO_TERMS = _Encoded("[]", np.empty(0, np.int32))
+# What a vocabulary makes from those when it first needs it.
+_DECODED = ("_names", "_owners", "_places")
+
+
 class Vocabulary(TermColumns):
     """A column for each term, in the order in which they were learnt. A column never changes its meaning."""
 
     def __init__(self, features: Sequence[Feature], terms: Sequence[TermFeature], cells: Cells) -> None:
         super().__init__(features, terms, cells)
         self._folds = cells.usual_spelling.folds
-        self._names: list[str] = []
-        self._owners: list[int] = []
+        self._encoded = _NO_TERMS
         self._declared = 0
         # The columns of terms that a constraint has named and no row has had.
         self._unseen: set[int] = set()
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return list(json.loads(self._encoded.names))
+
+    @cached_property
+    def _owners(self) -> list[int]:
+        return list(self._encoded.owners.tolist())
+
+    def _encode(self) -> _Encoded:
+        """Terms are only added, so just the new ones need encoding."""
+        earlier = self._encoded
+        known = len(earlier.owners)
+        if "_names" in vars(self) and (fresh := self._names[known:]):
+            names = f"{earlier.names[:-1]}, {json.dumps(fresh)[1:]}" if known else json.dumps(fresh)
+            owners = np.array(self._owners[known : known + len(fresh)], np.int32)
+            self._encoded = _Encoded(names, np.append(earlier.owners, owners))
+        return self._encoded
 
     def __len__(self) -> int:
         return len(self.fixed) + len(self._names)
@@ -261,19 +291,21 @@ class Vocabulary(TermColumns):
     def _looked_up(self, names: pa.Array, owners: Array, learn: bool) -> Array:
         known = self._places
         keys = self._keys(names)
-        found = np.array([known.get(key, -1) for key in keys], np.int64)
+        found = np.fromiter(map(known.get, keys, repeat(-1)), np.int64, len(keys))
         if learn and len(fresh := np.flatnonzero(found < 0)):
             if len(self._names) + len(fresh) > MOST_NAMES:
                 raise InputError(f"The features have over {MOST_NAMES:,} different terms. Set hash, such as to 22.")
-            # In sorted order, so that the columns do not depend on who read the rows.
-            spellings = dict(zip(fresh.tolist(), names.take(fresh).to_pylist(), strict=True))
-            for k in sorted(spellings, key=keys.__getitem__):
-                if keys[k] not in known:
-                    # The column exists before it can be found, since requests read this from another thread.
-                    self._owners.append(int(owners[k]))
-                    self._names.append(spellings[k])
-                    known[keys[k]] = len(self) - 1
-                found[k] = known[keys[k]]
+            fresh_keys = [keys[k] for k in fresh.tolist()]
+            # Each key takes its first spelling. In sorted order, the columns do not depend on who read the rows.
+            firsts = dict(zip(reversed(fresh_keys), reversed(fresh.tolist()), strict=True))
+            ordered = sorted(firsts)
+            chosen = np.fromiter(map(firsts.__getitem__, ordered), np.int64, len(ordered))
+            # A column exists before it can be found, since requests read this from another thread.
+            start = len(self)
+            self._owners.extend(owners[chosen].tolist())
+            self._names.extend(names.take(chosen).to_pylist())
+            known.update(zip(ordered, count(start)))
+            found[fresh] = list(map(known.__getitem__, fresh_keys))
         return found
 
     def _members(self, source: int) -> Array:
@@ -301,6 +333,7 @@ class Vocabulary(TermColumns):
             return
         del self._names[kept:]
         del self._owners[kept:]
+        self._encoded = _NO_TERMS
         vars(self).pop("_places", None)
         self._unseen = {column for column in self._unseen if column < width}
         self.mentioned = {name: column for name, column in self.mentioned.items() if column < width}
@@ -309,8 +342,7 @@ class Vocabulary(TermColumns):
     def saved(self, gap: int = 0) -> dict[str, Any]:
         """For a vocabulary that has `gap` more fixed columns."""
         return {
-            "names": json.dumps(self._names),
-            "owners": np.array(self._owners, np.int32),
+            **self._encode()._asdict(),
             "declared": self._declared,
             "unseen": sorted(column + gap for column in self._unseen),
         }
@@ -318,7 +350,7 @@ class Vocabulary(TermColumns):
     def restored(self, saved: dict[str, Any] | None) -> Self:
         """A vocabulary of the same features, with these terms or with none."""
         twin = copy(self)
-        twin._names, twin._owners = (json.loads(saved["names"]), saved["owners"].tolist()) if saved else ([], [])
+        twin._encoded = _Encoded(saved["names"], saved["owners"]) if saved else _NO_TERMS
         twin._declared = saved["declared"] if saved else 0
         twin.mentioned = dict(self.mentioned)
         twin._unseen = set(saved.get("unseen", ())) if saved else set()
@@ -326,4 +358,5 @@ class Vocabulary(TermColumns):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_places"}
+        self._encode()
+        return {key: value for key, value in vars(self).items() if key not in _DECODED}

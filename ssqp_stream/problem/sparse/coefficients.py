@@ -18,7 +18,7 @@ class Coefficients(Mapping[str, float]):
     def __init__(self, names: Names, weights: Array) -> None:
         self.names = names.portable()
         self.width = len(weights)
-        self.columns = np.flatnonzero(weights).astype(np.int32)
+        self.columns = np.flatnonzero(weights != 0).astype(np.int32)
         self.weights = weights if len(self.columns) == len(weights) else weights[self.columns]
 
     def __len__(self) -> int:

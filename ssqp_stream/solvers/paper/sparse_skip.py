@@ -40,6 +40,7 @@ from ssqp_stream.solvers.paper.sparse.steps import (
     as_sparse,
     blank_table,
     counts,
+    used_rows,
 )
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
@@ -49,6 +50,10 @@ _PILOT_ROWS = 256
 # After n rows a round is expected to have this many times n^¾, as under the dense schedule. It is cut at twice that.
 _ROUND_ROWS = 3.0
 _LONGEST = 2
+# Several workers wait for each merge, so their round is expected to have at least this share of the rows so far.
+# The share is reached after so many rows, since a young model needs its QPs more.
+_MERGED_SHARE = 0.15
+_MATURE_ROWS = 200_000
 _ROUNDS_PER_MEMORY = 4
 # The place of a column that a model no longer has.
 _DROPPED = -2
@@ -143,10 +148,10 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def saved(self) -> SparseSkipState:
         state = self.state
-        listed = np.flatnonzero(state.table.any(axis=1))
+        listed = used_rows(state.table)
         return replace(
             state,
-            table=state.table[listed],
+            table=np.take(state.table, listed, axis=0),
             listed=np.where(listed == self._model.width, -1, listed),
             running=state.running.copy(),
         )
@@ -205,6 +210,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         pace = state.pace if self._constrained else 1.0
         # A QP costs its columns, so a round should bring about as many non-zeros.
         rows = max(pace * _ROUND_ROWS * seen**0.75, min(len(state.columns) / per_row, 0.25 * seen))
+        if self._worker_count > 1:
+            rows = max(rows, min(seen / _MATURE_ROWS, 1.0) * _MERGED_SHARE * seen)
         most = self._worker_count * ROUND_VALUES / _LONGEST / per_row
         rows = min(rows, most, (settings.memory_rows or math.inf) / _ROUNDS_PER_MEMORY)
         return float(min(1.0, self._step_rows / rows))

@@ -10,14 +10,14 @@ Here I is the column's information, and u its unit. The factor c is one of three
 touched the column. A search finds them on rows that no worker has learnt. One worker's change is taken as it is.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array, csr
-from ssqp_stream.kernels.sparse_steps import CURVATURE, DRIFT, GAIN, INFORMATION, NOISE, SEEN, UNIT, WEIGHT
+from ssqp_stream.kernels.merging import columns as kernels
+from ssqp_stream.kernels.sparse_steps import CURVATURE, DRIFT, GAIN, NOISE, SEEN, WEIGHT
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.paper.sparse.search import FactorSearch
 from ssqp_stream.solvers.paper.sparse.steps import ELAPSED, SparseStepper
@@ -29,68 +29,31 @@ _CLASSES = len(_CLASS_EDGES) + 1
 _GAIN_REACH = 0.5
 
 
-def _step_size(information: Array, unit: Array) -> Array:
-    return np.asarray(np.sqrt(unit / (2 + np.maximum(information, 0.0))))
-
-
-def _information(entries: Array, unit: Array) -> Array:
-    """A solve leaves a column's information in the column's own unit, until a row gives it one."""
-    return np.asarray(entries[:, INFORMATION] * np.where(entries[:, UNIT] > 0, 1.0, unit))
-
-
 @dataclass(frozen=True)
 class ColumnSums:
     """Some workers' changes to the columns that they touched. The last column is the intercept, whose unit is 1."""
 
     columns: Array  # sorted
-    touches: Array  # by how many workers
-    units: Array  # min u
-    gained: Array  # Σ ΔI/u
-    pulls: Array  # Σ Δw/η
+    sums: Array  # (columns, 4), as the kernels lay them out
 
     @classmethod
-    def of(cls, columns: Array, before: Array, after: Array, fade: float) -> "ColumnSums":
-        """Of one worker, given the table's rows at these columns."""
-        units = np.append(after[:-1, UNIT], 1.0)
-        if not units.all():
-            # The others have had only zeros.
-            had = units > 0
-            return cls.of(columns[had], before[had], after[had], fade)
-        gained = after[:, INFORMATION] - _information(before, units)
-        pulls = (after[:, WEIGHT] - before[:, WEIGHT]) / _step_size(fade * after[:, INFORMATION], units)
-        return cls(columns, np.ones(len(columns), np.int32), units, gained / units, pulls)
+    def of(cls, table: Array, columns: Array, before: Array, fade: float) -> "ColumnSums":
+        """Of one worker, whose table had the rows `before` at these columns. That array is reused."""
+        kernels.summarise(table, columns, fade, before)
+        return cls(columns, before)
 
     @classmethod
     def untouched(cls, columns: Array) -> "ColumnSums":
-        count = len(columns)
-        return cls(
-            columns.astype(np.int32),
-            np.zeros(count, np.int32),
-            np.full(count, np.inf),
-            np.zeros(count),
-            np.zeros(count),
-        )
+        sums = np.zeros((len(columns), 4))
+        sums[:, kernels.LEAST_UNIT] = np.inf
+        return cls(columns.astype(np.int32), sums)
 
-    @classmethod
-    def total(cls, parts: Sequence["ColumnSums"]) -> "ColumnSums":
-        if len(parts) == 1:
-            return parts[0]
-        columns = np.concatenate([part.columns for part in parts])
-        order = np.argsort(columns, kind="stable")
-        columns = columns[order]
-        firsts = np.flatnonzero(np.diff(columns, prepend=-1))
-
-        def folded(operation: np.ufunc, field: str) -> Array:
-            values = np.concatenate([getattr(part, field) for part in parts])
-            return np.asarray(operation.reduceat(values[order], firsts, dtype=values.dtype))
-
-        return cls(
-            columns[firsts],
-            folded(np.add, "touches"),
-            folded(np.minimum, "units"),
-            folded(np.add, "gained"),
-            folded(np.add, "pulls"),
-        )
+    def __add__(self, other: "ColumnSums") -> "ColumnSums":
+        most = len(self.columns) + len(other.columns)
+        columns = np.empty(most, np.int32)
+        sums = np.empty((most, 4))
+        count = kernels.add_sorted(self.columns, self.sums, other.columns, other.sums, columns, sums)
+        return ColumnSums(columns[:count], sums[:count])
 
 
 class Correction(NamedTuple):
@@ -98,6 +61,21 @@ class Correction(NamedTuple):
 
     columns: Array
     y: Array
+
+
+class _Directions(NamedTuple):
+    """A change to some columns, as one direction for each class."""
+
+    columns: Array
+    change: Array
+    classes: Array
+
+    def at(self, wanted: Array) -> Array:
+        """As (wanted, classes)."""
+        places = self.columns.searchsorted(wanted.astype(np.int32))
+        found = np.zeros((len(wanted), _CLASSES))
+        found[np.arange(len(wanted)), self.classes[places]] = self.change[places] * (self.columns[places] == wanted)
+        return found
 
 
 def merge_running(running: Array, mean: Array, seen: float, workers: int) -> None:
@@ -119,59 +97,49 @@ class Merge:
 
     def apply(self, changes: ColumnSums) -> None:
         table = self.stepper.table
-        fade = self.stepper.constants.fade
+        elapsed = self.stepper.sums[ELAPSED]
         changes = self._with_drifting(changes)
-        entries = np.take(table, changes.columns, axis=0)
-        touched = changes.touches > 0
-        units = np.where(touched, changes.units, 1.0)
-        known = _information(entries, units)
-        gained = changes.gained * units
-        step = _step_size(fade * (known + gained), units)
-        change = step * changes.pulls
-        # The steps along y balance those along the rows, so they are scaled alike.
-        drifting = np.searchsorted(changes.columns, self.correction.columns)
-        drift = self.stepper.sums[ELAPSED] * entries[drifting, DRIFT]
-        one_workers = known[drifting] + gained[drifting] / np.maximum(changes.touches[drifting], 1)
-        change[drifting] += drift * step[drifting] / _step_size(fade * one_workers, units[drifting])
+        columns = changes.columns
+        change = np.empty(len(columns))
+        kernels.absorb(columns, changes.sums, self.stepper.constants.fade, elapsed, table, change)
         if self.workers > 1:
-            shares = (np.arange(changes.touches.max() + 1) - 1) / (self.workers - 1)
-            classes = np.searchsorted(_CLASS_EDGES, shares, "right")[changes.touches]
-            change *= self._factors(changes.columns, change, classes, drifting)[classes]
+            shares = (np.arange(self.workers + 1) - 1) / (self.workers - 1)
+            touches = changes.sums[:, kernels.TOUCHES].astype(np.int64)
+            classes = np.take(np.searchsorted(_CLASS_EDGES, shares, "right"), touches, mode="clip")
+            change *= self._factors(_Directions(columns, change, classes))[classes]
+        weights = table[:, WEIGHT]
+        weights[columns] += change
         # The table's iterate is WEIGHT + elapsed·DRIFT.
-        change[drifting] -= drift
-        entries[:, WEIGHT] += change
-        entries[:, INFORMATION] = np.maximum(known + gained, 0.0)
-        np.copyto(entries[:-1, UNIT], units[:-1], where=touched[:-1])
-        table[changes.columns] = entries
+        weights[self.correction.columns] -= elapsed * table[self.correction.columns, DRIFT]
 
     def _with_drifting(self, changes: ColumnSums) -> ColumnSums:
         """Also listing the columns that only y has moved."""
         columns = self.correction.columns
-        missing = columns[changes.columns[np.searchsorted(changes.columns, columns)] != columns]
-        return ColumnSums.total([changes, ColumnSums.untouched(missing)]) if len(missing) else changes
+        missing = columns[changes.columns[changes.columns.searchsorted(columns.astype(np.int32))] != columns]
+        return changes + ColumnSums.untouched(missing) if len(missing) else changes
 
-    def _factors(self, columns: Array, change: Array, classes: Array, drifting: Array) -> Array:
+    def _factors(self, directions: _Directions) -> Array:
         """For the rare columns, those between, and the common ones."""
         usual = np.array([1.0, 0.5, self.workers**-0.5])
         rows = self.held_out
         if rows is None:
             return usual
-        centred, shift, *_ = self.stepper.constants
-        moves = np.zeros((len(columns) + 1, _CLASSES))
-        moves[np.arange(len(columns)), classes] = change
         values, indices, ends = rows.arrays
-        directions = csr(values, _places(columns, indices), ends, len(moves)) @ moves
-        directions += moves[-2] - shift @ moves[_places(columns, centred)]
+        # With a column for each non-zero, so that it multiplies what is gathered at `indices`.
+        spread = csr(values, np.arange(len(values), dtype=np.int32), ends, len(values))
+        constants = self.stepper.constants
         weights = self.stepper.table[:, WEIGHT]
-        predictor = csr(values * weights[indices], np.zeros_like(indices), ends, 1) @ np.ones(1)
-        predictor += weights[-1] - shift @ weights[centred]
+        # The part of each row's predictor that is the same for all: the intercept, less the centred columns' shifts.
+        shared = np.append(constants.centred, len(weights) - 1)
+        levels = np.append(-constants.shift, 1.0)
         running = self.stepper.running
-        dispersion = running[NOISE] / max(running[CURVATURE], 1 / HUGE)
-        corrections = self.correction.y @ moves[drifting]
-        return FactorSearch(self.stepper.model, rows, predictor, directions, corrections, usual, dispersion).best()
-
-
-def _places(columns: Array, wanted: Array) -> Array:
-    """Of each of `wanted` among the sorted columns, or one past their end if it is not there."""
-    places = np.searchsorted(columns, wanted)
-    return np.where(columns[places] == wanted, places, len(columns)).astype(np.int32)
+        search = FactorSearch(
+            self.stepper.model,
+            rows,
+            predictor=spread @ weights[indices] + levels @ weights[shared],
+            directions=spread @ directions.at(indices) + levels @ directions.at(shared),
+            corrections=self.correction.y @ directions.at(self.correction.columns),
+            usual=usual,
+            dispersion=running[NOISE] / max(running[CURVATURE], 1 / HUGE),
+        )
+        return search.without_wild_rows().best()

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Self
 
 import numpy as np
@@ -51,7 +53,7 @@ class SparseReport(Report):
             sweep=total(report.sweep for report in reports),
             workers=[worker for report in reports for worker in report.workers],
             stepped=sum(report.stepped for report in reports),
-            changes=ColumnSums.total([report.changes for report in reports]),
+            changes=reduce(add, (report.changes for report in reports)),
             sums=sum(report.sums for report in reports),
             running=sum(report.running for report in reports),
             seen=sum(report.seen for report in reports),
@@ -98,7 +100,7 @@ class SparsePlan(Plan):
         stepper = SparseStepper(objective, self.constants, self.table, self.running.copy())
         for block in learnt:
             stepper.learn(block)
-        changes = ColumnSums.of(touched, before, np.take(self.table, touched, axis=0), self.constants.fade)
+        changes = ColumnSums.of(self.table, touched, before, self.constants.fade)
         return SparseReport(
             worker,
             Report.of_counts(counts(stepper.sums, sum(map(len, learnt)))).sweep,

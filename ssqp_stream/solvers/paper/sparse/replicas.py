@@ -7,7 +7,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.solvers.online.workers import Version, WorkerState
-from ssqp_stream.solvers.paper.sparse.steps import blank_table
+from ssqp_stream.solvers.paper.sparse.steps import blank_table, used_rows
 
 _NAME = "copy of the model"
 # The log spans at most this many rounds. A worker that has missed more is sent the whole table.
@@ -81,7 +81,7 @@ class Replicas:
 
     def _changed_since(self, since: Version | None, table: Array) -> Array:
         if since is None:
-            return np.flatnonzero(table.any(axis=1)).astype(np.int32)
+            return used_rows(table).astype(np.int32)
         return union(
             (part for number, parts in self._log.items() if number >= since.number for part in parts), len(table)
         )

@@ -1,6 +1,7 @@
 """The line search of the merge: how far to go along each of a few directions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,8 +11,20 @@ from ssqp_stream.problem.rows import Rows
 
 _NEWTON_STEPS = 3
 _HALVINGS = 10
+_TOLERANCE = 0.01
 # A factor stays between 0 and this.
 _LARGEST = 3.0
+# A row is wild if its predictor moves this many times as far as that quantile of the rows' do.
+_WILD = 10.0
+_USUAL_QUANTILE = 0.9
+
+
+class _Expansion(NamedTuple):
+    """The search's objective about some factors."""
+
+    value: float
+    gradient: Array
+    hessian: Array
 
 
 @dataclass(frozen=True)
@@ -31,8 +44,15 @@ class FactorSearch:
     usual: Array  # c₀
     dispersion: float
 
-    def _expansion(self, factors: Array) -> tuple[float, Array, Array]:
-        """The value, gradient and Hessian."""
+    def without_wild_rows(self) -> Self:
+        """A wild value makes its row's predictor move so far that the row would decide alone."""
+        moves = np.abs(self.directions).sum(axis=1)
+        tame = moves <= _WILD * (np.quantile(moves, _USUAL_QUANTILE, method="lower") or np.inf)
+        if tame.all():
+            return self
+        return replace(self, rows=self.rows[tame], predictor=self.predictor[tame], directions=self.directions[tame])
+
+    def _expansion(self, factors: Array) -> _Expansion:
         weights = self.rows.weights / self.rows.weights.mean()
         losses, slopes, curvatures = self.model._at(self.predictor + self.directions @ factors, self.rows) * weights
         linear = len(self.rows) * self.corrections
@@ -41,23 +61,22 @@ class FactorSearch:
         value = losses.sum() - linear @ factors + 0.5 * precision @ distance**2
         gradient = slopes @ self.directions - linear + precision * distance
         hessian = (self.directions.T * curvatures) @ self.directions + np.diag(precision)
-        return float(value), gradient, hessian
+        return _Expansion(np.inf if np.isnan(value) else float(value), gradient, hessian)
 
     def best(self) -> Array:
+        """By Newton steps, each halved until the value falls. Where the loss overflows, the way is back."""
         factors = self.usual
         with np.errstate(all="ignore"):
+            present = self._expansion(factors)
             for _ in range(_NEWTON_STEPS):
-                factors = self._improved(factors)
-        return factors
-
-    def _improved(self, factors: Array) -> Array:
-        """By a Newton step, halved until the value does not rise. Where the loss overflows, the way is back."""
-        value, gradient, hessian = self._expansion(factors)
-        if not (np.isfinite(value) and np.isfinite(hessian).all()):
-            return 0.5 * factors
-        step = -np.linalg.lstsq(hessian, gradient, rcond=None)[0]
-        for halvings in range(_HALVINGS):
-            trial: Array = np.clip(factors + 0.5**halvings * step, 0.0, _LARGEST)
-            if self._expansion(trial)[0] <= value:
-                return trial
+                finite = np.isfinite(present.value) and np.isfinite(present.hessian).all()
+                step = -np.linalg.lstsq(present.hessian, present.gradient, rcond=None)[0] if finite else -factors
+                for halvings in range(_HALVINGS):
+                    trial = np.clip(factors + 0.5**halvings * step, 0.0, _LARGEST)
+                    if np.abs(trial - factors).max() < _TOLERANCE:
+                        return factors
+                    if (found := self._expansion(trial)).value < present.value:
+                        factors = trial
+                        present = found
+                        break
         return factors

@@ -22,6 +22,11 @@ def blank_table(count: int) -> Array:
     return values[skip : skip + 4 * count].reshape(count, 4)
 
 
+def used_rows(table: Array) -> Array:
+    """Those that are not all 0. A row's four flags are read as one number, which is far faster than `any`."""
+    return np.flatnonzero((table != 0).view(np.uint32).ravel() != 0)
+
+
 def as_sparse(rows: Rows) -> Rows:
     return rows if rows.sparse else rows.with_features(canonical(rows.features))
 

@@ -1,0 +1,1 @@
+"""Kernels that make several workers' steps on sparse rows into one."""
