@@ -14,7 +14,7 @@ _HALVINGS = 10
 _TOLERANCE = 0.01
 # A factor stays between 0 and this.
 _LARGEST = 3.0
-# A row is wild if its predictor moves this many times as far as that quantile of the rows' do.
+# A row is wild if its predictor goes this many times as far as that quantile of the rows' predictors.
 _WILD = 10.0
 _USUAL_QUANTILE = 0.9
 
@@ -45,9 +45,9 @@ class FactorSearch:
     dispersion: float
 
     def without_wild_rows(self) -> Self:
-        """A wild value makes its row's predictor move so far that the row would decide alone."""
-        moves = np.abs(self.directions).sum(axis=1)
-        tame = moves <= _WILD * (np.quantile(moves, _USUAL_QUANTILE, method="lower") or np.inf)
+        """A wild value puts its row's predictor so far out, or moves it so far, that the row would decide alone."""
+        distances = np.abs(self.predictor - np.median(self.predictor)) + np.abs(self.directions).sum(axis=1)
+        tame = distances <= _WILD * (np.quantile(distances, _USUAL_QUANTILE, method="lower") or np.inf)
         if tame.all():
             return self
         return replace(self, rows=self.rows[tame], predictor=self.predictor[tame], directions=self.directions[tame])
