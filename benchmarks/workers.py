@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 import ssqp_stream as ssqp
 from benchmarks.harness import as_table, markdown, regression
 from ssqp_actors.cluster import connection
+from ssqp_actors.tree import FAN_OUT
 from ssqp_stream.runtime.local_engine import LocalPool
 from tests.support import actors, job
 
@@ -23,6 +24,8 @@ TEXT_ROWS = 10_000_000
 FILE_ROWS = 1_000_000
 WORDS = 20_000
 KEYS = 1000
+# Of the tree of 1,000 workers.
+LEVELS = 5
 NORM = {"kind": "norm", "bound": 0.3}
 
 
@@ -35,7 +38,7 @@ def numbers():
 
 
 def texts():
-    """Ten words a row, by Zipf's law, in set phrases of two. With their pairs, a row has about 19 non-zeros."""
+    """Ten words a row, around a topic that follows Zipf's law. With their pairs, a row has about 19 non-zeros."""
     rng = np.random.default_rng(0)
     topics = np.exp(rng.uniform(0, np.log(WORDS), FILE_ROWS)).astype(np.int64)
     picks = (topics[:, None] * np.arange(1, 11) + rng.geometric(0.7, (FILE_ROWS, 10))) % WORDS
@@ -82,7 +85,7 @@ class Mark(NamedTuple):
 
 
 def on_ray(tables, workers):
-    """From the first model to the last, which leaves start-up out."""
+    """What the run took from its first model on, which leaves start-up out, and what its second half took."""
     driver = psutil.Process()
     processes = []
     marks = []
@@ -95,7 +98,8 @@ def on_ray(tables, workers):
 
     ssqp.run(tables | {"run": {"workers": workers, "engine": "ray"}}, callback=mark)
     time.sleep(1)
-    return Mark(*np.subtract(marks[-1], marks[0]))
+    middle = next(mark for mark in reversed(marks) if 2 * mark[0] <= marks[-1][0])
+    return [Mark(*np.subtract(marks[-1], start)) for start in (marks[0], middle)]
 
 
 def traffic(tables):
@@ -113,14 +117,25 @@ def traffic(tables):
     return sizes / result.rows["used"]
 
 
+def predicted_efficiency(late, combined):
+    """With 1,000 workers, from the second half of a run on two. `combined` says that the tree combines all replies."""
+    working = late.workers / 2
+    waiting = late.solver / 2 * (FAN_OUT * LEVELS if combined else 1000)
+    return working / (working + waiting)
+
+
 def shares(folder):
     lines = []
     with connection(None):
         for name, tables in kinds(folder).items():
             to_solver, from_solver = traffic(tables)
-            one, two = on_ray(tables, 1), on_ray(tables, 2)
+            one, _ = on_ray(tables, 1)
+            two, late = on_ray(tables, 2)
             share = two.solver / (two.solver + two.workers + two.driver)
             rates = [run.rows / run.seconds for run in (one, two)]
-            lines.append([name, f"{share:.1%}", to_solver, from_solver, *rates, rates[1] / rates[0]])
+            efficiency = predicted_efficiency(late, combined=name not in ("Unhashed text", "1,000 keys"))
+            lines.append(
+                [name, f"{share:.1%}", to_solver, from_solver, *rates, rates[1] / rates[0], f"{efficiency:.0%}"]
+            )
     headers = ["Solver's share", "Bytes a row to it", "From it", "One worker, rows a second", "Two", "Speed-up"]
-    return markdown(["Stream", *headers], lines)
+    return markdown(["Stream", *headers, "Efficiency at 1,000"], lines)

@@ -21,6 +21,7 @@ ssqp.ConstrainedRegressor(loss="gamma").fit(X, counts + 1)
 for offset in (None, 1):
     ssqp.ConstrainedClassifier(offset=offset).fit(X, counts > 0)
 ssqp.ConstrainedRegressor(memory="auto").partial_fit(X, counts).predict(X)
+ssqp.ConstrainedRegressor(categorical=[0], hash=12, n_jobs=2).partial_fit(counts[:, None], X[:, 0])
 for signal in (X[:, 0], X @ [1, 1j]):
     for taps in (4, 64):
         ssqp.SetMembershipFilter(taps).process(signal, 0.5 * signal + 0.01 * counts)

@@ -127,7 +127,8 @@ def wait_for_rows(port, count):
         status, body = request(port, "/model")
         return status == 200 and sum(body["rows"].values()) >= count and body
 
-    return eventually(model)
+    # This may include the start of Ray, which takes most of a minute on a busy machine.
+    return eventually(model, 180)
 
 
 def metric(port, name):
