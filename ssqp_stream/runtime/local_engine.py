@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, Self
 
+from ssqp_stream.features.spec import ModelSpec
 from ssqp_stream.io.base import Cursor, Lane, Source
-from ssqp_stream.jobs.spec import Job, ModelSpec
+from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool
 

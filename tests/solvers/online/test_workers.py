@@ -90,6 +90,14 @@ def test_sparse_workers_near_cvxpys_optimum():
     assert -1e-7 < objective("squared", model, X, y, l2=2e-3) - best < 0.02 * best
 
 
+def test_sparse_workers_keep_groups_level():
+    frame = messages(6000)
+    parity = ssqp.Parity("city", 0.2)
+    model = ssqp.ConstrainedClassifier([parity], text=["text"], categorical=["city"], hash=14, n_jobs=3)
+    scores = model.partial_fit(frame.drop(columns="y"), frame["y"]).decision_function(frame)
+    assert np.ptp(frame.assign(score=scores).groupby("city")["score"].mean()) == pytest.approx(0.2, abs=1e-6)
+
+
 def test_sparse_workers_go_on_from_a_solve_in_any_units():
     X, y = counts("squared", 9000)
     units = 2.0 ** np.random.default_rng(0).integers(-20, 20, X.shape[1])
