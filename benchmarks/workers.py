@@ -19,6 +19,7 @@ from ssqp_actors.tree import FAN_OUT
 from ssqp_stream.runtime.local_engine import LocalPool
 from tests.support import actors, job
 
+DENSE_ROWS = 100_000_000
 ROWS = 20_000_000
 TEXT_ROWS = 10_000_000
 FILE_ROWS = 1_000_000
@@ -57,7 +58,9 @@ def linked(folder, table, rows):
 
 
 def kinds(folder):
-    dense = linked(folder / "numbers", numbers(), ROWS)
+    table = numbers()
+    dense = linked(folder / "long", table, DENSE_ROWS)
+    shorter = linked(folder / "short", table, ROWS)
     text = linked(folder / "texts", sentences := texts(), TEXT_ROWS)
     features = {"features": [f"x{j}" for j in range(10)]}
     words = {"loss": "logistic", "text": ["text"]}
@@ -68,8 +71,8 @@ def kinds(folder):
         "Logistic": job(dense, NORM, target="label", model=features | {"loss": "logistic"}),
         "Hashed text": job(text, ceilings, target="label", model=words | {"hash": 20}),
         "Unhashed text": job(text, ceilings, target="label", model=words),
-        "1,000 keys": job(dense, {"kind": "bounds", "lower": -0.1}, model=features | {"key": "key"}),
-        "Parity with standard errors": job(dense, parity, model=features | {"standard_errors": True}),
+        "1,000 keys": job(shorter, {"kind": "bounds", "lower": -0.1}, model=features | {"key": "key"}),
+        "Parity with standard errors": job(shorter, parity, model=features | {"standard_errors": True}),
     }
 
 

@@ -9,6 +9,8 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.rows import Rows
 
+# σ. With a looser prior, the noise of a few rows costs more than the search gains.
+_SPREAD = 0.25
 _NEWTON_STEPS = 3
 _HALVINGS = 10
 _TOLERANCE = 0.01
@@ -31,9 +33,9 @@ class _Expansion(NamedTuple):
 class FactorSearch:
     """The factors c that minimise, over rows that no step has seen,
 
-        Σ w·(ℓ(z + D·c) − y·c) + ½φ·Σ ((c − c₀)/c₀)²
+        Σ w·(ℓ(z + D·c) − y·c) + ½φ·Σ ((c − c₀)/σc₀)²
 
-    φ is the dispersion of the loss, so the last term is a prior with the mean c₀ and as large a standard deviation.
+    φ is the dispersion of the loss, so the last term is a prior with the mean c₀ and the standard deviation σc₀.
     """
 
     model: LinearModel
@@ -56,7 +58,7 @@ class FactorSearch:
         weights = self.rows.weights / self.rows.weights.mean()
         losses, slopes, curvatures = self.model._at(self.predictor + self.directions @ factors, self.rows) * weights
         linear = len(self.rows) * self.corrections
-        precision = self.dispersion / self.usual**2
+        precision = self.dispersion / (_SPREAD * self.usual) ** 2
         distance = factors - self.usual
         value = losses.sum() - linear @ factors + 0.5 * precision @ distance**2
         gradient = slopes @ self.directions - linear + precision * distance
