@@ -50,9 +50,9 @@ test-lowest: .venv/lowest/installed
 	$(LOWEST_PYTEST) $(RAY_TEST)
 
 test-recompiled:
-	$(MAKE) --jobs 1 test-bounds test-lowest
+	nice $(MAKE) --jobs 1 test-bounds test-lowest
 
-# The slow tests often wait for their processes, which leaves time for those that mostly compile.
+# The slow tests often wait for their processes, which leaves time for those that mostly compile. Those give way.
 test-all: test .venv/lowest/installed
 	$(MAKE) --jobs 2 --output-sync test-slow test-recompiled
 
