@@ -388,7 +388,7 @@ class FeatureSchema:
         if self.key is not None:
             keys = model_keys(columns[self.key], self.key, self.cells)
             rows = replace(rows, keys=keys)
-            faults |= marked(keys == "", f"the key {self.key!r} is missing, or is a float too large to be exact")
+            faults |= marked(keys.missing, f"the key {self.key!r} is missing, or is a float too large to be exact")
         return rows, faults
 
     def _parts(self, columns: dict[str, pa.Array], cells: Cells) -> tuple[list[Matrix], list[Matrix], dict[int, str]]:

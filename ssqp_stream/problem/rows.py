@@ -8,6 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, canonical, csr, row_peaks
 from ssqp_stream.problem.dense.columns import ColumnMatrix
+from ssqp_stream.problem.linear.row_keys import RowKeys
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Rows:
     features: Matrix
     target: Array  # (n,)
     weights: Array  # (n,)
-    keys: Array | None = None  # (n,) strings, if each key has a model
+    keys: RowKeys | None = None  # if each key has a model
     times: Array | None = None  # (n,) seconds, if rows are forgotten by their age
     groups: Array | None = None  # (n, k) strings: its group under each of the model's groupings, or "" for none
 
@@ -32,11 +33,12 @@ class Rows:
     @classmethod
     def join(cls, blocks: Sequence["Rows"]) -> "Rows":
         """One block that shares no memory with its parts."""
+        keys = [block.keys for block in blocks if block.keys is not None]
         return cls(
             _joined([block.features for block in blocks]),
             np.concatenate([block.target for block in blocks]),
             np.concatenate([block.weights for block in blocks]),
-            _joined_tags([block.keys for block in blocks]),
+            RowKeys.join(keys) if keys else None,
             _joined_tags([block.times for block in blocks]),
             _joined_tags([block.groups for block in blocks]),
         )
@@ -54,8 +56,9 @@ class Rows:
         return len(self.target)
 
     def __getitem__(self, index: slice | Array) -> "Rows":
-        tags = (None if tag is None else tag[index] for tag in (self.keys, self.times, self.groups))
-        return Rows(_picked(self.features, index), self.target[index], self.weights[index], *tags)
+        keys = None if self.keys is None else self.keys[index]
+        tags = (None if tag is None else tag[index] for tag in (self.times, self.groups))
+        return Rows(_picked(self.features, index), self.target[index], self.weights[index], keys, *tags)
 
     @property
     def sparse(self) -> bool:
