@@ -20,10 +20,12 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from ssqp_actors import tree
 from ssqp_actors.cluster import REAL_HOME
 from ssqp_actors.idle import IdleWork
+from ssqp_actors.parcels import StoredParcel
 from ssqp_actors.tree import Calls, Peers, branches
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError
 from ssqp_stream.runtime.engine import Combine, Pool
+from ssqp_stream.solvers.kalman.parcels import send_by_reference
 from ssqp_stream.startup import lasting_imports
 
 # An idle worker answers this often, so that it is never out of reach for long.
@@ -48,6 +50,7 @@ class Host:
     def __init__(self, recipe: bytes, *arguments: Any) -> None:
         if REAL_HOME in os.environ:
             os.environ["HOME"] = os.environ[REAL_HOME]
+        send_by_reference(StoredParcel.of)
         self.load(recipe, *arguments)
 
     def load(self, recipe: bytes, *arguments: Any) -> None:

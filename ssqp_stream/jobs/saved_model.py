@@ -17,6 +17,7 @@ from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.vocabulary import TermColumns
 from ssqp_stream.io.base import Chunk, chunks
 from ssqp_stream.io.spec import SourceSpec
+from ssqp_stream.problem.linear.row_keys import RowKeys
 from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients
@@ -114,9 +115,10 @@ class SavedModel:
         """Each row's predictor under its key's model. A key that has none keeps the `shared` one."""
         if self._models is None or rows.keys is None:
             return shared
-        keys, owners = np.unique(rows.keys, return_inverse=True)
-        table = np.full((len(keys), rows.features.shape[1] + 1), np.nan)
-        for coefficients, key in zip(table, keys.tolist(), strict=True):
+        keys = RowKeys.join([rows.keys])
+        owners = keys.codes
+        table = np.full((len(keys.labels), rows.features.shape[1] + 1), np.nan)
+        for coefficients, key in zip(table, keys.labels.tolist(), strict=True):
             if (entry := self._models.get(key)) is not None:
                 slopes = [entry["coefficients"].get(name, 0.0) for name in self.schema.names]
                 coefficients[:] = [*slopes, entry["intercept"]]

@@ -6,6 +6,8 @@ as disks do. A torn one is passed over for the one before.
 An object store has no lock either. So each run numbers its checkpoints from far above those that it found.
 A driver that was cut off, and comes back, can then neither overwrite nor outrank its successor's, and it stops
 when it sees one.
+
+The checkpoint of a keyed stream also lists the files of its shards, and counts only if all their checksums hold too.
 """
 
 import fcntl
@@ -15,6 +17,7 @@ import logging
 import os
 import re
 import secrets
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -23,9 +26,14 @@ from pyarrow import fs
 
 from ssqp_stream.errors import InputError, SsqpError, StorageError
 from ssqp_stream.io.uri import file_system, public, storage_error
+from ssqp_stream.runtime.sharding.files import DamagedShardError, Shard, ShardFile, ShardFiles, sync_folder
+from ssqp_stream.runtime.sharding.snapshots import has_shards, shards_in
 from ssqp_stream.storage.codec import decode, encode
 
-FORMAT = 1
+# A checkpoint has the lowest format that can hold it, so that an earlier release reads all that it can.
+_PLAIN_FORMAT = 1
+_SHARDED_FORMAT = 2
+FORMAT = _SHARDED_FORMAT
 _NAME = re.compile(r"checkpoint-(\d+)\.ssqp")
 # More checkpoints than an earlier driver writes while a new one starts.
 _LEAP = 100_000
@@ -43,6 +51,9 @@ class Checkpoints:
         self._counters = f"{self._path.rstrip('/')}/counters.json"
         self._lock: IO[bytes] | None = None
         self._good: int | None = None
+        # For each checkpoint that was loaded or saved and is still kept, the files of its shards.
+        self._listed: dict[int, list[ShardFile]] = {}
+        self._has_saved = False
         try:
             if self._local:
                 Path(self._path).mkdir(parents=True, exist_ok=True)
@@ -50,12 +61,17 @@ class Checkpoints:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._newest = max(self._numbers(), default=0) + _LEAP + secrets.randbelow(_LEAP)
         except BlockingIOError:
-            self.close()
+            self._unlock()
             raise InputError(f"Another job is using [run] state {self.uri}. Stop it, or use another.") from None
         except OSError as error:
             raise storage_error(error, f"Cannot use [run] state {self.uri}: {error}") from None
+        self.shard_files = ShardFiles(self._system, f"{self._path.rstrip('/')}/shards", self._newest)
 
     def close(self) -> None:
+        self.shard_files.close()
+        self._unlock()
+
+    def _unlock(self) -> None:
         if self._lock:
             self._lock.close()
 
@@ -71,13 +87,33 @@ class Checkpoints:
         for number in reversed(numbers):
             with self._system.open_input_stream(self._file(number)) as stream:
                 body = self._verified(stream.read())
-            if body is not None:
-                self._good = number
-                return dict(decode(body))
-            log.warning("%s is damaged, so the one before it is used.", self._file(number))
+            if body is None:
+                log.warning("%s is damaged, so the one before it is used.", self._file(number))
+                continue
+            try:
+                state = self._with_shards(dict(decode(body)))
+            except DamagedShardError as error:
+                log.warning("%s, so the checkpoint before %s is used.", error, self._file(number))
+                continue
+            self._good = number
+            self._listed[number] = _files_of(shards_in(state.get("solver")).values())
+            return state
         if numbers:
             raise InputError(f"Every checkpoint in {self.uri} is damaged. Restore one, or empty it to start again.")
         return None
+
+    def _with_shards(self, state: dict[str, Any]) -> dict[str, Any]:
+        """With shards in the place of the list of their files."""
+        shards: dict[int, Any] = shards_in(state.get("solver"))
+        for number, listed in shards.items():
+            shards[number] = self.shard_files.opened(ShardFile(*listed))
+        return state
+
+    def claim(self, state: dict[str, Any]) -> None:
+        """Stop an earlier driver on an object store now, before it deletes the shards of this loaded state."""
+        if not self._local and has_shards(state["solver"]):
+            with suppress(StorageError):
+                self.save(state)
 
     def _verified(self, data: bytes) -> bytes | None:
         line, _, body = data.partition(b"\n")
@@ -93,14 +129,30 @@ class Checkpoints:
 
     def save(self, state: dict[str, Any], twice: bool = False) -> None:
         """With `twice` no earlier state is left to fall back on, so damage to one file cannot undo this one."""
+        shards = shards_in(state.get("solver"))
+        file_format = _PLAIN_FORMAT
         try:
+            if has_shards(state.get("solver")):
+                # Shards first: a checkpoint must never list a file that may not be there.
+                self.shard_files.write_missing(shards.values())
+                listed = {number: shard.file for number, shard in shards.items()}
+                state = state | {"solver": state["solver"] | {"shards": listed}}
+                file_format = _SHARDED_FORMAT
             body = encode(state)
-            self._save(body, keep_earlier=not twice)
+            header = json.dumps({"format": file_format, "sha256": hashlib.sha256(body).hexdigest()})
+            data = f"{header}\n".encode() + body
+            self._save(data, _files_of(shards.values()), keep_earlier=not twice)
         except OSError as error:
             raise StorageError(f"Cannot write a checkpoint to {self.uri}: {error}.") from None
         if twice:
             with suppress(OSError):
-                self._save(body, keep_earlier=True)
+                self._save(data, _files_of(shards.values()), keep_earlier=True)
+
+    def delete_shards(self, in_use: Iterable[Shard]) -> None:
+        """All but these, and those of the checkpoints that are kept."""
+        needed = [*_files_of(in_use), *(file for files in self._listed.values() for file in files)]
+        # Until this run has saved, there may be checkpoints whose lists it has not read.
+        self.shard_files.delete_others(needed, of_earlier_runs=self._has_saved)
 
     def clear(self) -> None:
         with suppress(OSError):
@@ -117,15 +169,17 @@ class Checkpoints:
         with suppress(OSError):
             self._write(self._counters, json.dumps(counters).encode(), "counters.partial")
 
-    def _save(self, body: bytes, keep_earlier: bool) -> None:
+    def _save(self, data: bytes, shard_files: list[ShardFile], keep_earlier: bool) -> None:
         numbers = self._numbers()
         if max(numbers, default=0) > self._newest:
             raise SsqpError(f"A later job has taken over {self.uri}. This one stops, so that no row counts twice.")
         self._newest += 1
-        header = json.dumps({"format": FORMAT, "sha256": hashlib.sha256(body).hexdigest()})
-        self._write(self._file(self._newest), f"{header}\n".encode() + body, "partial")
+        self._write(self._file(self._newest), data, "partial")
         before = self._good
         self._good = self._newest
+        self._listed = {number: files for number, files in self._listed.items() if number == before and keep_earlier}
+        self._listed[self._newest] = shard_files
+        self._has_saved = True
         for number in numbers:
             if number != before or not keep_earlier:
                 with suppress(OSError):
@@ -143,8 +197,8 @@ class Checkpoints:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-        folder = os.open(self._path, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        sync_folder(self._path)
+
+
+def _files_of(shards: Iterable[Shard]) -> list[ShardFile]:
+    return [shard.file for shard in shards if shard.file]

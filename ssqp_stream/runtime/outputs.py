@@ -40,6 +40,7 @@ class Outputs:
         self._dead = [Outbox(*opened(job.dead_letter))] if job.dead_letter and not solving else []
         self._outboxes = [*self._logs, *self._errors, *self._dead]
         self.held: list[tuple[Outbox, list[Result]]] = []
+        self._covered = 0
 
     @property
     def wants_every_iterate(self) -> bool:
@@ -59,6 +60,7 @@ class Outputs:
         """The solver goes back to its snapshot, so what it published since will come again."""
         self._replaying = True
         self.held = []
+        self._covered = 0
 
     def publish(self, iterates: Sequence[Result], last: bool = False) -> Result | None:
         """Returns the newest that was not a repeat."""
@@ -91,11 +93,16 @@ class Outputs:
             for outbox in outboxes:
                 self.held.append((outbox, [Result(format=FORMAT, **record) for record in records]))
 
+    def cover(self) -> None:
+        """A snapshot has been taken, which covers what is held so far."""
+        self._covered = len(self.held)
+
     def release(self) -> None:
-        """A snapshot has been taken, which covers what was held."""
-        for outbox, records in self.held:
+        """That snapshot is whole."""
+        for outbox, records in self.held[: self._covered]:
             outbox.put(records)
-        self.held = []
+        del self.held[: self._covered]
+        self._covered = 0
 
     def flush(self) -> dict[str, Any]:
         """Make all that was written durable, and return what a checkpoint must hold of it."""

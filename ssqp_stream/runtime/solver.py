@@ -19,7 +19,10 @@ class Solver(ABC):
 
     @abstractmethod
     def snapshot(self) -> Any:
-        """State from which a new solver can go on, in a form that the codec can store. None means start again."""
+        """State from which a new solver can go on, in a form that the codec can store. None means start again.
+
+        If it has a field `shards`, the driver collects the rest as `runtime/sharding/snapshots.py` describes.
+        """
 
     @abstractmethod
     def finish(self) -> Result:

@@ -10,6 +10,7 @@ STATE_CLASSES = {
     "AveragedSkipState": "solvers.paper.averaged_skip:AveragedSkipState",
     "ProbedSkipState": "solvers.paper.probed_skip:ProbedSkipState",
     "CheckedNewtonState": "solvers.newton.checked:CheckedNewtonState",
+    "ColumnChange": "solvers.online.columns:ColumnChange",
     "Correction": "solvers.newton.correction:Correction",
     "Monitor": "solvers.statistics.monitor:Monitor",
     "Subsample": "problem.subsample:Subsample",

@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 import ssqp_stream as ssqp
 from ssqp_stream.io.changes import ChangeDecoder, in_parts
-from ssqp_stream.solvers.kalman import keyed
+from ssqp_stream.solvers.kalman import key_bank
 from tests.support import (
     actors,
     command,
@@ -228,7 +228,7 @@ def test_a_suspect_model_shows_in_health_and_metrics(tmp_path, service):
     ],
 )
 def test_jobs_that_cannot_be_run_say_why(tmp_path, monkeypatch, change, message):
-    monkeypatch.setattr(keyed, "MOST_KEYS", 100)
+    monkeypatch.setattr(key_bank, "MOST_KEYS", 100)
     stores().to_csv(tmp_path / "in.csv", index=False)
     with pytest.raises(ssqp.InputError, match=message):
         ssqp.run(by_store(tmp_path / "in.csv"), change)

@@ -20,6 +20,8 @@ from ssqp_stream.problem.program import preview
 from ssqp_stream.result import Result, finite
 from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.scheduler import ReadScheduler, SourceProgress
+from ssqp_stream.runtime.sharding.files import Shard
+from ssqp_stream.runtime.sharding.snapshots import has_shards
 from ssqp_stream.runtime.solver import Solver
 from ssqp_stream.runtime.tasks.editable import EditableTask
 from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
@@ -50,6 +52,12 @@ def _searched_size(prepared: Prepared) -> float | None:
     except InputError:
         # The files that were read have since been removed.
         return 0.0
+
+
+def _sharded(snapshot: dict[str, Any]) -> dict[str, Any]:
+    """A keyed snapshot of format 1, whose state holds all the keys, in today's form."""
+    state, shards = snapshot["state"].in_shards()
+    return snapshot | {"state": state, "shards": {number: Shard(data) for number, data in shards.items()}}
 
 
 class StreamTask(EditableTask):
@@ -92,6 +100,8 @@ class StreamTask(EditableTask):
         if saved:
             # The source may have dealt its lanes anew.
             saved["solver"]["ledger"] = self._first_ledger
+            if self._keyed and not has_shards(saved["solver"]):
+                saved["solver"] = _sharded(saved["solver"])
             if prepared.change:
                 saved["solver"] = self._rearranged(saved["solver"], prepared.change)
             if prepared.change or described.get("problem", self._problem) != self._problem:

@@ -1,6 +1,6 @@
 """The solver of a streaming job."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ssqp_stream.problem.program import Program
@@ -8,6 +8,8 @@ from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, PooledWorkers, Update
 from ssqp_stream.runtime.scheduler import ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
+from ssqp_stream.solvers.kalman.keyed import KeyedTracking
+from ssqp_stream.solvers.kalman.parcels import Parcel
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import HandOver, Plan
 from ssqp_stream.solvers.online.stream import Stream
@@ -55,11 +57,25 @@ class StreamSolver(RoundSolver):
         self.method.workers = PooledWorkers(self.scheduler.pool)
 
     def snapshot(self) -> dict[str, Any]:
-        return {
+        snapshot = {
             "state": self.method.saved(),
             "ledger": self.scheduler.ledger,
             "constraints": _signature(self.method.program),
         }
+        if isinstance(self.method, KeyedTracking):
+            self.method.freeze_shards()
+            snapshot["shards"] = {}
+        return snapshot
+
+    def collect_shards(self) -> tuple[dict[int, Parcel[bytes]], bool]:
+        """Some of the last snapshot's shards that differ from those of the one before, and whether there are more."""
+        assert isinstance(self.method, KeyedTracking)
+        return self.method.collect_shards()
+
+    def restore_shards(self, shards: Mapping[int, bytes], last: bool) -> None:
+        """A solver whose snapshot has shards is given them all before any other call."""
+        assert isinstance(self.method, KeyedTracking)
+        self.method.restore_shards(shards, last)
 
     def advance(self, seconds: float, every: bool) -> Update:
         if self._unpublished:

@@ -1,204 +1,183 @@
-"""A model for each key. The solver holds them all, and sends each worker some keys' state along with their rows."""
+"""A model for each key. The keys live in the workers, and the solver keeps only what is published of them.
 
-from collections.abc import Sequence
+In a round the workers that read route each row to its key's owner, and the owners then learn side by side.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import repeat
 from typing import Any, Self
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.errors import InputError
-from ssqp_stream.kernels.tracking.layout import INFEASIBLE, MODEL, RECENT_LOSS, ROWS, Bank
-from ssqp_stream.problem.constraints.base import FEASIBLE, Affine, Block, Box
 from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
-from ssqp_stream.problem.rows import Rows
-from ssqp_stream.result import finite
-from ssqp_stream.solvers.kalman import banks
-from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, findings
-from ssqp_stream.solvers.kalman.models import KeyedModels
-from ssqp_stream.solvers.kalman.tracker import learn_apart
+from ssqp_stream.solvers.kalman.key_bank import Revision
+from ssqp_stream.solvers.kalman.key_table import KeyTable
+from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, is_compiled
+from ssqp_stream.solvers.kalman.owner import Touched
+from ssqp_stream.solvers.kalman.owners import Owners
+from ssqp_stream.solvers.kalman.parcels import Parcel
+from ssqp_stream.solvers.kalman.routing import Route, RoutedReport
+from ssqp_stream.solvers.kalman.shards import KeyStates, grouped
+from ssqp_stream.solvers.kalman.tracker import NOISES
 from ssqp_stream.solvers.online.columns import ColumnChange
-from ssqp_stream.solvers.online.method import HandOver, Plan
+from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
-MOST_KEYS = 250_000
-_MOST_BYTES = 1 << 31
-# A round has this many rows for each key, since their state may travel, within a least and a most in values.
-_ROWS_PER_KEY = 16
+# Rounds grow by this factor, from a least number of rows to a most of values.
+_GROWTH = 4
 _LEAST_ROWS = 4096
 _ROUND_VALUES = 1 << 22
-# A summary shows this many keys: those with the most rows, and those with the highest recent loss.
-_SHOWN = 10
+# A round's work, where a row costs the square of the model's size for each filter. It is about half a second of one
+# processor: enough to make the solver's share small, and little enough not to be a pause.
+_ROUND_WORK = 1 << 25
+# A key that a round touches costs as much as this many rows.
+_ROWS_PER_TOUCH = 8
+# Under l1 or a curved constraint it costs far more, so a round then has at least this many rows for each key.
+_ROWS_PER_KEY = 16
 
 
 @dataclass
 class KeyedState(TrackingState):
-    """`model` is the mean of the keys' models, by their rows."""
+    """`model` is the mean of the keys' models, by their rows. The keys' own states are in shards beside this."""
 
+    # With `banks`, the keys' states in a checkpoint of format 1. Otherwise they are empty.
     keys: list[str] = field(default_factory=list)
-    models: Array = field(default_factory=lambda: np.empty((0, 0)))  # (keys, size), each feasible
+    models: Array = field(default_factory=lambda: np.empty((0, 0)))
+    routed: int = 0  # the number of the stream's next row
+    round_rows: int = _LEAST_ROWS
+    # What the shards have yet to be told of.
+    changes: Sequence[ColumnChange] = ()
+    same_problem: bool = True
 
     def moved(self, change: ColumnChange, model: LinearModel) -> Self:
-        filters = Bank(*self.banks).covariances.shape[1]
-        most = _most_keys(model.width + 1, filters)
-        if len(self.keys) > most:
-            raise InputError(
-                f"New levels or features give the model {model.width:,} columns, and its {len(self.keys):,} keys would"
-                f" then pass the limit of 2 GiB, which allows {most:,}. List the levels in [model] levels, or divide"
-                " the keys among several jobs."
-            )
-        state = super().moved(change, model)
-        if change.only_appends:
-            return state
-        blends = Bank(*state.banks).columns[:, MODEL, :-1]
-        return replace(state, models=banks.intercept_last(blends, model.intercept))
+        changes = self.changes if change.only_appends else [*self.changes, change]
+        return replace(Progress.moved(self, change, model), changes=changes, same_problem=False)
+
+    def in_shards(self) -> tuple["KeyedState", dict[int, bytes]]:
+        """A state of format 1 without its keys, and their shards."""
+        states = KeyStates.named(self.keys, np.arange(len(self.keys)), self.models, self.banks)
+        shards = {shard: states[places].encoded() for shard, places in grouped(states.shards)}
+        return replace(self, keys=[], models=np.empty((0, 0)), banks=(), routed=len(self.keys)), shards
 
 
-def _most_keys(size: int, filters: int) -> int:
-    return min(MOST_KEYS, _MOST_BYTES // sum(part.nbytes for part in banks.blank(1, size, filters)))
+class KeyedTracking(StreamMethod[KeyedState]):
+    """A key's model depends neither on the other keys nor on the number of workers.
 
+    After `restore`, it gets the state's shards by `restore_shards`, or by `take_over` of the workers that hold them.
+    """
 
-class KeyedTracking(Tracking):
-    """Each key learns as if its rows were the whole stream."""
-
-    state: KeyedState
+    name = Tracking.name
     keyed = True
+    combine = staticmethod(list)
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
-        first = self.state.model
-        self.state = KeyedState(first, first, banks=self._blank(0), models=np.empty((0, len(first.x))))
-        self._places: dict[str, int] = {}
-        self._room = self.banks
+        assert isinstance(program.objective, LinearModel)
+        self._model = program.objective
+        first = Iterate.first(program)
+        self.state = KeyedState(first, first)
+        self._table = KeyTable()
+        self._owners: Owners | None = None
+        self._restored: list[tuple[int, Touched]] = []
 
-    def restore(self, state: TrackingState) -> None:
-        assert isinstance(state, KeyedState)
-        self._places = {key: place for place, key in enumerate(state.keys)}
-        super().restore(state)
-        self._room = self.banks
-
-    def fits_constraints(self) -> bool:
-        """A tightened bound may pass the mean and still not each key."""
-        return super().fits_constraints() and all(map(self.program.constraints.is_feasible, self.state.models))
+    def _started_owners(self) -> Owners:
+        assert self.workers is not None
+        self._owners = self._owners or Owners(self.workers, self.program, self.settings)
+        return self._owners
 
     def plan(self) -> Plan:
-        rows = min(_ROWS_PER_KEY * len(self._places), _ROUND_VALUES // self.tracker.size)
-        return HandOver(np.empty(0), 1, self.settings.batch_size or max(rows, _LEAST_ROWS))
-
-    def _owners(self, keys: Array) -> Array:
-        """The place of each row's model, which is made if its key is new."""
-        places = self._places
-        before = len(self._places)
-        labels = keys.tolist()
-        owners = np.fromiter(map(places.get, labels, repeat(-1)), np.int64, len(labels))
-        for row in np.flatnonzero(owners < 0).tolist():
-            owners[row] = places.setdefault(labels[row], len(places))
-        if (count := len(places)) > before:
-            most = _most_keys(self.tracker.size, self.tracker.filters)
-            if count > most:
-                raise InputError(
-                    f"[model] key has over {most:,} values, which is the limit for a model of this size. Check the"
-                    " column, or divide the keys among several jobs."
-                )
-            if count > len(self._room.scalars):
-                # With room to spare, so that a new key does not copy all the others.
-                self._room = self._blank(min(most, count + count // 4))
-                for room, given in zip(self._room, self.banks, strict=True):
-                    room[:before] = given
-            self.state.banks = Bank(*(part[:count] for part in self._room))
-            self.state.keys = list(places)
-        return owners
-
-    def _learn(self, rows: Rows) -> None:
-        assert rows.keys is not None
-        block = self._packed(rows)
-        owners = self._owners(rows.keys)
-        # Each key's rows together and in their order, so that its state stays in the cache.
-        order = np.argsort(owners, kind="stable")
-        block = block[order]
-        owners = owners[order]
-        touched, firsts = np.unique(owners, return_index=True)
-        if self.workers is None or self.workers.size == 1:
-            self.tracker.learn(self.banks, block, owners)
-        else:
-            cuts = np.searchsorted(firsts, np.linspace(0, len(block), self.workers.size + 1)[1:-1])
-            self._learn_on_workers(block, owners, [share for share in np.split(touched, cuts) if len(share)])
-        self._finish(touched)
-
-    def _learn_on_workers(self, block: Array, owners: Array, shares: Sequence[Array]) -> None:
         assert self.workers is not None
-        tracker = self.tracker
-        calls = []
-        for share in shares:
-            part = slice(*np.searchsorted(owners, [share[0], share[-1] + 1]))
-            state = banks.selected(self.banks, share)
-            calls.append((tracker.loss, tracker.setup, state, block[part], np.searchsorted(share, owners[part])))
-        for share, (learnt, sums) in zip(
-            shares, self.workers.apply(learn_apart, dict(enumerate(calls))).values(), strict=True
-        ):
-            for whole, given in zip(self.banks, learnt, strict=True):
-                whole[share] = given
-            tracker.scratch.sums[:] += sums
+        return Route(np.empty(0), 1, self.settings.batch_size or self.state.round_rows, workers=self.workers.size)
 
-    def _finish(self, touched: Array) -> None:
-        constraints = self.program.constraints
-        models = np.empty((len(self._places), self._model.size))
-        if len(touched) < len(models):
-            models[: len(self.state.models)] = self.state.models
-        models[touched] = constraints.clip(self._blends(touched))
-        penalised = self.program.regulariser.l1.any()
-        for place in touched[self.banks.scalars[touched, INFEASIBLE] > 0] if self.compiled else touched:
-            if penalised or not constraints.is_feasible(models[place]):
-                models[place] = self._finished(place).x
-        self.state.models = models
+    def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
+        routed = [report for report in reports if isinstance(report, RoutedReport) and report.count]
+        if not routed:
+            return
+        replies = self._started_owners().learn(routed, self.state.routed)
+        self._publish(list(replies.items()))
+        count = sum(report.count for report in routed)
+        touched = sum(len(reply.places) for reply in replies.values())
+        self.state.routed += count
+        self.state.round_rows = self._next_round_rows(touched / count)
 
-    def _constrain_all(self) -> None:
-        super()._constrain_all()
-        self._finish(np.arange(len(self._places)))
+    def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
+        """The owners have done it all."""
 
-    def _current(self) -> Iterate:
-        rows = self.banks.scalars[:, ROWS]
-        first = Iterate.first(self.program)
-        if not rows.any():
-            return first
-        return replace(first, x=self.program.constraints.clip(rows / rows.sum() @ self.state.models))
+    def _next_round_rows(self, keys_per_row: float) -> int:
+        """From the rows alone, and not from the clock or the workers, since a key's recent loss depends on it."""
+        size = self._model.width + 1
+        filters = 1 + (len(NOISES) if self.settings.memory == "auto" else 0)
+        affordable = _ROUND_WORK / (size**2 * filters * (1 + _ROWS_PER_TOUCH * keys_per_row))
+        rows = min(int(affordable), _GROWTH * self.state.round_rows)
+        if not is_compiled(self.program):
+            rows = max(rows, _ROWS_PER_KEY * len(self._table.keys))
+        return max(_LEAST_ROWS, min(rows, _ROUND_VALUES // size))
 
-    def _entry(self, member: Block | Box) -> dict[str, Any]:
-        """A constraint at its worst among the keys. Each key has its own multipliers, so none is given."""
-        models = self.state.models
-        if isinstance(member, Box):
-            values = models
-            tolerance = np.zeros(1)
-        else:
-            values = (
-                (member.matrix @ models.T).T
-                if isinstance(member, Affine)
-                else np.array([member.values(x) for x in models])
-            )
-            tolerance = FEASIBLE * np.maximum(member.scale(), np.abs(values).max(axis=0))
-        excess = np.maximum(values - member.upper, member.lower - values)
-        return {
-            "name": member.name,
-            "violation": max(0.0, float(excess.max(initial=0.0))),
-            "multiplier": None,
-            "slack": finite(max(0.0, -float(excess.max(initial=-np.inf)))),
-            "binding": int((excess >= -tolerance).any(axis=1).sum()),
-        }
+    def _publish(self, replies: Sequence[tuple[int, Touched]]) -> None:
+        """Take in what these workers have changed."""
+        if not replies:
+            return
+        self._table.update(replies)
+        state = self.state
+        entries = self._table.entries
+        used, rejected, tested, loss, solves = np.sum([touched.sums for _, touched in replies], axis=0).tolist()
+        mean = Iterate.first(self.program)
+        if entries.rows.any():
+            shares = entries.rows / entries.rows.sum()
+            mean = replace(mean, x=self.program.constraints.clip(shares @ entries.x))
+            state.recent_loss = float(shares @ entries.recent_loss)
+        state.point = state.model = replace(mean, qp_solves=state.model.qp_solves + int(solves))
+        state.tally += RowCounts(int(used), int(rejected), tested, loss)
+        state.t += int(used)
+        state.rounds += used > 0
+
+    def reconstrain(self) -> None:
+        super().reconstrain()
+        self.state.same_problem = False
+
+    @property
+    def _revision(self) -> Revision:
+        return Revision(self.state.changes, self.state.same_problem)
+
+    def _publish_revised(self, replies: Sequence[tuple[int, Touched]]) -> None:
+        """These replies cover every key, on the present problem."""
+        self.state.changes = ()
+        self.state.same_problem = True
+        self._table.forget_entries()
+        self._publish(replies)
+
+    def take_over(self, earlier: StreamMethod[Any]) -> None:
+        assert isinstance(earlier, KeyedTracking)
+        super().take_over(earlier)
+        self._owners = earlier._owners
+        self._table = earlier._table
+        replies = self._owners.revise(self.program, self.settings, self._revision) if self._owners else {}
+        self._publish_revised(list(replies.items()))
+
+    def restore_shards(self, shards: Mapping[int, bytes], last: bool) -> None:
+        self._restored += self._started_owners().restore(shards, self._revision).items()
+        if last:
+            self._publish_revised(self._restored)
+            self._restored = []
+
+    def freeze_shards(self) -> None:
+        """Keep as they are now the shards that have changed since they were last collected or restored."""
+        if self._owners:
+            self._owners.freeze()
+
+    def collect_shards(self) -> tuple[dict[int, Parcel[bytes]], bool]:
+        """Some of the frozen shards, and whether there are more."""
+        return self._owners.collect() if self._owners else ({}, False)
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
-        state = self.state
-        scalars = self.banks.scalars.copy()
-        models = KeyedModels(state.keys, list(names), state.models, scalars, partial(findings, self._model.loss))
-        shown = [np.argsort(-scalars[:, by], kind="stable")[:_SHOWN] for by in (ROWS, RECENT_LOSS)]
-        found = {"keys": len(models), "models": models, "shown": models.at(np.concatenate(shown))}
-        if state.keys:
-            entries = [self._entry(member) for member in self.program.constraints.members]
-            found |= {
-                "constraints": entries,
-                "max_violation": max((entry["violation"] for entry in entries), default=0.0),
-            }
-        return found
+        """A `ModelAssembler` makes `models` and `shown` from the changes."""
+        table = self._table
+        fields: dict[str, Any] = {"keys": len(table.keys), "models": {}, "shown": {}}
+        if table.keys:
+            fields["models"] = table.take_changes(names, self._model.loss)
+            fields |= table.constraint_fields(self.program.constraints)
+        return fields

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, dense, padded
+from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.blend import published_shares
 from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank
@@ -23,7 +23,7 @@ from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
-from ssqp_stream.solvers.kalman.tracker import FEATURES, NOISES, TARGET, TIME, WEIGHT, Tracker
+from ssqp_stream.solvers.kalman.tracker import FEATURES, NOISES, Tracker, packed
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.settings import Settings
@@ -71,7 +71,7 @@ class Tracking(StreamMethod[TrackingState]):
         assert isinstance(program.objective, LinearModel)
         self._model = program.objective
         first = Iterate.first(program)
-        self.compiled = _is_compiled(program)
+        self.compiled = is_compiled(program)
         self.tracker = Tracker.of(program, settings, None)
         self.state = TrackingState(first, first, banks=self._blank(1))
 
@@ -117,7 +117,7 @@ class Tracking(StreamMethod[TrackingState]):
 
     def retarget(self, program: Program) -> None:
         super().retarget(program)
-        self.compiled = _is_compiled(program)
+        self.compiled = is_compiled(program)
         self._replace_tracker()
 
     def refit(self, program: Program) -> None:
@@ -147,20 +147,12 @@ class Tracking(StreamMethod[TrackingState]):
         return min(tally.used, tally.used * float(self.banks.scalars[0, layout.WEIGHT]) / tally.weight)
 
     def is_drifting(self) -> bool:
-        return bool(_published(self.banks.scalars[0])[0] < _STEADY_SHARE)
+        return bool(_published(self.banks.scalars[0, SHARES:])[0] < _STEADY_SHARE)
 
     def plan(self) -> Plan:
         rows = min(_ROUND_ROWS, _ROUND_VALUES // self.tracker.size**2, (self.settings.memory_rows or np.inf) / 4)
         rows = max(_LEAST_ROWS, int(rows))
         return HandOver(np.empty(0), 1, self.settings.batch_size or rows)
-
-    def _packed(self, rows: Rows) -> Array:
-        block = np.empty((len(rows), FEATURES + self._model.width))
-        block[:, WEIGHT] = rows.weights
-        block[:, TARGET] = rows.target
-        block[:, TIME] = 0.0 if rows.times is None else rows.times
-        block[:, FEATURES:] = dense(padded(rows.features, self._model.width))
-        return block
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
         if blocks := [block for report in reports for block in report.sweep.aside]:
@@ -171,7 +163,7 @@ class Tracking(StreamMethod[TrackingState]):
         """The rows have done it all."""
 
     def _learn(self, rows: Rows) -> None:
-        block = self._packed(rows)
+        block = packed([rows], self._model.width)
         start = 0
         while start < len(block):
             count = len(block) if self.program.constraints.affine else self.rows_to_renewal()
@@ -189,51 +181,37 @@ class Tracking(StreamMethod[TrackingState]):
         rows = int(self.banks.scalars[0, ROWS])
         if self.program.constraints.affine or rows < state.renewal:
             return
-        state.anchor = self._finished(0).x
+        state.anchor = self._finished().x
         self._replace_tracker()
         remembered = min(rows, self.settings.memory_rows or 0) if self.settings.memory else rows
         state.renewal = rows + max(min(rows, _TANGENT_ROWS), int(_TANGENT_SHARE * remembered))
 
-    def _blends(self, index: int | Array) -> Array:
-        return banks.intercept_last(self.banks.columns[index, MODEL, :-1], self._model.intercept)
-
-    def _finished(self, index: int) -> Iterate:
-        """A model's blend, under what the kernels' QP leaves out: l1, and the curvature of constraints."""
-        program = self.program
-        x = self.program.constraints.clip(self._blends(index))
-        point = replace(Iterate.first(program), x=x)
-        if not self.banks.scalars[index, ROWS] or not self.banks.scalars[index, layout.WEIGHT]:
-            return point
-        expansion = banks.mean_loss(self.banks, index, x, self._model.intercept)
-        if _published(self.banks.scalars[index])[0] < 1:
-            # The blend has followed the world away from the minimum of all rows.
-            expansion = replace(expansion, gradient=-program.regulariser.l2 * x)
-        smooth = SmoothFunction.quadratic(expansion, x)
-        point = project_feasible(program, expansion.curvature, LineSearchSqp(program, smooth, point).converge(30))
+    def _finished(self) -> Iterate:
+        point = finished_model(self.program, self.banks, 0)
         self.tracker.scratch.sums[QPS] += point.qp_solves
-        return point if program.constraints.is_feasible(point.x) else Iterate.first(program)
+        return point
 
     def _multipliers(self) -> Array:
         """Those of the mean loss. A Kalman filter's are of its last row."""
         size = self.tracker.size
         count = self.program.constraints.count
-        shares = _published(self.banks.scalars[0])
+        shares = _published(self.banks.scalars[0, SHARES:])
         shares[0] /= self.banks.scalars[0, layout.WEIGHT] or 1.0
         blended = shares @ self.tracker.scratch.multipliers
         blended[0] = blended[size + count :].sum()
         return np.append(blended[size : size + count], banks.intercept_last(blended[:size], self._model.intercept))
 
     def _current(self) -> Iterate:
-        x = self.program.constraints.clip(self._blends(0))
+        x = _blend(self.program, self.banks, 0)
         if self.compiled and self.program.constraints.is_feasible(x):
             return Iterate(x, self._multipliers())
-        return self._finished(0)
+        return self._finished()
 
     def _publish(self) -> None:
         state = self.state
         point = self._current()
         used, rejected, tested, loss, solves = self.tracker.take_sums().tolist()
-        if not isinstance(self.settings.memory, str) and not self.keyed:
+        if not isinstance(self.settings.memory, str):
             self._note_wild_loss(RowCounts(int(used), loss=loss))
         state.point = state.model = replace(point, qp_solves=state.model.qp_solves + int(solves))
         state.tally += RowCounts(int(used), int(rejected), tested, loss)
@@ -270,31 +248,56 @@ class Tracking(StreamMethod[TrackingState]):
         self._publish()
 
     def details(self, names: Sequence[str]) -> dict[str, Any]:
-        return findings(self._model.loss, self.banks.scalars[0])
+        scalars = self.banks.scalars[0]
+        return findings(self._model.loss, scalars[layout.RESIDUAL], scalars[SHARES:])
 
 
-def _is_compiled(program: Program) -> bool:
+def _blend(program: Program, bank: Bank, index: int) -> Array:
+    assert isinstance(program.objective, LinearModel)
+    return program.constraints.clip(banks.intercept_last(bank.columns[index, MODEL, :-1], program.objective.intercept))
+
+
+def finished_model(program: Program, bank: Bank, index: int) -> Iterate:
+    """A model's blend, under what the kernels' QP leaves out: l1, and the curvature of constraints."""
+    assert isinstance(program.objective, LinearModel)
+    x = _blend(program, bank, index)
+    point = replace(Iterate.first(program), x=x)
+    scalars = bank.scalars[index]
+    if not scalars[ROWS] or not scalars[layout.WEIGHT]:
+        return point
+    expansion = banks.mean_loss(bank, index, x, program.objective.intercept)
+    if _published(scalars[SHARES:])[0] < 1:
+        # The blend has followed the world away from the minimum of all rows.
+        expansion = replace(expansion, gradient=-program.regulariser.l2 * x)
+    smooth = SmoothFunction.quadratic(expansion, x)
+    point = project_feasible(program, expansion.curvature, LineSearchSqp(program, smooth, point).converge(30))
+    if program.constraints.is_feasible(point.x):
+        return point
+    return replace(Iterate.first(program), qp_solves=point.qp_solves)
+
+
+def is_compiled(program: Program) -> bool:
     """Whether the kernels' QP is the whole problem's."""
     return program.constraints.affine and not program.regulariser.l1.any()
 
 
-def _published(scalars: Array) -> Array:
-    shares = np.empty(len(scalars) - SHARES)
-    published_shares.py_func(scalars[SHARES:], shares)  # type: ignore[attr-defined]
-    return shares
+def _published(shares: Array) -> Array:
+    published = np.empty(len(shares))
+    published_shares.py_func(shares, published)  # type: ignore[attr-defined]
+    return published
 
 
 def _delta_over_residual(loss: Loss) -> float:
     return SMOOTHING if isinstance(loss, EstimatedQuantile) else THRESHOLD
 
 
-def findings(loss: Loss, scalars: Array) -> dict[str, Any]:
+def findings(loss: Loss, residual: float, shares: Array) -> dict[str, Any]:
     """What a model has found of its stream: Huber's threshold, and how many rows are worth remembering."""
     found: dict[str, Any] = {}
     if loss._revisable:
-        found["delta"] = float(_delta_over_residual(loss) * scalars[layout.RESIDUAL]) or 1.0
-    if len(scalars) > SHARES + 1:
-        speeds = _published(scalars)[1:] @ np.sqrt(NOISES)
+        found["delta"] = float(_delta_over_residual(loss) * residual) or 1.0
+    if len(shares) > 1:
+        speeds = _published(shares)[1:] @ np.sqrt(NOISES)
         rows = [float(f"{max(1 / speed, 1):.2g}") if speed else None for speed in speeds]
         found["drift"] = {"memory": rows[0], "intercept_memory": rows[1]}
     return found

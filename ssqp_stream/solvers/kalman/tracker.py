@@ -1,11 +1,12 @@
 """A program in the form that the row-by-row kernels take, and the call of those kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, dense
+from ssqp_stream.arrays import Array, dense, padded
 from ssqp_stream.kernels.jit import pointer
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.addresses import listed
@@ -15,8 +16,8 @@ from ssqp_stream.problem.constraints.base import Affine
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import EstimatedQuantile, Huber, LogLink, Loss
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.kalman.banks import intercept_first, selected
-from ssqp_stream.solvers.online.workers import WorkerState
+from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.kalman.banks import intercept_first
 from ssqp_stream.solvers.settings import Settings
 
 # For each Kalman filter, the variance that a row adds to a standardised coefficient and to the intercept, in units of
@@ -28,7 +29,7 @@ WEIGHT, TIME, TARGET, FEATURES = range(4)
 
 @dataclass(frozen=True)
 class Tracker:
-    """It holds no model's state, so it can travel to a worker."""
+    """It holds no model's state, so one serves many models."""
 
     loss: Loss
     setup: Setup
@@ -110,12 +111,15 @@ class Tracker:
         return sums
 
 
-def learn_apart(
-    kept: WorkerState, loss: Loss, setup: Setup, banks: Bank, rows: Array, owners: Array
-) -> tuple[Bank, Array]:
-    """A worker's part of a round: the models after their rows, and the sums."""
-    # What Ray delivers is read-only.
-    tracker = Tracker(loss, Setup(*map(np.array, setup)))
-    banks = selected(banks, slice(None))
-    tracker.learn(banks, rows, owners)
-    return banks, tracker.take_sums()
+def packed(blocks: Sequence[Rows], width: int) -> Array:
+    """These rows of up to `width` features, as one block for the kernels."""
+    block = np.empty((sum(map(len, blocks)), FEATURES + width))
+    start = 0
+    for rows in blocks:
+        part = block[start : start + len(rows)]
+        part[:, WEIGHT] = rows.weights
+        part[:, TARGET] = rows.target
+        part[:, TIME] = 0.0 if rows.times is None else rows.times
+        part[:, FEATURES:] = dense(padded(rows.features, width))
+        start += len(rows)
+    return block

@@ -1,0 +1,129 @@
+"""A worker as the owner of some shards: it learns their rows, and gives up copies of them for snapshots."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.problem.program import Program
+from ssqp_stream.solvers.kalman.entries import Entries
+from ssqp_stream.solvers.kalman.frozen import FrozenShards
+from ssqp_stream.solvers.kalman.key_bank import KeyBank, Revision
+from ssqp_stream.solvers.kalman.parcels import Parcel, parcel
+from ssqp_stream.solvers.kalman.routing import RoutedRows
+from ssqp_stream.solvers.kalman.shards import SHARDS, KeyStates
+from ssqp_stream.solvers.online.workers import Version, WorkerState
+from ssqp_stream.solvers.settings import Settings
+
+_NAME = "keys"
+# Keys move to a revised problem so many at a time, which bounds the copies on the way.
+_REVISED_KEYS = 4096
+
+
+class Delivery(NamedTuple):
+    """One reader's rows for this owner."""
+
+    start: int  # the number in the stream of the first row that the reader read in the round
+    rows: Parcel[RoutedRows]
+
+
+class Touched(NamedTuple):
+    """The keys whose entries a call has changed. New keys take the next places in the owner's bank."""
+
+    places: Array
+    entries: Entries
+    new_keys: list[str]
+    first_rows: Array  # of the new keys
+    sums: Array  # the kernels'
+
+
+def _new_bank(program: Program, settings: Settings) -> KeyBank:
+    """On its own copy of the program, since another worker may be a thread, and what Ray delivers is read-only."""
+    # A user's constraint may hold something that cannot be copied, such as a lock.
+    with suppress(TypeError):
+        program = deepcopy(program)
+    return KeyBank(program, settings)
+
+
+class Owner:
+    """It knows which of its shards have changed since they were last frozen."""
+
+    def __init__(self, program: Program, settings: Settings) -> None:
+        self._bank = _new_bank(program, settings)
+        self._changed = np.zeros(SHARDS, bool)
+        self._frozen: FrozenShards | None = None
+
+    def _touched(self, places: Array, first_new: int) -> Touched:
+        bank = self._bank
+        new = bank.states[first_new:]
+        return Touched(places, bank.entries(places), new.keys.tolist(), new.first_rows.copy(), bank.tracker.take_sums())
+
+    def learn(self, deliveries: Sequence[Delivery]) -> Touched:
+        bank = self._bank
+        before = len(bank)
+        parts = [delivery.rows.open() for delivery in deliveries]
+        places = [
+            bank.places_of(part.keys, delivery.start + part.first_rows)
+            for delivery, part in zip(deliveries, parts, strict=True)
+        ]
+        touched = np.unique(np.concatenate(places))
+        owners = [np.searchsorted(touched, known)[part.codes] for known, part in zip(places, parts, strict=True)]
+        block = parts[0].block if len(parts) == 1 else np.concatenate([part.block for part in parts])
+        if self._frozen:
+            self._frozen.preserve(touched)
+        self._changed[bank.states.shards[touched]] = True
+        bank.learn(block, np.concatenate(owners), touched)
+        return self._touched(touched, before)
+
+    def restore(self, shards: Sequence[bytes], revision: Revision) -> Touched:
+        before = len(self._bank)
+        for data in shards:
+            self._adopt(KeyStates.decoded(data), revision)
+        return self._touched(np.arange(before, len(self._bank)), before)
+
+    def revise(self, program: Program, settings: Settings, revision: Revision) -> Touched:
+        """Go on with other columns or constraints. Every key keeps its place."""
+        earlier = self._bank.states
+        self._bank = _new_bank(program, settings)
+        for start in range(0, len(earlier), _REVISED_KEYS):
+            self._adopt(earlier[start : start + _REVISED_KEYS], revision)
+        return self._touched(np.arange(len(earlier)), len(earlier))
+
+    def _adopt(self, states: KeyStates, revision: Revision) -> None:
+        if self._bank.adopt(states, revision):
+            self._changed[states.shards] = True
+
+    def freeze(self) -> bool:
+        """Whether there is anything to collect. Shards that the last freeze has yet to give up count as changed."""
+        if self._frozen:
+            self._changed |= self._frozen.waiting
+        self._frozen = FrozenShards(self._bank.states, self._changed) if self._changed.any() else None
+        self._changed = np.zeros(SHARDS, bool)
+        return self._frozen is not None
+
+    def collect(self, wanted_bytes: int) -> tuple[dict[int, Parcel[bytes]], bool]:
+        """Some shards as they were at the freeze, and whether there are more."""
+        collected = {}
+        while self._frozen and wanted_bytes > 0:
+            shard, states = self._frozen.pop()
+            data = states.encoded()
+            collected[shard] = parcel(data, len(data))
+            wanted_bytes -= len(data)
+            if not self._frozen.waiting.any():
+                self._frozen = None
+        return collected, self._frozen is not None
+
+
+def start_owner(kept: WorkerState, version: Version, program: Program, settings: Settings) -> None:
+    """The worker begins with no keys."""
+    kept.keep(_NAME, version, Owner(program, settings))
+
+
+def call_owner(kept: WorkerState, version: Version, method: Callable[..., Any], *arguments: Any) -> Any:
+    """Each call advances the version before it does anything, so none can take effect twice."""
+    owner = kept.get(_NAME, version)
+    kept.keep(_NAME, version.following(), owner)
+    return method(owner, *arguments)
