@@ -75,9 +75,8 @@ def million(folder, keys=1_000_000, passes=12):
         assert result["keys"] == keys
         rate = (watch.rows[-1] - watch.rows[0]) / (watch.times[-1] - watch.times[0])
         pause = np.diff(watch.times).max()
-        lines.append(
-            [name, rate, pause, watch.times[0] - watch.started, ended - watch.times[-1], watch.peak_bytes >> 20]
-        )
+        start = watch.times[0] - watch.started
+        lines.append([name, rate, pause, start, ended - watch.times[-1], watch.peak_bytes >> 20])
         print(f"{name}: {len(watch.checkpoints)} checkpoints were seen while it ran", flush=True)
         used = result.rows["used"]
         del result

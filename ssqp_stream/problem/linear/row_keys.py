@@ -24,7 +24,7 @@ class RowKeys:
             used = np.flatnonzero(np.bincount(part.codes, minlength=len(part.labels)))
             recoded = np.empty(len(part.labels), np.int32)
             recoded[used] = [places.setdefault(label, len(places)) for label in part.labels[used].tolist()]
-            codes.append(recoded[part.codes])
+            codes.append(recoded.take(part.codes))
         return cls(np.array(list(places), object), np.concatenate(codes))
 
     def __getitem__(self, index: slice | Array) -> "RowKeys":
@@ -33,4 +33,4 @@ class RowKeys:
     @property
     def missing(self) -> Array:
         """Marks the rows whose key is empty."""
-        return np.asarray((self.labels == "")[self.codes])
+        return np.asarray((self.labels == "").take(self.codes))

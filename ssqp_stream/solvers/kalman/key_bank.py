@@ -12,11 +12,12 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking.layout import CLOCK, INFEASIBLE, MODEL, QPS, ROWS, Bank
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
 from ssqp_stream.solvers.kalman.entries import Entries, constraint_excess
 from ssqp_stream.solvers.kalman.method import finished_model, is_compiled
 from ssqp_stream.solvers.kalman.shards import KeyStates, shards_of
-from ssqp_stream.solvers.kalman.tracker import FEATURES, Tracker
+from ssqp_stream.solvers.kalman.tracker import FEATURES, Tracker, packed
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -65,6 +66,15 @@ class KeyBank:
             banks=Bank(*(np.zeros((count, *part.shape[1:])) for part in self._blank)),
         )
 
+    def check_room(self, count: int) -> None:
+        """For keys that have been learnt on fewer columns."""
+        if count > self._most_keys:
+            raise InputError(
+                f"New levels give the model {self._model.width:,} columns, and a worker's {count:,} keys would then"
+                f" pass the limit of 2 GiB, which allows {self._most_keys:,}. List the levels in [model] levels, or"
+                " raise [run] workers."
+            )
+
     def _append(self, keys: list[str]) -> Array:
         """The places of these new keys, where all is 0."""
         before = len(self)
@@ -72,8 +82,7 @@ class KeyBank:
         if count > self._most_keys:
             raise InputError(
                 f"[model] key has over {self._most_keys:,} values for one worker, which is the limit for a model of"
-                f" {self._model.width:,} columns. Check the column, or raise [run] workers. If new levels have added"
-                " columns, you can also list the levels in [model] levels."
+                f" {self._model.width:,} columns. Check the column, or raise [run] workers."
             )
         if count > len(self._room):
             small = 2 * count * self._bytes_each <= _MOST_COPIED_BYTES
@@ -99,11 +108,12 @@ class KeyBank:
             states.banks.columns[:, MODEL] = self._blank.columns[:, MODEL]
         return places
 
-    def learn(self, block: Array, owners: Array, touched: Array) -> None:
-        """Row i is of the key at `touched[owners[i]]`."""
+    def learn(self, blocks: Sequence[Rows], owners: Array, touched: Array) -> None:
+        """Row i, counted across the blocks, is of the key at `touched[owners[i]]`."""
         # Each key's rows together and in order, so that its state stays in the cache. Short integers sort fastest.
         order = np.argsort(owners.astype(np.min_scalar_type(len(touched))), kind="stable")
-        self.tracker.learn(self.states.banks, block.take(order, axis=0), touched[owners[order]])
+        block = packed(blocks, self._model.width).take(order, axis=0)
+        self.tracker.learn(self.states.banks, block, touched[owners[order]])
         self._finish(touched)
 
     def _finish(self, places: Array) -> None:

@@ -71,11 +71,10 @@ class Owner:
         ]
         touched = np.unique(np.concatenate(places))
         owners = [np.searchsorted(touched, known)[part.codes] for known, part in zip(places, parts, strict=True)]
-        block = parts[0].block if len(parts) == 1 else np.concatenate([part.block for part in parts])
         if self._frozen:
             self._frozen.preserve(touched)
         self._changed[bank.states.shards[touched]] = True
-        bank.learn(block, np.concatenate(owners), touched)
+        bank.learn([block for part in parts for block in part.blocks], np.concatenate(owners), touched)
         return self._touched(touched, before)
 
     def restore(self, shards: Sequence[bytes], revision: Revision) -> Touched:
@@ -88,6 +87,7 @@ class Owner:
         """Go on with other columns or constraints. Every key keeps its place."""
         earlier = self._bank.states
         self._bank = _new_bank(program, settings)
+        self._bank.check_room(len(earlier))
         for start in range(0, len(earlier), _REVISED_KEYS):
             self._adopt(earlier[start : start + _REVISED_KEYS], revision)
         return self._touched(np.arange(len(earlier)), len(earlier))

@@ -1,19 +1,17 @@
 """A keyed round's first half: the workers that read rows divide them among the owners of their keys."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.linear.row_keys import RowKeys
-from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Objective, RowCounts
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman.parcels import Parcel, parcel
 from ssqp_stream.solvers.kalman.shards import SHARDS, grouped, shards_of
-from ssqp_stream.solvers.kalman.tracker import packed
 from ssqp_stream.solvers.online.method import HandOver, Report
 
 
@@ -24,10 +22,15 @@ def owner_of(shard: int, workers: int) -> int:
 class RoutedRows(NamedTuple):
     """What one reader has for one owner."""
 
-    block: Array  # as the kernels take rows
+    blocks: list[Rows]  # without their keys
     keys: list[str]  # distinct
     codes: Array  # each row's place among the keys
     first_rows: Array  # each key's first, among all that the reader read in the round
+
+    @property
+    def size(self) -> int:
+        """About its bytes."""
+        return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.target, block.weights))
 
 
 @dataclass(frozen=True)
@@ -45,33 +48,46 @@ class Route(HandOver):
     workers: int = 1
 
     def work(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Report:
-        assert isinstance(objective, LinearModel)
         nothing = Report.of_counts(RowCounts()).sweep
         filled = [block for block in blocks if len(block)]
         if not filled:
             return RoutedReport(worker, nothing)
-        parcels = {
-            owner: parcel(rows, rows.block.nbytes) for owner, rows in self._by_owner(filled, objective.width).items()
-        }
+        parcels = {owner: parcel(rows, rows.size) for owner, rows in self._by_owner(filled).items()}
         return RoutedReport(worker, nothing, count=sum(map(len, filled)), parcels=parcels)
 
-    def _by_owner(self, blocks: list[Rows], width: int) -> dict[int, RoutedRows]:
+    def _by_owner(self, blocks: list[Rows]) -> dict[int, RoutedRows]:
+        """The owners wait meanwhile, so whatever they can do themselves is left to them."""
         keys = RowKeys.join([block.keys for block in blocks if block.keys is not None])
         count = len(keys.codes)
         first_rows = np.full(len(keys.labels), count)
         np.minimum.at(first_rows, keys.codes, np.arange(count))
-        block = packed(blocks, width)
         if self.workers == 1:
-            return {0: RoutedRows(block, keys.labels.tolist(), keys.codes, first_rows)}
-        shard_owners = np.array([owner_of(shard, self.workers) for shard in range(SHARDS)], np.uint8)
-        key_owners = shard_owners[shards_of(keys.labels)]
-        rows_by_owner = dict(grouped(key_owners[keys.codes]))
+            bare = [replace(block, keys=None) for block in blocks]
+            return {0: RoutedRows(bare, keys.labels.tolist(), keys.codes, first_rows)}
+        key_owners = _owners_of(keys.labels, self.workers)
+        rows_by_owner = dict(grouped(key_owners.take(keys.codes)))
         recoded = np.empty(len(keys.labels), np.int32)
         routed = {}
         for owner, owned in grouped(key_owners):
             rows = rows_by_owner[owner]
             recoded[owned] = np.arange(len(owned))
-            routed[owner] = RoutedRows(
-                block.take(rows, axis=0), keys.labels[owned].tolist(), recoded[keys.codes[rows]], first_rows[owned]
-            )
+            codes = recoded.take(keys.codes.take(rows))
+            routed[owner] = RoutedRows(_picked(blocks, rows), keys.labels[owned].tolist(), codes, first_rows[owned])
         return routed
+
+
+def _owners_of(keys: Array, workers: int) -> Array:
+    shard_owners = np.array([owner_of(shard, workers) for shard in range(SHARDS)], np.uint8)
+    return np.asarray(shard_owners[shards_of(keys)])
+
+
+def _picked(blocks: list[Rows], rows: Array) -> list[Rows]:
+    """These rows, which are numbered across the blocks and in order. `take` is far faster than an index."""
+    starts = np.cumsum([0, *map(len, blocks[:-1])])
+    picked = []
+    for block, start, numbers in zip(blocks, starts, np.split(rows, np.searchsorted(rows, starts[1:])), strict=True):
+        index = numbers - start
+        features = block.features[index] if block.sparse else block.features.take(index, axis=0)
+        times = None if block.times is None else block.times.take(index)
+        picked.append(Rows(features, block.target.take(index), block.weights.take(index), times=times))
+    return picked
