@@ -1,7 +1,8 @@
 """A seeded run of faults against live jobs: python -m tests.chaos [FAULTS [SEED]]
 
 Rows keep arriving while processes are killed, the broker restarts, the disk fills and files are rotated. At the end
-each row must have been counted once, and the model must be that of a run which nothing disturbed.
+each row must have been counted once, and the model must be that of a run which nothing disturbed. The steps of a
+sparse model depend on how its rows arrive, so it must only predict as well.
 """
 
 import json
@@ -19,6 +20,8 @@ import numpy as np
 import psutil
 
 import ssqp_stream as ssqp
+from ssqp_stream.io.records import inline
+from ssqp_stream.jobs.saved_model import SavedModel
 from tests.broker import Broker
 from tests.support import actors, eventually, fitted, free_port, job, plant, read_log, request, running, write_job
 
@@ -28,6 +31,76 @@ _BY_SOURCE = {"files": {"file rotated": 8}, "kafka": {"broker restarted": 2}}
 _BY_ENGINE = {"local": {}, "ray": {"driver killed": 1, "solver killed": 3, "worker killed": 4}}
 SCENARIOS = [(source, engine) for source in _BY_SOURCE for engine in _BY_ENGINE]
 _BOUND = {"kind": "norm", "bound": 3}
+# The rows are made up to a multiple of this at the end, so that the newest keys have enough to decide their models.
+_EPOCH_ROWS = 500
+
+
+class Dense:
+    """A kind of job: its tables, what it adds to a record, and how its result must match an undisturbed run's."""
+
+    def __init__(self, **model):
+        self.model = {"features": list("abc"), **model}
+        self.constraint = _BOUND
+
+    def complete(self, record, number):
+        pass
+
+    def compare(self, result, unbroken, records):
+        np.testing.assert_allclose(fitted(result), fitted(unbroken), rtol=0, atol=1e-7)
+
+
+class Keyed(Dense):
+    """Half of the rows are of the first keys. The others are of keys that come and then go quiet."""
+
+    def complete(self, record, number):
+        epoch = number // _EPOCH_ROWS if number % 2 else 0
+        record["store"] = f"é{epoch}-{number % 7}"
+        record["y"] = record["y"] * np.cos(number % 7) + epoch
+
+    def compare(self, result, unbroken, records):
+        assert result.models.keys() == unbroken.models.keys()
+        for key, expected in unbroken.models.items():
+            found = result.models[key]
+            assert found["rows"] == expected["rows"], key
+            np.testing.assert_allclose(_point(found), _point(expected), rtol=0, atol=1e-7)
+
+
+class Sparse(Dense):
+    """Each row has two common words, which move its target, and a word that is new every so often."""
+
+    def __init__(self, **model):
+        super().__init__(text=["note"], **model)
+        self.constraint = {"kind": "prediction", "rows": [{"a": 0, "b": 0, "c": 0, "note": "u1"}], "upper": 0.5}
+
+    def complete(self, record, number):
+        record["note"] = f"u{number % 11} v{number % 13} w{number // 100}"
+        record["y"] += np.sin(number % 11) + np.cos(number % 13)
+
+    def compare(self, result, unbroken, records):
+        assert result.feasible
+        # A hashed model names its columns, and any other its terms. None may be lost or made up.
+        assert result.coefficients.keys() == unbroken.coefficients.keys()
+        good = [record for record in records if record["b"] is not None]
+        target = np.array([record["y"] for record in good])
+        errors = []
+        for saved in (result, unbroken):
+            model = SavedModel(saved)
+            errors.append(np.mean((model.apply(inline(good, model.schema.columns)) - target) ** 2))
+        assert errors[0] < errors[1] + 0.01 * target.var(), errors
+
+
+def _point(entry):
+    return [*entry["coefficients"].values(), entry["intercept"]]
+
+
+KINDS = {"dense": Dense(), "keyed": Keyed(key="store"), "hashed text": Sparse(hash=16), "text": Sparse()}
+# A sparse job meets its source as a dense one does, so files are enough for it.
+CASES = [
+    (kind, source, engine)
+    for kind in KINDS
+    for source, engine in SCENARIOS
+    if source == "files" or not isinstance(KINDS[kind], Sparse)
+]
 
 
 class Files:
@@ -65,13 +138,15 @@ class Topic:
 
 
 class Run:
-    def __init__(self, folder, source, engine, seed):
+    def __init__(self, folder, source, engine, seed, kind):
+        self.kind = KINDS[kind]
         self.folder, self.rng, self.port = folder, random.Random(f"{seed} {source} {engine}"), free_port()
         self.source = {"files": Files, "kafka": Topic}[source](folder, self.rng)
         self.weights, self.records, self.driver = _COMMON | _BY_SOURCE[source] | _BY_ENGINE[engine], [], None
         run = {"engine": engine, "workers": 2, "state": "state", "checkpoint_every": 0.2}
         tables = job(
-            self.source.uri, _BOUND, model={"features": list("abc")}, run=run | {"listen": f"127.0.0.1:{self.port}"},
+            self.source.uri, self.kind.constraint, model=self.kind.model,
+            run=run | {"listen": f"127.0.0.1:{self.port}"},
             source={"follow": True, "dead_letter": "dead.jsonl", "dead_letter_rotate": 0.002},
             sink=[{"uri": "log.jsonl", "rotate": 0.01}],
         )  # fmt: skip
@@ -81,6 +156,7 @@ class Run:
         """One row in fifty has a gap."""
         fresh = plant(count, seed=len(self.records)).to_dict("records")
         for number, record in enumerate(fresh, len(self.records)):
+            self.kind.complete(record, number)
             record.update({"b": None, "a": number} if number % 50 == 49 else {})
         self.records += fresh
         self.source.send(fresh)
@@ -143,6 +219,7 @@ class Run:
             # Half of the faults find the job still busy with the last.
             if fault == "driver killed" or self.rng.random() < 0.5:
                 self.catch_up()
+        self.feed(_EPOCH_ROWS - len(self.records) % _EPOCH_ROWS)
         self.catch_up()
         self.driver.terminate()
         output = self.driver.communicate(timeout=60)[0]
@@ -156,9 +233,9 @@ class Run:
 
     def check(self, result):
         (whole := self.folder / "whole.jsonl").write_text("".join(json.dumps(own) + "\n" for own in self.records))
-        unbroken = ssqp.run(job(whole, _BOUND))
+        unbroken = ssqp.run(job(whole, self.kind.constraint, model=self.kind.model))
         assert result.rows == unbroken.rows, (result.rows, unbroken.rows)
-        np.testing.assert_allclose(fitted(result), fitted(unbroken), rtol=0, atol=1e-7)
+        self.kind.compare(result, unbroken, self.records)
         letters = sorted(round(float(json.loads(letter["record"])["a"])) for letter in self.logged("dead"))
         assert letters == list(range(49, len(self.records), 50))
         versions = [record["version"] for record in self.logged("log")]
@@ -171,9 +248,9 @@ class Run:
         self.source.close()
 
 
-def survive(folder, source, engine, count, seed=0):
+def survive(folder, source, engine, count, seed=0, kind="dense"):
     """Returns how many faults of each kind there were, and how many rows."""
-    run = Run(folder, source, engine, seed)
+    run = Run(folder, source, engine, seed, kind)
     try:
         return run.go(count), len(run.records)
     finally:
@@ -181,10 +258,10 @@ def survive(folder, source, engine, count, seed=0):
 
 
 def main(faults=1000, seed=0):
-    for source, engine in SCENARIOS:
+    for kind, source, engine in CASES:
         started, folder = time.monotonic(), Path(tempfile.mkdtemp(prefix="ssqp-chaos-"))
-        print(f"{source} on {engine}, in {folder}:", flush=True)
-        counts, rows = survive(folder, source, engine, faults // len(SCENARIOS), seed)
+        print(f"{kind}, from {source} on {engine}, in {folder}:", flush=True)
+        counts, rows = survive(folder, source, engine, faults // len(CASES), seed, kind)
         print(f"  {rows:,} rows, each once, in {time.monotonic() - started:.0f} s: {dict(counts)}", flush=True)
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from pyarrow import fs
 
-_NAME = re.compile(r"shard-(\d+)-(\d+)\.npz")
+_NAME = re.compile(r"shard-(\d+)-(\d+)\.bin")
 # Files that are written side by side, since each waits for a disk or a network.
 _WRITERS = 4
 # A shard up to this size also stays in memory, so that a small job can go back to it while its storage is away.
@@ -68,7 +68,7 @@ class ShardFiles:
 
     def _next_name(self) -> str:
         self._count += 1
-        return f"shard-{self._run:010d}-{self._count:010d}.npz"
+        return f"shard-{self._run:010d}-{self._count:010d}.bin"
 
     def write_soon(self, shard: Shard) -> None:
         """If it cannot be written it stays in memory, and `write_missing` tries again."""

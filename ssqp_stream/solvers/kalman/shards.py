@@ -1,5 +1,7 @@
 """Shards: the fixed division of the keys by which they are given to workers and stored. Checkpoints depend on it."""
 
+import json
+import math
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,12 +10,14 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.tracking.layout import Bank
-from ssqp_stream.storage.codec import decode, encode
 
 # More shards would make more files for a small job, and fewer would make a large job's too large to move at once.
 SHARDS = 128
 # 2³² over the golden ratio, for Fibonacci hashing. A CRC is linear, so its own bits may split similar keys unevenly.
 _GOLDEN = np.uint32(0x9E3779B1)
+# As they are stored.
+_INTEGER = np.dtype("<i8")
+_REAL = np.dtype("<f8")
 
 
 def shards_of(keys: Array) -> Array:
@@ -66,10 +70,26 @@ class KeyStates:
             array[index] = given
 
     def encoded(self) -> bytes:
-        return encode(
-            {"keys": self.keys.tolist(), "first_rows": self.first_rows, "models": self.models, "banks": self.banks}
-        )
+        """A line of JSON with the keys and the arrays' shapes, and then the arrays' values.
+
+        A large job spends much of its time here, and a NumPy archive would take five times as long.
+        """
+        arrays = [self.models, *self.banks]
+        header = {"keys": self.keys.tolist(), "shapes": [array.shape for array in arrays]}
+        first_rows = np.ascontiguousarray(self.first_rows, _INTEGER)
+        values = (np.ascontiguousarray(array, _REAL).reshape(-1).data for array in arrays)
+        return b"".join([json.dumps(header).encode(), b"\n", first_rows.data, *values])
 
     @classmethod
     def decoded(cls, data: bytes) -> "KeyStates":
-        return cls.named(**decode(data))
+        """Its arrays are read-only."""
+        offset = data.index(b"\n") + 1
+        header = json.loads(data[:offset])
+        first_rows = np.frombuffer(data, _INTEGER, len(header["keys"]), offset)
+        offset += first_rows.nbytes
+        arrays = []
+        for shape in header["shapes"]:
+            arrays.append(np.frombuffer(data, _REAL, math.prod(shape), offset).reshape(shape))
+            offset += arrays[-1].nbytes
+        models, *banks = arrays
+        return cls.named(header["keys"], first_rows, models, banks)
