@@ -12,9 +12,9 @@ from ssqp_stream.solvers.kalman.routing import RoutedReport, owner_of
 from ssqp_stream.solvers.online.workers import Version, Workers
 from ssqp_stream.solvers.settings import Settings
 
-# About what one call collects from a worker, and from all. That takes a tenth of a second or so.
-_COLLECTED_BYTES_EACH = 1 << 25
-_COLLECTED_BYTES = 1 << 27
+# About what one call collects from a worker, and from all. Learning waits for it.
+_COLLECTED_BYTES_EACH = 1 << 24
+_COLLECTED_BYTES = 1 << 26
 
 
 class Owners:
