@@ -22,8 +22,16 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, constraints: Constraints, models: Array, scalars: Array) -> "Entries":
-        figures = (np.ascontiguousarray(scalars[:, index]) for index in (ROWS, RECENT_LOSS, RESIDUAL, np.s_[SHARES:]))
-        return cls(models, *figures, *constraint_excess(constraints, models))
+        excess, binding = constraint_excess(constraints, models)
+        return cls(
+            x=models,
+            rows=scalars[:, ROWS].copy(),
+            recent_loss=scalars[:, RECENT_LOSS].copy(),
+            residual=scalars[:, RESIDUAL].copy(),
+            shares=scalars[:, SHARES:].copy(),
+            excess=excess,
+            binding=binding,
+        )
 
     def at(self, index: slice | Array) -> "Entries":
         return Entries(*(part[index] for part in self))

@@ -1,7 +1,7 @@
 """The solver's table of what is published of each key, in the order of the keys' first rows."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ class KeyTable:
 
     def constraint_fields(self, constraints: Constraints) -> dict[str, Any]:
         """Each constraint at its worst among the keys. Each key has its own multipliers, so none is given."""
-        worst: Iterable[float] = (float(column.max()) for column in self.entries.excess.T)
+        worst = [float(column.max()) for column in self.entries.excess.T]
         described = [
             {
                 "name": member.name,
@@ -94,10 +94,7 @@ class KeyTable:
             }
             for member, excess, binding in zip(constraints.members, worst, self.entries.binding.T, strict=True)
         ]
-        return {
-            "constraints": described,
-            "max_violation": max((entry["violation"] for entry in described), default=0.0),
-        }
+        return {"constraints": described, "max_violation": max([0.0, *worst])}
 
 
 def _highest(values: Array) -> Array:

@@ -36,8 +36,10 @@ _ROUND_VALUES = 1 << 22
 _ROUND_WORK = 1 << 25
 # A key that a round touches costs as much as this many rows.
 _ROWS_PER_TOUCH = 8
-# Under l1 or a curved constraint it costs far more, so a round then has at least this many rows for each key.
+# So a round may take longer, to have this many rows for each key. That pays if the keys recur, and the longest round has
+# a few rows for each. It always pays under l1 or a curved constraint, where a key costs far more.
 _ROWS_PER_KEY = 16
+_LEAST_ROWS_PER_KEY = 3
 
 
 @dataclass
@@ -72,7 +74,11 @@ class KeyedTracking(StreamMethod[KeyedState]):
 
     name = Tracking.name
     keyed = True
-    combine = staticmethod(list)
+
+    @staticmethod
+    def combine(reports: list[Report]) -> list[Report]:
+        """They hold no sums."""
+        return reports
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
@@ -101,21 +107,24 @@ class KeyedTracking(StreamMethod[KeyedState]):
         self._publish(list(replies.items()))
         count = sum(report.count for report in routed)
         touched = sum(len(reply.places) for reply in replies.values())
+        new = sum(len(reply.new_keys) for reply in replies.values())
         self.state.routed += count
-        self.state.round_rows = self._next_round_rows(touched / count)
+        self.state.round_rows = self._next_round_rows(touched / count, keys_recur=2 * new < touched)
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         """The owners have done it all."""
 
-    def _next_round_rows(self, keys_per_row: float) -> int:
+    def _next_round_rows(self, keys_per_row: float, keys_recur: bool) -> int:
         """From the rows alone, and not from the clock or the workers, since a key's recent loss depends on it."""
         size = self._model.width + 1
         filters = 1 + (len(NOISES) if self.settings.memory == "auto" else 0)
         affordable = _ROUND_WORK / (size**2 * filters * (1 + _ROWS_PER_TOUCH * keys_per_row))
         rows = min(int(affordable), _GROWTH * self.state.round_rows)
-        if not is_compiled(self.program):
-            rows = max(rows, _ROWS_PER_KEY * len(self._table.keys))
-        return max(_LEAST_ROWS, min(rows, _ROUND_VALUES // size))
+        most = _ROUND_VALUES // size
+        keys = len(self._table.keys)
+        if not is_compiled(self.program) or (keys_recur and _LEAST_ROWS_PER_KEY * keys <= most):
+            rows = max(rows, _ROWS_PER_KEY * keys)
+        return max(_LEAST_ROWS, min(rows, most))
 
     def _publish(self, replies: Sequence[tuple[int, Touched]]) -> None:
         """Take in what these workers have changed."""
