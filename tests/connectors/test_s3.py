@@ -16,6 +16,8 @@ from werkzeug.serving import make_server
 import ssqp_stream as ssqp
 from ssqp_connectors.files.location import Location
 from ssqp_stream.io.spec import SourceSpec
+from tests.runtime.test_keys import SIGNS, by_store, stores
+from tests.runtime.test_shards import assert_exact
 from tests.support import eventually, fitted, job, least_squares, plant, request, stop, wait_for_rows, write_job
 
 FRAME = plant(40_000)
@@ -125,6 +127,22 @@ def test_cut_off_driver_comes_back(store):
     assert {method for method, _ in store.requests} <= {"GET", "HEAD"}
     assert_each_row_once(later[0])
     assert_each_row_once(ssqp.run(streaming(store)))
+
+
+def test_a_cut_off_driver_spares_the_shards_of_its_successor(store, tmp_path):
+    frame = stores(1500)
+    frame.to_parquet(tmp_path / "in.parquet")
+    tables = by_store(tmp_path / "in.parquet", SIGNS, solver={"batch_size": 100}, run=streaming(store)["run"])
+    later = []
+
+    def take_over(iterate):
+        if iterate.version == 8:
+            later.append(ssqp.run(tables))
+
+    with pytest.raises(ssqp.SsqpError, match="A later job has taken over"):
+        ssqp.run(tables, callback=take_over)
+    for result in (*later, ssqp.run(tables, {"run.workers": 3})):
+        assert_exact(result, frame)
 
 
 def test_storage_is_away(store, caplog):

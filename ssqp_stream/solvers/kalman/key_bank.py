@@ -1,5 +1,6 @@
 """The models of one worker's keys. Each key learns as if its rows were the whole stream."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import repeat
@@ -27,6 +28,8 @@ MOST_KEYS = 1_000_000
 _MOST_BYTES = 1 << 31
 # Copying more than this would be a pause, so a larger bank has room for all the keys that it may ever have.
 _MOST_COPIED_BYTES = 1 << 25
+# Held while constraints are evaluated. Workers may be threads, and a user's function need not be safe on several.
+_EVALUATING = threading.Lock()
 
 
 class Revision(NamedTuple):
@@ -44,7 +47,8 @@ class KeyBank:
         self._program = program
         self._settings = settings
         self._model = program.objective
-        self.tracker = Tracker.of(program, settings, None)
+        with _EVALUATING:
+            self.tracker = Tracker.of(program, settings, None)
         self._blank = banks.blank(1, self.tracker.size, self.tracker.filters)
         self._blank.columns[:, MODEL, :-1] = banks.intercept_first(Iterate.first(program).x, self._model.intercept)
         self._bytes_each = sum(part.nbytes for part in self._blank)
@@ -125,11 +129,12 @@ class KeyBank:
         if is_compiled(self._program):
             places = places[states.banks.scalars[places, INFEASIBLE] > 0]
         penalised = self._program.regulariser.l1.any()
-        for place in places.tolist():
-            if penalised or not constraints.is_feasible(states.models[place]):
-                point = finished_model(self._program, states.banks, place)
-                states.models[place] = point.x
-                self.tracker.scratch.sums[QPS] += point.qp_solves
+        with _EVALUATING:
+            for place in places.tolist():
+                if penalised or not constraints.is_feasible(states.models[place]):
+                    point = finished_model(self._program, states.banks, place)
+                    states.models[place] = point.x
+                    self.tracker.scratch.sums[QPS] += point.qp_solves
 
     def adopt(self, states: KeyStates, revision: Revision) -> bool:
         """Take in further keys, which are left as they were. Returns whether their states had to change."""
@@ -158,10 +163,13 @@ class KeyBank:
 
     def _are_feasible(self, models: Array) -> bool:
         constraints = self._program.constraints
-        excess, _ = constraint_excess(constraints, models)
-        doubtful = ~(excess <= 0).all(axis=1)
-        return all(map(constraints.is_feasible, models[doubtful]))
+        with _EVALUATING:
+            excess, _ = constraint_excess(constraints, models)
+            doubtful = ~(excess <= 0).all(axis=1)
+            return all(map(constraints.is_feasible, models[doubtful]))
 
     def entries(self, places: Array) -> Entries:
-        states = self.states
-        return Entries.of(self._program.constraints, states.models[places], states.banks.scalars[places])
+        models = self.states.models[places]
+        scalars = self.states.banks.scalars[places]
+        with _EVALUATING:
+            return Entries.of(self._program.constraints, models, scalars)

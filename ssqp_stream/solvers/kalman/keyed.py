@@ -36,8 +36,8 @@ _ROUND_VALUES = 1 << 22
 _ROUND_WORK = 1 << 25
 # A key that a round touches costs as much as this many rows.
 _ROWS_PER_TOUCH = 8
-# So a round may take longer, to have this many rows for each key. That pays if the keys recur, and the longest round has
-# a few rows for each. It always pays under l1 or a curved constraint, where a key costs far more.
+# So a round may take longer, to have this many rows for each key. That pays if the keys recur and the longest round
+# has a few rows for each. It always pays under l1 or a curved constraint, where a key costs far more.
 _ROWS_PER_KEY = 16
 _LEAST_ROWS_PER_KEY = 3
 
