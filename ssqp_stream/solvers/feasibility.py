@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ssqp_stream.arrays import Array, Matrix, beside, row_norms, scale_rows
 from ssqp_stream.errors import StepFailedError
 from ssqp_stream.problem.constraints.base import Affine, Block, Box, Constraints, Linearisation
+from ssqp_stream.problem.custom.callbacks import ConfinedBlock
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.implicit import ImplicitHessian
 from ssqp_stream.problem.low_rank import LowRankHessian
@@ -69,14 +70,17 @@ def _search(program: Program, curvature: Hessian | None) -> Array | Conflict:
             return x
         start = replace(start, x=min(start.x, x, key=lambda u: constraints.excess(constraints.values(u)).max()))
     blocks = [_as_block(member) for member in constraints.members]
-    least = _least_slack(replace(program, start=start.x), curvature, blocks, blocks)
+    # A function that may not be called outside the bounds cannot show what wider bounds would gain.
+    confined = not crossed and any(isinstance(block, ConfinedBlock) for block in blocks)
+    slackened = constraints.blocks if confined else blocks
+    least = _least_slack(replace(program, start=start.x), curvature, blocks, slackened)
     x = least.x
     if constraints.is_feasible(constraints.clip(x)):
         return constraints.clip(x)
     as_rows = Constraints(len(x), blocks, constraints.units)
     if not crossed and not proves_conflict(as_rows, x, least.multipliers):
         # Rows in very different units can stall that search. Distance from each row is better conditioned.
-        least = _least_slack(replace(program, start=x), curvature, blocks, blocks, by_distance=True)
+        least = _least_slack(replace(program, start=x), curvature, blocks, slackened, by_distance=True)
         if not proves_conflict(as_rows, least.x, least.multipliers):
             return project_feasible(program, curvature, replace(start, x=least.x)).x
     smallest = {}
@@ -147,7 +151,7 @@ def _least_slack(
     size = root.shape[1] + 1
     reaches = [
         row_norms(block.jacobian(program.start) @ root)
-        if by_distance
+        if by_distance and block in slackened
         else np.full(len(block.lower), block in slackened)
         for block in blocks
     ]

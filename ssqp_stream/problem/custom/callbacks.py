@@ -1,7 +1,7 @@
 """The user's own functions, checked at every call."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,11 @@ class Checked:
     function: Callable[..., Any]
     role: str
     shape: tuple[int, ...] | None  # None takes a vector of any length
+    bounds: Differences | None = None  # if given, it is called at the nearest point within them
 
     def __call__(self, x: Array, *arguments: Any) -> Any:
+        if self.bounds is not None:
+            x = self.bounds.clip(x)
         try:
             with np.errstate(all="ignore"):
                 returned = self.function(x.copy(), *arguments)
@@ -80,3 +83,34 @@ class UserBlock(Block):
             return Hessian(self.hess(x, multipliers))
         gradient = (lambda u: multipliers @ self.jacobian(u)) if self.jac else None
         return Hessian(self.probe.hessian(lambda u: multipliers @ self.fun(u), gradient, x))
+
+
+class ConfinedBlock(UserBlock):
+    """The same rows, for a function that is never called outside the bounds.
+
+    Outside them, with z the nearest point within, the rows are c(z) + ∇c(z)·(x − z). So a linearisation at x is the
+    true one at z, which cuts off no feasible point.
+    """
+
+    def __init__(self, block: UserBlock) -> None:
+        super().__init__(
+            replace(block.fun, bounds=block.probe),
+            block.jac and replace(block.jac, bounds=block.probe),
+            block.hess and replace(block.hess, bounds=block.probe),
+            block.lower,
+            block.upper,
+            block.probe,
+        )
+        self.name = block.name
+
+    def values(self, x: Array) -> Array:
+        if self.probe.holds(x):
+            return super().values(x)
+        nearest = self.probe.clip(x)
+        return np.asarray(super().values(nearest) + super().jacobian(nearest) @ (x - nearest))
+
+    def jacobian(self, x: Array) -> Matrix:
+        return super().jacobian(self.probe.clip(x))
+
+    def curvature(self, x: Array, multipliers: Array) -> Hessian:
+        return super().curvature(self.probe.clip(x), multipliers)

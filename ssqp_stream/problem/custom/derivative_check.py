@@ -15,6 +15,8 @@ _ONE_BY_ONE = 64
 _STEP = 1e-5
 # The relative error that a derivative may have, beyond that of the differences.
 _TOLERANCE = 1e-3
+# The least step, in gaps between floats.
+_LEAST_SPACINGS = 1e5
 
 
 def check_derivative(
@@ -24,8 +26,11 @@ def check_derivative(
     rng = np.random.default_rng(0)
     sizes = np.maximum(np.abs(start), 1.0)
     room = np.minimum(0.02 * sizes, 0.25 * (box.upper - box.lower))
-    x = np.clip(start, box.lower + room, box.upper - room) + 0.5 * room * rng.uniform(-1, 1, len(start))
+    inner = np.clip(start, box.lower + room, box.upper - room)
+    x = box.clip(inner + 0.5 * room * rng.uniform(-1, 1, len(start)))
     steps = np.minimum(_STEP * sizes, 0.5 * room) * rng.uniform(0.5, 1.0, len(start))
+    # Between bounds that are only rounding error apart, a difference shows nothing.
+    steps[steps < _LEAST_SPACINGS * np.spacing(np.abs(x))] = 0.0
     with suppress(DomainError):
         jacobian = derivative(x)
         level = np.abs(function(x))

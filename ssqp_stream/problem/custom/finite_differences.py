@@ -52,12 +52,40 @@ class _Probe(NamedTuple):
         return np.asarray(self.bend > 1e-7 * level + 1e-4 * np.abs(self.slope) * self.step)
 
 
+class Chord(NamedTuple):
+    """Two points within the bounds, with end − start = share·move in the variables that are not fixed."""
+
+    start: Array
+    end: Array
+    share: float
+
+
 @dataclass(frozen=True)
 class Differences:
-    """Probes stay within the variables' bounds, where functions are most likely to be defined."""
+    """Probes stay within the variables' bounds. So a variable that its bounds fix has a derivative of 0."""
 
     lower: Array
     upper: Array
+
+    @property
+    def movable(self) -> Array:
+        return np.asarray(self.lower < self.upper)
+
+    def clip(self, x: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(x, self.lower), self.upper))
+
+    def holds(self, x: Array) -> bool:
+        return bool(((self.lower <= x) & (x <= self.upper)).all())
+
+    def chord(self, x: Array, move: Array) -> Chord:
+        """From x to x + move, shifted inwards as far as the bounds require, and shortened if they are too close."""
+        if self.holds(x) and self.holds(x + move):
+            return Chord(x, x + move, 1.0)
+        movable = self.movable
+        share = 1 / max(1.0, largest(move[movable] / (self.upper - self.lower)[movable]))
+        move = np.where(movable, share * move, 0.0)
+        start = self.clip(np.clip(x, self.lower - move, self.upper - move))
+        return Chord(start, self.clip(start + move), share)
 
     def jacobian(self, function: Function, x: Array) -> Array:
         """Second-order differences, with steps that suit each variable's unit."""
@@ -88,7 +116,9 @@ class Differences:
         """Central, or one-sided at the edge of the bounds or of the domain."""
         move = np.zeros(len(x))
         width = self.upper[j] - self.lower[j]
-        step = min(step, width / 4) if width > 0 else step
+        if width < 4 * np.spacing(abs(x[j])):
+            return _Probe(step, np.zeros(len(here)), np.zeros(len(here)))
+        step = min(step, width / 4)
         move[j] = step = (x[j] + step) - x[j] or float(np.spacing(abs(x[j])))
         if self.lower[j] <= x[j] - step and x[j] + step <= self.upper[j]:
             with suppress(DomainError):
@@ -96,17 +126,33 @@ class Differences:
                 behind = function(x - move)
                 return _Probe(step, (ahead - behind) / (2 * step), np.abs(ahead + behind - 2 * here))
         inward = -1.0 if x[j] + 2 * step > self.upper[j] else 1.0
-        (near, far), side = _either_side(lambda to: np.array([function(x + k * to) for k in (1, 2)]), inward * move)
-        return _Probe(
-            step, (4 * near - far - 3 * here) / (2 * side * inward * step), np.abs(far - 2 * near + here), False
-        )
+        ends, side = self._either_side(lambda to: np.array([function(x + to / 2), function(x + to)]), x, 2 * inward * move)
+        near, far = ends
+        slope = (4 * near - far - 3 * here) / (2 * side * inward * step)
+        return _Probe(step, slope, np.abs(far - 2 * near + here), False)
+
+    def _either_side(self, function: Function, x: Array, move: Array) -> tuple[Array, float]:
+        """function(move) and 1. Or function(−move) and −1, if only that is in the domain and the bounds."""
+        try:
+            return function(move), 1.0
+        except DomainError:
+            if not self.holds(x - move):
+                raise
+            return function(-move), -1.0
+
+    def without_fixed(self, matrix: Matrix) -> Matrix:
+        """A Hessian with zeros in the rows and columns of the fixed variables, whose columns no probe can find."""
+        if self.movable.all():
+            return matrix
+        keep = sp.diags_array(self.movable.astype(float))
+        return keep @ matrix @ keep
 
     def hessian(self, value: Callable[[Array], Any], gradient: Function | None, x: Array) -> Matrix:
         """The Jacobian of the gradient, or of one made from `value`. It is sparse if it has few diagonals."""
 
         if gradient is not None and len(x) <= _FEW:
             exact = self.jacobian(gradient, x)
-            return 0.5 * (exact + exact.T)
+            return self.without_fixed(0.5 * (exact + exact.T))
 
         def function(u: Array) -> Array:
             return np.array([value(u)])
@@ -128,17 +174,23 @@ class Differences:
         if gradient is not None:
             steps = np.where(room > 0, np.clip(0.01 * room, 1e-5 * steps, steps), steps)
         steps = np.maximum(steps, 4 * np.spacing(np.abs(x)))
-        steps = (x + np.where(x + steps > self.upper, -steps, steps)) - x
+        steps = self._inward(x, steps)
         # A gradient made from differences carries the rounding of the function's value into every entry.
         rounding = 8 * noise * (np.abs(here) + (0.0 if gradient else 0.1 * abs(value(x)) / lengths))
 
         def change(pattern: Array) -> Array:
-            there, side = _either_side(lambda shift: slopes(x + shift), pattern * steps)
-            return np.where(np.abs(there - here) > rounding, side * (there - here), 0.0)
+            there, side = self._either_side(lambda shift: slopes(x + shift), x, pattern * steps)
+            return np.where(self.movable & (np.abs(there - here) > rounding), side * (there - here), 0.0)
 
         matrix = from_products(change, len(x))
-        matrix = matrix @ sp.diags_array(1 / steps) if sp.issparse(matrix) else matrix / steps
+        divisors = np.where(steps == 0, 1.0, steps)
+        matrix = matrix @ sp.diags_array(1 / divisors) if sp.issparse(matrix) else matrix / divisors
         return 0.5 * (matrix + matrix.T)
+
+    def _inward(self, x: Array, steps: Array) -> Array:
+        """Signed steps of at most these lengths that stay within the bounds, forwards where there is room."""
+        forwards = (x + steps <= self.upper) | (self.upper - x >= x - self.lower)
+        return np.asarray(self.clip(x + np.where(forwards, steps, -steps)) - x)
 
 
 def difference_error(size: int, exact_gradient: bool) -> float:
@@ -193,13 +245,6 @@ def _shrunk(probe: Callable[[float], _Probe], found: _Probe, level: Array, size:
         found = shorter
         doubtful &= found.bends_much(level)
     return _Probe(step, slope, found.bend)
-
-
-def _either_side(function: Callable[[Array], Array], move: Array) -> tuple[Array, float]:
-    try:
-        return function(move), 1.0
-    except DomainError:
-        return function(-move), -1.0
 
 
 def from_products(product: Function, size: int) -> Matrix:

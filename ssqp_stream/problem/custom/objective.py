@@ -31,6 +31,8 @@ _SPARSE_ROWS = 64
 _DENSE_ROWS_A_VARIABLE = 100
 # Rows behind the Hessian products that make a sketch.
 _SKETCH_ROWS = 1024
+# A Hessian product by differences moves no variable by more than this share of its size.
+_PRODUCT_STEP = 1e-6
 _BANDED_SIZE = 48
 # Rows are screened for great influence in groups of this many.
 _SCREENED = 128
@@ -69,7 +71,10 @@ class SampleForm:
 
 
 class SampledObjective(Objective):
-    """Without a `form` there are no samples, and the rows given only carry weight."""
+    """Without a `form` there are no samples, and the rows given only carry weight.
+
+    At a point outside the bounds, its value and derivatives are those at the nearest point within them.
+    """
 
     def __init__(
         self,
@@ -123,7 +128,7 @@ class SampledObjective(Objective):
         self.spent += len(rows)
         if self.jac:
             return np.asarray(self._summed(self.jac, x, rows))
-        return np.asarray(self.probe.jacobian(lambda u: np.array([self.value(u, rows)]), x)[0])
+        return np.asarray(self.probe.jacobian(lambda u: np.array([self.value(u, rows)]), self.probe.clip(x))[0])
 
     def finite_rows(self, rows: Rows) -> Rows:
         return rows.finite_rows()
@@ -205,16 +210,22 @@ class SampledObjective(Objective):
         """v ↦ H·v, summed over the rows."""
         if hessp := self.hessp:
             return lambda v: np.asarray(self._summed(lambda u, *samples: hessp(u, *samples, v), x, rows))
-        here = self.gradient(x, rows)
+        box = self.probe
+        movable = box.movable
+        reach = np.minimum(_PRODUCT_STEP * np.maximum(np.abs(x), sizes), 0.5 * (box.upper - box.lower))
+        # Far enough inside the bounds for a step in any direction.
+        centre = np.clip(x, box.lower + reach, box.upper - reach)
+        here = self.gradient(centre, rows)
 
         def product(v: Array) -> Array:
-            step = 1e-6 / (largest(v / np.maximum(np.abs(x), sizes)) or 1.0)
-            change = self.gradient(x + step * v, rows) - here
-            return np.asarray(np.where(np.abs(change) > 1e-15 * np.abs(here), change, 0.0) / step)
+            step = 1 / (largest(v[movable] / reach[movable]) or 1.0)
+            change = self.gradient(centre + step * v, rows) - here
+            return np.asarray(np.where(movable & (np.abs(change) > 1e-15 * np.abs(here)), change, 0.0) / step)
 
         return product
 
     def _hessian(self, x: Array, rows: Rows) -> Hessian:
+        x = self.probe.clip(x)
         if self.hess:
             return Hessian(self._summed(self.hess, x, rows))
         if self.wide:

@@ -1,6 +1,7 @@
 """The general form of a problem, as users write it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import DomainError, InputError
+from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.build import assemble, check_jacobians, penalties
 from ssqp_stream.problem.constraints.builtin import CoefficientBounds
-from ssqp_stream.problem.custom.callbacks import Checked
+from ssqp_stream.problem.custom.callbacks import Checked, ConfinedBlock, UserBlock
 from ssqp_stream.problem.custom.derivative_check import check_derivative
 from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.custom.objective import SampledObjective, SampleForm
@@ -42,7 +44,7 @@ class Problem(Versioned):
     samples : array_like or DataFrame, optional
         One sample a row.
     bounds : scipy.optimize.Bounds or list of pairs, optional
-        A (lower, upper) pair for each variable, with None for no bound.
+        A (lower, upper) pair for each variable, with None for no bound. Your functions are never called outside them.
     constraints : list, optional
         Any of this package's constraints that need no linear model, or SciPy's.
     l1, l2 : float or array_like, default 0
@@ -96,7 +98,7 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
     """`more` are constraints besides the problem's own."""
     variables = problem_variables(problem)
     size = variables.size
-    constraints = assemble([problem.constraints, more, _bounds(problem.bounds, size)], variables)
+    constraints = _confined(assemble([problem.constraints, more, _bounds(problem.bounds, size)], variables))
     box = Differences(constraints.box_lower, constraints.box_upper)
     objective = _objective(problem, form, box)
     start = constraints.clip(variables.start)
@@ -104,6 +106,10 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
     if not len(rows):
         raise InputError("Each of the first samples has a missing or infinite value.")
     rows = rows.reweighted(1 / len(rows))
+    if (box.lower > box.upper).any():
+        # There is no point at which the objective may be called, and the search for one will name the conflict.
+        constraints.units = typical_sizes(constraints, start, 0.0, np.zeros(size))
+        return Program(objective, penalties(variables, problem.l1, problem.l2), constraints, start)
     try:
         value = objective.value(start, rows)
         gradient = objective.gradient(start, rows)
@@ -113,7 +119,7 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
         gradient = np.zeros(size)
     constraints.units = typical_sizes(constraints, start, value, gradient)
     objective.choose_curvature(constraints.clip(start + 1e-3 * constraints.units), rows, constraints.units)
-    if problem.check_derivatives and (box.lower <= box.upper).all():
+    if problem.check_derivatives:
         if objective.jac:
             check_derivative(
                 objective.jac.role,
@@ -126,28 +132,36 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
     return Program(objective, penalties(variables, problem.l1, problem.l2), constraints, start)
 
 
+def _confined(constraints: Constraints) -> Constraints:
+    """With the user's own functions kept within the bounds, if there are any."""
+    if not constraints.boxes:
+        return constraints
+    members = [ConfinedBlock(member) if isinstance(member, UserBlock) else member for member in constraints.members]
+    return Constraints(constraints.size, members)
+
+
 def _objective(problem: Problem, form: SampleForm | None, box: Differences) -> SampledObjective:
     size = len(box.lower)
     return SampledObjective(
-        Checked(problem.objective, "The objective", ()),
-        Checked(problem.jac, "The objective's gradient", (size,)) if problem.jac else None,
-        Checked(problem.hess, "The objective's Hessian", (size, size)) if problem.hess else None,
+        Checked(problem.objective, "The objective", (), box),
+        Checked(problem.jac, "The objective's gradient", (size,), box) if problem.jac else None,
+        Checked(problem.hess, "The objective's Hessian", (size, size), box) if problem.hess else None,
         form,
         box,
-        Checked(problem.hessp, "The objective's Hessian product", (size,)) if problem.hessp else None,
+        Checked(problem.hessp, "The objective's Hessian product", (size,), box) if problem.hessp else None,
     )
 
 
 def gradient_at(problem: Problem, x: Array) -> Array:
-    """Of the objective alone. It is NaN outside the objective's domain."""
+    """Of the objective alone. It is NaN outside the bounds, and outside the objective's domain."""
     form, rows = sample_rows(problem)
     box = assemble(_bounds(problem.bounds, len(x)), problem_variables(problem))
     rows = rows.finite_rows()
     objective = _objective(problem, form, Differences(box.box_lower, box.box_upper))
-    try:
-        return objective.gradient(x, rows) / len(rows)
-    except DomainError:
-        return np.full(len(x), np.nan)
+    if objective.probe.holds(x):
+        with suppress(DomainError):
+            return objective.gradient(x, rows) / len(rows)
+    return np.full(len(x), np.nan)
 
 
 def _bounds(bounds: Any, size: int) -> list[CoefficientBounds]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, row_norms
 from ssqp_stream.errors import DomainError
+from ssqp_stream.problem.custom.objective import SampledObjective
 from ssqp_stream.problem.custom.probing import equilibrated
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.low_rank import LowRankHessian
@@ -41,6 +42,9 @@ _STEADY = 16
 _CONVEXITY = 0.15
 # A violation, as a share of the constraint's scale, that is not left to later steps.
 _FAR = 0.05
+# A variable that the loss ignores, such as a slack, has this share of the others' least curvature, in units of its size.
+# Much less, and the rows that name it are parallel in the metric to working precision.
+_FLATTEST = 1e-3
 _RANK = 16
 _REMEMBERED_PROBES = 400
 
@@ -81,6 +85,7 @@ class _ProbingStepper(Stepper):
     """It refreshes D and L as it steps."""
 
     def __init__(self, plan: ProbedSteps, objective: Objective, worker: int, given: Rows) -> None:
+        assert isinstance(objective, SampledObjective)
         self._plan = plan
         self._objective = objective
         self._worker = worker
@@ -156,7 +161,10 @@ class _ProbingStepper(Stepper):
         plan = self._plan
 
         def change(move: Array) -> Array:
-            response = (self._objective.gradient(x + move, batch.sample) - batch.gradient) / batch.counts.weight
+            chord = self._objective.probe.chord(x, move)
+            before = batch.gradient if chord.start is x else self._objective.gradient(chord.start, batch.sample)
+            after = self._objective.gradient(chord.end, batch.sample)
+            response = (after - before) / (chord.share * batch.counts.weight)
             scaled = response / np.sqrt(diagonal)
             size = np.linalg.norm(scaled)
             # At the first step D is still a guess.
@@ -172,7 +180,8 @@ class _ProbingStepper(Stepper):
         except DomainError:
             return 2 * diagonal
         # A variable with no curvature moves by no more than its own size.
-        least = np.maximum(np.abs(gradient) / plan.sizes, 1e-30 / plan.sizes**2)
+        changes = np.abs(gradient) * plan.sizes
+        least = np.maximum(changes, max(_FLATTEST * changes.mean(), 1e-30)) / plan.sizes**2
         return np.asarray(np.clip(found, least, None))
 
 

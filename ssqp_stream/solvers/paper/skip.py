@@ -26,6 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.errors import DomainError
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts
 from ssqp_stream.problem.rows import Rows
@@ -33,6 +34,8 @@ from ssqp_stream.solvers.online.method import Plan, Report, StreamMethod
 
 # Coins are tossed so many at a time.
 _TOSSES = 64
+# After this many halvings of its way, a worker goes back to where the round began.
+_MOST_RETREATS = 10
 
 
 def steps_to_heads(seed: int, start: int, p: float | Callable[[Array], Array]) -> int:
@@ -92,7 +95,7 @@ class SkipPlan(Plan, ABC):
         stepper = self.stepper(objective, worker, blocks)
         x = stepper.start
         for rows in stepper.minibatches():
-            batch = stepper.evaluated(x, rows)
+            x, batch = _within_domain(stepper, x, rows)
             if not batch.counts.weight:
                 continue
             gradient = batch.gradient / batch.counts.weight - stepper.y
@@ -100,6 +103,16 @@ class SkipPlan(Plan, ABC):
             if eta:
                 x = x - eta * direction
         return stepper.report(x)
+
+
+def _within_domain(stepper: Stepper, x: Array, rows: Rows) -> tuple[Array, Minibatch]:
+    """x and its minibatch. If the rows' loss is not defined at x, the steps so far are shortened until it is."""
+    for _ in range(_MOST_RETREATS):
+        try:
+            return x, stepper.evaluated(x, rows)
+        except DomainError:
+            x = 0.5 * (x + stepper.start)
+    return stepper.start, stepper.evaluated(stepper.start, rows)
 
 
 class Skip(StreamMethod[Any]):
