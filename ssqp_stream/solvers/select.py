@@ -22,6 +22,7 @@ from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.automatic import AutomaticSkip, AutomaticSkipState, AutomaticSsqp, AutomaticSsqpState
 from ssqp_stream.solvers.paper.averaged_sgd import AveragedSgd, AveragedSgdState
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
+from ssqp_stream.solvers.paper.frugal_skip import FrugalSkip
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
 from ssqp_stream.solvers.paper.scheduled_skip import ScheduledSkip, SkipState
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip, SparseSkipState
@@ -142,6 +143,10 @@ def _newton(program: Program, settings: Settings) -> StreamMethod[Any]:
     return (CheckedNewton if checked else OnlineNewton)(program, settings)
 
 
+def _skip(program: Program, settings: Settings) -> StreamMethod[Any]:
+    return (FrugalSkip if isinstance(program.objective, SampledObjective) else AutomaticSkip)(program, settings)
+
+
 def _scheduled(request: _Request) -> bool:
     return request.settings.scheduled
 
@@ -169,7 +174,7 @@ STREAM_METHODS = [
         _WITH_HESSIAN | Ability.AUTO | Ability.NEWTON,
         _Request.suits_newton,
     ),
-    Entry("`skip`", AutomaticSkip, (AutomaticSkipState,), _WITH_HESSIAN | Ability.SKIP, _Request.is_dense),
+    Entry("`skip`", _skip, (AutomaticSkipState,), _WITH_HESSIAN | Ability.SKIP, _Request.is_dense),
     Entry("`ssqp`", AutomaticSsqp, (AutomaticSsqpState,), _WITH_HESSIAN | Ability.SSQP, _Request.is_dense),
     Entry(
         "`skip` or `ssqp` on sparse rows",

@@ -146,6 +146,7 @@ class LineSearchSqp:
         curvature = constraints.add_curvature(here.curvature, x, self.point.multipliers)
         qp, step = self._solve(curvature, here.gradient, rows)
         self.metric: Metric = qp.metric
+        self.expansion: QuadraticModel = here
         self.slack = step.slack
         self.point = replace(self.point.after(step), x=x)
         return self._with_merits(Proposal(here, rows, curvature, qp, step), rows.values + rows.jacobian @ (step.x - x))

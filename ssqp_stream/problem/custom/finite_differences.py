@@ -77,6 +77,10 @@ class Differences:
     def holds(self, x: Array) -> bool:
         return bool(((self.lower <= x) & (x <= self.upper)).all())
 
+    def touched(self, x: Array) -> Array:
+        """Marks the variables that are at a bound."""
+        return np.asarray((x <= self.lower) | (x >= self.upper))
+
     def chord(self, x: Array, move: Array) -> Chord:
         """From x to x + move, shifted inwards as far as the bounds require, and shortened if they are too close."""
         if self.holds(x) and self.holds(x + move):
@@ -126,7 +130,9 @@ class Differences:
                 behind = function(x - move)
                 return _Probe(step, (ahead - behind) / (2 * step), np.abs(ahead + behind - 2 * here))
         inward = -1.0 if x[j] + 2 * step > self.upper[j] else 1.0
-        ends, side = self._either_side(lambda to: np.array([function(x + to / 2), function(x + to)]), x, 2 * inward * move)
+        ends, side = self._either_side(
+            lambda to: np.array([function(x + to / 2), function(x + to)]), x, 2 * inward * move
+        )
         near, far = ends
         slope = (4 * near - far - 3 * here) / (2 * side * inward * step)
         return _Probe(step, slope, np.abs(far - 2 * near + here), False)

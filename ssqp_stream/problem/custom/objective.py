@@ -15,15 +15,17 @@ from ssqp_stream.errors import DomainError, InputError
 from ssqp_stream.problem.custom.callbacks import Checked
 from ssqp_stream.problem.custom.finite_differences import (
     DIFFERENCED,
+    Chord,
     Differences,
     banded,
     difference_error,
     from_products,
 )
+from ssqp_stream.problem.custom.leverage import outlying
 from ssqp_stream.problem.custom.probing import sketch
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.low_rank import WIDE
-from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, Minibatch, Objective, PassResult, RowCounts, Sampling
+from ssqp_stream.problem.objective import EVERY_ROW, Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.rows import Rows
 
 # Rows behind a curvature found by differences. A sample may add only rank 1 to a dense one, so that needs many.
@@ -33,9 +35,14 @@ _DENSE_ROWS_A_VARIABLE = 100
 _SKETCH_ROWS = 1024
 # A Hessian product by differences moves no variable by more than this share of its size.
 _PRODUCT_STEP = 1e-6
+# A second difference below this share of the value is rounding error.
+_ROUNDING = 1e-14
 _BANDED_SIZE = 48
 # Rows are screened for great influence in groups of this many.
 _SCREENED = 128
+# Outlying rows may be this share of a sweep's, and of the rows that a stream holds.
+_OUTLYING_SHARE = 0.01
+_HELD_OUTLYING_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -112,6 +119,9 @@ class SampledObjective(Objective):
         if self.form is None:
             yield float(rows.weights.sum()), ()
             return
+        if rows.weights.min() == rows.weights.max():
+            yield float(rows.weights.sum()), (self.form.restore(rows.features),)
+            return
         levels = np.frexp(np.maximum(rows.weights, 1e-6 * rows.weights.max()))[1]
         for level in np.unique(levels):
             group = rows if np.ptp(levels) == 0 else rows[levels == level]
@@ -159,10 +169,18 @@ class SampledObjective(Objective):
         )
 
     def _screened_gradient(self, x: Array, rows: Rows, sampling: Sampling) -> tuple[Array, Array]:
-        """The gradient of all but the rows of great influence, which halving finds, and a mask of those."""
-        surprising = np.zeros(len(rows), bool)
+        """The gradient of all but the outlying rows and those of great influence, and a mask of those."""
         if sampling.probes is None or math.isinf(sampling.cutoff) or self.form is None:
-            return self.gradient(x, rows), surprising
+            return self.gradient(x, rows), np.zeros(len(rows), bool)
+        aside = outlying(rows.features, _OUTLYING_SHARE)
+        gradient, surprising = self._halved_gradient(x, rows[~aside], sampling)
+        aside[~aside] = surprising
+        return gradient, aside
+
+    def _halved_gradient(self, x: Array, rows: Rows, sampling: Sampling) -> tuple[Array, Array]:
+        """The gradient of all but the rows of great influence, which halving finds, and a mask of those."""
+        assert sampling.probes is not None
+        surprising = np.zeros(len(rows), bool)
         spans = [slice(start, min(start + _SCREENED, len(rows))) for start in range(0, len(rows), _SCREENED)]
         pending = [(span, self.gradient(x, rows[span])) for span in spans]
         gradient = np.zeros(self.size)
@@ -180,17 +198,25 @@ class SampledObjective(Objective):
         return gradient, surprising
 
     def influence(self, x: Array, rows: Rows, root: Array, least: float = 0.0) -> tuple[Array, tuple[float, float]]:
-        """If older rows weigh less, they leave first. Otherwise it is the size of a row's gradient in the metric."""
+        """If older rows weigh less, they leave first. Otherwise it is the size of a row's gradient in the metric.
+
+        Outlying rows come before all others, however well they are fitted now.
+        """
         if np.ptp(rows.weights) or self.form is None:
             return super().influence(x, rows, root)
         pulls = np.array([self.gradient(x, rows[i : i + 1]) for i in range(len(rows))]) @ root
         scores = np.mean((pulls - np.median(pulls, axis=0)) ** 2, axis=1)
         # Screening sees a row only if it stands out from the noise of its group.
-        return np.maximum(scores, 9 * _SCREENED * np.minimum(scores, np.quantile(scores, 0.99)).mean()), (0.0, 0.0)
+        scores = np.maximum(scores, 9 * _SCREENED * np.minimum(scores, np.quantile(scores, 0.99)).mean())
+        return np.where(outlying(rows.features, _HELD_OUTLYING_SHARE), scores.max() + scores, scores), (0.0, 0.0)
 
     def minibatch(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> Minibatch:
-        seen = self.sweep(x, rows, NO_ROW)
-        return Minibatch(seen.expansion.gradient, seen.tally, rows.finite_rows())
+        finite = rows.finite_rows()
+        rejected = len(rows) - len(finite)
+        if not len(finite):
+            return Minibatch(np.zeros(self.size), RowCounts(rejected=rejected), finite)
+        counts = RowCounts(len(finite), rejected, float(finite.weights.sum()), self.value(x, finite))
+        return Minibatch(self.gradient(x, finite), counts, finite)
 
     def curvature_of(self, x: Array, sample: Rows, sampling: Sampling) -> Hessian:
         return self._hessian(
@@ -199,12 +225,22 @@ class SampledObjective(Objective):
 
     def slope_lost(self, x: Array, direction: Array, batch: Minibatch) -> Callable[[float], float]:
         def lost(length: float) -> float:
+            chord = self.probe.chord(x, -length * direction)
             try:
-                return float((batch.gradient - self.gradient(x - length * direction, batch.sample)) @ direction)
+                if chord.start is x:
+                    return float((batch.gradient - self.gradient(chord.end, batch.sample)) @ direction)
+                return self._bend(chord, batch.sample) / length
             except DomainError:
                 return math.inf
 
         return lost
+
+    def _bend(self, chord: Chord, rows: Rows) -> float:
+        """mᵀHm for the chord's whole move m, as 4·(f(start) − 2·f(middle) + f(end))/share². It takes no gradient."""
+        points = (chord.start, 0.5 * (chord.start + chord.end), chord.end)
+        start, middle, end = (self.value(x, rows) for x in points)
+        rounding = _ROUNDING * abs(middle)
+        return 4 * max(start - 2 * middle + end - rounding, 0.0) / chord.share**2
 
     def _product(self, x: Array, rows: Rows, sizes: Array) -> Callable[[Array], Array]:
         """v ↦ H·v, summed over the rows."""

@@ -37,14 +37,14 @@ class AutomaticSteps(SkipPlan):
     root: Array  # H⁻¹ = root·rootᵀ
 
     def stepper(self, objective: Objective, worker: int, blocks: Iterable[Rows]) -> Stepper:
-        return _AutomaticStepper(self, objective, worker, list(blocks))
+        return AutomaticStepper(self, objective, worker, list(blocks))
 
     def step_sum(self, weight: float) -> float:
         """Σ η over a round whose rows have this weight."""
         return weight / (self.horizon + weight)
 
 
-class _AutomaticStepper(Stepper):
+class AutomaticStepper(Stepper):
     """η is the minibatch's share of the weight of all this worker's rows, over μ."""
 
     def __init__(self, plan: AutomaticSteps, objective: Objective, worker: int, blocks: list[Rows]) -> None:
@@ -92,13 +92,16 @@ class _AutomaticStepper(Stepper):
         direction = self._root @ (gradient @ self._root)
         return Step(halved_length(self._objective, x, direction, gradient, batch, eta), direction)
 
+    def _curvature(self, x: Array, sample: Rows) -> Hessian:
+        return self._objective.curvature_of(x, sample, self._plan.sampling)
+
     def report(self, x_tilde: Array) -> Report:
         counts = self._counts
         gradient_at_start = self._gradient + self._plan.curvature @ self._way_back
         sample = Rows.join(self._samples) if counts.weight else None
         if sample:
             # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
-            curvature = self._objective.curvature_of(x_tilde, sample, self._plan.sampling)
+            curvature = self._curvature(x_tilde, sample)
         else:
             curvature = Hessian.diagonal(np.zeros(len(x_tilde)))
         sweep = PassResult(QuadraticModel(counts.weight, 0.0, gradient_at_start, curvature), (), counts)
@@ -231,6 +234,7 @@ class AutomaticSkipState(AutomaticState, SkipState):
     """Also the number of workers that had rows in the last round."""
 
     workers: int = 1
+    first_rows: Rows | None = None  # of a user's objective, on which `FrugalSkip.polish` checks its step
 
 
 class AutomaticSkip(AutomaticMethod, Skip):

@@ -77,10 +77,15 @@ class PaperMethod(StreamMethod[State]):
         state = self.state
         rows = Rows.join([*([state.pilot] if state.pilot else []), *sweep.aside])
         smooth = SmoothFunction.of_rows(self.program.objective, rows)
-        state.point = LineSearchSqp(self.program, smooth, state.point, self.settings.penalty).improve()
-        state.curvature = smooth.expand(state.point.x).curvature
+        sqp = LineSearchSqp(self.program, smooth, state.point, self.settings.penalty)
+        state.point = sqp.improve()
+        state.curvature = self._pilot_curvature(sqp)
         state.pilot = rows if len(rows) < self._pilot_rows else None
         self._publish(state.point)
+
+    def _pilot_curvature(self, sqp: LineSearchSqp) -> Hessian:
+        """Of the first rows, which `sqp` has fitted."""
+        return sqp.smooth.expand(sqp.point.x).curvature
 
     def _share(self, sweep: PassResult) -> float:
         """The new rows' share in a mean whose weights grow with time, as they do under the paper's η = 2/t."""

@@ -4,6 +4,9 @@ The metric is a diagonal D, and the few directions in which the gradient's respo
 
 A minibatch costs one gradient for its step and one to check the step's length. Every other minibatch costs one more,
 to refresh the metric.
+
+Only the QP knows the bounds, so a local point x may be outside them. Its gradient is then ∇f(z) + H(x − z)/L, for a
+point z within them.
 """
 
 import math
@@ -108,18 +111,27 @@ class _ProbingStepper(Stepper):
             self._t += 1
 
     def evaluated(self, x: Array, rows: Rows) -> Minibatch:
-        return Minibatch(self._objective.gradient(x, rows), RowCounts(weight=float(rows.weights.sum())), rows)
+        gradient = self._objective.gradient(self._within_bounds(x), rows)
+        return Minibatch(gradient, RowCounts(weight=float(rows.weights.sum())), rows)
+
+    def _within_bounds(self, x: Array) -> Array:
+        """A variable that began at a bound stays there. Clipped, its noise would move it inwards on average."""
+        bounds = self._objective.probe
+        return x if bounds.holds(x) else bounds.clip(np.where(bounds.touched(self.start), self.start, x))
 
     def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
         plan = self._plan
         # This minibatch's share in the estimates of D and L.
         share = max(4 / (self._t + 8), 0.01)
-        self._diagonal = self._refreshed(x, batch, gradient, share)
+        z = self._within_bounds(x)
+        self._diagonal = self._refreshed(z, batch, gradient, share)
+        if z is not x:
+            gradient = gradient + self._product(x - z, self._diagonal) / self._smoothness
         # A short minibatch, as a live source gives, takes a short step.
         fullness = len(batch.sample) / plan.batch
         eta = _STEP * plan.decay / self._smoothness * min(1.0, fullness)
         direction = self._solve(gradient, self._diagonal + plan.bends)
-        length, bend = secant_length(self._objective, x, direction, gradient, batch, eta)
+        length, bend = secant_length(self._objective, z, direction, gradient, batch, eta)
         measured = min(bend * len(batch.sample) / plan.batch, 4 * self._smoothness)
         self._smoothness = max(self._smoothness + share * (measured - self._smoothness), _STEP)
         self._step_sum += eta
@@ -133,6 +145,13 @@ class _ProbingStepper(Stepper):
         if not weight:
             return Report(self._worker, sweep)
         return ProbedReport(self._worker, sweep, x_tilde, self.y, self._smoothness, self._step_sum, self._responses)
+
+    def _product(self, move: Array, diagonal: Array) -> Array:
+        """H·move"""
+        strong = self._plan.strong
+        root = np.sqrt(diagonal)
+        scaled = move * root
+        return np.asarray((scaled + (strong @ scaled) @ strong) * root)
 
     def _solve(self, gradient: Array, diagonal: Array) -> Array:
         """H⁻¹·gradient, by Woodbury's identity."""

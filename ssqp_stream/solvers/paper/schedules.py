@@ -112,7 +112,10 @@ class AutomaticSchedule:
 
     def batch_size(self, rows: int) -> int:
         most = min(self._round_rows / 5, (self.settings.memory_rows or math.inf) / 50)
-        return self.settings.batch_size or math.ceil(min(_ROOT_BATCH * math.sqrt(self._remembered(rows)), most))
+        return self.settings.batch_size or math.ceil(min(self._wanted_batch(self._remembered(rows)), most))
+
+    def _wanted_batch(self, rows: float) -> float:
+        return _ROOT_BATCH * math.sqrt(rows)
 
     @property
     def _round_rows(self) -> float:

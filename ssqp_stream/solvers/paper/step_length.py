@@ -1,5 +1,7 @@
 """Guards on the length of a local step, since the metric has not seen the step's own rows."""
 
+from collections.abc import Callable
+
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.objective import Minibatch, Objective
 
@@ -16,7 +18,11 @@ def halved_length(
 ) -> float:
     """η, halved until x − η·direction does not pass the minibatch's own minimum along that line."""
     descent = batch.counts.weight * float(gradient @ direction)
-    slope_lost = objective.slope_lost(x, direction, batch)
+    return halved(objective.slope_lost(x, direction, batch), descent, eta)
+
+
+def halved(slope_lost: Callable[[float], float], descent: float, eta: float) -> float:
+    """η, halved until the slope that a step loses is no more than the `descent` that it began with."""
     for _ in range(_MAX_HALVINGS):
         if slope_lost(eta) <= descent * (1 + _ROUNDING):
             return eta
