@@ -99,11 +99,8 @@ class AutomaticStepper(Stepper):
         counts = self._counts
         gradient_at_start = self._gradient + self._plan.curvature @ self._way_back
         sample = Rows.join(self._samples) if counts.weight else None
-        if sample:
-            # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
-            curvature = self._curvature(x_tilde, sample)
-        else:
-            curvature = Hessian.diagonal(np.zeros(len(x_tilde)))
+        # At the end, where the rows have been fitted. Before that, a wild row's curvature may be absurd.
+        curvature = self._curvature(x_tilde, sample) if sample else Hessian.diagonal(np.zeros(len(x_tilde)))
         sweep = PassResult(QuadraticModel(counts.weight, 0.0, gradient_at_start, curvature), (), counts)
         return Report(self._worker, sweep, x_tilde, self.y) if counts.weight else Report(self._worker, sweep)
 

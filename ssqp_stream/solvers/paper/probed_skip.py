@@ -45,7 +45,7 @@ _STEADY = 16
 _CONVEXITY = 0.15
 # A violation, as a share of the constraint's scale, that is not left to later steps.
 _FAR = 0.05
-# A variable that the loss ignores, such as a slack, has this share of the others' least curvature, in units of its size.
+# A variable that the loss ignores, such as a slack, has this share of the others' least curvature, for its size.
 # Much less, and the rows that name it are parallel in the metric to working precision.
 _FLATTEST = 1e-3
 _RANK = 16
