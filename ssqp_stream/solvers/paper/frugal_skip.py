@@ -40,6 +40,8 @@ _ROOT_BATCH = 0.5
 _CURVATURE_STRIDE = 24
 # A minibatch is surprising if it curves this many times as much along its step as H says.
 _SURPRISING = 6.0
+# A local step moves no variable by more than this many times the distance between its bounds.
+_MOST_WIDTHS = 30.0
 # A minibatch has at least this share of the rows so far, which keeps p near 0.1 and the steps few.
 _LEAST_SHARE = 0.005
 # A QP's answer that breaks a linear constraint by this share of its scale was lost in rounding.
@@ -122,6 +124,9 @@ class _ConfinedStepper(AutomaticStepper):
     def _guarded(self, x: Array, batch: Minibatch, gradient: Array, eta: float) -> Step:
         direction = self._root @ (gradient @ self._root)
         descent = batch.counts.weight * float(gradient @ direction)
+        # Near the edge of its domain, one row can have a gradient that no curvature within the bounds accounts for.
+        share = self._plan.face.bounds.chord(self._z, -eta * direction).share
+        eta *= min(1.0, _MOST_WIDTHS * share)
         slope_lost = cache(self._objective.slope_lost(self._z, direction, batch))
         surprising = slope_lost(eta) > min(_SURPRISING * eta, 1.0) * descent
         (self._surprising if surprising else self._usual).append(batch.sample)
