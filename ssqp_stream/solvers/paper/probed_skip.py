@@ -4,6 +4,9 @@ The metric is a diagonal D, and the few directions in which the gradient's respo
 
 A minibatch costs one gradient for its step and one to check the step's length. Every other minibatch costs one more,
 to refresh the metric.
+
+Only the QP knows the bounds, so a local point x may be outside them. Its gradient is then ∇f(z) + H(x − z)/L, for a
+point z within them.
 """
 
 import math
@@ -14,6 +17,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, row_norms
 from ssqp_stream.errors import DomainError
+from ssqp_stream.problem.custom.objective import SampledObjective
 from ssqp_stream.problem.custom.probing import equilibrated
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.low_rank import LowRankHessian
@@ -41,6 +45,9 @@ _STEADY = 16
 _CONVEXITY = 0.15
 # A violation, as a share of the constraint's scale, that is not left to later steps.
 _FAR = 0.05
+# A variable that the loss ignores, such as a slack, has this share of the others' least curvature, for its size.
+# Much less, and the rows that name it are parallel in the metric to working precision.
+_FLATTEST = 1e-3
 _RANK = 16
 _REMEMBERED_PROBES = 400
 
@@ -81,6 +88,7 @@ class _ProbingStepper(Stepper):
     """It refreshes D and L as it steps."""
 
     def __init__(self, plan: ProbedSteps, objective: Objective, worker: int, given: Rows) -> None:
+        assert isinstance(objective, SampledObjective)
         self._plan = plan
         self._objective = objective
         self._worker = worker
@@ -103,18 +111,27 @@ class _ProbingStepper(Stepper):
             self._t += 1
 
     def evaluated(self, x: Array, rows: Rows) -> Minibatch:
-        return Minibatch(self._objective.gradient(x, rows), RowCounts(weight=float(rows.weights.sum())), rows)
+        gradient = self._objective.gradient(self._within_bounds(x), rows)
+        return Minibatch(gradient, RowCounts(weight=float(rows.weights.sum())), rows)
+
+    def _within_bounds(self, x: Array) -> Array:
+        """A variable that began at a bound stays there. Clipped, its noise would move it inwards on average."""
+        bounds = self._objective.probe
+        return x if bounds.holds(x) else bounds.clip(np.where(bounds.touched(self.start), self.start, x))
 
     def step(self, x: Array, batch: Minibatch, gradient: Array) -> Step:
         plan = self._plan
         # This minibatch's share in the estimates of D and L.
         share = max(4 / (self._t + 8), 0.01)
-        self._diagonal = self._refreshed(x, batch, gradient, share)
+        z = self._within_bounds(x)
+        self._diagonal = self._refreshed(z, batch, gradient, share)
+        if z is not x:
+            gradient = gradient + self._product(x - z, self._diagonal) / self._smoothness
         # A short minibatch, as a live source gives, takes a short step.
         fullness = len(batch.sample) / plan.batch
         eta = _STEP * plan.decay / self._smoothness * min(1.0, fullness)
         direction = self._solve(gradient, self._diagonal + plan.bends)
-        length, bend = secant_length(self._objective, x, direction, gradient, batch, eta)
+        length, bend = secant_length(self._objective, z, direction, gradient, batch, eta)
         measured = min(bend * len(batch.sample) / plan.batch, 4 * self._smoothness)
         self._smoothness = max(self._smoothness + share * (measured - self._smoothness), _STEP)
         self._step_sum += eta
@@ -128,6 +145,13 @@ class _ProbingStepper(Stepper):
         if not weight:
             return Report(self._worker, sweep)
         return ProbedReport(self._worker, sweep, x_tilde, self.y, self._smoothness, self._step_sum, self._responses)
+
+    def _product(self, move: Array, diagonal: Array) -> Array:
+        """H·move"""
+        strong = self._plan.strong
+        root = np.sqrt(diagonal)
+        scaled = move * root
+        return np.asarray((scaled + (strong @ scaled) @ strong) * root)
 
     def _solve(self, gradient: Array, diagonal: Array) -> Array:
         """H⁻¹·gradient, by Woodbury's identity."""
@@ -156,7 +180,10 @@ class _ProbingStepper(Stepper):
         plan = self._plan
 
         def change(move: Array) -> Array:
-            response = (self._objective.gradient(x + move, batch.sample) - batch.gradient) / batch.counts.weight
+            chord = self._objective.probe.chord(x, move)
+            before = batch.gradient if chord.start is x else self._objective.gradient(chord.start, batch.sample)
+            after = self._objective.gradient(chord.end, batch.sample)
+            response = (after - before) / (chord.share * batch.counts.weight)
             scaled = response / np.sqrt(diagonal)
             size = np.linalg.norm(scaled)
             # At the first step D is still a guess.
@@ -172,7 +199,8 @@ class _ProbingStepper(Stepper):
         except DomainError:
             return 2 * diagonal
         # A variable with no curvature moves by no more than its own size.
-        least = np.maximum(np.abs(gradient) / plan.sizes, 1e-30 / plan.sizes**2)
+        changes = np.abs(gradient) * plan.sizes
+        least = np.maximum(changes, max(_FLATTEST * changes.mean(), 1e-30)) / plan.sizes**2
         return np.asarray(np.clip(found, least, None))
 
 
