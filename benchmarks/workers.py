@@ -17,6 +17,7 @@ from benchmarks.harness import as_table, markdown, regression
 from ssqp_actors.cluster import connection
 from ssqp_actors.tree import FAN_OUT
 from ssqp_stream.runtime.local_engine import LocalPool
+from ssqp_stream.solvers.kalman import parcels
 from tests.support import actors, job
 
 DENSE_ROWS = 100_000_000
@@ -105,6 +106,16 @@ def on_ray(tables, workers):
     return [Mark(*np.subtract(marks[-1], start)) for start in (marks[0], middle)]
 
 
+class Reference:
+    """Weighs as little as one of Ray's, which is how routed rows pass the solver."""
+
+    def __init__(self, value):
+        self.open = lambda: value
+
+    def __reduce__(self):
+        return bytes, (bytes(100),)
+
+
 def traffic(tables):
     """The bytes a row that reach the solver, and those that it sends, with two workers."""
     sizes = np.zeros(2)
@@ -115,7 +126,7 @@ def traffic(tables):
         sizes[:] += [sum(len(pickle.dumps(part, 5)) for part in parts.values()) for parts in (replies, arguments)]
         return replies
 
-    with patch.object(LocalPool, "map", weighed):
+    with patch.object(LocalPool, "map", weighed), patch.object(parcels, "_wrap_large", Reference):
         result = ssqp.run(tables | {"run": {"workers": 2, "engine": "local"}})
     return sizes / result.rows["used"]
 

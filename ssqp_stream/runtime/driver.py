@@ -355,6 +355,10 @@ class Driver:
         except SolverLostError as error:
             self._replace_solver(error)
             return self.run(stop)
+        if stop.requested and has_shards(last_snapshot.snapshot):
+            # Listing very many keys' models may outlast the time that a supervisor allows.
+            self._go_on_from(last_snapshot)
+            self._try_to_commit()
         self._models.complete(result)
         if stop.requested and result["status"] == "finished":
             result["status"] = "stopped"

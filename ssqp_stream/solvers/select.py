@@ -22,7 +22,7 @@ from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.automatic import AutomaticSkip, AutomaticSkipState, AutomaticSsqp, AutomaticSsqpState
 from ssqp_stream.solvers.paper.averaged_sgd import AveragedSgd, AveragedSgdState
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
-from ssqp_stream.solvers.paper.frugal_skip import FrugalSkip
+from ssqp_stream.solvers.paper.own_objective_skip import OwnObjectiveSkip
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
 from ssqp_stream.solvers.paper.scheduled_skip import ScheduledSkip, SkipState
 from ssqp_stream.solvers.paper.sparse_skip import SparseSkip, SparseSkipState
@@ -144,7 +144,7 @@ def _newton(program: Program, settings: Settings) -> StreamMethod[Any]:
 
 
 def _skip(program: Program, settings: Settings) -> StreamMethod[Any]:
-    return (FrugalSkip if isinstance(program.objective, SampledObjective) else AutomaticSkip)(program, settings)
+    return (OwnObjectiveSkip if isinstance(program.objective, SampledObjective) else AutomaticSkip)(program, settings)
 
 
 def _scheduled(request: _Request) -> bool:

@@ -231,7 +231,7 @@ class AutomaticSkipState(AutomaticState, SkipState):
     """Also the number of workers that had rows in the last round."""
 
     workers: int = 1
-    first_rows: Rows | None = None  # of a user's objective, on which `FrugalSkip.polish` checks its step
+    first_rows: Rows | None = None  # of a user's objective, on which `OwnObjectiveSkip.polish` checks its step
 
 
 class AutomaticSkip(AutomaticMethod, Skip):

@@ -51,7 +51,7 @@ _GROUPS = 16
 
 
 @dataclass(frozen=True)
-class FrugalSchedule(AutomaticSchedule):
+class SmallBatchSchedule(AutomaticSchedule):
     """With small minibatches."""
 
     def _wanted_batch(self, rows: float) -> float:
@@ -93,7 +93,7 @@ class Face:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrugalSteps(AutomaticSteps):
+class ConfinedSteps(AutomaticSteps):
     """Also the face on which the last QP ended, and the mean of the iterates."""
 
     face: Face
@@ -106,9 +106,9 @@ class FrugalSteps(AutomaticSteps):
 class _ConfinedStepper(AutomaticStepper):
     """It asks for a minibatch's gradient at a point z within the bounds, and H carries that to x."""
 
-    _plan: FrugalSteps
+    _plan: ConfinedSteps
 
-    def __init__(self, plan: FrugalSteps, objective: Objective, worker: int, blocks: list[Rows]) -> None:
+    def __init__(self, plan: ConfinedSteps, objective: Objective, worker: int, blocks: list[Rows]) -> None:
         super().__init__(plan, objective, worker, blocks)
         self._z = plan.x
         self._usual: list[Rows] = []
@@ -148,12 +148,12 @@ class _ConfinedStepper(AutomaticStepper):
         return reduce(add, parts)
 
 
-class FrugalSkip(AutomaticSkip):
+class OwnObjectiveSkip(AutomaticSkip):
     """It publishes its last iterate, until someone is to keep the model."""
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
-        self.pace = FrugalSchedule(settings, program.objective.size)
+        self.pace = SmallBatchSchedule(settings, program.objective.size)
 
     def _pilot_curvature(self, sqp: LineSearchSqp) -> Hessian:
         """That of the fit's last step, which ended as this Hessian said that it would."""
@@ -188,7 +188,7 @@ class FrugalSkip(AutomaticSkip):
             dense(constraints.jacobian(point.x)[np.flatnonzero(binding)]),
             plan.root,
         )
-        return FrugalSteps(**vars(plan), face=face, x_bar=self._means()[0])
+        return ConfinedSteps(**vars(plan), face=face, x_bar=self._means()[0])
 
     def polish(self) -> None:
         """The minimum of `expansion`, unless the first rows show that it misleads. The iterate stays where it is."""
