@@ -64,19 +64,12 @@ class ThreadPool(LocalPool):
             thread.shutdown()
 
 
-def _workers_call_user(job: Job) -> bool:
-    """Whether they may. A key's constraints are applied by its worker."""
-    if not isinstance(job.subject, ModelSpec):
-        return True
-    return bool(job.subject.key) and any(table.get("kind") == "python" for table in job.constraints)
-
-
 class LocalEngine:
     """Nothing can be lost or out of sight in one process, so several of an engine's duties are empty here."""
 
     def __init__(self, job: Job) -> None:
-        # A user's own functions need not be safe to call from several threads.
-        self._threaded = not _workers_call_user(job)
+        # A user's own objective need not be safe on several threads, and a filter changes the process's warnings.
+        self._threaded = isinstance(job.subject, ModelSpec)
         self._pool = LocalPool([])
 
     def __enter__(self) -> Self:
