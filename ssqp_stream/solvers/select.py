@@ -25,7 +25,8 @@ from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipSt
 from ssqp_stream.solvers.paper.own_objective_skip import OwnObjectiveSkip
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
 from ssqp_stream.solvers.paper.scheduled_skip import ScheduledSkip, SkipState
-from ssqp_stream.solvers.paper.sparse_skip import SparseSkip, SparseSkipState
+from ssqp_stream.solvers.paper.sparse.method import SparseSkip
+from ssqp_stream.solvers.paper.sparse.state import SparseSkipState
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.statistics.kinds import needs_of_statistics

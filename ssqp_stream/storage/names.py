@@ -32,7 +32,7 @@ STATE_CLASSES = {
     "Sketch": "problem.low_rank:LowRankHessian",
     "SkipState": "solvers.paper.scheduled_skip:SkipState",
     "SolveState": "solvers.batch.loop:SolveState",
-    "SparseSkipState": "solvers.paper.sparse_skip:SparseSkipState",
+    "SparseSkipState": "solvers.paper.sparse.state:SparseSkipState",
     "SsqpState": "solvers.paper.ssqp:SsqpState",
     "Sweep": "problem.objective:PassResult",
     "Tally": "problem.objective:RowCounts",

@@ -17,7 +17,7 @@ from ssqp_stream.solvers.newton.correction import Correction
 from ssqp_stream.solvers.newton.state import OnlineNewtonState
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Progress
-from ssqp_stream.solvers.paper.sparse_skip import SparseSkip
+from ssqp_stream.solvers.paper.sparse.method import SparseSkip
 from ssqp_stream.solvers.select import method_of, stream_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate

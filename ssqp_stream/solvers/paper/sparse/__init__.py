@@ -1,1 +1,1 @@
-"""SSQP-Skip on sparse rows: the steps, the workers' copies of the table, and the merge of their changes."""
+"""SSQP-Skip on sparse rows: the method, its steps, the workers' copies of the table, and the merge of their changes."""

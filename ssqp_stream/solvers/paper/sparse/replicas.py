@@ -10,8 +10,10 @@ from ssqp_stream.solvers.online.workers import Version, WorkerState
 from ssqp_stream.solvers.paper.sparse.steps import blank_table, used_rows
 
 _NAME = "copy of the model"
-# The log spans at most this many rounds. A worker that has missed more is sent the whole table.
+# The log spans at most this many rounds, and lists at most this many columns. A worker that has missed more is sent the
+# whole table.
 _LONGEST_LOG = 256
+_MOST_LOGGED = 1 << 24
 
 
 def union(parts: Iterable[Array], count: int) -> Array:
@@ -90,7 +92,8 @@ class Replicas:
         """These have applied their updates."""
         self._version = self._version.following()
         self._held |= dict.fromkeys(workers, self._version)
-        oldest = self._version.number - _LONGEST_LOG
+        logged = sum(len(part) for parts in self._log.values() for part in parts)
+        oldest = self._version.number - (_LONGEST_LOG if logged <= _MOST_LOGGED else 0)
         self._held = {worker: version for worker, version in self._held.items() if version.number >= oldest}
         needed = min(version.number for version in self._held.values())
         self._log = {number: parts for number, parts in self._log.items() if number >= needed}

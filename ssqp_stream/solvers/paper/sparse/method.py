@@ -1,15 +1,15 @@
 """Algorithm 2 on sparse rows, with nothing to tune: a step for each row, in a diagonal metric that the steps learn.
 
 Between two QPs y is constant, so a step touches only its row's columns. The QP touches only the columns that a
-constraint or a penalty acts on. Each worker steps on its own copy of the table, and `sparse/merge.py` makes their
+constraint or a penalty acts on. Each worker steps on its own copy of the table, and `merge.py` makes their
 changes one. A single worker in the solver's process would only copy columns to and fro, so it hands over its rows.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,13 +25,13 @@ from ssqp_stream.problem.rows import Rows, usable
 from ssqp_stream.problem.sparse.curvature import offsets
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.online.columns import ColumnChange
-from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.method import HandOver, Plan, Report, StreamMethod
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
 from ssqp_stream.solvers.paper.skip import steps_to_heads
 from ssqp_stream.solvers.paper.sparse.merge import Correction, Merge, merge_running
 from ssqp_stream.solvers.paper.sparse.plan import MEAN_ROWS, SparsePlan, SparseReport, last_rows, merged_reports
 from ssqp_stream.solvers.paper.sparse.replicas import Replicas
+from ssqp_stream.solvers.paper.sparse.state import SparseSkipState
 from ssqp_stream.solvers.paper.sparse.steps import (
     ELAPSED,
     USED,
@@ -55,59 +55,9 @@ _LONGEST = 2
 _MERGED_SHARE = 0.15
 _MATURE_ROWS = 200_000
 _ROUNDS_PER_MEMORY = 4
-# The place of a column that a model no longer has.
-_DROPPED = -2
 # The change in predictions, in standard deviations of the noise, at which rounds keep their length.
 _UPSET = 0.02
 _LEAST_PACE = 0.05
-
-
-@dataclass
-class SparseSkipState(Progress):
-    """`point` and `model` are the last QP's answer, on its own `columns`."""
-
-    any_width = True
-
-    columns: Array = field(default_factory=lambda: np.empty(0, np.int64))
-    # The kernel's table, whose last row is the intercept's about the shift. A stored one has only the `listed` rows.
-    table: Array = field(default_factory=lambda: np.empty((0, 4)))
-    listed: Array | None = None
-    running: Array = field(default_factory=lambda: np.zeros(kernels.RUNNING))
-    centred: Array = field(default_factory=lambda: np.empty(0, np.int32))
-    shift: Array = field(default_factory=lambda: np.empty(0))
-    balance: Array = field(default_factory=lambda: np.zeros(2))  # y·x, and the intercept's y
-    fade: float = 1.0
-    pace: float = 0.2  # a round's expected length, as a share of the schedule's
-    values: int = 0  # the non-zeros so far
-    pilot: Rows | None = None
-    before_pilot: tuple[Array, Array] | None = None  # the table's rows that it changed, and what they held
-
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
-        """Of a stored state. `restore` makes room for columns that are only appended."""
-        state = self._with_rows_moved(change)
-        if change.only_appends:
-            return state
-        assert self.listed is not None
-        # The intercept's index is −1, and stays so.
-        places = np.append(np.where(change.destinations < 0, _DROPPED, change.destinations), -1)
-        listed = places[self.listed]
-        columns = places[self.columns]
-        shifts = dict(zip(places[self.centred].tolist(), self.shift.tolist(), strict=True))
-        shifts.pop(_DROPPED, None)
-        shifts |= {int(j): float(change.fillers[j]) for j in np.flatnonzero(change.fillers)}
-        blank = Iterate(np.empty(0), np.empty(0), self.model.qp_solves)
-        return replace(
-            state,
-            point=blank,
-            model=blank,
-            table=self.table[listed != _DROPPED],
-            listed=listed[listed != _DROPPED],
-            columns=columns[columns != _DROPPED],
-            centred=np.array(sorted(shifts), np.int32),
-            shift=np.array([shifts[j] for j in sorted(shifts)]),
-            pilot=None,
-            before_pilot=None,
-        )
 
 
 class _Subproblem(NamedTuple):
