@@ -78,8 +78,27 @@ def stream(name):
         columns = [column for column in frame if column.startswith("PT08")] + ["T", "RH", "AH", "CO(GT)"]
     elif name == "beijing":
         frame, columns = pd.read_csv(path / "beijing_pm25.csv"), ["DEWP", "TEMP", "PRES", "Iws", "Is", "Ir", "pm2.5"]
-    else:
-        frame = pd.read_csv(path / "elec2.csv")
+    elif name == "vic_electricity":
+        frame = _hourly_load(pd.read_csv(path / "vic_electricity.csv"))
         columns = list(frame)
+    else:
+        file = {"elec2": "elec2.csv", "ETTh1": "ETTh1.csv", "debutanizer": "debutanizer.txt"}[name]
+        frame = pd.read_csv(path / file, sep=r"\s+" if name == "debutanizer" else ",")
+        columns = [column for column in frame if column != "date" or name == "elec2"]
     values = frame[columns].dropna().to_numpy(float)
     return np.ascontiguousarray(values[:, :-1]), values[:, -1].copy()
+
+
+def _hourly_load(raw):
+    """Two years of hours, with heating, cooling, days off and three daily harmonics."""
+    hours = raw.iloc[: 2 * 2 * 365 * 24 : 2]
+    angle = 2 * np.pi * np.arange(len(hours)) / 24
+    features = {
+        "heating": np.maximum(18 - hours.Temperature, 0),
+        "cooling": np.maximum(hours.Temperature - 18, 0),
+        "day_off": hours.Holiday | (pd.to_datetime(hours.Date).dt.dayofweek >= 5),
+    }
+    for harmonic in (1, 2, 3):
+        features[f"sin{harmonic}"] = np.sin(harmonic * angle)
+        features[f"cos{harmonic}"] = np.cos(harmonic * angle)
+    return pd.DataFrame(features).assign(demand=hours.Demand)

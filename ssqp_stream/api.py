@@ -11,6 +11,7 @@ from ssqp_stream.jobs.spec import Job, RunSpec
 from ssqp_stream.problem.custom.problem import Problem
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.driver import drive
+from ssqp_stream.runtime.serving.task import ServingTask
 from ssqp_stream.runtime.status import JobStatus
 from ssqp_stream.runtime.tasks.batch import SolveTask
 from ssqp_stream.runtime.tasks.stream import StreamTask
@@ -57,7 +58,14 @@ def run_job(job: Job, callback: Callable[[Result], object] | None, problem: Prob
         from ssqp_stream.runtime.tasks.filter import FilterTask
 
         return drive(job, partial(FilterTask, job), callback, _serve, solving=False)
-    return drive(job, partial(StreamTask, job, problem=problem), callback, _serve, solving=False)
+    return drive(job, partial(_stream_task, job, problem), callback, _serve, solving=False)
+
+
+def _stream_task(job: Job, problem: Problem | None, saved: dict[str, Any] | None) -> StreamTask:
+    """A checkpoint that holds waiting events needs the task that made it, whatever the job now asks for."""
+    if job.serves or (saved and "serving" in saved["solver"]):
+        return ServingTask(job, saved)
+    return StreamTask(job, saved, problem)
 
 
 def solve(

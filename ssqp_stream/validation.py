@@ -1,12 +1,34 @@
 """Tables of settings, with errors that name the key and the nearest right one."""
 
+import re
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
 from ssqp_stream.errors import InputError, suggest
+
+_SECONDS = {"ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
+UNITS = ", ".join(_SECONDS)
+
+
+def duration_seconds(text: str) -> float | None:
+    """Of a duration such as "6h". None if the text is not one, or is 0."""
+    found = re.fullmatch(r"\s*(\d{1,12}\.?\d*)\s*([a-z]+)\s*", text)
+    return float(found[1]) * _SECONDS[found[2]] or None if found and found[2] in _SECONDS else None
+
+
+def _as_seconds(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str):
+        return value
+    if seconds := duration_seconds(value):
+        return seconds
+    raise ValueError(f'{info.field_name} cannot be {value!r:.40}; give a duration such as "12h" (in {UNITS})')
+
+
+# A duration such as "6h", or a number of seconds.
+Seconds = Annotated[float, BeforeValidator(_as_seconds), Field(gt=0)]
 
 
 class Config(BaseModel):

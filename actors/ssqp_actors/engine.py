@@ -18,7 +18,7 @@ class RayEngine:
         self._job = job
         self._stack = ExitStack()
         self._address = job.run.address or ("auto" if submitted() else None)
-        self._relayed: Any = None
+        self._relayed: list[Any] = []
         self._publish: Callable[[Result], None] | None = None
 
     def __enter__(self) -> Self:
@@ -31,13 +31,13 @@ class RayEngine:
     def relay(self, lane: Lane, columns: Sequence[str]) -> Lane:
         from ssqp_actors.relay import relayed
 
-        self._relayed = self._stack.enter_context(relayed(lane, columns))
-        relayed_lane: Lane = self._relayed
+        relayed_lane: Lane = self._stack.enter_context(relayed(lane, columns))
+        self._relayed.append(relayed_lane)
         return relayed_lane
 
     def release(self, cursors: Sequence[Cursor]) -> None:
-        if self._relayed:
-            self._relayed.release(cursors[0])
+        for lane, cursor in zip(self._relayed, cursors, strict=True):
+            lane.release(cursor)
 
     def start(self, workers: Sequence[Callable[[], Any]]) -> None:
         from ssqp_actors.actors import ActorGroup

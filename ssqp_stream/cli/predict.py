@@ -31,13 +31,13 @@ def write_predictions(path: Path, uri: str, output: Path | None, overrides: list
         writer = csv.writer(file, lineterminator="\n")
         classes = [inert(label) for label in model.schema.classes or ()]
         classes = [printable(label) if file.isatty() else label for label in classes]
-        writer.writerow(["prediction", "class"] if classes else ["prediction"])
+        writer.writerow(["prediction", *(["class"] if classes else []), *model.edges(first[:0])])
         for block in chain([first], blocks):
             values = [finite(value) for value in block.tolist()]
             unread += values.count(None)
-            writer.writerows(
-                [value, None if value is None else classes[value > 0.5]] if classes else [value] for value in values
-            )
+            chosen = [[None if value is None else classes[value > 0.5] for value in values]] if classes else []
+            edges = (map(finite, edge.tolist()) for edge in model.edges(block).values())
+            writer.writerows(zip(values, *chosen, *edges, strict=True))
             file.flush()
     if unread:
         print(f"{unread:,} rows have a missing or unreadable value, so their predictions are empty.", file=sys.stderr)

@@ -9,7 +9,7 @@ import pyarrow as pa
 from ssqp_stream.arrays import Array
 from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.features.cells.parsing import Cells
-from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source
+from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
 from ssqp_stream.io.columns import find_column
 from ssqp_stream.io.nested import with_fields
 from ssqp_stream.result import finite
@@ -113,7 +113,9 @@ class _LaggedLane(Lane):
 class LaggedSource(Source):
     """Another source, in one lane, with the lagged columns added."""
 
-    def __init__(self, inner: Source, lags: Lags, cells: Cells) -> None:
+    def __init__(self, inner: Source, lags: Lags, cells: Cells, after: Source | None) -> None:
+        """Its first rows take their earlier values from the end of the lagged source that it comes `after`."""
+        self._after = after
         self._inner = inner
         self._lags = lags
         self._cells = cells
@@ -138,7 +140,14 @@ class LaggedSource(Source):
         # A source that cannot replay has a gap after a restart, so its earlier values are not the last ones.
         before = cursors[0].position if cursors and not self.local else None
         lanes = self._inner.split(1, before and [before["inner"]])
-        return [_LaggedLane(lane, before["tails"] if before else {}, self._lags, self._cells) for lane in lanes]
+        tails = before["tails"] if before else {} if cursors else self._tails_before()
+        return [_LaggedLane(lane, tails, self._lags, self._cells) for lane in lanes]
+
+    def _tails_before(self) -> Mapping[str, Sequence[float | None]]:
+        tails = {}
+        for chunk in chunks(self._after, list(self._lags)) if self._after else ():
+            tails = chunk.cursor(len(chunk.table)).position["tails"]
+        return tails
 
     def probe(self) -> Callable[[], None] | None:
         return self._inner.probe()
@@ -151,5 +160,5 @@ class LaggedSource(Source):
         self._inner.close()
 
 
-def with_lags(source: Source, lags: Lags, cells: Cells) -> Source:
-    return LaggedSource(source, lags, cells) if lags else source
+def with_lags(source: Source, lags: Lags, cells: Cells, after: Source | None = None) -> Source:
+    return LaggedSource(source, lags, cells, after) if lags else source

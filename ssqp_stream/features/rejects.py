@@ -41,7 +41,7 @@ def reasons_for(
         cells = _taken(columns[names[j]], rows[here])
         unread = np.isnan(values[here, j])
         what = np.select(
-            [unread & _are_missing(cells, schema.cells), unread, ~tame[here, j]],
+            [unread & are_missing(cells, schema.cells), unread, ~tame[here, j]],
             [np.array(text) for text in ("is missing", kinds[j].unreadable + _hint(cells), "is infinite")],
             f"is not {loss.targets}",
         )
@@ -53,7 +53,7 @@ def _taken(column: pa.Array, rows: Array) -> pa.Array:
     return (column.cast(pa.large_string()) if pa.types.is_string_view(column.type) else column).take(rows)
 
 
-def _are_missing(column: pa.Array, cells: Cells) -> Array:
+def are_missing(column: pa.Array, cells: Cells) -> Array:
     blank = cells.blank(column)
     return blank | np.isin(Cells().numbers(column), cells.sentinels) if is_text(column.type) else blank
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
 from ssqp_stream.features.assembly import between_levels, placed, side_by_side, sparse_side_by_side
-from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.arrow_types import columns_of
 from ssqp_stream.features.cells.keys import model_keys
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import (
@@ -23,16 +23,14 @@ from ssqp_stream.features.cells.spellings import (
     might_be_respelt,
     spelling_named,
 )
-from ssqp_stream.features.cells.times import seconds
+from ssqp_stream.features.cells.times import NOT_A_TIME, seconds
 from ssqp_stream.features.rejects import marked, reasons_for
 from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
 from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, Words, term_feature_from_json
 from ssqp_stream.features.transforms import Category, Feature, Spline, feature_from_json
 from ssqp_stream.features.vocabulary import HashedColumns, TermColumns, Vocabulary
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.findings import is_text_table
-from ssqp_stream.io.nested import with_fields
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.inference.groups import Grouping
 from ssqp_stream.problem.inference.splines import Curve
@@ -46,6 +44,8 @@ from ssqp_stream.text import normalise_name
 # From this many indicator columns, rows are kept sparse.
 _SPARSE_LEVELS = 64
 _EXAMPLE_ROWS = 5000
+# The negative class, if a job had to begin before any label came.
+ANY_OTHER_CLASS = "(other)"
 
 
 @dataclass(frozen=True)
@@ -314,10 +314,7 @@ class FeatureSchema:
 
     def read(self, table: pa.Table) -> dict[str, pa.Array]:
         """Its `columns`, by name."""
-        table = with_fields(table, self.columns)
-        names = table.column_names
-        columns = table.columns if names == self.columns else map(table.column, find_columns(self.columns, names))
-        return dict(zip(self.columns, map(as_array, columns), strict=True))
+        return columns_of(table, self.columns)
 
     def keep_examples(self, table: pa.Table) -> None:
         """Some hashed terms' names, by which summaries can call their columns."""
@@ -383,8 +380,7 @@ class FeatureSchema:
         if self.time is not None:
             times = seconds(columns[self.time], self.cells)
             rows = replace(rows, times=times)
-            reason = f"{self.time!r} is not a time such as 2026-01-31T09:30:00, or seconds since 1970"
-            faults |= marked(np.isnan(times), reason)
+            faults |= marked(np.isnan(times), f"{self.time!r} {NOT_A_TIME}")
         if self.key is not None:
             keys = model_keys(columns[self.key], self.key, self.cells)
             rows = replace(rows, keys=keys)
@@ -426,6 +422,8 @@ class FeatureSchema:
     def _target(self, column: pa.Array, name: str) -> Array:
         if self.classes:
             places = self.cells.level_places(self.cells.labels(column, name), name, self.classes)
+            if self.classes[0] == ANY_OTHER_CLASS:
+                places = np.where(places == -1, 0, places)
             return np.where(places < 0, np.nan, places)
         target = self.cells.numbers(column)
         return np.where(target == -1, 0.0, target) if self.loss == "logistic" else target

@@ -2,14 +2,15 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ssqp_stream.filters.settings import FilterSettings
 from ssqp_stream.io.columns import Column, as_text
 from ssqp_stream.problem.sparse.names import MOST_BITS
-from ssqp_stream.validation import Config
+from ssqp_stream.validation import UNITS, Config, duration_seconds
 
 Lag = Annotated[int, Field(ge=1, le=100_000)]
+MOST_DELAY = 10**9
 
 
 class FeatureSpec(Config):
@@ -50,6 +51,22 @@ class ModelSpec(FeatureSpec):
     power: float | None = None
     quantile: float | None = None
     standard_errors: bool = False
+    delay: int | str | None = None
+    interval: float | None = Field(None, gt=0, lt=1)
+
+    @field_validator("delay")
+    @classmethod
+    def _delay(cls, delay: int | str | None) -> int | str | None:
+        if delay is None or (duration_seconds(delay) if isinstance(delay, str) else 1 <= delay <= MOST_DELAY):
+            return delay
+        raise ValueError(
+            f'delay cannot be {delay!r:.40}; give a number of rows from 1 to {MOST_DELAY:,}, or a duration such as "6h"'
+            f" (in {UNITS})"
+        )
+
+    @property
+    def delay_seconds(self) -> float | None:
+        return duration_seconds(self.delay) if isinstance(self.delay, str) else None
 
 
 Signal = Column | dict[str, Column]  # a column, or {i = …, q = …}

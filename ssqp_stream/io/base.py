@@ -102,6 +102,10 @@ class Source(ABC):
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> Sequence[Lane]:
         """About this many lanes, which between them hold each record once: all, or those after a run's `cursors`."""
 
+    def ordered_parts(self) -> int:
+        """How many of its parts keep their own order. Asked for so many lanes, `split` must give each its own."""
+        return 1
+
     def probe(self) -> Callable[[], None] | None:
         """Something to call on each worker's machine, which raises InputError if that cannot see the source."""
         return None
@@ -118,6 +122,9 @@ class Sink(ABC):
 
     An OSError is an outage, and the call is made again later. So a `write` that raises one must have written nothing.
     """
+
+    # Whether resuming takes back what was written after the mark. If so, it is given each prediction exactly once.
+    rewinds = False
 
     @abstractmethod
     def write(self, records: Sequence[Result]) -> None: ...

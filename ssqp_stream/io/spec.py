@@ -7,9 +7,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PrivateAttr
 
 from ssqp_stream.io.columns import Column
-from ssqp_stream.validation import Config
+from ssqp_stream.validation import Config, Seconds
 
 _ROTATE = 256.0  # MiB
+# A lane that has given nothing for this long holds up no other.
+IDLE_SECONDS = 5.0
 
 
 class SourceSpec(Config):
@@ -19,6 +21,8 @@ class SourceSpec(Config):
     missing: list[str | float] = Field(default_factory=list)
     exact_labels: bool = False
     time: Column | None = None
+    id: str | None = None
+    history: str | None = Field(default=None, min_length=1)
     follow: bool = False
     serve: bool = False
     start: str | datetime = "earliest"
@@ -53,12 +57,20 @@ class SourceSpec(Config):
         return spec
 
 
+class LabelsSpec(SourceSpec):
+    """A job's [labels] table."""
+
+    wait: Seconds
+    default: bool | int | float | str | None = None
+    idle: Seconds = IDLE_SECONDS
+
+
 class SinkSpec(Config):
     """One of a job's [[sink]] tables."""
 
     uri: str = Field(min_length=1)
     format: Literal["jsonl", "parquet"] | None = None
-    records: Literal["iterates", "error"] = "iterates"
+    records: Literal["iterates", "error", "predictions"] = "iterates"
     every: float = Field(default=0.0, ge=0)
     rotate: float = Field(default=_ROTATE, gt=0)
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
@@ -66,6 +78,14 @@ class SinkSpec(Config):
     @property
     def holds_errors(self) -> bool:
         return self.records == "error" or self.uri.lower().endswith(".wav")
+
+    @property
+    def holds_predictions(self) -> bool:
+        return self.records == "predictions"
+
+    @property
+    def holds_iterates(self) -> bool:
+        return not (self.holds_errors or self.holds_predictions)
 
 
 class SolveSinkSpec(SinkSpec):

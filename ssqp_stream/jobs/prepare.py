@@ -1,9 +1,7 @@
 """Everything about a job that can be checked before an engine starts."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +9,25 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.errors import DomainError, InputError
-from ssqp_stream.features.cells.spellings import FORMER, GUESSED, VERBATIM
-from ssqp_stream.features.choosing.label_notes import label_notes, string_notes
-from ssqp_stream.features.choosing.references import Block, with_sound_references, with_treatment_coding
-from ssqp_stream.features.choosing.remarks import ignored_by_model, remarks
-from ssqp_stream.features.choosing.schema_inference import infer_features, infer_schema
-from ssqp_stream.features.choosing.summaries import KnownRows, is_scanned
-from ssqp_stream.features.lags import with_lags
+from ssqp_stream.features.choosing.schema_inference import infer_features
+from ssqp_stream.features.choosing.summaries import is_scanned
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.spec import ModelSpec
 from ssqp_stream.features.transforms import Vector
 from ssqp_stream.io.array_source import ArraySource
-from ssqp_stream.io.base import Chunk, Source, chunks
-from ssqp_stream.io.columns import find_column, present_columns
-from ssqp_stream.io.findings import doubts, explained, is_text_table
-from ssqp_stream.io.nested import with_named
+from ssqp_stream.io.base import Source, chunks
+from ssqp_stream.io.columns import find_column
+from ssqp_stream.jobs.columns import fresh_columns, resumed_columns, sample_of
 from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.factories import load_factory
-from ssqp_stream.jobs.revision import revised
-from ssqp_stream.jobs.spec import LAYOUT_KEYS, Job, ProblemSpec
+from ssqp_stream.jobs.spec import Job, ProblemSpec
 from ssqp_stream.problem.constraints.build import as_constraints, model_program, named
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
-from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
+from ssqp_stream.problem.losses import Loss, as_loss
 from ssqp_stream.problem.program import Program, preview
 from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
@@ -81,6 +72,7 @@ class Prepared:
     recipe: "Recipe | None" = None
     definitions: Mapping[str, str] = field(default_factory=dict)  # of the job's constraints, by name
     change: ColumnChange | None = None  # from the checkpoint's columns
+    history: Source | None = None  # unless it has been learnt
 
     @property
     def names(self) -> Sequence[str]:
@@ -126,11 +118,6 @@ def _is_defined(program: Program, x: Array, sample: Rows) -> bool:
     return True
 
 
-def _sample(schema: FeatureSchema, first: Chunk) -> Rows:
-    converted = schema.convert(first)
-    return Rows.join([converted.usable.with_weight()[: len(preview(converted.rows))]])
-
-
 def _groups(source: Source, schema: FeatureSchema) -> Seen:
     if not is_scanned(source):
         raise InputError("A solve with a constraint on groups reads its source twice. Give it files, or use run.")
@@ -146,101 +133,19 @@ def _constraints(job: Job, schema: FeatureSchema, names: Sequence[str]) -> list[
     return [reader.read(table, place) for place, table in enumerate(job.constraints, 1)]
 
 
-@dataclass(frozen=True)
-class _Columns:
-    """How a job reads its source: as its first rows show, or as its checkpoint says."""
-
-    source: Source
-    schema: FeatureSchema
-    sample: Rows
-    left_out: list[str]
-    # Sentences on how the columns were read, given the schema with its groups.
-    notes: Callable[[FeatureSchema], list[str]]
-    change: ColumnChange | None = None
-
-
-def _usable_blocks(schema: FeatureSchema, source: Source, first: Chunk) -> Iterator[Block]:
-    """Of all the rows, if the source can be scanned. The first rows come first, since they are usually enough."""
-    # Only the fixed features, so that no term is learnt.
-    fixed = replace(schema, terms=(), term_columns=None, unknown="ignore")
-    for chunk in chain([first], chunks(source, fixed.columns) if is_scanned(source) else ()):
-        converted = fixed.convert(chunk)
-        weights = converted.rows.weights.copy()
-        weights[list(converted.rejects)] = 0.0
-        yield fixed.read(chunk.table), converted.rows.target, weights
-
-
-def _fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> _Columns:
-    assert job.source is not None
-    selected = job.open_source()
-    shown = selected.preview()
-    references = job.wants_references
-    with explained(shown.detected):
-        schema, left_out, summaries = infer_schema(
-            spec, job.source, selected, shown, selected.beside_target, references
-        )
-    source = with_lags(selected, schema.lags, schema.cells)
-    first = source.preview() if schema.lags else shown
-    loss = LOSSES[schema.loss]() if references else None
-    schema = with_sound_references(schema, _usable_blocks(schema, source, first), is_scanned(source), loss)
-    schema = with_treatment_coding(schema, schema.read(first.table))
-    if schema.terms or (streaming and not is_scanned(source)):
-        schema = replace(schema, unknown="learn")
-    schema.keep_examples(first.table)
-
-    def notes(grouped: FeatureSchema) -> list[str]:
-        # A column that a constraint names and the source lacks is refused here.
-        table = with_named(first, grouped.columns).table
-        rows = KnownRows(table, source, is_text_table(shown.detected))
-        declared = present_columns([*spec.categorical, *spec.levels], table.column_names)
-        found = [
-            *doubts(shown.detected).values(),
-            *ignored_by_model(spec.loss, spec.delta, spec.hash, grouped.hash),
-            *remarks(grouped, shown.table, left_out),
-            *label_notes(grouped, rows, summaries),
-            *([] if rows.untyped else string_notes(grouped, shown.table, declared)),
-        ]
-        if not source.finite:
-            # Its summary may be months away.
-            for note in found:
-                logging.getLogger("ssqp").info("%s", note)
-        return found
-
-    return _Columns(source, schema, replace(_sample(schema, first), keys=None), left_out, notes)
-
-
-def _resumed_columns(job: Job, spec: ModelSpec, saved: dict[str, Any]) -> _Columns:
-    assert job.source is not None
-    described = saved["model"]
-    schema = replace(FeatureSchema.from_json(described), missing=job.source.missing, term_columns=None)
-    schema = schema.with_vocabulary(saved.get("vocabulary"))
-    if saved.get("learning"):
-        schema = replace(schema, unknown="learn")
-    if schema.usual_spelling in (GUESSED, VERBATIM) and job.source.exact_labels != (schema.usual_spelling == VERBATIM):
-        raise InputError(
-            "[run] state read its labels under another [source] exact_labels."
-            " Change it back, or give this job another state folder."
-        )
-    selected = job.open_source(keeps_labels=schema.usual_spelling != FORMER)
-    layout = spec.model_dump(include={*LAYOUT_KEYS})
-    if all(saved["job"].get(key, value) == value for key, value in layout.items()):
-        source = with_lags(selected, schema.lags, schema.cells)
-        return _Columns(source, schema, saved["sample"], described["left_out"], lambda _: described.get("notes", []))
-    schema, sample, change = revised(schema, saved["sample"], spec, saved["job"], selected, saved["cursors"])
-    left_out = [name for name in described["left_out"] if name not in schema.columns]
-    return _Columns(with_lags(selected, schema.lags, schema.cells), schema, sample, left_out, lambda _: [], change)
-
-
 def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, streaming: bool) -> Prepared:
     assert job.source is not None
-    columns = _resumed_columns(job, spec, saved) if saved else _fresh_columns(job, spec, streaming)
+    columns = resumed_columns(job, spec, saved) if saved else fresh_columns(job, spec, streaming)
     source = columns.source
     schema = columns.schema
     if job.solver.memory_seconds and job.source.time is not None:
         known = saved["model"].get("time") if saved else None
-        time = known if known == job.source.time else find_column(job.source.time, source.preview().table.column_names)
+        shown = columns.history or source
+        time = known if known == job.source.time else find_column(job.source.time, shown.preview().table.column_names)
         schema = replace(schema, time=time)
-    loss = as_loss(schema.loss, saved["model"] if saved else spec.model_dump())._calibrated(columns.sample)
+    # A prediction may owe nothing to later labels, so a job that serves finds these from its labels as they come.
+    labelled = columns.sample[:0] if streaming and job.serves else columns.sample
+    loss = as_loss(schema.loss, saved["model"] if saved else spec.model_dump())._calibrated(labelled)
     if schema.vocabulary is not None and schema.terms and not streaming and source.finite:
         # A solve's workers must agree on the columns.
         for chunk in chunks(source, schema.columns):
@@ -252,7 +157,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         # A constraint's rows must be read as the model's are.
         built = _constraints(job, shaped, shaped.names)
     constraints = named(as_constraints(built))
-    level = schema.model(loss, spec.intercept).start(columns.sample)[-1] if spec.intercept else 0.0
+    level = schema.model(loss, spec.intercept).start(labelled)[-1] if spec.intercept else 0.0
     schema = shaped.grouped_for(constraints)
     notes = columns.notes(schema)
     seen = _groups(source, schema) if schema.groupings and not streaming else {}
@@ -275,6 +180,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         recipe=recipe,
         definitions=definitions(job.constraints, built, constraints),
         change=columns.change,
+        history=columns.history,
     )
 
 
@@ -302,7 +208,7 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
         first = source.preview()
         schema = infer_features(spec.features, job.source.missing, source, first.table)
         form = SampleForm((len(schema.names),))
-        sample = _sample(schema, first)
+        sample = sample_of(schema, first)
     variables = problem_variables(problem)
     built = _constraints(job, schema, variables.names)
     program = general_program(problem, form, sample, built)

@@ -22,6 +22,7 @@ from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients
 from ssqp_stream.result import FORMAT, Result
+from ssqp_stream.solvers.serving.intervals import Calibration
 from ssqp_stream.text import decoded
 
 
@@ -63,6 +64,7 @@ class SavedModel:
         self.intercept = float(saved["intercept"])
         self.loss = LOSSES[self.schema.loss]()
         self._models: Mapping[str, Any] | None = saved.get("models")
+        self.calibration = Calibration.of_result(saved["interval"]) if "interval" in saved else None
 
     def _weights(self, given: Mapping[str, float], whole: bool) -> Array:
         """A wide model lists only the coefficients that are not 0."""
@@ -110,6 +112,10 @@ class SavedModel:
             predictions = self.loss.response(predictor if converted.offsets is None else predictor + converted.offsets)
         predictions[list(converted.rejects)] = np.nan
         return predictions
+
+    def edges(self, predictions: Array) -> dict[str, Array]:
+        """`lower` and `upper`, if the model has intervals."""
+        return self.calibration.interval(predictions)._asdict() if self.calibration else {}
 
     def _by_key(self, rows: Rows, shared: Array) -> Array:
         """Each row's predictor under its key's model. A key that has none keeps the `shared` one."""

@@ -17,10 +17,11 @@ from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.io.columns import Column
 from ssqp_stream.io.spec import SinkSpec, SourceSpec
 from ssqp_stream.io.uri import local_path, public, scheme
+from ssqp_stream.jobs.serving_spec import check_serving, labels_spec
 from ssqp_stream.problem.constraints.builtin import KINDS
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.text import decoded, listed
-from ssqp_stream.validation import Config
+from ssqp_stream.validation import Config, Seconds
 
 
 class ProblemSpec(Config):
@@ -43,6 +44,8 @@ class RunSpec(Config):
     worker_memory: float | None = Field(None, ge=0)  # MiB
     spill: str | None = None
     max_delay: float = Field(0.05, gt=0)
+    max_waiting: int = Field(5_000_000, ge=1)
+    keep: Seconds | None = None
 
 
 # Connectors outside this project import SourceSpec and SinkSpec from here.
@@ -56,7 +59,7 @@ LAYOUT_KEYS = ("features", "categorical", "levels")
 class Job:
     """A validated job. Paths in it are relative to `folder`."""
 
-    _TABLES = ("source", "model", "problem", "filter", "constraint", "solver", "run", "sink")
+    _TABLES = ("source", "labels", "model", "problem", "filter", "constraint", "solver", "run", "sink")
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
         for key in tables:
@@ -85,7 +88,19 @@ class Job:
         for sink in self.sinks:
             if sink.holds_errors and not isinstance(self.subject, FilterSpec):
                 raise InputError(f"[[sink]] {public(sink.uri)} takes a filter's error, and this job has no [filter].")
+        self.labels = labels_spec(tables["labels"], self.source) if "labels" in tables else None
+        check_serving(self.subject, self.source, self.labels, self.sinks)
+        if self.run.keep and not self.run.state:
+            raise InputError("[run] keep keeps checkpoints, so it needs a folder for them. Set [run] state.")
         self.check_outputs()
+
+    @property
+    def serves(self) -> bool:
+        """Whether a run predicts for each event before it learns it."""
+        model = self.subject
+        if not isinstance(model, ModelSpec):
+            return False
+        return bool(self.labels or model.delay or model.interval or any(sink.holds_predictions for sink in self.sinks))
 
     def ignored(self, solving: bool) -> list[str]:
         """A sentence for each key that the job sets and that has no effect in a solve, or in a run."""
@@ -100,6 +115,8 @@ class Job:
             found.append("[source] dead_letter has no effect here, since only a run writes dead letters.")
         if isinstance(subject, ModelSpec) and not solving:
             found += self._idle_workers(subject)
+        if solving and (self.serves or (self.source and self.source.history)):
+            found.append("history, delay, interval and sinks of predictions have no effect here. Only a run has them.")
         if not solving:
             keys = listed(sorted(self.run.model_fields_set & {"worker_memory", "spill"}))
             found += [f"[run] {keys} has no effect here, since only a solve keeps its rows."] if keys else []
@@ -122,11 +139,17 @@ class Job:
             paths += {(self.folder / str(name)).resolve() for name in self.source.options.values()}
         if len({(path.stat().st_dev, path.stat().st_ino) if path.is_file() else path for path in paths}) < len(paths):
             raise InputError("One of the job's outputs is the same file as another, or as an input. Give each its own.")
-        if self.source and scheme(self.source.uri) == "file":
-            source = local_path(self.source.uri, self.folder).resolve()
-            for path in paths:
-                if path == source or source in path.parents or path.match(str(source)):
-                    raise InputError(f"The output {path} is within [source] uri {self.source.uri}. Put it elsewhere.")
+        inputs = {
+            "[source] uri": self.source and self.source.uri,
+            "[source] history": self.source and self.source.history,
+            "[labels] uri": self.labels and self.labels.uri,
+        }
+        for key, uri in inputs.items():
+            if uri and scheme(uri) == "file":
+                source = local_path(uri, self.folder).resolve()
+                for path in paths:
+                    if path == source or source in path.parents or path.match(str(source)):
+                        raise InputError(f"The output {path} is within {key} {uri}. Put it elsewhere.")
 
     @property
     def dead_letter(self) -> SinkSpec | None:
@@ -167,35 +190,49 @@ class Job:
         kinds = [(KINDS[table["kind"]], table) for table in self.constraints if str(table.get("kind")) in KINDS]
         return isinstance(model, ModelSpec) and needs_references(model.standard_errors, model.l1, model.l2, kinds)
 
-    def open_source(self, keeps_labels: bool = True) -> SelectedSource:
-        """A model that has the former rule for labels must have them read as they were, without `keeps_labels`."""
-        assert self.source is not None
-        subject = self.subject.model_dump(exclude={"loss", "positive", "factory"})
-        names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), self.source.time])]
+    def open_source(self, keeps_labels: bool = True, spec: SourceSpec | None = None) -> SelectedSource:
+        """Its [source], or another `spec` of such rows.
+
+        A model that has the former rule for labels must have them read as they were, without `keeps_labels`.
+        """
+        spec = spec or self.source
+        assert spec is not None
+        subject = self.subject.model_dump(exclude={"loss", "positive", "factory", "delay"})
+        names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), spec.time, spec.id])]
         names += self._groups
         target = subject.get("target")
-        spec = self.source.with_verbatim(self._verbatim, self._labels) if keeps_labels else self.source
+        ids = [spec.id] if spec.id else []
+        spec = spec.with_verbatim([*self._verbatim, *ids], self._labels) if keeps_labels else spec.with_verbatim(ids)
         return SelectedSource(spec, self.folder, names, target if isinstance(target, str) else None)
+
+    @property
+    def history(self) -> SourceSpec | None:
+        """[source] history, as a source. Its form is its own, and the meaning of its rows is the source's."""
+        if self.source is None or self.source.history is None:
+            return None
+        shared = self.source.model_dump(include={"missing", "exact_labels", "time", "id", "where"})
+        return SourceSpec(uri=self.source.history, **shared)
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
-        free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift"}
+        free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift", "delay", "interval"}
         subject = self.subject.model_dump(exclude=free)
-        # A broker or a server may move; its topic stays what it is.
-        uri = self.source and re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(self.source.uri))
+        uri = self.source and _without_host(self.source.uri)
+        labels = {"labels": _without_host(self.labels.uri)} if self.labels else {}
         steps = (
             {"method": self.solver.method.replace("auto", "skip"), "precondition": self.solver.precondition}
             if self.solver.scheduled
             else None
         )
-        return {"uri": uri, "steps": steps, **subject}
+        return {"uri": uri, "steps": steps, **labels, **subject}
 
     def check_resumes(self, earlier: Mapping[str, Any]) -> None:
         # A checkpoint that is older than these keys had none of them.
         unset = dict.fromkeys(("hash", "key", "weight", "offset", "exposure", "power", "quantile"))
         earlier = {"text": [], "interactions": [], "splines": {}, "missing_level": False, **unset, **earlier}
-        for key, value in self.identity().items():
-            if key == "uri" and value and earlier[key] and os.path.normpath(value) == os.path.normpath(earlier[key]):
+        for key, value in ({"labels": None} | self.identity()).items():
+            is_path = key in ("uri", "labels") and value and earlier.get(key)
+            if is_path and os.path.normpath(str(value)) == os.path.normpath(earlier[key]):
                 continue
             if (
                 key in earlier
@@ -217,6 +254,11 @@ class Job:
             tables = _read(Path(job))
             folder = Path(job).absolute().parent
         return cls(overridden(tables, overrides or {}), folder)
+
+
+def _without_host(uri: str) -> str:
+    """A broker or a server may move; its topic stays what it is."""
+    return re.sub(r"^(kafka|grpc[^:]*)://[^/]*", "", public(uri))
 
 
 def overridden(tables: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

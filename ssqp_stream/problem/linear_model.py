@@ -152,11 +152,15 @@ class LinearModel(RowLoss):
         balance = float(curvature.sum() / max(slope @ slope, 1 / HUGE))
         return rows.weights * leverage * (balance * slope**2 + curvature + least), (balance, 1.0)
 
+    @property
+    def starts_at_level(self) -> bool:
+        """Whether an intercept that is far off would spread over many columns, or take many steps."""
+        return self.intercept and (self.wide or (self.sparse and not self.can_factor) or isinstance(self.loss, LogLink))
+
     def start(self, sample: Rows) -> Array:
-        """0, but the intercept fits these rows if a far one would spread over many columns, or take many steps."""
+        """0, but for an intercept that must fit these rows."""
         x = np.zeros(self.size)
-        matters = self.wide or (self.sparse and not self.can_factor) or isinstance(self.loss, LogLink)
-        if matters and self.intercept and sample.weights.sum():
+        if self.starts_at_level and sample.weights.sum():
             x[-1] = self.best_constant(sample)
         return x
 

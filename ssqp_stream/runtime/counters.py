@@ -18,6 +18,11 @@ class Reading:
     rejected: int
     lag: int | None = None
     reasons: Mapping[str, int] = field(default_factory=dict)
+    scored: int = 0  # events that have had a prediction
+
+    @property
+    def good(self) -> int:
+        return self.used + self.scored
 
 
 class Counters:
@@ -38,7 +43,7 @@ class Counters:
         self._last_good_time = time.monotonic()
 
     def record(self, reading: Reading) -> None:
-        if self._last_good is None or reading.used > self._last_good.used:
+        if self._last_good is None or reading.good > self._last_good.good:
             self._last_good = reading
             self._last_good_time = time.monotonic()
         self.reading = reading
@@ -63,9 +68,9 @@ class Counters:
         good = self._last_good
         if now is None or good is None:
             return None
-        before = good if now.used else Reading(0, 0)
+        before = good if now.good else Reading(0, 0)
         count = now.rejected - before.rejected
-        if count < (_BAD_RUN if now.used else 1):
+        if count < (_BAD_RUN if now.good else 1):
             return None
         commonest = (Counter(now.reasons) - Counter(before.reasons)).most_common(1)
         cause = f", most because {commonest[0][0]}" if commonest else ""

@@ -132,7 +132,8 @@ class Driver:
         self._ahead = False
         self._models = ModelAssembler()
         self._losses = 0
-        lanes = [engine.relay(lane, task.columns) if task.source.local else lane for lane in task.lanes]
+        self._local = task.local_lanes()
+        lanes = [engine.relay(lane, self._local[k]) if k in self._local else lane for k, lane in enumerate(task.lanes)]
         count = task.workers or min(job.run.workers, len(lanes))
         numbered_lanes = list(enumerate(lanes))
         engine.start([task.worker(index, dict(numbered_lanes[index::count])) for index in range(count)])
@@ -145,16 +146,17 @@ class Driver:
         self._with_retry(self._take_snapshot)
         if not self._try_to_commit() and not self._saved:
             self._commit()
-        while True:
-            if stop.requested and self.task.source.local:
+        while not stop.requested or self._local:
+            stopping = stop.requested
+            if stopping:
                 # Rows already taken from a producer exist nowhere else, so stop taking them and learn the rest.
-                self.task.source.close()
-            elif stop.requested:
-                break
+                self.task.stop_taking_rows()
             try:
-                if self.outputs.full and not stop.requested:
+                if self.outputs.full and not stopping:
                     self._wait_for_sinks()
-                elif self._visit().ended:
+                    continue
+                update = self._visit()
+                if update.ended or (stopping and self._local.keys() <= {*update.ended_lanes}):
                     break
             except SolverLostError as error:
                 self._replace_solver(error)
@@ -232,7 +234,7 @@ class Driver:
         self._completed = time.monotonic()
         self.outputs.release()
         if snapshot and "ledger" in snapshot:
-            self.engine.release(snapshot["ledger"].cursors)
+            self.engine.release([snapshot["ledger"].cursors[lane] for lane in self._local])
 
     def _try_to_commit(self) -> bool:
         """A sink or a store that is away for a while costs only work to redo, so the job goes on and says so."""

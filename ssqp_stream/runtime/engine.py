@@ -9,6 +9,7 @@ from ssqp_stream.io.registry import plugin
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.counters import Reading
+from ssqp_stream.runtime.serving.predictions import Predictions
 from ssqp_stream.solvers.online.workers import Calls, Combine
 
 
@@ -67,6 +68,8 @@ class Update:
     trouble: str | None = None
     signals: Sequence[dict[str, Any]] = ()  # blocks of a filter's error
     reading: Reading | None = None
+    predictions: Sequence[Predictions] = ()
+    ended_lanes: Sequence[int] = ()
 
 
 class Engine(Protocol):
@@ -80,7 +83,7 @@ class Engine(Protocol):
         """A lane that workers can read, for one that only this process can."""
 
     def release(self, cursors: Sequence[Cursor]) -> None:
-        """No one will ask for relayed records before these again."""
+        """No one will ask again for the records before these cursors, one for each lane that was relayed."""
 
     def start(self, workers: Sequence[Callable[[], Any]]) -> None: ...
 

@@ -1,8 +1,10 @@
-"""Where a job's iterates and dead letters go, and what their readers see after a crash."""
+"""Where a job's iterates, predictions and dead letters go, and what their readers see after a crash."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
+from itertools import product
 from typing import Any
 
 from ssqp_stream.io.base import Sink
@@ -14,8 +16,12 @@ from ssqp_stream.result import FORMAT, Result
 from ssqp_stream.runtime.engine import Update
 from ssqp_stream.runtime.outbox import IterateOutbox, Outbox
 
-# Dead letters, or samples of a filter's error in hundreds, that may wait for a sink. Past that the job stops reading.
+# Past this many records waiting for a sink, the job stops reading. A filter's error counts in hundreds of samples.
 _MOST_WAITING = 100_000
+
+
+def _formatted(records: Sequence[Mapping[str, Any]]) -> list[Result]:
+    return [Result(format=FORMAT, **record) for record in records]
 
 
 class Outputs:
@@ -35,11 +41,13 @@ class Outputs:
             sink_spec = SolveSinkSpec(**dict(spec)) if solving else spec
             return uri, stack.enter_context(closing(open_sink(sink_spec, job.folder, marks.get(uri))))
 
-        self._logs = [IterateOutbox(*opened(spec), spec.every) for spec in job.sinks if not spec.holds_errors]
+        self._logs = [IterateOutbox(*opened(spec), spec.every) for spec in job.sinks if spec.holds_iterates]
         self._errors = [Outbox(*opened(spec)) for spec in job.sinks if spec.holds_errors]
         self._dead = [Outbox(*opened(job.dead_letter))] if job.dead_letter and not solving else []
-        self._outboxes = [*self._logs, *self._errors, *self._dead]
-        self.held: list[tuple[Outbox, list[Result]]] = []
+        self._scores = [Outbox(*opened(spec)) for spec in job.sinks if spec.holds_predictions and not solving]
+        self._outboxes = [*self._logs, *self._errors, *self._dead, *self._scores]
+        # Each outbox, and how to make its records.
+        self.held: list[tuple[Outbox, Callable[[], Sequence[Result]]]] = []
         self._covered = 0
 
     @property
@@ -54,7 +62,7 @@ class Outputs:
     def full(self) -> bool:
         """Whether so much waits for a sink, none of which may be dropped, that no more should be read."""
         signals = sum(1 + len(record["error"]) // 100 for outbox in self._errors for record in outbox.waiting)
-        return signals + sum(len(outbox.waiting) for outbox in self._dead) > _MOST_WAITING
+        return signals + sum(len(outbox.waiting) for outbox in (*self._dead, *self._scores)) > _MOST_WAITING
 
     def rewind(self) -> None:
         """The solver goes back to its snapshot, so what it published since will come again."""
@@ -67,7 +75,7 @@ class Outputs:
         fresh = []
         now = time.monotonic()
         for iterate in iterates:
-            rows = iterate["rows"]["used"] + iterate["rows"]["rejected"]
+            rows = iterate["rows"]["used"] + iterate["rows"]["rejected"] + iterate.get("events", {}).get("scored", 0)
             # A stream repeats rows, in rounds that may differ. A solve repeats epochs.
             is_solve = "passes" in iterate
             repeat = (iterate["version"] + self._offset <= self._version) if is_solve else (rows <= self._rows)
@@ -86,12 +94,19 @@ class Outputs:
         return fresh[-1]
 
     def hold(self, update: Update) -> None:
-        """Dead letters and error signals wait for the next snapshot, so that a replaced solver does not repeat them."""
+        """Records wait for the next snapshot, so that a replaced solver does not repeat them.
+
+        Predictions do not wait for a sink that a crash would make repeat them anyway.
+        """
         for outboxes, records in ((self._dead, update.dead_letters), (self._errors, update.signals)):
-            if not records:
-                continue
-            for outbox in outboxes:
-                self.held.append((outbox, [Result(format=FORMAT, **record) for record in records]))
+            if records:
+                self.held += [(outbox, partial(_formatted, records)) for outbox in outboxes]
+        for predictions, outbox in product(update.predictions, self._scores):
+            make = partial(predictions.records, self._offset)
+            if outbox.sink.rewinds:
+                self.held.append((outbox, make))
+            else:
+                outbox.put(make())
 
     def cover(self) -> None:
         """A snapshot has been taken, which covers what is held so far."""
@@ -99,8 +114,8 @@ class Outputs:
 
     def release(self) -> None:
         """That snapshot is whole."""
-        for outbox, records in self.held[: self._covered]:
-            outbox.put(records)
+        for outbox, make in self.held[: self._covered]:
+            outbox.put(make())
         del self.held[: self._covered]
         self._covered = 0
 

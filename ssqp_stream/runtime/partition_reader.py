@@ -4,11 +4,11 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssqp_stream.features.schema import Converter
+from ssqp_stream.features.schema import Converted, Converter
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Reader
 from ssqp_stream.io.records import as_json, taken
 from ssqp_stream.io.rejects import Rejects
@@ -17,6 +17,14 @@ from ssqp_stream.problem.rows import Rows
 _DEAD_LETTER_LENGTH = 1 << 16
 # Chunks in a row with no rows, after which a round ends, so that the driver hears of it.
 _MOST_EMPTY = 64
+
+
+class Span(NamedTuple):
+    """Some consecutive records of a chunk."""
+
+    converted: Converted
+    records: slice
+    rejected: list[int]  # their places in the chunk
 
 
 class PartitionReader:
@@ -110,6 +118,12 @@ class PartitionReader:
 
     def take(self, count: int, patience: float, deadline: float = np.inf) -> Iterator[Rows]:
         """The finite rows among the next `count` records, waiting up to `patience` for each chunk."""
+        for converted, span, rejected in self.spans(count, patience, deadline):
+            rows = converted.rows[span]
+            yield rows[np.delete(np.arange(len(rows)), np.array(rejected) - span.start)] if rejected else rows
+
+    def spans(self, count: int, patience: float, deadline: float = np.inf) -> Iterator[Span]:
+        """As `take`, with the records that were rejected too."""
         empty = 0
         while count > 0 and empty < _MOST_EMPTY and self.ready(patience) and self._chunk is not None:
             chunk = self._chunk
@@ -122,15 +136,13 @@ class PartitionReader:
             empty = 0
             self._taken = min(start + count, chunk.table.num_rows)
             count -= self._taken - start
-            rows = self._converted.rows[start : self._taken]
             bad = self._rejected[bisect_left(self._rejected, start) : bisect_left(self._rejected, self._taken)]
             if bad:
                 self._reject(chunk, bad)
-                rows = rows[np.delete(np.arange(len(rows)), np.array(bad) - start)]
             self.cursor = chunk.cursor(self._taken)
             if self._taken == chunk.table.num_rows:
                 self._chunk = None
-            yield rows
+            yield Span(self._converted, slice(start, self._taken), bad)
             if time.monotonic() > deadline:
                 return
 

@@ -1,7 +1,7 @@
 """The solver's side of reading: how far each lane has got, and how much to ask of it next."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -51,11 +51,21 @@ class ReadScheduler:
     """Lane k belongs to worker k mod the number of workers."""
 
     def __init__(
-        self, pool: Pool, ledger: SourceProgress, sizes: Sequence[float | None], width: int, max_delay: float | None
+        self,
+        pool: Pool,
+        ledger: SourceProgress,
+        sizes: Sequence[float | None],
+        width: int,
+        max_delay: float | None,
+        history: Sequence[int] = (),
     ) -> None:
+        """The lanes of the `history` are read to their ends before any other."""
         self.pool = pool
         self.ledger = ledger
-        self.max_delay = max_delay
+        self._max_delay = max_delay
+        self._history = history
+        # Whether records have been read that the solver has yet to come to.
+        self.holding = False
         self.sizes = [1.0 if None in sizes or size is None else max(size, 1e-9) for size in sizes]
         self.backlog = self._moved = False
         self._most_rows = ROUND_VALUES // (width + 8)
@@ -65,12 +75,21 @@ class ReadScheduler:
         self._troubles: dict[int, str | None] = {}
 
     @property
+    def _open_history(self) -> set[int]:
+        return set(self._history).difference(self.ledger.ended)
+
+    @property
     def _open(self) -> set[int]:
-        return set(range(len(self.sizes))).difference(self.ledger.ended)
+        return self._open_history or set(range(len(self.sizes))).difference(self.ledger.ended)
+
+    @property
+    def max_delay(self) -> float | None:
+        """None unless it is reading a live source."""
+        return None if self._open_history else self._max_delay
 
     @property
     def ended(self) -> bool:
-        return not self._open
+        return not (self._open or self.holding)
 
     @property
     def _lag(self) -> int | None:
@@ -82,7 +101,15 @@ class ReadScheduler:
         rejects = self.ledger.rejects
         trouble = next(filter(None, self._troubles.values()), None)
         reading = Reading(used, rejected + rejects.count, self._lag, rejects.reasons)
-        update = Update(iterates, self.ended, self._moved, self._dead_letters, trouble, reading=reading)
+        update = Update(
+            iterates,
+            self.ended,
+            self._moved,
+            self._dead_letters,
+            trouble,
+            reading=reading,
+            ended_lanes=self.ledger.ended,
+        )
         self._moved = False
         self._dead_letters = []
         return update
@@ -126,14 +153,18 @@ class ReadScheduler:
                 return []
             lanes = {worker: lanes[worker] for worker in self.pool.ready(lanes, timeout)}
         started = time.monotonic()
-        requests = self._requests(lanes, rows)
+        products = self.read(self._requests(lanes, rows), arguments, combine)
+        if self.max_delay is not None and products and not self.backlog and self._open:
+            self._not_before = started + 0.5 * self.max_delay
+        return products
+
+    def read(self, requests: Mapping[int, ReadRequest], arguments: Arguments, combine: Combine = list) -> list[Any]:
+        """Have these workers work on what is asked of them."""
         calls = {worker: (request, *arguments(worker)) for worker, request in requests.items()}
         replies = combined(self.pool, "work", calls, partial(_joined, combine))
         self.backlog = False
         if replies:
             self._record(replies[0][0])
-        if self.max_delay is not None and replies and not self.backlog and self._open:
-            self._not_before = started + 0.5 * self.max_delay
         return [product for _, product in replies]
 
     def _requests(self, lanes: dict[int, dict[int, Cursor]], rows: int) -> dict[int, ReadRequest]:

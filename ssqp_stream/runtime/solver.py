@@ -47,6 +47,10 @@ class RoundSolver(Solver):
     def _counts(self) -> tuple[int, int]:
         """The rows that the method has used, and those that it has rejected itself."""
 
+    def _has_records(self) -> bool:
+        """Whether it has others than iterates, which should go out as soon."""
+        return False
+
     def advance(self, seconds: float, every: bool) -> Update:
         max_delay = self.scheduler.max_delay
         iterates = []
@@ -57,9 +61,9 @@ class RoundSolver(Solver):
                 changed = True
                 if every:
                     iterates.append(self._result("running"))
-                if max_delay is not None:
-                    # A model exists now, and its subscribers must not wait long for it.
-                    due = min(due, time.monotonic() + (0.25 * max_delay if self.scheduler.backlog else 0.0))
+            if max_delay is not None and (changed or self._has_records()):
+                # There is news, and subscribers must not wait long for it.
+                due = min(due, time.monotonic() + (0.25 * max_delay if self.scheduler.backlog else 0.0))
             if time.monotonic() >= due:
                 break
         used, rejected = self._counts()

@@ -32,6 +32,14 @@ class Task(ABC):
     @abstractmethod
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]: ...
 
+    def local_lanes(self) -> dict[int, Sequence[str]]:
+        """Those that only this process can read, and the columns that are wanted of each."""
+        return dict.fromkeys(range(len(self.lanes)), self.columns) if self.source.local else {}
+
+    def stop_taking_rows(self) -> None:
+        """The local lanes then end, after the rows that they have."""
+        self.source.close()
+
     def describe(self) -> dict[str, Any]:
         """What a checkpoint must hold for this task to be made again."""
         return {}
@@ -52,5 +60,6 @@ class Task(ABC):
     def remove_constraint(self, name: str) -> None:
         raise InputError("This job's constraints cannot change while it runs.")
 
-    def predict(self, rows: Any, iterate: Result) -> list[float | None]:
+    def predict(self, rows: Any, iterate: Result) -> dict[str, list[float | None]]:
+        """The fields of an answer to POST /predict."""
         raise InputError("This job fits no linear model, so it makes no predictions.")

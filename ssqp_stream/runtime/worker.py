@@ -21,7 +21,7 @@ from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.online.workers import WorkerState
 
 # How long a round waits for a source that is not live. Past that, something is wrong, and the driver should hear.
-_PATIENCE = 2.0
+PATIENCE = 2.0
 _POLL = 0.004
 # Blocks smaller than this are joined, since each costs a call of the kernel.
 _SMALL_BLOCK = 256
@@ -102,7 +102,7 @@ class BaseWorker:
         self._live = live = request.time_limit is not None
         for number, quota in request.quotas.items():
             deadline = time.monotonic() + (request.time_limit or math.inf) / len(request.quotas)
-            for block in self.readers[number].take(quota, 0.0 if live else _PATIENCE, deadline):
+            for block in self.readers[number].take(quota, 0.0 if live else PATIENCE, deadline):
                 if len(block) >= _SMALL_BLOCK or not join_small:
                     # In their order, which a sample of them depends on.
                     if len(small) > 1:

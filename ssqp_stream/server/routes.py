@@ -82,9 +82,7 @@ class _Api:
         body = await _body(request)
         task, iterate = self._ready()
         rows = body.get("rows", [body]) if isinstance(body, dict) else body
-        return _json(
-            {"version": iterate["version"], "predictions": await run_in_threadpool(task.predict, rows, iterate)}
-        )
+        return _json({"version": iterate["version"], **await run_in_threadpool(task.predict, rows, iterate)})
 
     async def events(self, request: Request) -> Response:
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}

@@ -34,7 +34,7 @@ _SWAMPED = (
 )
 
 
-def _with_warnings(result: Result, warnings: Iterable[str | None]) -> Result:
+def with_warnings(result: Result, warnings: Iterable[str | None]) -> Result:
     if text := " ".join(filter(None, [result.get("warning"), *warnings])):
         result["warning"] = text
     return result
@@ -131,12 +131,12 @@ def stream_result(stream: Stream, names: Sequence[str], status: str, final: bool
         result["skipped_share"] = 1 - state.rounds / state.t if state.t > state.rounds else 0.0
     notes = stream_notes(stream)
     if not result["feasible"] and method.settings.gamma is None:
-        _with_warnings(result, [MESSAGES["undecided"]])
+        with_warnings(result, [MESSAGES["undecided"]])
     if _SWAMPED in notes.warnings:
         result["suspect"] = True
     if notes.advice:
         result["advice"] = notes.advice
-    return _with_warnings(result, notes.warnings)
+    return with_warnings(result, notes.warnings)
 
 
 class Notes(NamedTuple):
@@ -188,11 +188,11 @@ def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None)
     if statistics := statistics_of(solve.program):
         result.update(result_fields(statistics, fit or solve.fit(), names))
         result["feasible"] = result["feasible"] and solve.meets_rates
-    _with_warnings(result, _on_program(solve.whole))
+    with_warnings(result, _on_program(solve.whole))
     if _is_swamped(solve.whole, current.objective):
-        _with_warnings(result, [_SWAMPED])
+        with_warnings(result, [_SWAMPED])
     if any(isinstance(block, RateGaps) and block.matrix.any() for block in solve.program.constraints.blocks):
-        _with_warnings(result, [NOT_CONVEX])
+        with_warnings(result, [NOT_CONVEX])
     if solve.hessian_products:
         result["hessian_products"] = solve.hessian_products
     if solve.reason in MESSAGES:

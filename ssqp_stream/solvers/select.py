@@ -14,7 +14,7 @@ from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.abilities import Ability, Need, covers, refusal, refusal_to_resume
 from ssqp_stream.solvers.kalman.keyed import KeyedState, KeyedTracking
-from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, Tracking, TrackingState
+from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, Tracking, TrackingState, is_compiled
 from ssqp_stream.solvers.newton.checked import CheckedNewton, CheckedNewtonState
 from ssqp_stream.solvers.newton.method import OnlineNewton
 from ssqp_stream.solvers.newton.state import OnlineNewtonState
@@ -249,6 +249,12 @@ def resampling_method(program: Program, settings: Settings) -> StreamMethod[Any]
 def models_exactly(objective: Objective, settings: Settings) -> bool:
     """Whether the method's quadratic model is the loss itself, so that the order of the rows does not matter."""
     return objective.quadratic and not objective.first_order and settings.method in ("auto", "newton")
+
+
+def is_exact_by_row(program: Program) -> bool:
+    """Whether learning each row by itself gives the same model as rounds do, and is fast."""
+    objective = program.objective
+    return objective.quadratic and objective.size <= _TRACKED_SIZE and is_compiled(program)
 
 
 def sweeps_only(program: Program, settings: Settings) -> bool:

@@ -1,22 +1,15 @@
 """The solvers' optional settings: a job's [solver] table, and the keyword arguments of the Python interface."""
 
 import math
-import re
 from contextlib import suppress
 from typing import Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
-from ssqp_stream.validation import Config
+from ssqp_stream.validation import UNITS, Config, duration_seconds
 
 Method = Literal["auto", "newton", "ssqp", "skip", "varas"]
 METHODS = get_args(Method)
-_SECONDS = {"ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
-
-
-def _seconds(duration: str) -> float | None:
-    found = re.fullmatch(r"\s*(\d{1,12}\.?\d*)\s*([a-z]+)\s*", duration)
-    return float(found[1]) * _SECONDS[found[2]] or None if found and found[2] in _SECONDS else None
 
 
 class Settings(Config):
@@ -46,7 +39,7 @@ class Settings(Config):
 
     @property
     def memory_seconds(self) -> float | None:
-        return _seconds(self.memory) if isinstance(self.memory, str) else None
+        return duration_seconds(self.memory) if isinstance(self.memory, str) else None
 
     @property
     def scheduled(self) -> bool:
@@ -71,14 +64,14 @@ class Settings(Config):
     @field_validator("memory")
     @classmethod
     def _memory(cls, memory: float | str | None) -> float | str | None:
-        if memory is None or memory == "auto" or (isinstance(memory, str) and _seconds(memory)):
+        if memory is None or memory == "auto" or (isinstance(memory, str) and duration_seconds(memory)):
             return memory
         with suppress(ValueError):
             if 1 <= float(memory) < math.inf:
                 return float(memory)
         raise ValueError(
             f'memory cannot be {memory!r:.40}; give a number of rows of 1 or more, "auto", or a duration such as "6h"'
-            f" (in {', '.join(_SECONDS)})"
+            f" (in {UNITS})"
         )
 
     @model_validator(mode="after")

@@ -83,6 +83,7 @@ class Consumer(Reader):
         self._client = lane.topic.consumer(error_cb=self._errors)
         self._assigned: set[int] = set()
         self._at_end: set[int] = set()
+        self._first_highs: dict[int, int] = {}  # the client knows no partition's end until it has fetched from it
         self._ends: dict[int, int] = {}  # where partitions were seen to end, if that has yet to move the position
         self._pending: Iterator[Chunk] = iter(())
         self._undecoded: list[Any] = []
@@ -154,6 +155,7 @@ class Consumer(Reader):
         marks = self._marks(partitions)
         for partition, verdict in self._identity.verdicts(self._offsets, marks).items():
             low, high = marks[partition]
+            self._first_highs[partition] = high
             at = self._offsets.get(partition, [marks[partition][0], 0])
             if verdict is not Verdict.SAME:
                 self._lose(partition, *_FAULTS[verdict])
@@ -243,6 +245,7 @@ class Consumer(Reader):
 
     def _behind(self, partition: int) -> int:
         high = self._client.get_watermark_offsets(self._place(partition), cached=True)[1]
+        high = high if high >= 0 else self._first_highs[partition]
         return int(max(0, high - self._offsets[partition][0]))
 
     def _records(self, messages: list[Any]) -> list[Any]:

@@ -23,6 +23,13 @@ _FLUSH_SECONDS = 3.0
 _MOST_COEFFICIENTS = 4000
 
 
+def _key(record: Result) -> bytes | None:
+    """One key keeps the iterates in order, and lets a compacted topic hold just the newest."""
+    if "prediction" in record:
+        return None if record["id"] is None else str(record["id"]).encode()
+    return b"iterate" if "version" in record else None
+
+
 class _Producer:
     """A client, and the first of its messages that failed."""
 
@@ -85,8 +92,7 @@ class KafkaSink(_Producer, Sink):
         if self._away or self._waiting or self._errors.down:
             self.flush()
         for record in (part for whole_record in records for part in in_parts(whole_record, _MOST_COEFFICIENTS)):
-            # One key keeps the iterates in order, and lets a compacted topic hold just the newest.
-            self._waiting.append((json.dumps(record).encode(), b"iterate" if "version" in record else None))
+            self._waiting.append((json.dumps(record).encode(), _key(record)))
         self._send()
 
     def flush(self) -> bool:

@@ -93,6 +93,12 @@ class KafkaSource(Source):
             for k in range(count)
         ]
 
+    def ordered_parts(self) -> int:
+        """On resuming the broker may be away, and the lanes are then as they were."""
+        with suppress(kafka.KafkaException):
+            return len(self._topic.partitions(self._client, _FIRST_CONTACT)) or 1
+        return 1
+
     def commit(self, cursors: Sequence[Cursor]) -> None:
         """Only for lag monitors, so it neither waits nor matters if it fails."""
         places = [kafka.TopicPartition(self._topic.name, p, offset) for p, (offset, *_) in _merged(cursors).items()]

@@ -65,6 +65,8 @@ def _check(descriptor: int, length: int) -> int:
 class JsonLinesSink(Sink):
     """On resuming, what was written after the checkpoint is cut off. A mark that is a number is a length alone."""
 
+    rewinds = True
+
     def __init__(self, path: Path, mark: dict[str, int] | int | None, most_bytes: float) -> None:
         saved = {"number": 0, "length": mark} if isinstance(mark, int) else mark or {}
 

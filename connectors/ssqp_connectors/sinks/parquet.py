@@ -12,12 +12,13 @@ from typing import Any
 import pyarrow as pa
 
 from ssqp_connectors.sinks.json_lines import JsonLinesSink, LineFile
+from ssqp_connectors.sinks.layouts import iterate_layout, prediction_layout
 from ssqp_connectors.sinks.rotation import Rotation
 from ssqp_stream.io.base import Sink
-from ssqp_stream.io.changes import is_large
 from ssqp_stream.result import Result
 
 _BATCH_VALUES = 1 << 18
+_STORED_ROWS = 256
 
 
 def _spool_of(path: Path) -> Path:
@@ -27,7 +28,7 @@ def _spool_of(path: Path) -> Path:
 def _stored(path: Path) -> Iterator[Result]:
     import pyarrow.parquet as pq
 
-    for batch in pq.ParquetFile(path).iter_batches(256):
+    for batch in pq.ParquetFile(path).iter_batches(_STORED_ROWS):
         yield from map(Result, batch.to_pylist(maps_as_pydicts="lossy"))
 
 
@@ -48,6 +49,8 @@ class ParquetSink(Sink):
     Its mark counts the records, and tells the file by its first one. A mark that is a number is a count alone.
     """
 
+    rewinds = True
+
     def __init__(self, path: Path, mark: dict[str, Any] | int | None, most_bytes: float) -> None:
         saved = {"number": 0, "count": mark} if isinstance(mark, int) else mark or {}
         self._path = path
@@ -65,8 +68,9 @@ class ParquetSink(Sink):
         partial.unlink(missing_ok=True)
         self._file = LineFile(partial)
         if self._rotation.resumed:
-            for record in islice(_stored(path), saved["count"]):
-                self._append([record])
+            records = islice(_stored(path), saved["count"])
+            while batch := list(islice(records, _STORED_ROWS)):
+                self._append(batch)
         self._file.sync()
         partial.replace(self._spool)
 
@@ -102,21 +106,14 @@ class ParquetSink(Sink):
 
         if not self._spool.exists():
             return
-        last = None
-        names = dict[str, float]()
-        widest = 0
-        for last in _spooled(self._spool):
-            # A model may gain and lose coefficients as it goes.
-            names |= {} if is_large(last) and "keys" not in last else last.get("coefficients") or {}
-            widest = max(widest, len(last.get("changes") or last.get("models") or last.get("coefficients") or ()))
-        if last:
-            schema = _schema(Result(last, coefficients=names))
+        if first := next(_spooled(self._spool), None):
+            layout = (prediction_layout if "prediction" in first else iterate_layout)(_spooled(self._spool))
             partial = self._spool.with_suffix(".partial")
-            records = _spooled(self._spool)
+            records = map(layout.adapt, _spooled(self._spool))
             with partial.open("wb") as file:
-                with pq.ParquetWriter(file, schema) as writer:
-                    while batch := list(islice(records, max(1, _BATCH_VALUES // (widest + 64)))):
-                        writer.write_table(pa.Table.from_pylist(batch, schema))
+                with pq.ParquetWriter(file, layout.schema) as writer:
+                    while batch := list(islice(records, max(1, _BATCH_VALUES // layout.width))):
+                        writer.write_table(pa.Table.from_pylist(batch, layout.schema))
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self._path)
@@ -128,49 +125,3 @@ class ParquetSink(Sink):
             self._convert()
         except OSError as error:
             logging.getLogger("ssqp").warning("Cannot write %s: %s. The next run will.", self._path, error)
-
-
-def _schema(last: Result) -> pa.Schema:
-    real = pa.float64()
-    whole = pa.int64()
-    text = pa.string()
-    constraint = pa.struct({"name": text, "violation": real, "multiplier": real, "slack": real, "binding": whole})
-    names = pa.struct(dict.fromkeys(last["coefficients"], real)) if last.get("coefficients") else pa.null()
-    # A wide model has too many names for a column each.
-    wide = dict.fromkeys(("coefficients", "changes", "largest"), pa.map_(text, real)) | {"since": whole}
-    drift = pa.struct({"memory": real, "intercept_memory": real})
-    model_fields = {
-        "coefficients": names,
-        "intercept": real,
-        "rows": whole,
-        "recent_loss": real,
-        "delta": real,
-        "drift": drift,
-    }
-    models = pa.map_(text, pa.struct(model_fields))
-    keyed = {"models": models, "changes": models, "keys": whole, "since": whole}
-    return pa.schema(
-        {
-            "format": whole,
-            "status": text,
-            "method": text,
-            "version": whole,
-            "coefficients": names,
-            "intercept": real,
-            "objective": real,
-            "recent_loss": real,
-            "feasible": pa.bool_(),
-            "max_violation": real,
-            "constraints": pa.list_(constraint),
-            "conflict": pa.list_(text),
-            "rows": pa.struct({"used": whole, "rejected": whole}),
-            "sfo_calls": whole,
-            "qp_solves": whole,
-            "seconds": real,
-            "passes": real,
-            "kkt_residual": real,
-        }
-        | (wide if "largest" in last else {})
-        | (keyed if "keys" in last else {})
-        | {name: kind for name, kind in (("drift", drift), ("delta", real), ("suspect", pa.bool_())) if name in last}
-    )

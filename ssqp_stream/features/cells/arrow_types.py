@@ -7,6 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.nested import with_fields
 
 _DOUBLE = pa.float64()
 # Extension types whose stored values mean what they seem to.
@@ -92,3 +94,11 @@ def as_numpy(integers: pa.Array) -> Array:
     """Of signed integers with no nulls. `to_numpy` would import pandas, which takes longer than a small job does."""
     size = integers.type.bit_width // 8
     return np.frombuffer(integers.buffers()[1] or b"", f"i{size}", len(integers), size * integers.offset)
+
+
+def columns_of(table: pa.Table, wanted: list[str]) -> dict[str, pa.Array]:
+    """These columns or nested fields, by name."""
+    table = with_fields(table, wanted)
+    names = table.column_names
+    columns = table.columns if names == wanted else map(table.column, find_columns(wanted, names))
+    return dict(zip(wanted, map(as_array, columns), strict=True))

@@ -12,6 +12,7 @@ from ssqp_stream.features.cells.parsing import Cells
 
 # No count of seconds passes this before the year 5000, so a larger number is in a smaller unit.
 _MOST_SECONDS = 1e11
+NOT_A_TIME = "is not a time such as 2026-01-31T09:30:00, or seconds since 1970"
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 

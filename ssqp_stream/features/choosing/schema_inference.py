@@ -19,7 +19,7 @@ from ssqp_stream.features.selection.roles import ROLES, Roles
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.io.base import Chunk, Source, chunks
-from ssqp_stream.io.columns import Column, check_width, find_column
+from ssqp_stream.io.columns import Column, check_width, find_column, present_columns
 from ssqp_stream.io.findings import is_text_table
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.problem.losses import LOSSES, LogLink, Loss
@@ -55,8 +55,9 @@ def infer_schema(
     first: Chunk,
     beside_target: Sequence[str] = (),
     references: bool = False,
+    others: Sequence[Column] = (),
 ) -> Inferred:
-    """From the source's `first` rows. `references` is as for `FeatureChooser`.
+    """From the source's `first` rows. `references` is as for `FeatureChooser`, and `others` are no features by default.
 
     A nested target's features are by default the fields `beside_target`, and not the envelope about them.
     """
@@ -74,8 +75,9 @@ def infer_schema(
     classed = model.loss == "logistic" and not binary
     key = None if model.key is None else _key(model, table, target)
     reserved = {*roles.columns, *set(names).difference(beside_target or names), *filter(None, [key])}
-    if spec.time is not None:
+    if spec.time is not None and spec.time not in others:
         reserved.add(find_column(spec.time, names))
+    reserved |= present_columns(others, names)
     choice = FeatureChooser(model, rows, cells, target, reserved, references).choice(classed)
     lags = {
         find_column(name, names): sorted(set(given)) if isinstance(given, list) else list(range(1, given + 1))
@@ -96,7 +98,7 @@ def infer_schema(
         target,
         loss=model.loss,
         missing=list(spec.missing),
-        classes=_classes(target, choice.summaries[target], model.positive) if classed else None,
+        classes=two_classes(target, choice.summaries[target], model.positive) if classed else None,
         lags=lags,
         terms=choice.terms,
         hash=model.hash if choice.terms else None,
@@ -183,7 +185,7 @@ def infer_features(wanted: Sequence[Column] | None, missing: Missing, source: So
     return FeatureSchema([feature for feature in found if feature], None, missing=list(missing))
 
 
-def _classes(name: str, summary: ColumnSummary, positive: str | int | bool | None) -> list[str]:
+def two_classes(name: str, summary: ColumnSummary, positive: str | int | bool | None) -> list[str]:
     """The two usual labels, if any other is rare enough to be a slip. The later in order is positive by default."""
     ranked = sorted(
         (label for label in summary.labels.values() if label[0] != MISSING_LEVEL), key=lambda entry: -entry[1]

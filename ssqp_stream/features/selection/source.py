@@ -146,6 +146,9 @@ class SelectedSource(Source):
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
         return [_SelectedLane(lane, self._selection) for lane in self._inner.split(count, cursors)]
 
+    def ordered_parts(self) -> int:
+        return self._inner.ordered_parts()
+
     def probe(self) -> Callable[[], None] | None:
         return self._inner.probe()
 

@@ -8,20 +8,21 @@ from numba import carray, types
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import INTEGER, inlined
 from ssqp_stream.kernels.memory import as_pointer
-from ssqp_stream.kernels.tracking.layout import Bank, Scratch, Setup
+from ssqp_stream.kernels.tracking.layout import Bank, Scratch, Served, Setup
 
 ADDRESSES = types.Array(INTEGER, 2, "C")
 
 
-def listed(loss: int, banks: Bank, setup: Setup, scratch: Scratch, rows: Array, owners: Array) -> Array:
+def listed(loss: int, banks: Bank, setup: Setup, scratch: Scratch, rows: Array, owners: Array, served: Served) -> Array:
     """The caller must keep the arrays for as long as it uses this."""
-    table = np.zeros((21, 5), np.int64)
-    for entry, array in zip(table, (*banks, *setup, *scratch, rows, owners), strict=False):
-        whole = array is owners or array is scratch.active
+    arrays = (*banks, *setup, *scratch, rows, owners, served.slots, served.table, served.past)
+    table = np.zeros((len(arrays) + 1, 5), np.int64)
+    for entry, array in zip(table, arrays, strict=False):
+        whole = array is owners or array is scratch.active or array is served.slots
         assert array.flags.carray or not array.size
         assert array.dtype == (np.int64 if whole else np.float64)
         entry[: 1 + array.ndim] = array.ctypes.data, *array.shape
-    table[20, 0] = loss
+    table[-1, :2] = loss, served.delay
     return table
 
 
@@ -70,4 +71,9 @@ def shared(given: Array) -> tuple[int, Setup, Scratch, Array, Array]:
         _table(given, 16),
         _vector(given, 17),
     )
-    return given[20, 0], setup, scratch, _table(given, 18), _integers(given, 19)
+    return given[23, 0], setup, scratch, _table(given, 18), _integers(given, 19)
+
+
+@inlined
+def served_of(given: Array) -> Served:
+    return Served(_integers(given, 20), _table(given, 21), _table(given, 22), given[23, 1])

@@ -1,4 +1,9 @@
-"""Each filter's share of the published model, by Herbster and Warmuth's fixed-share rule."""
+"""Each filter's share of the published model, by Herbster and Warmuth's fixed-share rule.
+
+When labels are immediate, one filter is usually best, and each is judged by its own loss. When they are late, the
+filters err in different ways and a mixture is best. So the shares then follow the gradient of the blend's loss, which
+is Kivinen and Warmuth's exponentiated gradient.
+"""
 
 import math
 
@@ -9,6 +14,9 @@ from ssqp_stream.kernels.jit import lean
 _WORST_ROW = 4.0
 # Real errors are correlated, so a row is weaker evidence than its likelihood says.
 _EVIDENCE = 0.5
+# The same two, for the gradient of a late prediction's loss.
+_WORST_LATE_ROW = 16.0
+_LATE_EVIDENCE = 0.25
 # At row t, this over t of the shares is dealt out again. It falls so that a steady stream settles.
 _SWITCHES = 1.0
 # With this share, the filter that never forgets is published alone.
@@ -18,20 +26,38 @@ _NEGLIGIBLE = 0.01
 
 
 @lean
-def reweigh(shares: Array, losses: Array, dispersion: float, rows: float) -> None:
-    """Multiply each share by exp(−_EVIDENCE·excess loss/dispersion), normalise, and deal a little out evenly."""
+def reweigh(shares: Array, losses: Array, dispersion: float, rows: float, delay: float) -> None:
+    """Multiply each share by exp(−evidence·excess loss/dispersion), normalise, and deal a little out evenly.
+
+    Predictions that were made `delay` rows ahead have overlapping errors, so that many count as one.
+    """
     count = len(shares)
+    evidence = _EVIDENCE if delay <= 1 else _LATE_EVIDENCE / delay
+    worst = _WORST_ROW if delay <= 1 else _WORST_LATE_ROW
     best = math.inf
     total = 0.0
     for k in range(count):
         best = min(best, losses[k])
     for k in range(count):
         excess = (losses[k] - best) / dispersion
-        shares[k] *= math.exp(-_EVIDENCE * (excess if excess < _WORST_ROW else _WORST_ROW))
+        shares[k] *= math.exp(-evidence * (excess if excess < worst else worst))
         total += shares[k]
-    dealt = _SWITCHES / (rows + _SWITCHES)
+    dealt = _SWITCHES / (rows + _SWITCHES) / delay
     for k in range(count):
         shares[k] = (1 - dealt) * shares[k] / total + dealt / count
+
+
+@lean
+def start_late(shares: Array, scarce: bool) -> None:
+    """Slopes from a few rows go wild some rows ahead. So until there are more, follow the level: the last filter."""
+    count = len(shares)
+    if scarce:
+        for k in range(count):
+            shares[k] = 0.0
+        shares[count - 1] = 1.0
+    elif shares[count - 1] == 1:
+        for k in range(count):
+            shares[k] = 1 / count
 
 
 @lean

@@ -40,6 +40,22 @@ class Setup(NamedTuple):
     ends: Array  # (3, m)
 
 
+class Served(NamedTuple):
+    """The predictions that were made for rows before their labels came. With no `slots`, every label is immediate."""
+
+    slots: Array  # (rows,) integers: each row's place in `table`
+    table: Array  # (events, FILTERS + k + 1)
+    # If the rows were not given for prediction: the last models, from which to fill the table, and their delay in rows.
+    past: Array  # (models, (k + 2)·n + 1): the published model, each filter's, and the rows that they had learnt
+    delay: int
+
+
+# The columns of `Served.table`: the published predictor, the rows that its model had learnt, and by how many rows that
+# model's labels are usually late. Each filter's predictor follows. A row's own delay may depend on its label, so
+# weighing rows by it would be biased.
+PREDICTOR, LEARNT, DELAY, FILTERS = range(4)
+
+
 class Scratch(NamedTuple):
     """Room to work in, so that a row allocates nothing."""
 

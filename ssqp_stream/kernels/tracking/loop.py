@@ -3,12 +3,14 @@
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.kernels.jit import kernel, lean
 from ssqp_stream.kernels.tracking import forgetting, scales
-from ssqp_stream.kernels.tracking.addresses import ADDRESSES, bank_of, shared
+from ssqp_stream.kernels.tracking.addresses import ADDRESSES, bank_of, served_of, shared
 from ssqp_stream.kernels.tracking.centring import recentre, restart
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
+    DELAY,
     FIRST_ROWS,
     INTERCEPT,
+    LEARNT,
     LOSS,
     MEAN,
     MEMORY,
@@ -23,12 +25,12 @@ from ssqp_stream.kernels.tracking.layout import (
     VARIANCE,
     Bank,
     Scratch,
+    Served,
     Setup,
 )
 from ssqp_stream.kernels.tracking.learning import learn
-from ssqp_stream.kernels.tracking.publishing import solve_all
-from ssqp_stream.kernels.tracking.scoring import OUTLIER_DEVIATIONS, score
-from ssqp_stream.kernels.vectors import dot
+from ssqp_stream.kernels.tracking.publishing import predictor, serve, serve_from_past, solve_all
+from ssqp_stream.kernels.tracking.scoring import OUTLIER_DEVIATIONS, score, score_late
 
 # Centres and scales are brought up to date at each of this many first rows.
 _YOUNG = 64
@@ -71,22 +73,36 @@ def _step(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
         learn(loss, bank, setup, scratch, raw, y, weight)
 
 
+@lean
+def _tested(loss: int, bank: Bank, setup: Setup, scratch: Scratch, row: Array, served: Served, i: int) -> float:
+    """The loss of the prediction that was made for row i."""
+    y = row[2]
+    raw = row[3:]
+    z = predictor(bank.columns[MODEL], raw)
+    if len(served.slots):
+        entry = served.table[served.slots[i]]
+        if entry[DELAY] >= 2 or entry[LEARNT] < bank.scalars[ROWS]:
+            return float(score_late(loss, bank, setup, scratch, entry, y, z))
+    return float(score(loss, bank, setup, scratch, raw, y, z))
+
+
 @kernel(ADDRESSES)
 def track(given: Array) -> None:
     """Learn each row, which is a weight, a time, a target and the features. `given` is from `addresses.listed`.
 
-    A weight below 0 asks only that the row's model be brought within the constraints again.
+    A weight below 0 asks only that the row's model be brought within the constraints again. If the rows have slots, a
+    weight of 0 asks for a prediction.
     """
     loss, setup, scratch, rows, owners = shared(given)
+    served = served_of(given)
     # Plain least squares needs its model only to score the next rows, so a slightly older one will do.
-    lazy = setup.options[QUADRATIC] and not (setup.options[MEMORY] or len(setup.noises))
+    lazy = setup.options[QUADRATIC] and not (setup.options[MEMORY] or len(setup.noises) or len(served.slots))
     due = False
     for i in range(len(rows)):
         bank = bank_of(given, owners[i])
         weight = rows[i, 0]
         y = rows[i, 2]
         raw = rows[i, 3:]
-        model = bank.columns[MODEL]
         size = abs(y) + abs(rows[i, 1])
         for j in range(len(raw)):
             size += abs(raw[j])
@@ -96,14 +112,17 @@ def track(given: Array) -> None:
             scratch.sums[REJECTED] += 1
         elif weight:
             scratch.sums[USED] += 1
+            if len(served.past):
+                serve_from_past(bank, raw, served.past, served.delay, served.table[served.slots[i]])
             if bank.scalars[ROWS]:
-                z = model[0] + dot(raw, model[1:], 0, len(raw))
                 scratch.sums[TESTED] += weight
-                scratch.sums[LOSS] += weight * score(loss, bank, setup, scratch, raw, y, z)
+                scratch.sums[LOSS] += weight * _tested(loss, bank, setup, scratch, rows[i], served, i)
             if setup.options[MEMORY]:
                 weight *= forgetting.forget(bank, setup, scratch, rows[i, 1])
             _step(loss, bank, setup, scratch, raw, y, weight)
             due = True
+        elif len(served.slots):
+            serve(bank, raw, served.table[served.slots[i]])
         last = i + 1 == len(rows) or owners[i + 1] != owners[i]
         count = int(bank.scalars[ROWS])
         if due and (last or not lazy or count == 1 or count % _LAZY_ROWS == 0):

@@ -1,14 +1,21 @@
-"""The published model: each filter's estimate is projected onto the constraints, and the estimates are blended."""
+"""The published model, a blend of the filters' estimates within the constraints, and the predictions that it serves."""
 
-from ssqp_stream.kernels.jit import lean
+import math
+
+from ssqp_stream.arrays import Array
+from ssqp_stream.kernels.jit import leaf, lean
 from ssqp_stream.kernels.tracking import blend, forgetting, information
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
+    DELAY,
+    FILTERS,
     INFEASIBLE,
     L2,
+    LEARNT,
     LOWER,
     MODEL,
     PRECISION,
+    PREDICTOR,
     ROWS,
     SHARES,
     SPARE,
@@ -73,3 +80,63 @@ def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     scalars[INFEASIBLE] = 0.0
     for row in range(len(setup.matrix)):
         scalars[INFEASIBLE] += excess(setup, spare, row, model) != 0
+
+
+@leaf
+def predictor(model: Array, raw: Array) -> float:
+    """Of a model in the columns' own units, with its intercept first."""
+    return float(model[0] + dot(raw, model[1:], 0, len(raw)))
+
+
+@leaf
+def filter_predictor(bank: Bank, k: int, raw: Array) -> float:
+    total = bank.estimates[k, 0]
+    for j in range(1, len(bank.factor)):
+        total += bank.estimates[k, j] * (raw[j - 1] - bank.columns[CENTRE, j])
+    return float(total)
+
+
+@lean
+def serve(bank: Bank, raw: Array, out: Array) -> None:
+    """Fill a row of `Served.table` from the present model. One that breaks a constraint gives no predictor."""
+    out[PREDICTOR] = math.nan if bank.scalars[INFEASIBLE] else predictor(bank.columns[MODEL], raw)
+    out[LEARNT] = bank.scalars[ROWS]
+    for k in range(len(bank.estimates)):
+        out[FILTERS + k] = filter_predictor(bank, k, raw)
+
+
+@lean
+def _remember(bank: Bank, entry: Array) -> None:
+    """Fill a row of `Served.past`."""
+    size = len(bank.factor)
+    for j in range(size):
+        entry[j] = bank.columns[MODEL, j]
+    for k in range(len(bank.estimates)):
+        start = (k + 1) * size
+        for j in range(size):
+            entry[start + j] = bank.estimates[k, j]
+        entry[start] -= dot(bank.columns[CENTRE], bank.estimates[k], 1, size)
+    entry[len(entry) - 1] = bank.scalars[ROWS]
+
+
+@lean
+def serve_from_past(bank: Bank, raw: Array, past: Array, delay: int, out: Array) -> None:
+    """As `serve`, from the model that had `delay` − 1 fewer rows, or from the present one if that was not kept.
+
+    If `past` is shorter than the delay, it holds only one model in several, and the next older is taken.
+    """
+    size = len(bank.factor)
+    rows = int(bank.scalars[ROWS])
+    stride = (delay - 1) // (len(past) - 1) + 1
+    if rows % stride == 0:
+        _remember(bank, past[rows // stride % len(past)])
+    turn = max(0, rows + 1 - delay) // stride
+    entry = past[turn % len(past)]
+    out[DELAY] = delay
+    if entry[len(entry) - 1] != turn * stride:
+        serve(bank, raw, out)
+        return
+    out[PREDICTOR] = predictor(entry, raw)
+    out[LEARNT] = turn * stride
+    for k in range(len(bank.estimates)):
+        out[FILTERS + k] = predictor(entry[(k + 1) * size :], raw)

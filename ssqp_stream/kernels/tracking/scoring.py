@@ -5,14 +5,18 @@ import math
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import call_loss, leaf, lean
 from ssqp_stream.kernels.tracking import blend, quantile, scales
+from ssqp_stream.kernels.tracking.forgetting import SCARCE
 from ssqp_stream.kernels.tracking.layout import (
-    CENTRE,
     CURVATURE,
+    DELAY,
     DISPERSION,
+    FILTERS,
     FINDS_THRESHOLD,
     FIRST_ROWS,
+    LEARNT,
     OUTLIERS,
     PARAMETER,
+    PREDICTOR,
     QUANTILE,
     RECENT_LOSS,
     RESIDUAL,
@@ -23,6 +27,7 @@ from ssqp_stream.kernels.tracking.layout import (
     Scratch,
     Setup,
 )
+from ssqp_stream.kernels.tracking.publishing import filter_predictor
 
 # The rows over which the noise, the mean curvature and the reported loss are averaged.
 _RECENT = 256.0
@@ -62,33 +67,77 @@ def _follow_residuals(bank: Bank, setup: Setup, residual: float) -> None:
 
 
 @lean
-def score(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, z: float) -> float:
-    """Judge the filters on a row that they have not learnt. Returns the loss of the published predictor z."""
-    scalars = bank.scalars
-    size = len(bank.factor)
-    losses = scratch.vectors[TRIAL]
-    parameter = loss_parameter(scalars, setup.options)
-    rows = scalars[ROWS]
-    value, slope, bend = call_loss(loss, z, y, parameter)
-    if setup.options[QUANTILE]:
-        bend = quantile.density(setup.options[QUANTILE], scalars[RESIDUAL])
-    gain = 1 / min(1 + 0.25 * rows, _RECENT)
-    scalars[RECENT_LOSS] += gain * (value - scalars[RECENT_LOSS])
-    scalars[CURVATURE] += gain * (min(bend, _WILD * scalars[CURVATURE]) - scalars[CURVATURE])
+def _follow_noise(scalars: Array, slope: float, gain: float) -> None:
+    """Keep DISPERSION at the mean of ℓ′²/ℓ″, and count the outliers in a run."""
     square = slope * slope / scalars[CURVATURE]
-    noise = scalars[DISPERSION] if rows > FIRST_ROWS + 1 else 0.0
+    noise = scalars[DISPERSION] if scalars[ROWS] > FIRST_ROWS + 1 else 0.0
     scalars[DISPERSION] = noise + gain * (min(square, _WILD * noise) - noise) if noise else square
     if square > OUTLIER_DEVIATIONS**2 * noise > 0:
         scalars[OUTLIERS] += 1
     else:
         scalars[OUTLIERS] = 0.0
+
+
+@leaf
+def _gain(scalars: Array) -> float:
+    """A row's share in the running means."""
+    return float(1 / min(1 + 0.25 * scalars[ROWS], _RECENT))
+
+
+@lean
+def _follow_curvature(loss: int, bank: Bank, setup: Setup, y: float, z: float) -> tuple[float, float]:
+    """Keep the means that learning depends on, which are of the present model's predictor z. Returns ℓ and ℓ′."""
+    scalars = bank.scalars
+    value, slope, bend = call_loss(loss, z, y, loss_parameter(scalars, setup.options))
+    if setup.options[QUANTILE]:
+        bend = quantile.density(setup.options[QUANTILE], scalars[RESIDUAL])
+    scalars[CURVATURE] += _gain(scalars) * (min(bend, _WILD * scalars[CURVATURE]) - scalars[CURVATURE])
     if setup.options[FINDS_THRESHOLD]:
         _follow_residuals(bank, setup, z - y)
-    if len(bank.covariances) and rows >= FIRST_ROWS and scalars[DISPERSION] > 0:
+    return value, slope
+
+
+@lean
+def score(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, z: float) -> float:
+    """Judge the filters on a row that they have not learnt. Returns the loss of the published predictor z."""
+    scalars = bank.scalars
+    losses = scratch.vectors[TRIAL]
+    parameter = loss_parameter(scalars, setup.options)
+    value, slope = _follow_curvature(loss, bank, setup, y, z)
+    scalars[RECENT_LOSS] += _gain(scalars) * (value - scalars[RECENT_LOSS])
+    _follow_noise(scalars, slope, _gain(scalars))
+    if len(bank.covariances) and scalars[ROWS] >= FIRST_ROWS and scalars[DISPERSION] > 0:
         for k in range(len(bank.estimates)):
-            predictor = bank.estimates[k, 0]
-            for j in range(1, size):
-                predictor += bank.estimates[k, j] * (raw[j - 1] - bank.columns[CENTRE, j])
-            losses[k] = call_loss(loss, predictor, y, parameter)[0]
-        blend.reweigh(scalars[SHARES:], losses, scalars[DISPERSION], rows)
+            losses[k] = call_loss(loss, filter_predictor(bank, k, raw), y, parameter)[0]
+        blend.reweigh(scalars[SHARES:], losses, scalars[DISPERSION], scalars[ROWS], 1.0)
+    return float(value)
+
+
+@lean
+def score_late(loss: int, bank: Bank, setup: Setup, scratch: Scratch, served: Array, y: float, z: float) -> float:
+    """As `score`, by the row of `Served.table` that an earlier model gave. Returns the loss of that prediction."""
+    scalars = bank.scalars
+    shares = scalars[SHARES:]
+    parameter = loss_parameter(scalars, setup.options)
+    value, slope = _follow_curvature(loss, bank, setup, y, z)
+    if not math.isnan(served[PREDICTOR]):
+        value = call_loss(loss, served[PREDICTOR], y, parameter)[0]
+    scalars[RECENT_LOSS] += _gain(scalars) * (value - scalars[RECENT_LOSS])
+    if not len(bank.covariances):
+        return float(value)
+    scarce_rows = SCARCE * len(bank.factor)
+    blend.start_late(shares, scalars[ROWS] < scarce_rows)
+    blended = 0.0
+    for k in range(len(shares)):
+        blended += shares[k] * served[FILTERS + k]
+    if served[LEARNT] <= scarce_rows or math.isnan(blended):
+        _follow_noise(scalars, slope, _gain(scalars))
+        return float(value)
+    slope = call_loss(loss, blended, y, parameter)[1]
+    _follow_noise(scalars, slope, _gain(scalars))
+    gradient = scratch.vectors[TRIAL]
+    for k in range(len(shares)):
+        gradient[k] = slope * (served[FILTERS + k] - blended)
+    if scalars[DISPERSION] > 0:
+        blend.reweigh(shares, gradient, scalars[DISPERSION], scalars[ROWS], max(served[DELAY], 2.0))
     return float(value)

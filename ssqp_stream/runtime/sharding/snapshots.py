@@ -2,6 +2,7 @@
 
 The solver's `snapshot` freezes the shards that have changed, and returns the rest of its state with an empty field
 `shards`. The driver fills that with what `collect_shards` gives, and with the other shards of the snapshot before.
+A shard that is given as None is no longer needed.
 """
 
 import time
@@ -62,6 +63,9 @@ class OpenSnapshot:
         if self._collecting and self._backlog(0.0) < _MOST_BACKLOG:
             parcels, self._collecting = self._engine.call("collect_shards")
             for number, parcel in parcels.items():
+                if parcel is None:
+                    self.snapshot["shards"].pop(number, None)
+                    continue
                 shard = self.snapshot["shards"][number] = Shard(parcel.open())
                 if self._files:
                     self._files.write_soon(shard)

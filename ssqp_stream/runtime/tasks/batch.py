@@ -37,6 +37,8 @@ class SolveTask(Task):
             )
         if isinstance(job.subject, ModelSpec) and job.subject.key is not None:
             raise InputError("[model] key gives each key of a stream its own model. Use run, or remove it.")
+        if job.labels:
+            raise InputError("[labels] are joined as a stream runs. Use run, or solve a table that has its targets.")
         if job.source and (job.source.follow or job.source.serve):
             raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
         self.job = job

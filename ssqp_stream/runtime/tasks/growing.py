@@ -5,7 +5,7 @@ numbering the terms as it meets them, and sends the names whose columns it does 
 columns, and applies the plan to its rows.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, canonical, csr
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.vocabulary import Vocabulary
 from ssqp_stream.io.base import Lane
 from ssqp_stream.jobs.prepare import Recipe
 from ssqp_stream.problem.linear_model import LinearModel
@@ -24,6 +25,7 @@ from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import BaseWorker, ReadReport, ReadRequest, for_one_worker
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Plan, Report
+from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.online.workers import Version
 from ssqp_stream.solvers.settings import Settings
 
@@ -40,21 +42,17 @@ class NewTerms:
     owners: Array
 
 
-class NamingWorker(BaseWorker):
-    """Has its own numbers for the terms, and remembers the solver's column for each."""
+class LocalTerms:
+    """A worker's own numbers for the terms, and the solver's column for each."""
 
-    def __init__(self, schema: FeatureSchema, keep_dead_letters: bool, index: int, lanes: Mapping[int, Lane]) -> None:
-        schema = schema.with_vocabulary(None)
-        super().__init__(schema, keep_dead_letters, lanes)
-        assert schema.vocabulary is not None
-        self._index = index
-        self._vocabulary = schema.vocabulary
+    def __init__(self, vocabulary: Vocabulary, worker: int) -> None:
+        self._vocabulary = vocabulary
+        self._worker = worker
         self._lineage = ""
         self._columns = np.empty(0, np.int32)
+        self._new = np.empty(0, np.int64)
 
-    def work(self, request: ReadRequest, version: Version) -> tuple[ReadReport, NewTerms]:
-        self._seek(request.cursors)
-        blocks = [block for block in self._blocks(request) if len(block)]
+    def find_new(self, blocks: Sequence[Rows], version: Version) -> NewTerms:
         if version.lineage != self._lineage:
             # Another solver may have numbered the latest terms in another way.
             self._lineage = version.lineage
@@ -64,26 +62,82 @@ class NamingWorker(BaseWorker):
         used = np.zeros(len(self._columns), bool)
         for block in blocks:
             used[block.features.indices] = True
-        new = np.flatnonzero(used & (self._columns == _UNKNOWN))
-        self.kept.keep(_ROWS, version, (blocks, new))
-        return self._read_report(request), NewTerms(self._index, *self._vocabulary.entries(new))
+        self._new = np.flatnonzero(used & (self._columns == _UNKNOWN))
+        return NewTerms(self._worker, *self._vocabulary.entries(self._new))
+
+    def renumbered(self, blocks: Sequence[Rows], columns: Array, width: int) -> list[Rows]:
+        """The blocks that `find_new` was last given, now that its terms have these columns."""
+        self._columns[self._new] = columns
+        matrices = (block.features for block in blocks)
+        moved = (csr(matrix.data, self._columns[matrix.indices], matrix.indptr, width) for matrix in matrices)
+        return [block.with_features(canonical(matrix)) for block, matrix in zip(blocks, moved, strict=True)]
+
+
+class NamingWorker(BaseWorker):
+    """The worker of a stream whose model grows."""
+
+    def __init__(self, schema: FeatureSchema, keep_dead_letters: bool, index: int, lanes: Mapping[int, Lane]) -> None:
+        schema = schema.with_vocabulary(None)
+        super().__init__(schema, keep_dead_letters, lanes)
+        assert schema.vocabulary is not None
+        self._index = index
+        self._terms = LocalTerms(schema.vocabulary, index)
+
+    def work(self, request: ReadRequest, version: Version) -> tuple[ReadReport, NewTerms]:
+        self._seek(request.cursors)
+        blocks = [block for block in self._blocks(request) if len(block)]
+        self.kept.keep(_ROWS, version, blocks)
+        return self._read_report(request), self._terms.find_new(blocks, version)
 
     def learn(self, version: Version, columns: Array, model: LinearModel, plan: Plan) -> Report:
         """`columns` are those of the new terms."""
-        blocks, new = self.kept.pop(_ROWS, version)
-        self._columns[new] = columns
-        rows = [self._renumbered(block, model.width) for block in blocks] or [Rows.of(np.empty((0, model.width)))]
+        rows = self._terms.renumbered(self.kept.pop(_ROWS, version), columns, model.width)
+        rows = rows or [Rows.of(np.empty((0, model.width)))]
         return plan.on_worker(self.kept).report(for_one_worker(model), self._index, map(model.conformed, rows))
 
-    def _renumbered(self, rows: Rows, width: int) -> Rows:
-        features = rows.features
-        return rows.with_features(
-            canonical(csr(features.data, self._columns[features.indices], features.indptr, width))
-        )
+
+class GrowingModel:
+    """The solver's side: it owns the vocabulary, if there is one, and widens the model as that grows."""
+
+    def __init__(self, recipe: Recipe, schema: FeatureSchema, snapshot: Any) -> None:
+        self.recipe = recipe
+        saved = snapshot and snapshot.get("vocabulary")
+        self.grows = schema.vocabulary is not None and schema.unknown == "learn"
+        # From the snapshot's columns.
+        self.change: ColumnChange | None = None
+        if self.grows:
+            assert schema.vocabulary is not None
+            before = len(schema.fixed_names) + (len(saved["owners"]) if saved else 0)
+            # The driver's is the longer if a constraint has just named new terms, and the snapshot's otherwise.
+            longer = saved if saved and before > len(schema.names) else schema.vocabulary.saved()
+            schema = schema.with_vocabulary(longer)
+            self.change = ColumnChange.keeping(before)
+        self.schema = schema
+
+    def widened(self, earlier: Program, anew: bool = False) -> Program:
+        """With `anew` it is made from the recipe even if it has no new column."""
+        if not anew and len(self.schema.names) + self.recipe.spec.intercept == len(earlier.start):
+            return earlier
+        variables, program = self.recipe.program(self.schema)
+        return replace(program, start=variables.linear_model().padded_point(earlier.start))
+
+    def adopt(self, found: Sequence[NewTerms], stream: Stream) -> tuple[dict[int, Array], Stream]:
+        """The columns of each worker's new terms, and the stream that has them."""
+        vocabulary = self.schema.vocabulary
+        assert vocabulary is not None
+        columns = {terms.worker: vocabulary.adopt(terms.names, terms.owners) for terms in found}
+        method = stream.method
+        program = self.widened(method.program)
+        return columns, stream if program is method.program else stream.changed(program, method.settings)
+
+    def saved(self) -> dict[str, Any]:
+        """Its part of a snapshot."""
+        vocabulary = self.schema.vocabulary
+        return {"vocabulary": vocabulary.saved()} if vocabulary is not None and self.grows else {}
 
 
 class GrowingSolver(StreamSolver):
-    """Owns the vocabulary, and widens the model as that grows."""
+    """The solver of a stream whose model grows."""
 
     def __init__(
         self,
@@ -95,37 +149,20 @@ class GrowingSolver(StreamSolver):
         snapshot: Any,
         pool: Pool,
     ) -> None:
-        assert schema.vocabulary is not None
-        saved = snapshot and snapshot.get("vocabulary")
-        before = len(schema.fixed_names) + (len(saved["owners"]) if saved else 0)
-        # The driver's is the longer if a constraint has just named new terms, and the snapshot's otherwise.
-        longer = saved if saved and before > len(schema.names) else schema.vocabulary.saved()
-        self._recipe = recipe
+        self._model = model = GrowingModel(recipe, schema, snapshot)
         self._version = Version.first()
-        self._schema = schema.with_vocabulary(longer)
-        if len(self._schema.names) + recipe.spec.intercept != len(program.start):
-            program = self._widened(program)
         keyed = schema.key is not None
-        change = ColumnChange.keeping(before)
-        super().__init__(program, self._schema.names, settings, keyed, scheduler, snapshot, pool, change)
-
-    def _widened(self, earlier: Program) -> Program:
-        variables, program = self._recipe.program(self._schema)
-        return replace(program, start=variables.linear_model().padded_point(earlier.start))
+        program = model.widened(program)
+        super().__init__(program, model.schema.names, settings, keyed, scheduler, snapshot, pool, model.change)
 
     def snapshot(self) -> dict[str, Any]:
-        assert self._schema.vocabulary is not None
-        return super().snapshot() | {"vocabulary": self._schema.vocabulary.saved()}
+        return super().snapshot() | self._model.saved()
 
     def _round(self, timeout: float) -> bool:
-        vocabulary = self._schema.vocabulary
-        assert vocabulary is not None
-        before = len(vocabulary)
         self._version = version = self._version.following()
         found: list[NewTerms] = self._gather(timeout, self._stream.plan.rows, lambda worker: (version,))
-        columns = {terms.worker: vocabulary.adopt(terms.names, terms.owners) for terms in found}
-        if len(vocabulary) > before:
-            self._use(self._stream.changed(self._widened(self.method.program), self.method.settings))
+        columns, stream = self._model.adopt(found, self._stream)
+        self._use(stream)
         model = self.method.program.objective
 
         def reports(plan: Plan) -> list[Report]:

@@ -5,13 +5,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ssqp_stream.errors import InfeasibleError, InputError
-from ssqp_stream.io.base import Lane
+from ssqp_stream.io.base import Lane, Source
 from ssqp_stream.io.records import inline
 from ssqp_stream.jobs.constraint_edits import ConstraintEdits, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.prepare import Prepared, prepare, with_feasible_start
 from ssqp_stream.jobs.saved_model import SavedModel
+from ssqp_stream.jobs.sources import CombinedSource, LaneCounts
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.build import assemble
@@ -60,23 +63,34 @@ def _sharded(snapshot: dict[str, Any]) -> dict[str, Any]:
     return snapshot | {"state": state, "shards": {number: Shard(data) for number, data in shards.items()}}
 
 
+def _lane_counts(saved: dict[str, Any]) -> LaneCounts:
+    return LaneCounts(*saved["task"].get("lanes", [len(saved["solver"]["ledger"].cursors)]))
+
+
+def _described(saved: dict[str, Any] | None) -> dict[str, Any]:
+    """What `describe` returned, with what the rest of the checkpoint says of the source."""
+    if not saved:
+        return {"added": [], "removed": []}
+    ledger = saved["solver"]["ledger"]
+    events, _, history = _lane_counts(saved).ranges()
+    return dict(saved["task"]) | {
+        "vocabulary": saved["solver"].get("vocabulary"),
+        # Rows that were added after a finished run have not been searched for levels.
+        "learning": saved["task"].get("learning") or len(ledger.ended) == len(ledger.cursors),
+        "job": saved["job"],
+        "cursors": ledger.cursors[: len(events)],
+        "in_history": not {*history} <= {*ledger.ended},
+    }
+
+
 class StreamTask(EditableTask):
     """A job that learns each row once. Its constraints may change while it runs."""
 
+    source: CombinedSource
+
     def __init__(self, job: Job, saved: dict[str, Any] | None, problem: Problem | None = None) -> None:
         self.job = job
-        described = saved["task"] if saved else {"added": [], "removed": []}
-        if saved:
-            ledger = saved["solver"]["ledger"]
-            vocabulary = saved["solver"].get("vocabulary")
-            # Rows that were added after a finished run have not been searched for levels.
-            learning = described.get("learning") or len(ledger.ended) == len(ledger.cursors)
-            described = described | {
-                "vocabulary": vocabulary,
-                "learning": learning,
-                "job": saved["job"],
-                "cursors": ledger.cursors,
-            }
+        described = _described(saved)
         prepared = prepare(job, problem, saved and described)
         self._searched = _searched_size(prepared)
         if saved and self._searched != described.get("searched"):
@@ -89,13 +103,15 @@ class StreamTask(EditableTask):
         self._prepared = prepared
         self._edits = self._resumed_edits(prepared, described)
         self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
-        self.source = prepared.source
+        self.source = CombinedSource(
+            prepared.source, self._open_labels(), prepared.history, _lane_counts(saved) if saved else None
+        )
         self.columns = prepared.schema.columns
         self.model = prepared.model
         self._describe_shapes()
         self.infeasible = self._prepared.infeasible
         earlier = saved["solver"]["ledger"] if saved else None
-        self.lanes = self.source.split(self._lane_count(), earlier and earlier.cursors)
+        self.lanes = self.source.split_each(self._lane_count, earlier and earlier.cursors)
         self._first_ledger = SourceProgress.resumed(self.lanes, earlier)
         if saved:
             # The source may have dealt its lanes anew.
@@ -106,6 +122,9 @@ class StreamTask(EditableTask):
                 saved["solver"] = self._rearranged(saved["solver"], prepared.change)
             if prepared.change or described.get("problem", self._problem) != self._problem:
                 saved["solver"] = self.after_change(saved["solver"])
+
+    def _open_labels(self) -> Source | None:
+        return None
 
     def _rearranged(self, snapshot: Any, change: ColumnChange) -> Any:
         vocabulary = self._prepared.schema.vocabulary
@@ -130,23 +149,41 @@ class StreamTask(EditableTask):
     def after_change(self, snapshot: Any) -> Any:
         return snapshot | {"constraints": None}
 
-    def _lane_count(self) -> int:
+    def _lane_count(self, source: Source) -> int:
         job = self.job
         count = self.job.run.workers
-        if (job.solver.memory or self._keyed) and not self.source.parallel_in_time:
+        if (job.solver.memory or self._keyed) and not source.parallel_in_time:
             return 1
         any_order = models_exactly(self._prepared.program.objective, job.solver)
-        if any_order or job.solver.scheduled or job.solver.memory or self._keyed or self.source.live:
+        if any_order or job.solver.scheduled or job.solver.memory or self._keyed or source.live:
             return count
         return count * max(1, min(_MOST_LANES, max(_LEAST_LANES, _MIXING_COLUMNS // len(self.columns))) // count)
 
+    def local_lanes(self) -> dict[int, Sequence[str]]:
+        return dict.fromkeys(self.source.lanes_where(lambda part: part.local), self.columns)
+
+    def stop_taking_rows(self) -> None:
+        self.source.close_local()
+
+    @property
+    def _row_width(self) -> int:
+        """About how many values a row has."""
+        schema = self._prepared.schema
+        return len(schema.columns if schema.terms else schema.fixed_names)
+
+    def _scheduler(self, snapshot: Any) -> Callable[[Pool], ReadScheduler]:
+        return partial(
+            ReadScheduler,
+            ledger=snapshot["ledger"] if snapshot else self._first_ledger,
+            sizes=[lane.size for lane in self.lanes],
+            width=self._row_width,
+            max_delay=self.job.run.max_delay if self.source.live else None,
+            history=self.source.counts.ranges()[-1],
+        )
+
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
         prepared = self._prepared
-        max_delay = self.job.run.max_delay if self.source.live else None
-        ledger = snapshot["ledger"] if snapshot else self._first_ledger
-        sizes = [lane.size for lane in self.lanes]
-        width = len(prepared.schema.columns if prepared.schema.terms else prepared.schema.fixed_names)
-        scheduler = partial(ReadScheduler, ledger=ledger, sizes=sizes, width=width, max_delay=max_delay)
+        scheduler = self._scheduler(snapshot)
         if self._growing:
             assert prepared.recipe is not None
             return partial(
@@ -183,6 +220,7 @@ class StreamTask(EditableTask):
             **self._edits.saved(),
             "problem": self._problem,
             "searched": self._searched,
+            "lanes": list(self.source.counts),
             "learning": self._prepared.schema.unknown == "learn",
         }
 
@@ -222,11 +260,13 @@ class StreamTask(EditableTask):
             shaped = self._prepared.schema.shaped_by(recipe.constraints).to_json()
             self.model = self.model | {key: shaped[key] for key in ("features", "shapes")}
 
-    def predict(self, rows: Any, iterate: Result) -> list[float | None]:
+    def predict(self, rows: Any, iterate: Result) -> dict[str, list[float | None]]:
         if self.model is None:
             return super().predict(rows, iterate)
         model = SavedModel({**iterate, "model": self.model})
         chunk = inline(rows, model.schema.columns)
         step = max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64))
         parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
-        return [finite(value) for part in parts for value in model.apply(part).tolist()]
+        predictions = np.concatenate([model.apply(part) for part in parts])
+        fields = {"predictions": predictions, **model.edges(predictions)}
+        return {name: list(map(finite, values.tolist())) for name, values in fields.items()}

@@ -42,6 +42,7 @@ class StreamSolver(RoundSolver):
         snapshot: Any,
         pool: Pool,
         change: ColumnChange | None = None,
+        row_by_row: bool = False,
     ) -> None:
         super().__init__(scheduler(pool))
         self._names = names
@@ -50,7 +51,7 @@ class StreamSolver(RoundSolver):
             same_problem = snapshot["constraints"] == _signature(program)
             self._use(Stream.resumed(snapshot, program, settings, change, same_problem))
         else:
-            self._use(Stream(stream_method(program, settings, keyed)))
+            self._use(Stream(stream_method(program, settings, keyed, row_by_row)))
         self._unpublished = self.method.state.tally.used > 0
 
     def _use(self, stream: Stream) -> None:
@@ -69,7 +70,7 @@ class StreamSolver(RoundSolver):
             snapshot["shards"] = {}
         return snapshot
 
-    def collect_shards(self) -> tuple[dict[int, Parcel[bytes]], bool]:
+    def collect_shards(self) -> tuple[Mapping[int, Parcel[bytes] | None], bool]:
         """Some of the last snapshot's shards that differ from those of the one before, and whether there are more."""
         assert isinstance(self.method, KeyedTracking)
         return self.method.collect_shards()
@@ -84,8 +85,12 @@ class StreamSolver(RoundSolver):
             self._unpublished = False
             return self.scheduler.update([self._result("running")], *self._counts())
         update = super().advance(seconds, every)
-        self.scheduler.check_rejects(self.method.state.tally.used, final=False)
+        self.scheduler.check_rejects(self._good_rows(), final=False)
         return update
+
+    def _good_rows(self) -> int:
+        """Those that show that the source is read rightly."""
+        return int(self.method.state.tally.used)
 
     def _counts(self) -> tuple[int, int]:
         return self.method.state.tally.used, self.method.state.tally.rejected
@@ -106,7 +111,7 @@ class StreamSolver(RoundSolver):
 
     def finish(self) -> Result:
         if self.scheduler.ended and (self.scheduler.max_delay is None or self.scheduler.ledger.rejects.count):
-            self.scheduler.check_rejects(self.method.state.tally.used, final=True)
+            self.scheduler.check_rejects(self._good_rows(), final=True)
         self._stream.polish()
         return super().finish()
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.kernels.tracking.layout import CLOCK, INFEASIBLE, MODEL, QPS, ROWS, Bank
+from ssqp_stream.kernels.tracking.layout import CLOCK, INFEASIBLE, MODEL, QPS, ROWS, Bank, Served
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -112,12 +112,14 @@ class KeyBank:
             states.banks.columns[:, MODEL] = self._blank.columns[:, MODEL]
         return places
 
-    def learn(self, blocks: Sequence[Rows], owners: Array, touched: Array) -> None:
+    def learn(self, blocks: Sequence[Rows], owners: Array, touched: Array, served: Served) -> None:
         """Row i, counted across the blocks, is of the key at `touched[owners[i]]`."""
         # Each key's rows together and in order, so that its state stays in the cache. Short integers sort fastest.
         order = np.argsort(owners.astype(np.min_scalar_type(len(touched))), kind="stable")
         block = packed(blocks, self._model.width).take(order, axis=0)
-        self.tracker.learn(self.states.banks, block, touched[owners[order]])
+        if len(served.slots):
+            served = served._replace(slots=served.slots[order])
+        self.tracker.learn(self.states.banks, block, touched[owners[order]], served)
         self._finish(touched)
 
     def _finish(self, places: Array) -> None:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.losses import Loss
 from ssqp_stream.result import finite
 from ssqp_stream.solvers.kalman.entries import Entries
-from ssqp_stream.solvers.kalman.models import ModelChanges
+from ssqp_stream.solvers.kalman.models import KeyIndex, ModelChanges
 from ssqp_stream.solvers.kalman.owner import Touched
 
 # A summary shows this many keys: those with the most rows, and those with the highest recent loss.
@@ -28,6 +29,12 @@ class KeyTable:
         self._places: defaultdict[int, Array] = defaultdict(lambda: np.empty(0, np.int64))
         self._untold = np.empty(0, bool)
         self._told_keys = 0
+        self._index = KeyIndex()
+
+    def places_of(self, keys: Array) -> Array:
+        """−1 for a key that has no model."""
+        self._index.extend(self.keys[len(self._index.keys) :])
+        return np.fromiter(map(self._index.places.get, keys, repeat(-1)), np.int64, len(keys))
 
     @property
     def entries(self) -> Entries:

@@ -9,10 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman.key_bank import Revision
 from ssqp_stream.solvers.kalman.key_table import KeyTable
 from ssqp_stream.solvers.kalman.method import Tracking, TrackingState, is_compiled
@@ -24,6 +25,7 @@ from ssqp_stream.solvers.kalman.shards import KeyStates, grouped
 from ssqp_stream.solvers.kalman.tracker import NOISES
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
@@ -74,6 +76,7 @@ class KeyedTracking(StreamMethod[KeyedState]):
 
     name = Tracking.name
     keyed = True
+    row_by_row = True
 
     @staticmethod
     def combine(reports: list[Report]) -> list[Report]:
@@ -110,6 +113,41 @@ class KeyedTracking(StreamMethod[KeyedState]):
         new = sum(len(reply.new_keys) for reply in replies.values())
         self.state.routed += count
         self.state.round_rows = self._next_round_rows(touched / count, keys_recur=2 * new < touched)
+
+    def replay(self, timeline: Timeline) -> None:
+        """A key gets its model with its first label, so the events of any other are passed over."""
+        keys = timeline.rows.keys
+        assert keys is not None
+        has_model = self._table.places_of(keys.labels) >= 0
+        has_model[keys.codes[timeline.rows.weights > 0]] = True
+        timeline = timeline.at(has_model[keys.codes])
+        if len(timeline.rows):
+            self._publish(list(self._started_owners().replay(timeline, self.state.routed).items()))
+            self.state.routed += len(timeline.rows)
+
+    @property
+    def serves_each_row(self) -> bool:
+        return is_compiled(self.program)
+
+    def delays(self, rows: Rows) -> Array | float:
+        """A key has its share of the rows that come meanwhile."""
+        assert rows.keys is not None
+        if not self._table.keys:
+            return 1.0
+        places = self._table.places_of(rows.keys.labels)[rows.keys.codes]
+        shares = np.where(places < 0, 0.0, self._table.entries.rows[places] / max(self.state.tally.used, 1))
+        return np.asarray(1 + (self.delay - 1) * shares)
+
+    def predictor(self, rows: Rows) -> Array:
+        """Under each row's own model, or under the mean of all if its key has none."""
+        assert rows.keys is not None
+        predictor = super().predictor(rows)
+        places = self._table.places_of(rows.keys.labels)[rows.keys.codes]
+        known = np.flatnonzero(places >= 0)
+        if len(known):
+            design = dense(self._model.design(self._model.conformed(rows[known]).features))
+            predictor[known] = np.einsum("ij,ij->i", design, self._table.entries.x[places[known]])
+        return predictor
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         """The owners have done it all."""

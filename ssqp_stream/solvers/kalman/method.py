@@ -14,7 +14,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.blend import published_shares
-from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank
+from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank, Served
 from ssqp_stream.kernels.tracking.scoring import SMOOTHING, THRESHOLD
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
@@ -23,9 +23,10 @@ from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
-from ssqp_stream.solvers.kalman.tracker import FEATURES, NOISES, Tracker, packed
+from ssqp_stream.solvers.kalman.tracker import FEATURES, IMMEDIATE, NOISES, Tracker, packed
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
+from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction, project_feasible
 
@@ -65,6 +66,7 @@ class Tracking(StreamMethod[TrackingState]):
     """The model after a row does not depend on how the rows were divided into rounds."""
 
     name = "kalman"
+    row_by_row = True
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
@@ -156,19 +158,28 @@ class Tracking(StreamMethod[TrackingState]):
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
         if blocks := [block for report in reports for block in report.sweep.aside]:
-            self._learn(Rows.join(blocks))
+            self._learn(Rows.join(blocks), IMMEDIATE)
             self.polish()
+
+    def replay(self, timeline: Timeline) -> None:
+        self._learn(timeline.rows, timeline.served)
+        self.polish()
+
+    @property
+    def serves_each_row(self) -> bool:
+        return self.compiled
 
     def _update(self, plan: Plan, reports: Sequence[Report], sweep: PassResult) -> None:
         """The rows have done it all."""
 
-    def _learn(self, rows: Rows) -> None:
+    def _learn(self, rows: Rows, served: Served) -> None:
         block = packed([rows], self._model.width)
         start = 0
         while start < len(block):
             count = len(block) if self.program.constraints.affine else self.rows_to_renewal()
             part = block[start : start + count]
-            self.tracker.learn(self.banks, part, np.zeros(len(part), np.int64))
+            slots = served.slots[start : start + count]
+            self.tracker.learn(self.banks, part, np.zeros(len(part), np.int64), served._replace(slots=slots))
             start += len(part)
             self.renew_tangents()
 

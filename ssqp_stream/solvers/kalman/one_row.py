@@ -1,5 +1,8 @@
 """The shortest way from one row to the kernels and back."""
 
+from ssqp_stream.solvers.serving.feedback import DelayedFeedback
+from ssqp_stream.solvers.kalman.tracker import IMMEDIATE
+from ssqp_stream.kernels.tracking.layout import LEARNT, PREDICTOR
 from collections.abc import Sequence
 from operator import mul
 
@@ -21,7 +24,7 @@ _PICKED_ROWS = 128
 class OneRow:
     """It holds views of the method's state, so it serves only until the method is used in some other way."""
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, feedback: DelayedFeedback | None = None) -> None:
         method = stream.method
         assert isinstance(method, Tracking)
         self._method = method
@@ -31,6 +34,8 @@ class OneRow:
         self._scalars = method.banks.scalars[0]
         self._model = method.banks.columns[0, MODEL, :-1]
         self._curved = not method.program.constraints.affine
+        self._feedback = feedback
+        self._served = feedback.served(method, 1) if feedback else IMMEDIATE
         self._bind()
         self._check = stream.check
         self._picked = list[Array]()
@@ -40,14 +45,20 @@ class OneRow:
     def _bind(self) -> None:
         self._tracker = self._method.tracker
         self._banks = self._method.banks
-        self._addresses = self._tracker.addresses(self._banks, self._block, self._owner)
+        self._addresses = self._tracker.addresses(self._banks, self._block, self._owner, self._served)
 
     def take(self, features: Sequence[float], target: float, weight: float) -> None:
         self._row[:] = (weight, 0.0, target, *features)
 
     def learn(self) -> None:
         """The row that was taken last."""
-        track(self._addresses)
+        if self._feedback:
+            entry = self._served.table[0]
+            entry[LEARNT] = 0.0
+            track(self._addresses)
+            self._feedback.note_one(entry[PREDICTOR], entry[LEARNT], self._row[TARGET], self._row[WEIGHT])
+        else:
+            track(self._addresses)
         if self._rate:
             self._draw = (self._draw + GOLDEN) % 1
             if self._draw < self._rate:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.kernels.tracking.layout import Served
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.kalman.entries import Entries
 from ssqp_stream.solvers.kalman.frozen import FrozenShards
@@ -15,6 +16,7 @@ from ssqp_stream.solvers.kalman.key_bank import KeyBank, Revision
 from ssqp_stream.solvers.kalman.parcels import Parcel, parcel
 from ssqp_stream.solvers.kalman.routing import RoutedRows
 from ssqp_stream.solvers.kalman.shards import SHARDS, KeyStates
+from ssqp_stream.solvers.kalman.tracker import IMMEDIATE
 from ssqp_stream.solvers.online.workers import Version, WorkerState
 from ssqp_stream.solvers.settings import Settings
 
@@ -62,19 +64,24 @@ class Owner:
         return Touched(places, bank.entries(places), new.keys.tolist(), new.first_rows.copy(), bank.tracker.take_sums())
 
     def learn(self, deliveries: Sequence[Delivery]) -> Touched:
+        starts = [delivery.start for delivery in deliveries]
+        return self._learn(starts, [delivery.rows.open() for delivery in deliveries], IMMEDIATE)
+
+    def replay(self, start: int, rows: RoutedRows, served: Served) -> tuple[Touched, Array]:
+        """Also returns the table of predictions, filled in."""
+        served = served._replace(table=served.table.copy())
+        return self._learn([start], [rows], served), served.table
+
+    def _learn(self, starts: Sequence[int], parts: Sequence[RoutedRows], served: Served) -> Touched:
         bank = self._bank
         before = len(bank)
-        parts = [delivery.rows.open() for delivery in deliveries]
-        places = [
-            bank.places_of(part.keys, delivery.start + part.first_rows)
-            for delivery, part in zip(deliveries, parts, strict=True)
-        ]
+        places = [bank.places_of(part.keys, start + part.first_rows) for start, part in zip(starts, parts, strict=True)]
         touched = np.unique(np.concatenate(places))
         owners = [np.searchsorted(touched, known)[part.codes] for known, part in zip(places, parts, strict=True)]
         if self._frozen:
             self._frozen.preserve(touched)
         self._changed[bank.states.shards[touched]] = True
-        bank.learn([block for part in parts for block in part.blocks], np.concatenate(owners), touched)
+        bank.learn([block for part in parts for block in part.blocks], np.concatenate(owners), touched, served)
         return self._touched(touched, before)
 
     def restore(self, shards: Sequence[bytes], revision: Revision) -> Touched:
@@ -123,7 +130,4 @@ def start_owner(kept: WorkerState, version: Version, program: Program, settings:
 
 
 def call_owner(kept: WorkerState, version: Version, method: Callable[..., Any], *arguments: Any) -> Any:
-    """Each call advances the version before it does anything, so none can take effect twice."""
-    owner = kept.get(_NAME, version)
-    kept.keep(_NAME, version.following(), owner)
-    return method(owner, *arguments)
+    return method(kept.advance(_NAME, version), *arguments)

@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.kalman.key_bank import Revision
 from ssqp_stream.solvers.kalman.owner import Delivery, Owner, Touched, call_owner, start_owner
 from ssqp_stream.solvers.kalman.parcels import Parcel
-from ssqp_stream.solvers.kalman.routing import RoutedReport, owner_of
-from ssqp_stream.solvers.online.workers import Version, Workers
+from ssqp_stream.solvers.kalman.routing import RoutedReport, by_owner, owner_of
+from ssqp_stream.solvers.online.timeline import Timeline
+from ssqp_stream.solvers.online.workers import Versions, Workers
 from ssqp_stream.solvers.settings import Settings
 
 # About what one call collects from a worker, and from all. Learning waits for it.
@@ -22,14 +25,12 @@ class Owners:
 
     def __init__(self, workers: Workers, program: Program, settings: Settings) -> None:
         self._workers = workers
-        self._versions = dict.fromkeys(range(workers.size), Version.first())
+        self._versions = Versions()
         self._frozen: list[int] = []  # the workers that have shards to collect
-        workers.apply(start_owner, {worker: (version, program, settings) for worker, version in self._versions.items()})
+        workers.apply(start_owner, dict.fromkeys(range(workers.size), (self._versions.first, program, settings)))
 
     def _call(self, method: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
-        calls = {worker: (self._versions[worker], method, *arguments[worker]) for worker in sorted(arguments)}
-        for worker in calls:
-            self._versions[worker] = self._versions[worker].following()
+        calls = {worker: (self._versions.for_call(worker), method, *arguments[worker]) for worker in sorted(arguments)}
         return self._workers.apply(call_owner, calls) if calls else {}
 
     def learn(self, reports: Sequence[RoutedReport], start: int) -> dict[int, Touched]:
@@ -41,6 +42,19 @@ class Owners:
             start += report.count
         return self._call(Owner.learn, {worker: (given,) for worker, given in deliveries.items()})
 
+    def replay(self, timeline: Timeline, start: int) -> dict[int, Touched]:
+        """As `learn`. Each owner is sent its own part of the timeline's table, and that is filled in from its reply."""
+        served = timeline.served
+        calls = {}
+        owned_slots = {}
+        for worker, (places, rows) in by_owner([timeline.rows], self._workers.size).items():
+            owned_slots[worker], slots = np.unique(served.slots[places], return_inverse=True)
+            calls[worker] = (start, rows, served._replace(slots=slots, table=served.table[owned_slots[worker]]))
+        replies = self._call(Owner.replay, calls)
+        for worker, (_, table) in replies.items():
+            served.table[owned_slots[worker]] = table
+        return {worker: touched for worker, (touched, _) in replies.items()}
+
     def restore(self, shards: Mapping[int, bytes], revision: Revision) -> dict[int, Touched]:
         shares = defaultdict(list)
         for shard, data in shards.items():
@@ -48,10 +62,10 @@ class Owners:
         return self._call(Owner.restore, {worker: (share, revision) for worker, share in shares.items()})
 
     def revise(self, program: Program, settings: Settings, revision: Revision) -> dict[int, Touched]:
-        return self._call(Owner.revise, dict.fromkeys(self._versions, (program, settings, revision)))
+        return self._call(Owner.revise, dict.fromkeys(range(self._workers.size), (program, settings, revision)))
 
     def freeze(self) -> None:
-        replies = self._call(Owner.freeze, dict.fromkeys(self._versions, ()))
+        replies = self._call(Owner.freeze, dict.fromkeys(range(self._workers.size), ()))
         self._frozen = [worker for worker, waiting in replies.items() if waiting]
 
     def collect(self) -> tuple[dict[int, Parcel[bytes]], bool]:

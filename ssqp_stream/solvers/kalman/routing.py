@@ -52,28 +52,30 @@ class Route(HandOver):
         filled = [block for block in blocks if len(block)]
         if not filled:
             return RoutedReport(worker, nothing)
-        parcels = {owner: parcel(rows, rows.size) for owner, rows in self._by_owner(filled).items()}
+        routed = by_owner(filled, self.workers)
+        parcels = {owner: parcel(rows, rows.size) for owner, (_, rows) in routed.items()}
         return RoutedReport(worker, nothing, count=sum(map(len, filled)), parcels=parcels)
 
-    def _by_owner(self, blocks: list[Rows]) -> dict[int, RoutedRows]:
-        """The owners wait meanwhile, so whatever they can do themselves is left to them."""
-        keys = RowKeys.join([block.keys for block in blocks if block.keys is not None])
-        count = len(keys.codes)
-        first_rows = np.full(len(keys.labels), count)
-        np.minimum.at(first_rows, keys.codes, np.arange(count))
-        if self.workers == 1:
-            bare = [replace(block, keys=None) for block in blocks]
-            return {0: RoutedRows(bare, keys.labels.tolist(), keys.codes, first_rows)}
-        key_owners = _owners_of(keys.labels, self.workers)
-        rows_by_owner = dict(grouped(key_owners.take(keys.codes)))
-        recoded = np.empty(len(keys.labels), np.int32)
-        routed = {}
-        for owner, owned in grouped(key_owners):
-            rows = rows_by_owner[owner]
-            recoded[owned] = np.arange(len(owned))
-            codes = recoded.take(keys.codes.take(rows))
-            routed[owner] = RoutedRows(_picked(blocks, rows), keys.labels[owned].tolist(), codes, first_rows[owned])
-        return routed
+
+def by_owner(blocks: list[Rows], workers: int) -> dict[int, tuple[Array | slice, RoutedRows]]:
+    """Each owner's rows, and their places. The owners wait meanwhile, so all that they can do is left to them."""
+    keys = RowKeys.join([block.keys for block in blocks if block.keys is not None])
+    count = len(keys.codes)
+    first_rows = np.full(len(keys.labels), count)
+    np.minimum.at(first_rows, keys.codes, np.arange(count))
+    if workers == 1:
+        bare = [replace(block, keys=None) for block in blocks]
+        return {0: (slice(None), RoutedRows(bare, keys.labels.tolist(), keys.codes, first_rows))}
+    key_owners = _owners_of(keys.labels, workers)
+    rows_by_owner = dict(grouped(key_owners.take(keys.codes)))
+    recoded = np.empty(len(keys.labels), np.int32)
+    routed: dict[int, tuple[Array | slice, RoutedRows]] = {}
+    for owner, owned in grouped(key_owners):
+        rows = rows_by_owner[owner]
+        recoded[owned] = np.arange(len(owned))
+        codes = recoded.take(keys.codes.take(rows))
+        routed[owner] = rows, RoutedRows(_picked(blocks, rows), keys.labels[owned].tolist(), codes, first_rows[owned])
+    return routed
 
 
 def _owners_of(keys: Array, workers: int) -> Array:

@@ -10,7 +10,7 @@ from ssqp_stream.arrays import Array, dense, padded
 from ssqp_stream.kernels.jit import pointer
 from ssqp_stream.kernels.tracking import layout
 from ssqp_stream.kernels.tracking.addresses import listed
-from ssqp_stream.kernels.tracking.layout import QPS, Bank, Scratch, Setup
+from ssqp_stream.kernels.tracking.layout import FILTERS, QPS, Bank, Scratch, Served, Setup
 from ssqp_stream.kernels.tracking.loop import track
 from ssqp_stream.problem.constraints.base import Affine
 from ssqp_stream.problem.linear_model import LinearModel
@@ -25,6 +25,7 @@ from ssqp_stream.solvers.settings import Settings
 NOISES = np.array([[1e-6, 1e-5], [1e-4, 1e-3], [3e-3, 0.1], [3e-2, 3.0], [1e-2, 30.0]])
 # The columns of a block of rows. The features follow.
 WEIGHT, TIME, TARGET, FEATURES = range(4)
+IMMEDIATE = Served(np.empty(0, np.int64), np.empty((0, 0)), np.empty((0, 0)), 1)
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,11 @@ class Tracker:
     def filters(self) -> int:
         return len(self.setup.noises)
 
+    @property
+    def past_width(self) -> int:
+        """Of `Served.past`."""
+        return (self.filters + 2) * self.size + 1
+
     @cached_property
     def scratch(self) -> Scratch:
         size = self.size
@@ -94,21 +100,31 @@ class Tracker:
             np.zeros(QPS + 1),
         )
 
-    def addresses(self, banks: Bank, rows: Array, owners: Array) -> Array:
+    def addresses(self, banks: Bank, rows: Array, owners: Array, served: Served = IMMEDIATE) -> Array:
         assert rows.shape == (len(owners), FEATURES + self.size - 1)
         assert banks.estimates.shape[1:] == (self.filters + 1, self.size)
-        return listed(pointer(self.loss.pointwise).address, banks, self.setup, self.scratch, rows, owners)
+        if len(served.slots):
+            assert len(served.slots) == len(rows)
+            assert 0 <= served.slots.min() <= served.slots.max() < len(served.table)
+            assert served.table.shape[1] == FILTERS + self.filters + 1
+            assert not len(served.past) or served.past.shape[1] == self.past_width
+        return listed(pointer(self.loss.pointwise).address, banks, self.setup, self.scratch, rows, owners, served)
 
-    def learn(self, banks: Bank, rows: Array, owners: Array) -> None:
-        """`banks` changes in place."""
+    def learn(self, banks: Bank, rows: Array, owners: Array, served: Served = IMMEDIATE) -> None:
+        """`banks` changes in place, and so do the tables of `served`."""
         rows = np.require(rows, float, ["C", "W"])
         owners = np.require(owners, np.int64, ["C", "W"])
-        track(self.addresses(banks, rows, owners))
+        track(self.addresses(banks, rows, owners, served))
 
     def take_sums(self) -> Array:
         sums = self.scratch.sums.copy()
         self.scratch.sums[:] = 0.0
         return sums
+
+
+def served_width(settings: Settings) -> int:
+    """Of `Served.table`."""
+    return FILTERS + 1 + (len(NOISES) if settings.memory == "auto" else 0)
 
 
 def packed(blocks: Sequence[Rows], width: int) -> Array:

@@ -24,6 +24,7 @@ from ssqp_stream.problem.subsample import draws
 from ssqp_stream.qp.preconditioner import FLOOR
 from ssqp_stream.qp.select import step_qp
 from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.online.workers import Workers, WorkerState
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
@@ -181,6 +182,8 @@ class StreamMethod(ABC, Generic[State]):
     state: State
     workers: Workers | None = None  # unless the stream's rows are all fed to it in one thread
     keyed = False  # whether each key has a model
+    row_by_row = False  # whether its model changes with each row, so that it can `replay` a timeline
+    delay = 1.0  # how many rows ahead its predictions are made
     # What may be done to several workers' reports on their way here.
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
@@ -214,6 +217,7 @@ class StreamMethod(ABC, Generic[State]):
     def take_over(self, earlier: "StreamMethod[Any]") -> None:
         """Go on with the workers of the method whose state this one has restored."""
         self.workers = earlier.workers
+        self.delay = earlier.delay
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         """Go on from rows that a solve has learnt, given their summed loss about the start."""
@@ -221,6 +225,25 @@ class StreamMethod(ABC, Generic[State]):
     def published(self) -> Iterate:
         """The model, on every variable."""
         return self.state.model
+
+    def predictor(self, rows: Rows) -> Array:
+        """Of the published model, which is a linear one."""
+        model = self.program.objective
+        assert isinstance(model, LinearModel)
+        return model.predictor(self.published().x, model.conformed(rows).features)
+
+    def delays(self, rows: Rows) -> Array | float:
+        """`delay`, in the rows of each one's own model."""
+        return self.delay
+
+    def replay(self, timeline: Timeline) -> None:
+        """In the place of `absorb`: predict for the events and learn the labelled rows, in their order."""
+        raise NotImplementedError
+
+    @property
+    def serves_each_row(self) -> bool:
+        """Whether the models between two rows of a timeline meet all the constraints and penalties."""
+        return False
 
     def fits_constraints(self) -> bool:
         """Whether the state has a multiplier for each of the constraints' rows."""

@@ -18,6 +18,7 @@ from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.online.measuring import MeasuringPlan
 from ssqp_stream.solvers.online.method import HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.online.switching import may_switch, on_columns, under_memory
+from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.online.workers import Combine, Threads, WorkerState
 from ssqp_stream.solvers.select import resumed_method
 from ssqp_stream.solvers.settings import Settings
@@ -28,6 +29,8 @@ from ssqp_stream.solvers.statistics.summaries import Summaries
 
 # Fewer rows than this for each thread are not worth starting it.
 _THREAD_ROWS = 4096
+# How a method takes in a round.
+Absorb = Callable[[Plan, Sequence[Report]], None]
 
 
 def _report(kept: WorkerState, plan: Plan, objective: Objective, worker: int, rows: Rows) -> Report:
@@ -149,35 +152,44 @@ class Stream:
         before = self.method.state.rounds
         with one_thread():
             if reports := gather(self.plan):
-                self._absorb(self.plan, reports)
+                self._absorb(self.plan, reports, self.method.absorb)
                 del self.plan
         return bool(self.method.state.rounds > before)
 
-    def _absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
+    def replay(self, timeline: Timeline) -> None:
+        """A round of a method that goes row by row, in which it also fills in the timeline's predictions."""
+        self.round(self._fed_reports)
+        plan = HandOver(self.plan.x, 1, 0, audit=self.plan.audit, window=self.plan.window, phase=self.plan.phase)
+        with one_thread():
+            report = plan.report(self.method.program.objective, 0, [timeline.labelled])
+            self._absorb(plan, [report], lambda plan, reports: self.method.replay(timeline))
+        del self.plan
+
+    def _absorb(self, plan: Plan, reports: Sequence[Report], absorb: Absorb) -> None:
         audited = [block for report in reports for block in report.sweep.audited]
         window = [block for report in reports for block in report.sweep.window]
         if not self.statistics:
-            self.method.absorb(plan, reports)
+            absorb(plan, reports)
         elif isinstance(plan, MeasuringPlan):
             self.statistics.take_reports(reports)
-            self._absorb_measured(plan.inner, reports)
+            self._absorb_measured(plan.inner, reports, absorb)
         elif isinstance(plan, HandOver):
             self.statistics.take_rows([block for report in reports for block in report.sweep.aside])
-            self._absorb_measured(plan, reports)
+            self._absorb_measured(plan, reports, absorb)
         else:
             self.statistics.take_rows(audited)
-            self._absorb_measured(plan, reports)
+            self._absorb_measured(plan, reports, absorb)
             audited = self.check.sampled(audited, plan.phase)
         self._count_gradients()
         self.check.watch(audited, window)
 
-    def _absorb_measured(self, plan: Plan, reports: Sequence[Report]) -> None:
+    def _absorb_measured(self, plan: Plan, reports: Sequence[Report], absorb: Absorb) -> None:
         """The rows have joined the statistics, which may revise the constraints and the penalties."""
         method = self.method
         refits = method.refits_after_round
         if not refits:
             method.retarget(self.statistics.program())
-        method.absorb(plan, reports)
+        absorb(plan, reports)
         retuned = self.statistics.settle(final=False)
         if retuned or refits:
             self._refit()
@@ -264,6 +276,12 @@ class Stream:
         if waiting:
             return self._dealt_reports(plan, waiting)
         return [] if sums is None else [Report(0, sums)]
+
+    @property
+    def rows_fed(self) -> int:
+        """With those of the open round."""
+        tally = self.method.state.tally
+        return int(tally.used + tally.rejected + self._taken)
 
     def progress(self) -> Progress:
         """The state with every row that was fed in the model. This ends the open round."""

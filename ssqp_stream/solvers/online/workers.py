@@ -46,10 +46,29 @@ class WorkerState:
             raise WorkerStateLostError(f"A worker no longer has its {name}.")
         return value
 
+    def advance(self, name: str, version: Version) -> Any:
+        """For a call that changes the value. The version moves on first, so that no call can take effect twice."""
+        value = self.get(name, version)
+        self.keep(name, version.following(), value)
+        return value
+
     def pop(self, name: str, version: Version) -> Any:
         value = self.get(name, version)
         del self._kept[name]
         return value
+
+
+class Versions:
+    """The solver's account of a value that each worker keeps, and that each call advances."""
+
+    def __init__(self) -> None:
+        self.first = Version.first()
+        self._current: dict[int, Version] = {}
+
+    def for_call(self, worker: int) -> Version:
+        version = self._current.get(worker, self.first)
+        self._current[worker] = version.following()
+        return version
 
 
 class Workers(Protocol):

@@ -99,7 +99,7 @@ class ModelCheck:
         rows = Rows.join([model.conformed(block) for block in (monitor.window, *blocks) if block])
         if len(rows) < WINDOW_ROWS:
             method.state.monitor = replace(monitor, window=rows)
-        elif would_gain_by_forgetting(method.program, method.published(), rows):
+        elif would_gain_by_forgetting(method.program, method.published(), rows, round(method.delay)):
             method.state.monitor = replace(monitor, window=None, next_window=0, wins=monitor.wins + 1)
         else:
             used = method.state.tally.used

@@ -121,8 +121,9 @@ def is_suspect(program: Program, x: Array, sample: Rows) -> bool:
     return False
 
 
-def _refitted(model: LinearModel, rows: Rows, predictor: Array, design: Array, length: int) -> Array:
-    """The predictor of each run of rows after a damped Newton step on the run before."""
+def _refitted(model: LinearModel, rows: Rows, predictor: Array, design: Array, length: int, delay: int) -> Array:
+    """The predictor of each run of rows after a damped Newton step on the last run whose labels had all come."""
+    back = 1 + math.ceil((delay - 1) / length)
     count = len(rows) // length
     _, slope, curvature = model._at(predictor, rows) * rows.weights
     # The mean curvature, since a row's own may be nearly 0.
@@ -131,12 +132,12 @@ def _refitted(model: LinearModel, rows: Rows, predictor: Array, design: Array, l
     grams = runs.transpose(0, 2, 1) @ runs + 0.25 * length * np.eye(design.shape[1])
     steps = np.linalg.solve(grams * curvature.mean(), gradients[..., None])
     rival = predictor.copy()
-    rival[length : count * length] -= (runs[1:] @ steps[:-1]).ravel()
+    rival[back * length : count * length] -= (runs[back:] @ steps[:-back]).ravel()
     return rival
 
 
-def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows) -> bool:
-    """Whether correcting the model on the rows just before predicts the next ones clearly better."""
+def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows, delay: int = 1) -> bool:
+    """Whether correcting the model on its latest rows predicts those `delay` rows later clearly better."""
     model = program.objective
     x = point.x
     regulariser = program.regulariser
@@ -160,5 +161,5 @@ def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows) -> 
             return False
         designs = [(design[:, -1:], length) for length in _LEVEL_ROWS] * model.intercept
         designs += [(design[:, free], min(_ROWS_EACH * model.size, len(rows) // 4))] * bool(free.any())
-        rivals = [_refitted(model, rows, predictor, *refit) for refit in designs]
+        rivals = [_refitted(model, rows, predictor, *refit, delay) for refit in designs]
         return any(_wins(model, rows, predictor, rival, _BETTER) for rival in rivals)

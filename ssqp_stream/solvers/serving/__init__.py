@@ -1,0 +1,1 @@
+"""How predictions that are made before their labels come are scored, and given intervals."""
