@@ -143,6 +143,16 @@ def test_a_stream_of_a_source(uri):
 
 
 @pytest.mark.slow
+def test_a_source_is_scored_before_it_is_learnt(uri, tmp_path):
+    sink = {"uri": str(tmp_path / "scores.parquet"), "records": "predictions"}
+    ssqp.run(job(uri, model={"features": PLAIN, "categorical": CATEGORIES, "key": "store", "delay": 9}, sink=[sink]))
+    scores = pq.read_table(sink["uri"]).to_pandas()
+    assert (len(scores), scores.prediction.count()) == (ROWS, len(usable(records())))
+    for key, mean in scores.groupby("key").prediction.mean().items():
+        assert mean == pytest.approx(np.mean([row["y"] for row in usable(records()) if row["store"] == key]), abs=0.02)
+
+
+@pytest.mark.slow
 def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
     model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
     kinds = ["csv", "json lines", "small row groups", "arrow"]

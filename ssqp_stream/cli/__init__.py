@@ -61,6 +61,41 @@ def check_command(job: JobFile, as_json: AsJson = False, overrides: Set = None) 
     raise typer.Exit(report(job, overrides or [], as_json))
 
 
+@app.command("backtest")
+def backtest_command(
+    job: JobFile,
+    season: Annotated[
+        str | None, typer.Option(metavar="ROWS|DURATION", help="Compare with the label this much earlier too.")
+    ] = None,
+    as_json: AsJson = False,
+    plot: Plot = None,
+    overrides: Set = None,
+) -> None:
+    """Replay a job's history with its true delays, beside simple baselines. It writes to no sink or state."""
+    with lasting_imports():
+        from ssqp_stream.cli.backtest import report
+
+    raise typer.Exit(report(job, overrides or [], season, as_json, plot))
+
+
+@app.command("rewind")
+def rewind_command(
+    job: JobFile,
+    to: Annotated[
+        str | None, typer.Option(metavar="VERSION|TIME|AGE", help="Return to the newest that is not after this.")
+    ] = None,
+    as_json: AsJson = False,
+    overrides: Set = None,
+) -> None:
+    """List the checkpoints that a job has kept, or return to one."""
+    from ssqp_stream.cli.rewind import go_back, list_checkpoints
+
+    if to is None:
+        list_checkpoints(job, overrides or [], as_json)
+    else:
+        go_back(job, overrides or [], as_json, to)
+
+
 @app.command("init")
 def init_command(
     file: Annotated[str, typer.Argument(help="The data.")],

@@ -13,15 +13,47 @@ from ssqp_stream.cli.display import plain, table
 from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.features.choosing.profile import Profile, describe_columns, first_chunks
 from ssqp_stream.features.choosing.remarks import likeness
-from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.schema import Converter, FeatureSchema
+from ssqp_stream.features.serving.converters import EventConverter
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.features.transforms import Number
+from ssqp_stream.io.base import Source
 from ssqp_stream.io.columns import find_columns
 from ssqp_stream.io.findings import certainties, doubts
+from ssqp_stream.io.nested import with_named
+from ssqp_stream.jobs import serving
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
 from ssqp_stream.jobs.spec import Job, parse_overrides
 from ssqp_stream.result import EXIT_CODES
 from ssqp_stream.runtime.tasks.filter import FilterTask
+
+
+def _converter(job: Job, subject: Any) -> tuple[Source, Converter]:
+    """The source to show, which is the history if there is one, and how a run would read it."""
+    source = getattr(subject, "history", None) or subject.source
+    if not job.serves:
+        return source, subject.schema
+    has_target = bool(job.history) or not job.labels
+    named = serving.event_columns(job, source, subject.schema, has_target)
+    if job.history:
+        named = serving.history_columns(job, source, named, subject.schema)
+    serving.check_lags(job, subject.schema, source, named.time)
+    return source, EventConverter(subject.schema, named)
+
+
+def _examine_labels(job: Job, schema: FeatureSchema) -> dict[str, Any]:
+    """Of the first that are there. A live source of them is not waited for."""
+    labels = serving.open_labels(job)
+    if labels is None:
+        return {}
+    with closing(labels):
+        converter = serving.label_converter(job, labels, schema)
+        serving.default_label(job, converter)
+        if labels.live:
+            return {}
+        first = labels.preview()
+        reasons = Counter(converter.convert(with_named(first, converter.columns)).rejects.values())
+    return {"labels": {"used": len(first.table) - reasons.total(), "reasons": dict(reasons.most_common())}}
 
 
 def _examine(job: Job) -> dict[str, Any]:
@@ -31,10 +63,11 @@ def _examine(job: Job) -> dict[str, Any]:
     reasons = Counter[str]()
     examples = list[str]()
     with closing(subject.source):
-        preview = subject.source.preview()
+        source, converter = _converter(job, subject)
+        preview = source.preview()
         profiles = {name: Profile() for name in preview.table.column_names}
-        for chunk in first_chunks(subject.source, preview):
-            rejects = schema.convert(chunk).rejects
+        for chunk in first_chunks(source, preview):
+            rejects = converter.convert(chunk).rejects
             rows = rows + len(chunk.table)
             reasons.update(rejects.values())
             examples += [f"{chunk.place(row)}: {rejects[row]}" for row in sorted(rejects)[: 5 - len(examples)]]
@@ -48,6 +81,7 @@ def _examine(job: Job) -> dict[str, Any]:
     for name, column in columns.items():
         roles = {role: getattr(schema, role, None) for role in ("target", "key", "time")}
         roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
+        roles |= {"id": job.source.id, "time": job.source.time} if job.serves and job.source else {}
         role = next((candidate for candidate, given in roles.items() if given == name), None)
         if name in amounts and (like := likeness(name, as_array(preview.table[name]))):
             column["looks_like"] = like[0]
@@ -63,6 +97,7 @@ def _examine(job: Job) -> dict[str, Any]:
         "rows": {"used": rows - reasons.total(), "rejected": reasons.total()},
         "rejections": {"reasons": dict(reasons.most_common()), "first": examples},
         "columns": columns,
+        **_examine_labels(job, schema),
         **verdict,
     }
 
@@ -99,6 +134,10 @@ def report(path: Path, overrides: list[str], as_json: bool) -> int:
         *found["rejections"]["first"],
     ):
         console.print(plain(f"  {line}", "dim"))
+    if labels := found.get("labels"):
+        console.print(plain(f"Of the first labels, {labels['used']:,} are usable."))
+        for reason, count in labels["reasons"].items():
+            console.print(plain(f"  {count:,}: {reason}", "dim"))
     console.print(
         plain(found.get("message", "The constraints can all hold."), "red" if "message" in found else "green")
     )

@@ -81,8 +81,19 @@ def _curves(result: Result) -> list[RenderableType]:
     return ["", table(["curve", "from", "to", "first effect", "last effect"], rows)] if rows else []
 
 
+def account(result: Result) -> list[Text]:
+    """What became of the events and the labels, and how well the intervals covered."""
+    lines = []
+    for kind in ("events", "labels"):
+        if counts := [f"{count:,} {state}" for state, count in result.get(kind, {}).items() if count]:
+            lines.append(f"{kind.capitalize()}: {', '.join(counts)}.")
+    if (interval := result.get("interval")) and interval["coverage"] is not None:
+        lines.append(f"The {100 * interval['level']:g}% intervals covered {interval['coverage']:.1%} of the labels.")
+    return list(map(plain, lines))
+
+
 def summary(result: Result) -> RenderableType:
-    parts: list[RenderableType] = [headline(result)]
+    parts: list[RenderableType] = [headline(result), *account(result)]
     parts += [plain(result[key]) for key in ("message", "warning", "advice") if key in result]
     if result.get("model", {}).get("loss") == "quantile":
         parts += [

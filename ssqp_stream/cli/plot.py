@@ -19,6 +19,13 @@ _PANELS_ACROSS = 3
 _FLOOR = 1e-16
 
 
+def check_picture(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"--plot {path}: the name must end in one of {', '.join(_FORMATS)}.")
+    if not find_spec("matplotlib"):
+        raise InputError("--plot needs matplotlib. Install ssqp-stream with its plot extra.")
+
+
 def _draw_band(axes: Any, line: Any, errors: list[float | None]) -> None:
     """The 95% interval about a line, where it has one."""
     if any(errors):
@@ -46,10 +53,7 @@ class Trace:
     """A run's iterates, thinned so that any length of run fits in memory."""
 
     def __init__(self, path: Path) -> None:
-        if path.suffix.lower() not in _FORMATS:
-            raise InputError(f"--plot {path}: the name must end in one of {', '.join(_FORMATS)}.")
-        if not find_spec("matplotlib"):
-            raise InputError("--plot needs matplotlib. Install ssqp-stream with its plot extra.")
+        check_picture(path)
         self.path = path
         self._stride = 1
         self._seen = 0

@@ -16,7 +16,7 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.estimators import tables
 from ssqp_stream.estimators.definition import ModelDefinition
 from ssqp_stream.estimators.fitted import FittedModel
-from ssqp_stream.estimators.inputs import read_features, read_rows, refuse_gaps
+from ssqp_stream.estimators.inputs import Table, read_features, read_rows, refuse_gaps
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.parameters import check_kinds, threads
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
@@ -49,6 +49,8 @@ PARAMETERS = (
     "l2",
     "fit_intercept",
     "memory",
+    "delay",
+    "interval",
     "random_state",
     "solver",
     *tables.PARAMETERS,
@@ -96,6 +98,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     exposure: Any = None
     standard_errors: bool = False
     n_jobs: int | None = None
+    delay: int | None = None
     _fitted: FittedModel
     _given: dict[str, list[Any]]  # the parameters that `_fitted` follows
 
@@ -131,24 +134,20 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             return described or grouped or tables.has_labels(X)
         return self._fitted.definition.schema is not None
 
-    def _read(
-        self, X: Any, target: Array, sample_weight: Any, first: bool, whole: bool, y: Any = None
-    ) -> tuple[Rows, FeatureSchema | None]:
+    def _read(self, X: Any, target: Array, sample_weight: Any, first: bool, whole: bool, y: Any = None) -> Table:
         """`whole` says that these are all the rows, and that each must be usable. `y` is the target as it was given."""
         if first:
             check_kinds(self)
         if self._is_raw(first, X):
-            rows, schema = self._read_table(
-                X, read_rows(np.empty((len(target), 0)), target, sample_weight), first, whole, y
-            )
+            table = self._read_table(X, read_rows(np.empty((len(target), 0)), target, sample_weight), first, whole, y)
         else:
-            rows = read_rows(read_features(self, X, reset=first), target, sample_weight)
-            schema = None
+            table = Table(read_rows(read_features(self, X, reset=first), target, sample_weight))
         if factors := self._class_weights():
-            rows = replace(rows, weights=rows.weights * np.where(target > 0.5, factors[1], factors[0]))
-        return rows, schema
+            weights = table.rows.weights * np.where(target > 0.5, factors[1], factors[0])
+            table = table._replace(rows=replace(table.rows, weights=weights))
+        return table
 
-    def _read_table(self, X: Any, given: Rows, first: bool, whole: bool, y: Any) -> tuple[Rows, FeatureSchema]:
+    def _read_table(self, X: Any, given: Rows, first: bool, whole: bool, y: Any) -> Table:
         table = tables.as_table(X)
         loss = self._loss()
         if len(table) != len(given):
@@ -173,7 +172,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             schema.vocabulary.declare()
         rows = replace(found.rows, target=given.target.copy(), weights=given.weights * found.rows.weights)
         rows.target[list(found.rejects)] = np.nan
-        return rows if found.offsets is None else loss._with_offsets(rows, found.offsets), schema
+        return Table(rows if found.offsets is None else loss._with_offsets(rows, found.offsets), schema, found.offsets)
 
     def _definition(self, table: Rows, loss: Loss, schema: FeatureSchema | None) -> ModelDefinition:
         constraints = self._constraints()
@@ -200,6 +199,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             schema,
             bool(self.standard_errors),
             self._class_weights(),
+            self.delay and int(self.delay),
+            getattr(self, "interval", None),
         )
 
     def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
@@ -250,15 +251,18 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
 
     def _fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
         started = time.perf_counter()
-        table, schema = self._read(X, target, sample_weight, first=True, whole=True, y=y)
+        read = self._read(X, target, sample_weight, first=True, whole=True, y=y)
+        table = read.rows
         self.__dict__.pop("_fitted", None)
         refuse_gaps(table.target, "y", table.weights)
-        if not len(rows := table.with_weight()):
+        rows, schema, offsets = read.with_weight()
+        if not len(rows):
             raise InputError("Every row has a sample weight of zero, so there is nothing to fit.")
         fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True)
         result = fitted.solve(
             rows, threads(self.n_jobs), lambda: refuse_gaps(row_peaks(table.features), "X", table.weights)
         )
+        fitted.calibrate(rows, offsets)
         self._fitted = fitted
         self.n_iter_ = result["version"]
         fitted.seconds = time.perf_counter() - started
@@ -283,19 +287,19 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         started = time.perf_counter()
         first = not self.__sklearn_is_fitted__()
         with self._whole_or_not_at_all():
-            table, schema = self._read(X, target, sample_weight, first, whole=False, y=y)
-            unweighted = sample_weight is None and not schema and not self._class_weights()
-            rows = table if unweighted else table.with_weight()
+            read = self._read(X, target, sample_weight, first, whole=False, y=y)
+            unweighted = sample_weight is None and not read.schema and not self._class_weights()
+            used = read if unweighted else read.with_weight()
             if first:
-                self._fitted = self._new_model(table, preview(rows).finite_rows(), schema)
+                self._fitted = self._new_model(read.rows, preview(used.rows).finite_rows(), read.schema)
             else:
-                self._follow_parameters(table, preview(rows))
-            self._feed(rows)
+                self._follow_parameters(read.rows, preview(used.rows))
+            self._feed(used)
         self._fitted.seconds += time.perf_counter() - started
         return self
 
-    def _feed(self, rows: Rows) -> None:
-        notes = self._fitted.feed(rows, threads(self.n_jobs))
+    def _feed(self, table: Table) -> None:
+        notes = self._fitted.feed(table.rows, table.offsets, threads(self.n_jobs))
         for text in notes.warnings:
             warnings.warn(text, ConvergenceWarning, stacklevel=4)
         if notes.advice:

@@ -38,6 +38,9 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         Whether the model has an intercept b.
     memory : float or "auto", optional
         Makes a stream follow drift. A row's weight falls by a factor of e over this many rows, or the pace is found.
+    delay : int, optional
+        Says that each row which a stream learns was predicted this many rows earlier, before its label was known.
+        `memory="auto"`, the reported loss and the intervals then go by those predictions.
     random_state : int, optional
         The seed. Results are repeatable without one.
     solver : dict, optional
@@ -112,6 +115,7 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         standard_errors: bool = False,
         class_weight: Mapping[Any, float] | str | None = None,
         n_jobs: int | None = None,
+        delay: int | None = None,
     ) -> None:
         self.constraints = constraints
         self.l1 = l1
@@ -133,6 +137,7 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         self.missing_level = missing_level
         self.standard_errors = standard_errors
         self.n_jobs = n_jobs
+        self.delay = delay
         self.class_weight = class_weight
 
     def _loss(self) -> Loss:

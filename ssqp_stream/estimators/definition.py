@@ -20,6 +20,8 @@ from ssqp_stream.problem.sparse.names import Names, Numbered
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
 from ssqp_stream.solvers.reporting import conflict_result
+from ssqp_stream.solvers.serving.feedback import DelayedFeedback
+from ssqp_stream.solvers.serving.intervals import Calibration
 from ssqp_stream.solvers.settings import Settings
 
 # Up to this many columns, a stream of sparse matrices keeps a whole Hessian, which is exact and still fast.
@@ -41,6 +43,8 @@ class ModelDefinition:
     schema: FeatureSchema | None = None  # if X is a raw table
     standard_errors: bool = False
     class_weights: tuple[float, float] | None = None
+    delay: int | None = None
+    interval: float | None = None
 
     @property
     def model(self) -> LinearModel:
@@ -48,6 +52,13 @@ class ModelDefinition:
             return self.schema.model(self.loss, self.intercept)
         width = len(self.names)
         return LinearModel(self.loss, width, self.intercept, sparse=self.sparse, first_order=width > _NEWTON_WIDTH)
+
+    def feedback(self) -> DelayedFeedback | None:
+        """What scores the predictions, if they are made before their labels come or are given intervals."""
+        if not (self.delay or self.interval):
+            return None
+        calibration = Calibration.first(self.interval, self.loss) if self.interval else None
+        return DelayedFeedback(self.delay or 1, self.model, self.settings.memory_rows, calibration)
 
     def groups_of(self, table: Rows) -> Seen:
         if not (self.schema and self.schema.groupings):

@@ -1,8 +1,11 @@
 """What an estimator has learnt, and its stored form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self, cast
+
+import numpy as np
 
 from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.estimators.definition import ModelDefinition
@@ -28,6 +31,8 @@ from ssqp_stream.solvers.statistics.summaries import Summaries
 from ssqp_stream.storage.codec import decode, encode
 
 _SAID_LENGTH = 60
+_HELD_OUT_SHARE = 0.25
+_MOST_HELD_OUT = 20_000
 # A dict of more coefficients than this would take seconds to make, and far more memory than the model.
 _MOST_LISTED = 1 << 21
 
@@ -43,6 +48,7 @@ class FittedModel:
         self._statistics = Summaries(seen=seen or {})
         self._stream: Stream | None = None
         self._said: set[str] = set()
+        self.feedback = definition.feedback()
         # Whether a stream, once it starts, should take one row at a time, and the estimator's way of doing that.
         self.row_by_row = False
         self.shortcut = cast(Any, None)
@@ -52,17 +58,35 @@ class FittedModel:
     def solve(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Result:
         # One copy now, if the rows are not in C order, saves one each pass.
         rows = self._linear_model.conformed(rows).contiguous()
+        with self._solving(rows, threads, refuse_gaps) as loop:
+            self._program = replace(self._program, start=loop.point.x)
+            fit = loop.fit()
+            self._statistics = fit.summaries(self._statistics.seen)
+            self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
+        return self._solved[0]
+
+    @contextmanager
+    def _solving(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Iterator[BatchLoop]:
+        """The loop at its end, while it can still read the rows."""
         with one_thread(), in_memory(self._program.objective, rows, threads) as dataset:
             loop = BatchLoop(self._program, dataset, self.definition.settings)
             if loop.tally.rejected:
                 refuse_gaps()
             while loop.status == "running":
                 loop.step()
-            self._program = replace(self._program, start=loop.point.x)
-            fit = loop.fit()
-            self._statistics = fit.summaries(self._statistics.seen)
-            self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
-        return self._solved[0]
+            yield loop
+
+    def calibrate(self, rows: Rows, offsets: Array | None) -> None:
+        """After a solve, find any intervals from the errors on rows that a second solve leaves out."""
+        count = min(int(_HELD_OUT_SHARE * len(rows)), _MOST_HELD_OUT)
+        if not (self.feedback and self.definition.interval and count):
+            return
+        held_out = np.zeros(len(rows), bool)
+        held_out[np.random.default_rng(self.definition.settings.seed).choice(len(rows), count, replace=False)] = True
+        rows = self._linear_model.conformed(rows)
+        with self._solving(rows[~held_out].contiguous(), 1, lambda: None) as loop:
+            predictor = self._linear_model.predictor(loop.point.x, rows[held_out].features)
+        self.feedback.start_from(predictor, rows.target[held_out], None if offsets is None else offsets[held_out])
 
     def _as_stream(self) -> Stream:
         """The present one, or one that would go on from the solve."""
@@ -79,7 +103,7 @@ class FittedModel:
         assert isinstance(self._program.objective, LinearModel)
         return self._program.objective
 
-    def feed(self, rows: Rows, threads: int = 1) -> Notes:
+    def feed(self, rows: Rows, offsets: Array | None, threads: int) -> Notes:
         """Returns the warnings and the advice that the stream has not had before.
 
         The model first gains a column for each term that has been read. Rows that are refused leave it as it was.
@@ -95,7 +119,10 @@ class FittedModel:
         self._solved = None
         self.shortcut = None
         stream.use_threads(threads)
-        stream.feed(self._linear_model.conformed(rows))
+        if self.feedback:
+            self.feedback.feed(stream, self._linear_model.conformed(rows), offsets)
+        else:
+            stream.feed(self._linear_model.conformed(rows))
         warnings, advice = stream_notes(stream)
         # A warning's later words may list levels, which keep coming.
         fresh = [text for text in warnings if text[:_SAID_LENGTH] not in self._said]
@@ -115,7 +142,7 @@ class FittedModel:
         if stream is None or stream.statistics or not isinstance(stream.method, Tracking):
             return None
         stream.progress()
-        return OneRow(stream)
+        return OneRow(stream, self.feedback)
 
     def can_continue(self, settings: Settings) -> bool:
         """Whether these settings choose the same method as before."""
@@ -132,6 +159,8 @@ class FittedModel:
         successor.seconds = self.seconds
         successor._said = self._said
         successor._stream = self._as_stream().changed(program, definition.settings, change, same_problem=False)
+        if self.feedback and successor.feedback:
+            successor.feedback.restore(self.feedback.stored(), same_models=False)
         return successor
 
     @property
@@ -150,7 +179,7 @@ class FittedModel:
             stream = self._as_stream()
             stream.progress()
             result = stream_result(stream, self.definition.names, "running", final=True)
-        result["seconds"] = self.seconds
+        result.update(self.feedback.described() if self.feedback else {}, seconds=self.seconds)
         if isinstance(coefficients := result["coefficients"], Coefficients) and len(coefficients) <= _MOST_LISTED:
             result["coefficients"] = coefficients.listed()
         return result
@@ -165,6 +194,7 @@ class FittedModel:
             "learner": self._stream and self._stream.snapshot(),
             "solved": self._solved and self._solved[1:],
             "statistics": self._statistics if self._solved else None,
+            "feedback": self.feedback and self.feedback.stored(),
         }
         return {
             "definition": self.definition.export(),
@@ -181,6 +211,8 @@ class FittedModel:
         fitted = cls(definition, definition.program(numerical["start"]))
         fitted.seconds = saved["seconds"]
         fitted._statistics = numerical.get("statistics") or Summaries()
+        if fitted.feedback:
+            fitted.feedback.restore(numerical["feedback"])
         if numerical["solved"]:
             counts, expansion = numerical["solved"]
             listed = {"coefficients": named_coefficients(definition.names, numerical["start"])["coefficients"]}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,9 +10,23 @@ from sklearn.utils.validation import column_or_1d, validate_data
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, canonical, check_indices
 from ssqp_stream.errors import InputError
+from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.labels import with_nan
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import numbers
+
+
+class Table(NamedTuple):
+    """X and y, as they were read."""
+
+    rows: Rows
+    schema: FeatureSchema | None = None  # if X is a raw table
+    offsets: Array | None = None  # which the rows' targets and weights have taken in
+
+    def with_weight(self) -> "Table":
+        """Without the rows of weight zero."""
+        offsets = None if self.offsets is None else self.offsets[self.rows.weights > 0]
+        return Table(self.rows.with_weight(), self.schema, offsets)
 
 
 @contextmanager

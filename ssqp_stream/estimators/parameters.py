@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.errors import InputError
+from ssqp_stream.features.spec import MOST_DELAY
 
 
 def _is_truth(value: Any) -> bool:
@@ -51,6 +52,11 @@ def check_kinds(estimator: Any) -> None:
     require("l2", isinstance(estimator.l2, str) or _is_penalty(estimator.l2), 'a number, one for each, or "auto"')
     require("solver", isinstance(estimator.solver or {}, Mapping), 'a dict, such as {"method": "skip"}')
     threads(estimator.n_jobs)
+    delay = estimator.delay
+    is_count = isinstance(delay, Integral) and not _is_truth(delay) and 1 <= int(delay) <= MOST_DELAY
+    require("delay", delay is None or is_count, f"a number of rows from 1 to {MOST_DELAY:,}")
+    level = getattr(estimator, "interval", None)
+    require("interval", level is None or (isinstance(level, Real) and 0 < float(level) < 1), "a share such as 0.9")
     seed = estimator.random_state
     require(
         "random_state",

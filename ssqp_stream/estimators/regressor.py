@@ -14,6 +14,7 @@ from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.estimators.records import number
 from ssqp_stream.estimators.row_by_row import RowByRow
 from ssqp_stream.problem.losses import Logistic, Loss, as_loss
+from ssqp_stream.solvers.serving.intervals import Calibration, Interval
 
 
 class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
@@ -37,6 +38,11 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         Whether the model has an intercept b.
     memory : float or "auto", optional
         Makes a stream follow drift. A row's weight falls by a factor of e over this many rows, or the pace is found.
+    delay : int, optional
+        Says that each row which a stream learns was predicted this many rows earlier, before its label was known.
+        `memory="auto"`, the reported loss and the intervals then go by those predictions.
+    interval : float, optional
+        The share of the targets, such as 0.9, that `predict_interval` is to cover.
     random_state : int, optional
         The seed. Results are repeatable without one.
     solver : dict, optional
@@ -86,6 +92,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     # These defaults serve pickles that are older than the parameters.
     power: float | None = None
     quantile: float | None = None
+    interval: float | None = None
 
     def __init__(
         self,
@@ -114,6 +121,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         power: float | None = None,
         quantile: float | None = None,
         n_jobs: int | None = None,
+        delay: int | None = None,
+        interval: float | None = None,
     ) -> None:
         self.constraints = constraints
         self.loss = loss
@@ -137,6 +146,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         self.missing_level = missing_level
         self.standard_errors = standard_errors
         self.n_jobs = n_jobs
+        self.delay = delay
+        self.interval = interval
         self.power = power
         self.quantile = quantile
 
@@ -175,6 +186,16 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         predictor = self._predictor(X)
         return self._model().definition.loss.response(predictor)
 
+    def predict_interval(self, X: Any) -> Interval:
+        """The arrays `lower` and `upper`, which are NaN until a few labels have tested the model."""
+        return self._calibration().interval(self.predict(X))
+
+    def _calibration(self) -> Calibration:
+        feedback = self._model().feedback
+        if not (feedback and feedback.calibration):
+            raise InputError("The model has no intervals. Set interval, such as interval=0.9, before it learns.")
+        return feedback.calibration
+
     def learn_one(self, x: Mapping[Any, Any], y: float, w: float = 1.0) -> Self:
         """Learn one row of weight w. A feature that x leaves out is 0, and a row with a NaN is skipped and counted."""
         fitted = self.__dict__.get("_fitted")
@@ -190,6 +211,13 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         fitted = self.__dict__.get("_fitted")
         loss = fitted.definition.loss if fitted else self._loss()
         return predictor if loss.quadratic else float(loss.response(np.array(predictor)))
+
+    def predict_interval_one(self, x: Mapping[Any, Any]) -> tuple[float, float]:
+        """The lower and the upper edge, which are NaN until a few labels have tested the model."""
+        if self.interval and not self.__sklearn_is_fitted__():
+            return math.nan, math.nan
+        lower, upper = self._calibration().interval(np.array([self.predict_one(x)]))
+        return float(lower[0]), float(upper[0])
 
     @property
     def coef_(self) -> Array:

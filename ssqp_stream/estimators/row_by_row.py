@@ -13,6 +13,7 @@ from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators import record_columns, records
 from ssqp_stream.estimators.base import PARAMETERS, Estimator
+from ssqp_stream.estimators.inputs import Table
 from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.rows import Rows
@@ -54,7 +55,7 @@ class RowByRow(Estimator):
             raise InputError("The first row has no feature. Give it at least one.")
         check_kinds(self)
         if self._is_raw(first=True):
-            table, schema = self._read([x], np.array([target]), None, first=True, whole=False)
+            table, schema, _ = self._read([x], np.array([target]), None, first=True, whole=False)
         else:
             names = [str(name) for name in x]
             table = Rows.of(np.array([records.values(x, names)]), np.array([target]))
@@ -62,14 +63,14 @@ class RowByRow(Estimator):
             self._take_columns(names)
         self._fitted = self._new_model(table, table.finite_rows(), schema)
 
-    def _row(self, x: Mapping[Any, Any], target: float, weight: float, label: Any = None) -> Rows:
+    def _row(self, x: Mapping[Any, Any], target: float, weight: float, label: Any = None) -> Table:
         """x in the model's columns."""
         definition = self._fitted.definition
         if definition.schema is None:
-            return Rows(np.array([records.values(x, definition.names)]), np.array([target]), np.array([weight]))
+            return Table(Rows(np.array([records.values(x, definition.names)]), np.array([target]), np.array([weight])))
         record = record_columns.filled(x, definition.schema, self.feature_names_in_.tolist())
         labels = None if label is None else [label]
-        return self._read([record], np.array([target]), [weight], first=False, whole=False, y=labels)[0]
+        return self._read([record], np.array([target]), [weight], first=False, whole=False, y=labels)
 
     def _gain_numbers(self, x: Mapping[Any, Any]) -> None:
         """A column for each new key. It was 0 in every row so far."""
@@ -127,7 +128,7 @@ class RowByRow(Estimator):
             else:
                 self._gain_features(x, schema)
             row = self._row(x, target, weight, label)
-            self._follow_parameters(row, row)
+            self._follow_parameters(row.rows, row.rows)
             self._feed(row.with_weight())
         if schema is None and (path := self._fitted.one_row()):
             keys = {str(key): key for key in x}
@@ -149,7 +150,7 @@ class RowByRow(Estimator):
             return self._first_predictor(x)
         if schema := fitted.definition.schema:
             return float(self._predictor([record_columns.filled(x, schema, self.feature_names_in_.tolist())])[0])
-        row = self._row(x, 0.0, 1.0)
+        row = self._row(x, 0.0, 1.0).rows
         for name in np.array(fitted.definition.names)[~(np.abs(row.features[0]) < HUGE)].tolist():
             raise InputError(f"x[{name!r}] is missing or infinite. Fill it in, or leave it out to mean 0.")
         self._follow_parameters(row, row)

@@ -60,6 +60,8 @@ class Job:
     """A validated job. Paths in it are relative to `folder`."""
 
     _TABLES = ("source", "labels", "model", "problem", "filter", "constraint", "solver", "run", "sink")
+    # Whether this is a backtest, which predicts for each event whatever the job asks for.
+    replayed = False
 
     def __init__(self, tables: Mapping[str, Any], folder: Path) -> None:
         for key in tables:
@@ -100,7 +102,8 @@ class Job:
         model = self.subject
         if not isinstance(model, ModelSpec):
             return False
-        return bool(self.labels or model.delay or model.interval or any(sink.holds_predictions for sink in self.sinks))
+        writes = any(sink.holds_predictions for sink in self.sinks)
+        return bool(self.labels or model.delay or model.interval or writes or self.replayed)
 
     def ignored(self, solving: bool) -> list[str]:
         """A sentence for each key that the job sets and that has no effect in a solve, or in a run."""

@@ -13,13 +13,13 @@ from ssqp_stream.io.changes import whole
 from ssqp_stream.io.waiting import listening
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
-from ssqp_stream.runtime.checkpoints import Checkpoints
 from ssqp_stream.runtime.counters import Counters
 from ssqp_stream.runtime.engine import Engine, Update, choose_engine
 from ssqp_stream.runtime.outputs import Outputs
 from ssqp_stream.runtime.sharding.files import DamagedShardError, Shard
 from ssqp_stream.runtime.sharding.snapshots import OpenSnapshot, batches, has_shards, shards_in, without_shards
 from ssqp_stream.runtime.shutdown import Stop
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from ssqp_stream.runtime.status import JobStatus
 from ssqp_stream.runtime.task import Task
 from ssqp_stream.solvers.kalman.models import ModelAssembler
@@ -77,7 +77,7 @@ def drive(
 def _stream_state(job: Job, status: JobStatus, stack: ExitStack) -> tuple[Checkpoints | None, dict[str, Any] | None]:
     if not job.run.state:
         return None, None
-    store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder)))
+    store = stack.enter_context(closing(Checkpoints(job.run.state, job.folder, keep=job.run.keep)))
     if saved := store.load():
         job.check_resumes(saved["job"])
         store.claim(saved)

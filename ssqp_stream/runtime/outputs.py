@@ -32,6 +32,8 @@ class Outputs:
         self._version = saved["version"]
         self._offset = saved["offset"]
         self._rows = saved["rows"]
+        # Of the newest iterate, for a list of the checkpoints.
+        self._summary = {key: saved.get(key) for key in ("used", "recent_loss")}
         self._started = time.monotonic()
         self._replaying = False
         marks = {canonical(uri, job.folder): mark for uri, mark in saved["marks"].items()}
@@ -89,6 +91,7 @@ class Outputs:
             fresh.append(iterate)
         if not fresh:
             return None
+        self._summary = {"used": fresh[-1]["rows"]["used"], "recent_loss": fresh[-1].get("recent_loss")}
         for log in self._logs:
             log.offer(fresh, last)
         return fresh[-1]
@@ -122,4 +125,4 @@ class Outputs:
     def flush(self) -> dict[str, Any]:
         """Make all that was written durable, and return what a checkpoint must hold of it."""
         marks = {outbox.uri: outbox.flush() for outbox in self._outboxes}
-        return {"marks": marks, "version": self._version, "offset": self._offset, "rows": self._rows}
+        return {"marks": marks, "version": self._version, "offset": self._offset, "rows": self._rows} | self._summary

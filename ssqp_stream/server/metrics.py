@@ -31,6 +31,7 @@ class _Snapshot:
         iterate: dict[str, Any] = status.iterate or {}
         age = status.checkpointed and time.monotonic() - status.checkpointed
         drift = iterate.get("drift", {})
+        interval = iterate.get("interval", {})
         reading = status.counters.reading
         # Until a total is known it is left out, since a 0 would look like a reset.
         totals = {"rows": reading.used, "rejected_rows": reading.rejected} if reading else {}
@@ -52,12 +53,19 @@ class _Snapshot:
             "memory_rows": ("The rows that the coefficients remember, if they drift.", drift.get("memory")),
             "qp_probability": ("The chance that a step solves a QP.", iterate.get("qp_probability")),
             "skipped_share": ("The share of steps that skipped the QP.", iterate.get("skipped_share")),
+            "interval_coverage": ("The share of all labels within their intervals.", interval.get("coverage")),
+            "recent_interval_coverage": ("The same, of recent labels.", interval.get("recent_coverage")),
             "checkpoint_age_seconds": ("Time for which work has gone unsaved.", age),
         }
         yield from (CounterMetricFamily(f"ssqp_{name}", _COUNTERS[name], total) for name, total in totals.items())
         yield from (
             GaugeMetricFamily(f"ssqp_{name}", text, float(v)) for name, (text, v) in gauges.items() if v is not None
         )
+        for kind in iterate.keys() & {"events", "labels"}:
+            family = GaugeMetricFamily(f"ssqp_{kind}", f"The {kind} so far, by their state.", labels=["state"])
+            for state, count in iterate[kind].items():
+                family.add_metric([state], count)
+            yield family
         for key in ("slack", "multiplier"):
             family = GaugeMetricFamily(f"ssqp_constraint_{key}", f"Each constraint's {key}.", labels=["name"])
             for entry in iterate.get("constraints", ()):

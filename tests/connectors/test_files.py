@@ -9,7 +9,7 @@ import pytest
 import ssqp_stream as ssqp
 from ssqp_connectors.files.source import FileSource
 from ssqp_stream.io.spec import SourceSpec
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.support import fitted, job, least_squares, plant
 
 

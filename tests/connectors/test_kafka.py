@@ -10,7 +10,7 @@ import pytest
 from confluent_kafka import admin
 
 import ssqp_stream as ssqp
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.support import (
     as_arrow,
     command,

@@ -5,7 +5,7 @@ import soundfile
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import example
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.signals import coloured, echo
 from tests.support import metric, read_log, request, stop, wait_for_rows
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ssqp_stream as ssqp
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.runtime.test_recovery import crash_at
 from tests.support import command, job, plant, read_log, write_job
 

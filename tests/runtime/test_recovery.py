@@ -14,7 +14,7 @@ import pytest
 
 import ssqp_stream as ssqp
 from benchmarks.own_objectives import Generated
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.support import ROOT, eventually, fitted, job, least_squares, plant, read_log, stop, write_job
 
 

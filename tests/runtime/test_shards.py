@@ -12,8 +12,8 @@ from scipy.optimize import lsq_linear
 
 import ssqp_stream as ssqp
 from ssqp_stream.runtime import checkpoints
-from ssqp_stream.runtime.checkpoints import Checkpoints
 from ssqp_stream.runtime.sharding import files
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from ssqp_stream.runtime.worker import BaseWorker
 from ssqp_stream.solvers.kalman import key_bank, owners
 from ssqp_stream.solvers.kalman.shards import SHARDS, shards_of

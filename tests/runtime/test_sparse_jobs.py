@@ -11,7 +11,7 @@ import pytest
 
 import ssqp_stream as ssqp
 from ssqp_stream.io.changes import ChangeDecoder, in_parts
-from ssqp_stream.runtime.checkpoints import Checkpoints
+from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.features.test_terms import least_squares_fit, shops
 from tests.runtime.test_recovery import crash_at
 from tests.sparse_problems import messages

@@ -19,6 +19,7 @@ from ssqp_stream.features.serving.records import Events, Labels
 from ssqp_stream.jobs.prepare import Recipe
 from ssqp_stream.kernels.tracking.layout import PREDICTOR
 from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Loss
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import Result
@@ -64,8 +65,8 @@ class Service(NamedTuple):
     max_waiting: int
 
 
-# Is told of each round: the round, each of its pool's predictions, and the intervals of its events.
-Witness = Callable[[Round, Array, Interval | None], None]
+# Is told of each round, of the intervals of its events, and of the model's loss.
+Witness = Callable[[Round, Interval | None, Loss], None]
 
 
 class ServingSolver(StreamSolver):
@@ -246,7 +247,7 @@ class ServingSolver(StreamSolver):
         if len(current.events) and self._service.writes and not in_history:
             self._predictions.append(self._written(current, predictions, interval))
         if self._witness:
-            self._witness(current, predictions, interval)
+            self._witness(current, interval, self._linear_model.loss)
         if first_rows and (all_rows := self._pilot.add(self._linear_model, first_rows)):
             self._start_again(all_rows)
 

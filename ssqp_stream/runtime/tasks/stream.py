@@ -87,6 +87,7 @@ class StreamTask(EditableTask):
     """A job that learns each row once. Its constraints may change while it runs."""
 
     source: CombinedSource
+    source_kind = CombinedSource
 
     def __init__(self, job: Job, saved: dict[str, Any] | None, problem: Problem | None = None) -> None:
         self.job = job
@@ -103,7 +104,7 @@ class StreamTask(EditableTask):
         self._prepared = prepared
         self._edits = self._resumed_edits(prepared, described)
         self._prepared = self._edited(self._edits.added, set(self._edits.hidden))
-        self.source = CombinedSource(
+        self.source = self.source_kind(
             prepared.source, self._open_labels(), prepared.history, _lane_counts(saved) if saved else None
         )
         self.columns = prepared.schema.columns

@@ -1,21 +1,19 @@
 """The shortest way from one row to the kernels and back."""
 
-from ssqp_stream.solvers.serving.feedback import DelayedFeedback
-from ssqp_stream.solvers.kalman.tracker import IMMEDIATE
-from ssqp_stream.kernels.tracking.layout import LEARNT, PREDICTOR
 from collections.abc import Sequence
 from operator import mul
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.tracking.layout import INFEASIBLE, MODEL
+from ssqp_stream.kernels.tracking.layout import INFEASIBLE, LEARNT, MODEL, PREDICTOR
 from ssqp_stream.kernels.tracking.loop import track
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import GOLDEN
 from ssqp_stream.solvers.kalman.method import Tracking
-from ssqp_stream.solvers.kalman.tracker import FEATURES, TARGET, WEIGHT
+from ssqp_stream.solvers.kalman.tracker import FEATURES, IMMEDIATE, TARGET, WEIGHT
 from ssqp_stream.solvers.online.stream import Stream
+from ssqp_stream.solvers.serving.feedback import DelayedFeedback
 
 # The monitor is given this many rows at a time.
 _PICKED_ROWS = 128

@@ -1,6 +1,6 @@
 """Rows that come with their labels some rows after they were predicted, as an estimator's do.
 
-It is not told what it predicted for a row. So it keeps its last models, and takes the one that it had `delay` rows before.
+It is not told what it predicted for a row. So it keeps its last models, and takes the one of `delay` rows before.
 """
 
 from collections import deque
@@ -88,7 +88,9 @@ class DelayedFeedback:
             edges = [newest + step, *(learnt + self.delay - 1 for learnt, _ in self._models)]
             stop = start + min(edge for edge in edges if edge > fed) - fed
             if self._models and self._models[0][0] + self.delay <= fed + 1:
-                predictor[start:stop] = model.predictor(model.padded_point(self._models[0][1]), rows[start:stop].features)
+                predictor[start:stop] = model.predictor(
+                    model.padded_point(self._models[0][1]), rows[start:stop].features
+                )
             stream.feed(rows[start:stop])
             start = stop
         return predictor
@@ -113,7 +115,7 @@ class DelayedFeedback:
         labelled = Rows(np.empty((len(tested), 0)), rows.target[tested], rows.weights[tested])
         self._scorecard = self._scorecard.after(self._model, predictor, labelled, self._memory)
         if self._calibration:
-            shift = 0.0 if offsets is None else offsets[tested]
+            shift = None if offsets is None else offsets[tested]
             self._calibrate(self._calibration, *_in_target_units(self._model.loss, predictor, labelled.target, shift))
 
     def _calibrate(self, calibration: Calibration, predictions: Array, targets: Array) -> None:
@@ -125,6 +127,11 @@ class DelayedFeedback:
         steps = np.column_stack([targets, np.full(count, np.nan)]).ravel()
         calibration.take_steps(slots, predictions.repeat(2), steps, bands, self.delay)
         self._bands = bands[count:]
+
+    def start_from(self, predictor: Array, target: Array, offsets: Array | None) -> None:
+        """Find the intervals from rows that the model has not learnt."""
+        assert self._calibration is not None
+        self._calibration.start_from(*_in_target_units(self._model.loss, predictor, target, offsets))
 
     @property
     def calibration(self) -> Calibration | None:
@@ -159,6 +166,8 @@ class DelayedFeedback:
             self._models = deque(map(tuple, stored["models"]))
 
 
-def _in_target_units(loss: Loss, predictor: Array, target: Array, offsets: Array | float) -> tuple[Array, Array]:
+def _in_target_units(loss: Loss, predictor: Array, target: Array, offsets: Array | None) -> tuple[Array, Array]:
     """The predictions, and the targets as they were before they took in the offsets."""
+    if offsets is None:
+        return loss.response(predictor), target
     return loss.response(predictor + offsets), target * np.exp(offsets) if loss.linked else target + offsets

@@ -28,6 +28,7 @@ from ssqp_stream.errors import InputError, SsqpError, StorageError
 from ssqp_stream.io.uri import file_system, public, storage_error
 from ssqp_stream.runtime.sharding.files import DamagedShardError, Shard, ShardFile, ShardFiles, sync_folder
 from ssqp_stream.runtime.sharding.snapshots import has_shards, shards_in
+from ssqp_stream.runtime.state.kept import Kept, KeptCheckpoints, described
 from ssqp_stream.storage.codec import decode, encode
 
 # A checkpoint has the lowest format that can hold it, so that an earlier release reads all that it can.
@@ -40,10 +41,14 @@ _LEAP = 100_000
 log = logging.getLogger("ssqp")
 
 
+def kept_folder(path: str) -> str:
+    return f"{path.rstrip('/')}/kept"
+
+
 class Checkpoints:
     """A job's state folder, on a disk or in an object store."""
 
-    def __init__(self, uri: str, folder: Path, subfolder: str = "") -> None:
+    def __init__(self, uri: str, folder: Path, subfolder: str = "", keep: float | None = None) -> None:
         self.uri = public(uri)
         self._system, path = file_system(uri, folder)
         self._path = f"{path.rstrip('/')}/{subfolder}" if subfolder else path
@@ -60,6 +65,7 @@ class Checkpoints:
                 self._lock = Path(self._path, "lock").open("wb")  # noqa: SIM115
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             self._newest = max(self._numbers(), default=0) + _LEAP + secrets.randbelow(_LEAP)
+            self.kept = KeptCheckpoints(self._system, kept_folder(self._path), keep, self._write_kept)
         except BlockingIOError:
             self._unlock()
             raise InputError(f"Another job is using [run] state {self.uri}. Stop it, or use another.") from None
@@ -83,8 +89,13 @@ class Checkpoints:
         return sorted(int(match[1]) for info in infos if (match := _NAME.fullmatch(info.base_name)))
 
     def load(self) -> dict[str, Any] | None:
-        numbers = self._numbers()
-        for number in reversed(numbers):
+        if (state := self.newest()) is None and self._numbers():
+            raise InputError(f"Every checkpoint in {self.uri} is damaged. Restore one, or empty it to start again.")
+        return state
+
+    def newest(self) -> dict[str, Any] | None:
+        """The newest that is not damaged."""
+        for number in reversed(self._numbers()):
             with self._system.open_input_stream(self._file(number)) as stream:
                 body = self._verified(stream.read())
             if body is None:
@@ -98,9 +109,17 @@ class Checkpoints:
             self._good = number
             self._listed[number] = _files_of(shards_in(state.get("solver")).values())
             return state
-        if numbers:
-            raise InputError(f"Every checkpoint in {self.uri} is damaged. Restore one, or empty it to start again.")
         return None
+
+    def load_kept(self, kept: Kept) -> dict[str, Any]:
+        path = self.kept.file(kept)
+        try:
+            with self._system.open_input_stream(path) as stream:
+                if body := self._verified(stream.read()):
+                    return self._with_shards(dict(decode(body)))
+            raise InputError(f"{path} is damaged. Choose another checkpoint.")
+        except (DamagedShardError, FileNotFoundError) as error:
+            raise InputError(f"{path} cannot be used: {error}. Choose another checkpoint.") from None
 
     def _with_shards(self, state: dict[str, Any]) -> dict[str, Any]:
         """With shards in the place of the list of their files."""
@@ -129,28 +148,41 @@ class Checkpoints:
 
     def save(self, state: dict[str, Any], twice: bool = False) -> None:
         """With `twice` no earlier state is left to fall back on, so damage to one file cannot undo this one."""
-        shards = shards_in(state.get("solver"))
-        file_format = _PLAIN_FORMAT
         try:
-            if has_shards(state.get("solver")):
-                # Shards first: a checkpoint must never list a file that may not be there.
-                self.shard_files.write_missing(shards.values())
-                listed = {number: shard.file for number, shard in shards.items()}
-                state = state | {"solver": state["solver"] | {"shards": listed}}
-                file_format = _SHARDED_FORMAT
-            body = encode(state)
-            header = json.dumps({"format": file_format, "sha256": hashlib.sha256(body).hexdigest()})
-            data = f"{header}\n".encode() + body
-            self._save(data, _files_of(shards.values()), keep_earlier=not twice)
+            data, files = self._encoded(state)
+            self._save(data, files, keep_earlier=not twice)
+            if "outputs" in state:
+                self.kept.offer(data, described(state, files))
         except OSError as error:
             raise StorageError(f"Cannot write a checkpoint to {self.uri}: {error}.") from None
         if twice:
             with suppress(OSError):
-                self._save(data, _files_of(shards.values()), keep_earlier=True)
+                self._save(data, files, keep_earlier=True)
+
+    def keep_before_rewind(self, state: dict[str, Any]) -> Kept:
+        data, files = self._encoded(state)
+        kept = described(state, files)._replace(before_rewind=True)
+        self.kept.add(data, kept)
+        return kept
+
+    def _encoded(self, state: dict[str, Any]) -> tuple[bytes, list[ShardFile]]:
+        """A checkpoint's bytes, and the files of its shards."""
+        shards = shards_in(state.get("solver"))
+        file_format = _PLAIN_FORMAT
+        if has_shards(state.get("solver")):
+            # Shards first: a checkpoint must never list a file that may not be there.
+            self.shard_files.write_missing(shards.values())
+            listed = {number: shard.file for number, shard in shards.items()}
+            state = state | {"solver": state["solver"] | {"shards": listed}}
+            file_format = _SHARDED_FORMAT
+        body = encode(state)
+        header = json.dumps({"format": file_format, "sha256": hashlib.sha256(body).hexdigest()})
+        return f"{header}\n".encode() + body, _files_of(shards.values())
 
     def delete_shards(self, in_use: Iterable[Shard]) -> None:
         """All but these, and those of the checkpoints that are kept."""
         needed = [*_files_of(in_use), *(file for files in self._listed.values() for file in files)]
+        needed += self.kept.shard_files
         # Until this run has saved, there may be checkpoints whose lists it has not read.
         self.shard_files.delete_others(needed, of_earlier_runs=self._has_saved)
 
@@ -185,6 +217,11 @@ class Checkpoints:
                 with suppress(OSError):
                     self._system.delete_file(self._file(number))
 
+    def _write_kept(self, path: str, data: bytes) -> None:
+        if self._local:
+            Path(path).parent.mkdir(exist_ok=True)
+        self._write(path, data, "partial")
+
     def _write(self, path: str, data: bytes, scratch: str) -> None:
         if not self._local:
             with self._system.open_output_stream(path) as stream:
@@ -197,7 +234,7 @@ class Checkpoints:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
-        sync_folder(self._path)
+        sync_folder(str(Path(path).parent))
 
 
 def _files_of(shards: Iterable[Shard]) -> list[ShardFile]:

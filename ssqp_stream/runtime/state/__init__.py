@@ -1,0 +1,1 @@
+"""A job's state folder: its checkpoints, and the earlier ones that it keeps."""

@@ -1,0 +1,75 @@
+"""A live service on a real broker."""
+
+from collections import Counter
+
+import numpy as np
+
+from tests.serving.events import (
+    WAIT,
+    events,
+    least_squares_predictions,
+    model_predictions,
+    predictions_sink,
+    split,
+)
+from tests.support import actors, eventually, job, metric, read_log, request, stop
+
+
+def live_job(broker, folder, topics, **run):
+    """The topics are of events, of labels and of predictions."""
+    return job(
+        broker.uri(topics[0]),
+        source={"id": "id", "time": "t", "follow": True},
+        labels={"uri": broker.uri(topics[1]), "time": "known", "wait": WAIT, "idle": 1},
+        model={"features": ["a", "b", "shop"], "interval": 0.9},
+        sink=[predictions_sink(folder), {"uri": broker.uri(topics[2]), "records": "predictions"}],
+        run={"state": "state", **run},
+    )
+
+
+def model_with(port, condition):
+    def found():
+        status, body = request(port, "/model")
+        return status == 200 and condition(body) and body
+
+    return eventually(found, 180)
+
+
+def test_each_event_and_label_counts_once_whatever_is_killed(broker, service, tmp_path):
+    frame = events(4000)
+    topics = [broker.topic(2), broker.topic(2), broker.topic()]
+    tables = live_job(broker, tmp_path, topics, workers=2, checkpoint_every=0.5)
+    tables["labels"]["idle"] = 600
+    driver, port = service(tables)
+    for part, victim in enumerate(["SfoWorker", "SolverActor", "driver", None]):
+        for topic, table, clock in zip(topics, split(frame), ("t", "known"), strict=False):
+            quarter = np.minimum((table[clock] - frame.t[0]) // 1000, 3)
+            broker.send(topic, table[quarter == part].to_dict("records"), partitions=(0, 1))
+        model_with(port, lambda model, part=part: model["events"]["scored"] >= 1000 * part + 1)
+        if victim == "driver":
+            driver.kill()
+            driver.wait()
+            driver, port = service(tables)
+        elif victim:
+            actors(driver.pid, victim)[0].kill()
+    model_with(port, lambda model: model["events"]["scored"] == 4000 and model["rows"]["used"] > 3900)
+    result = stop(driver)
+    assert (result.rows["used"], result.labels["joined"], result.labels["repeated"]) == (4000, 4000, 0)
+    np.testing.assert_allclose(model_predictions(result, frame), least_squares_predictions(frame, frame), atol=1e-8)
+    assert Counter(record["id"] for record in read_log(tmp_path / "scores.jsonl")) == Counter(frame.id)
+    assert {record["id"] for record in broker.read(topics[2])} == set(frame.id)
+
+
+def test_an_idle_partition_holds_up_nothing(broker, service, tmp_path):
+    frame = events(600)
+    frame.loc[::10, "y"] = np.nan
+    topics = [broker.topic(2), broker.topic(2), broker.topic()]
+    for topic, table in zip(topics, split(frame), strict=False):
+        broker.send(topic, table.to_dict("records"))
+    driver, port = service(live_job(broker, tmp_path, topics))
+    model_with(port, lambda model: model["rows"]["used"] == 540 and model["events"]["expired"] >= 50)
+    assert 0.8 < metric(port, "interval_coverage") < 1
+    assert metric(port, 'labels{state="joined"}') == 540
+    answer = request(port, "/predict", {"a": 0, "b": 0, "shop": "p"})[1]
+    assert answer["lower"][0] < answer["predictions"][0] < answer["upper"][0]
+    assert stop(driver).events["scored"] == 600
