@@ -33,7 +33,7 @@ def reasons_for(
     largest = HUGE / np.sqrt(len(names))
     tame = np.abs(values) < largest
     # Only an interaction can overflow where its columns do not.
-    overflowed = tame.all(axis=1) & loss.accepts(values[:, 0])
+    overflowed = tame.all(axis=1) & (schema.target is None or loss.accepts(values[:, 0]))
     culprits = np.where(overflowed, -1, np.argmin(tame, axis=1))
     reasons = np.full(len(rows), "the row's values are too large", dtype=object)
     for j in np.unique(culprits[~overflowed]):

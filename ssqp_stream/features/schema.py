@@ -327,8 +327,11 @@ class FeatureSchema:
         columns = self.read(chunk.table)
         count = chunk.table.num_rows
         cells = self._cells_for(chunk)
-        target = np.zeros(count) if self.target is None else self._target(columns[self.target], self.target)
-        bad = ~((np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target))
+        target = np.zeros(count)
+        bad = np.zeros(count, bool)
+        if self.target is not None:
+            target = self._target(columns[self.target], self.target)
+            bad = ~((np.abs(target) < HUGE) & LOSSES[self.loss]().accepts(target))
         parts, terms, faults = self._parts(columns, cells)
         # A vocabulary that is still learning may outgrow dense rows.
         if self.sparse or (self.unknown == "learn" and self.vocabulary is not None):

@@ -64,6 +64,11 @@ class LabelsSpec(SourceSpec):
     default: bool | int | float | str | None = None
     idle: Seconds = IDLE_SECONDS
 
+    @property
+    def source(self) -> SourceSpec:
+        """The keys that a connector knows."""
+        return SourceSpec(**self.model_dump(include=set(SourceSpec.model_fields), exclude_unset=True))
+
 
 class SinkSpec(Config):
     """One of a job's [[sink]] tables."""

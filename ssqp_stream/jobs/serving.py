@@ -36,7 +36,7 @@ def open_labels(job: Job) -> SelectedSource | None:
     assert isinstance(job.subject, ModelSpec)
     assert spec.id is not None
     names = [name for name in (spec.id, spec.time, job.subject.target) if isinstance(name, str)]
-    return SelectedSource(spec.with_verbatim([spec.id]), job.folder, names)
+    return SelectedSource(spec.source.with_verbatim([spec.id]), job.folder, names)
 
 
 def infer_served_schema(job: Job, spec: ModelSpec, source: SelectedSource, first: Chunk) -> Inferred:

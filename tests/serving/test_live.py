@@ -37,6 +37,8 @@ def model_with(port, condition):
 
 def test_each_event_and_label_counts_once_whatever_is_killed(broker, service, tmp_path):
     frame = events(4000)
+    # A label is learnt once the events have passed its time.
+    frame.loc[3900:, "y"] = np.nan
     topics = [broker.topic(2), broker.topic(2), broker.topic()]
     tables = live_job(broker, tmp_path, topics, workers=2, checkpoint_every=0.5)
     tables["labels"]["idle"] = 600
@@ -52,10 +54,12 @@ def test_each_event_and_label_counts_once_whatever_is_killed(broker, service, tm
             driver, port = service(tables)
         elif victim:
             actors(driver.pid, victim)[0].kill()
-    model_with(port, lambda model: model["events"]["scored"] == 4000 and model["rows"]["used"] > 3900)
+    model_with(port, lambda model: model["events"]["scored"] == 4000 and model["rows"]["used"] == 3900)
     result = stop(driver)
-    assert (result.rows["used"], result.labels["joined"], result.labels["repeated"]) == (4000, 4000, 0)
-    np.testing.assert_allclose(model_predictions(result, frame), least_squares_predictions(frame, frame), atol=1e-8)
+    assert (result.rows["used"], result.labels["joined"], result.labels["repeated"]) == (3900, 3900, 0)
+    np.testing.assert_allclose(
+        model_predictions(result, frame), least_squares_predictions(frame[:3900], frame), atol=1e-8
+    )
     assert Counter(record["id"] for record in read_log(tmp_path / "scores.jsonl")) == Counter(frame.id)
     assert {record["id"] for record in broker.read(topics[2])} == set(frame.id)
 
@@ -64,9 +68,11 @@ def test_an_idle_partition_holds_up_nothing(broker, service, tmp_path):
     frame = events(600)
     frame.loc[::10, "y"] = np.nan
     topics = [broker.topic(2), broker.topic(2), broker.topic()]
-    for topic, table in zip(topics, split(frame), strict=False):
-        broker.send(topic, table.to_dict("records"))
     driver, port = service(live_job(broker, tmp_path, topics))
+    for half in (frame[:300], frame[300:].assign(t=frame.t + 100, known=frame.known + 100)):
+        for topic, table in zip(topics, split(half), strict=False):
+            broker.send(topic, table.to_dict("records"))
+        model_with(port, lambda model: model["rows"]["used"] >= 200)
     model_with(port, lambda model: model["rows"]["used"] == 540 and model["events"]["expired"] >= 50)
     assert 0.8 < metric(port, "interval_coverage") < 1
     assert metric(port, 'labels{state="joined"}') == 540
