@@ -33,21 +33,21 @@ NORM, BOUNDS = {"kind": "norm", "bound": 0.3}, {"kind": "bounds", "lower": 0}
 
 
 @contextmanager
-def live(folder, tables):
+def live(folder, tables, stdout=subprocess.DEVNULL):
     port = free_port()
     path = write_job(
         folder / "job.toml",
         tables
         | {"run": {"listen": f"127.0.0.1:{port}", "state": tempfile.mkdtemp(dir=folder)} | tables.get("run", {})},
     )
-    with subprocess.Popen(
+    with psutil.Popen(
         [sys.executable, "-m", "ssqp_stream", "run", path],
         env=os.environ | ONE_THREAD,
-        stdout=subprocess.DEVNULL,
+        stdout=stdout,
         stderr=subprocess.DEVNULL,
     ) as process:
         try:
-            yield psutil.Process(process.pid), port
+            yield process, port
         finally:
             process.terminate()
 

@@ -2,12 +2,19 @@
 
 import heapq
 import json
+import os
+import re
+import select
+import subprocess
 import time
+from contextlib import ExitStack, closing
 from itertools import product
 
 import confluent_kafka as kafka
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import flight
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import DATA, stream
@@ -16,7 +23,7 @@ from benchmarks.service import live, without_collections
 from benchmarks.sparse import log_loss, wabbit
 from benchmarks.tracking import as_dicts, progressive, river
 from tests.broker import Broker
-from tests.support import job, wait_for_rows
+from tests.support import free_port, job, wait_for_rows
 
 DELAY = 24
 CHOSEN_ON = ("debutanizer", "ETTh1", "elec2")
@@ -105,54 +112,98 @@ def flights(folder):
     return markdown(["Log loss", "Vowpal Wabbit's", "Ratio"], [[f"{ours:.4f}", f"{peer:.4f}", ours / peer]])
 
 
-def _delays(broker, topics, rate, seconds):
-    """Milliseconds from sending each event to receiving its prediction. Its label is sent a second after it."""
-    count, batch = rate * seconds, rate // 200
+def _timed_rows(rate):
+    """Ten seconds of events, and their labels, which come a second later."""
+    count = 10 * rate
     rows = as_table(*regression(count, 10)).to_pandas().round(4).assign(id=np.arange(count), t=np.arange(count) / rate)
-    events = [json.dumps(row).encode() for row in rows.drop(columns="y").to_dict("records")]
-    labels = [json.dumps(row).encode() for row in rows.assign(t=rows.t + 1)[["id", "t", "y"]].to_dict("records")]
-    client = {"bootstrap.servers": broker.servers, "log_level": 0}
-    producer = kafka.Producer(client | {"linger.ms": 0})
-    consumer = kafka.Consumer(client | {"group.id": "bench", "fetch.wait.max.ms": 2})
-    consumer.assign([kafka.TopicPartition(topics[2], 0, kafka.OFFSET_BEGINNING)])
-    sent, received, start = np.empty(count), np.full(count, np.nan), time.perf_counter()
-    for first in range(0, count + 2 * rate, batch):
+    return rows.drop(columns="y"), rows.assign(t=rows.t + 1)[["id", "t", "y"]]
+
+
+def _delays(rate, send, receive):
+    """Milliseconds from sending each event to receiving its prediction. Events are sent 200 times a second."""
+    count, batch = 10 * rate, rate // 200
+    sent, received, start = np.empty(count), np.full(count, np.inf), time.perf_counter()
+    for first in range(0, count + 4 * rate, batch):
         while (left := start + first / rate - time.perf_counter()) > 0:
-            ids = [int(message.key()) for message in consumer.consume(1000, min(left, 0.001))]
+            ids = receive(left)
             received[ids] = time.perf_counter()
         sent[first : first + batch] = time.perf_counter()
-        for message in events[first : first + batch]:
-            producer.produce(topics[0], message)
-        for message in labels[max(0, first - rate) : max(0, first - rate + batch)]:
-            producer.produce(topics[1], message)
-    consumer.close()
-    return 1000 * np.nan_to_num(received - sent, nan=np.inf)
+        send(0, slice(first, first + batch))
+        send(1, slice(max(0, first - rate), max(0, first - rate + batch)))
+    return 1000 * (received - sent)
+
+
+def _live_job(events, labels, sink, engine, **source):
+    return job(
+        events,
+        {"kind": "bounds", "lower": 0},
+        source={"id": "id", "time": "t", "history": "past.parquet", **source},
+        labels={"uri": labels, "wait": "10s", **source},
+        model={"interval": 0.9},
+        sink=[{"uri": sink, "records": "predictions"}],
+        run={"engine": engine},
+    )
+
+
+def _through_kafka(folder, engine, rate):
+    messages = [[json.dumps(row).encode() for row in rows.to_dict("records")] for rows in _timed_rows(rate)]
+    with ExitStack() as stack:
+        broker = Broker(folder / f"{engine}-{rate}").start()
+        stack.callback(broker.stop)
+        topics = [broker.topic() for _ in range(3)]
+        _, port = stack.enter_context(live(folder, _live_job(*map(broker.uri, topics), engine, follow=True)))
+        client = {"bootstrap.servers": broker.servers, "log_level": 0}
+        producer = kafka.Producer(client | {"linger.ms": 0})
+        consumer = stack.enter_context(closing(kafka.Consumer(client | {"group.id": "b", "fetch.wait.max.ms": 5})))
+        consumer.assign([kafka.TopicPartition(topics[2], 0, kafka.OFFSET_BEGINNING)])
+
+        def send(kind, rows):
+            for message in messages[kind][rows]:
+                producer.produce(topics[kind], message)
+            producer.poll(0)
+
+        wait_for_rows(port, 999)
+        time.sleep(2)
+        return _delays(rate, send, lambda left: [int(each.key()) for each in consumer.consume(1000, left)])
+
+
+def _through_flight(folder, engine, rate):
+    tables = [pa.Table.from_pandas(rows) for rows in _timed_rows(rate)]
+    doors = [free_port(), free_port()]
+    uris = [f"grpc://127.0.0.1:{door}" for door in doors]
+    tables_of_job = _live_job(f"{uris[0]}/rows", f"{uris[1]}/rows", "-", engine, serve=True)
+    with live(folder, tables_of_job, stdout=subprocess.PIPE) as (process, port):
+        wait_for_rows(port, 999)
+        path = flight.FlightDescriptor.for_path("rows")
+        writers = [flight.connect(uri).do_put(path, table.schema)[0] for uri, table in zip(uris, tables, strict=True)]
+        unread = bytearray()
+
+        def send(kind, rows):
+            if len(part := tables[kind][rows]):
+                writers[kind].write_table(part)
+
+        def receive(left):
+            if select.select([process.stdout], [], [], left)[0]:
+                unread.extend(os.read(process.stdout.fileno(), 1 << 20))
+            whole = unread.rfind(b"\n") + 1
+            ids = list(map(int, re.findall(rb'"id": (\d+)', unread[:whole])))
+            del unread[:whole]
+            return ids
+
+        time.sleep(2)
+        return _delays(rate, send, receive)
 
 
 def latency(folder):
-    lines = []
     as_table(*regression(1000, 10)).to_pandas().to_parquet(folder / "past.parquet")
-    for engine, rate in (("local", 1000), ("local", 10_000), ("ray", 10_000)):
-        broker = Broker(folder / f"{engine}-{rate}").start()
-        topics = [broker.topic() for _ in range(3)]
-        tables = job(
-            broker.uri(topics[0]),
-            {"kind": "bounds", "lower": 0},
-            source={"id": "id", "time": "t", "follow": True, "history": "past.parquet"},
-            labels={"uri": broker.uri(topics[1]), "wait": "10s"},
-            model={"interval": 0.9},
-            sink=[{"uri": broker.uri(topics[2]), "records": "predictions"}],
-            run={"engine": engine},
-        )
-        try:
-            with live(folder, tables) as (_, port), without_collections():
-                wait_for_rows(port, 999)
-                time.sleep(2)
-                delays = _delays(broker, topics, rate, 10)
-        finally:
-            broker.stop()
-        lines.append([engine, rate, *np.quantile(delays, [0.5, 0.99], method="higher")])
-    return markdown(["Engine", "Events a second", "Median, ms", "p99, ms"], lines)
+    ways = {"Flight in, a pipe out": _through_flight, "Kafka in and out": _through_kafka}
+    lines = []
+    for (name, measure), (engine, rate) in product(ways.items(), (("local", 1000), ("local", 10_000), ("ray", 10_000))):
+        with without_collections():
+            delays = measure(folder, engine, rate)
+        quantiles = np.quantile(delays, [0.5, 0.99], method="higher")
+        lines.append([name, engine, rate, *(value if value < np.inf else "Falls behind" for value in quantiles)])
+    return markdown(["Way", "Engine", "Events a second", "Median, ms", "p99, ms"], lines)
 
 
 def waiting(folder):

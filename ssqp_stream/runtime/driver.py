@@ -175,8 +175,9 @@ class Driver:
         self.outputs.hold(update)
         self._dirty |= update.moved
         self._ahead |= update.moved
-        holding = self.task.source.local or self.outputs.held or status.troubles.keys() & {"sink", "state"}
-        interval = min(run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9)
+        in_trouble = status.troubles.keys() & {"sink", "state"}
+        holding = self.task.source.local or self.outputs.held or in_trouble
+        interval = min(run.checkpoint_every, _HOLDING_SECONDS if holding else 1e9) * (not update.bulky)
         if self._dirty and not self._open and time.monotonic() - self._completed >= interval:
             self._open_snapshot()
         if self._open and self._open.advance():

@@ -70,6 +70,7 @@ class Update:
     reading: Reading | None = None
     predictions: Sequence[Predictions] = ()
     ended_lanes: Sequence[int] = ()
+    bulky: bool = False  # whether putting off a snapshot costs memory
 
 
 class Engine(Protocol):

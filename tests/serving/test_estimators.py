@@ -105,3 +105,11 @@ def test_bad_parameters_are_named(parameters):
 def test_intervals_must_be_asked_for():
     with pytest.raises(ssqp.InputError, match="Set interval"):
         ssqp.ConstrainedRegressor().fit([[0.0], [1.0]], [0.0, 1.0]).predict_interval([[2.0]])
+
+
+def test_a_rare_column_keeps_a_sound_slope():
+    X, y = wandering(2000)
+    X = X.assign(rain=0.0)
+    X.loc[[1400, 1640, 1641, 1642], "rain"] = [1.0, 1.0, 2.0, 3.0]
+    model = ssqp.ConstrainedRegressor(memory="auto", delay=24).partial_fit(X, y + np.sin(np.arange(2000) / 60))
+    assert abs(model.coef_[2]) < 2

@@ -17,6 +17,7 @@ from ssqp_stream.kernels.tracking.layout import (
     QUANTILE,
     RESIDUAL,
     ROBUST,
+    ROWS,
     SPARE,
     WEIGHT,
     Bank,
@@ -48,7 +49,7 @@ def recentre(bank: Bank, scratch: Scratch) -> None:
         square = scales.squared_scale(columns, j)
         if square > 1 / HUGE**2:
             for k in range(len(bank.covariances)):
-                covariance.rescale(bank.covariances[k], j, columns[PRECISION, j], 1 / square)
+                covariance.rescale(bank.covariances[k], j, columns[PRECISION, j], 1 / square, bank.scalars[ROWS])
             columns[PRECISION, j] = 1 / square
 
 

@@ -13,6 +13,7 @@ PRIOR = 4.0
 _WIDEST = 1e4
 # A column whose scale falls to this share has its prior again, which had been set in the wrong units.
 _RESCALED = 0.01
+_YOUNG = 64
 
 
 @leaf
@@ -58,9 +59,13 @@ def move_centre(covariance: Array, move: Array, spare: Array) -> None:
 
 
 @lean
-def rescale(covariance: Array, j: int, before: float, precision: float) -> None:
-    """Column j's inverse variance is now `precision`."""
-    if before < _RESCALED * precision:
+def rescale(covariance: Array, j: int, before: float, precision: float, rows: float) -> None:
+    """Column j's inverse variance is now `precision`.
+
+    A column that has moved once has that value for its scale. When it moves again its variance falls by about the
+    number of `rows`, which is no change of units.
+    """
+    if before * (rows if rows > _YOUNG else 1.0) < _RESCALED * precision:
         covariance[j, j] = covariance[j, j] * (before > 0) + PRIOR * precision
         if not before:
             for i in range(len(covariance)):

@@ -22,6 +22,7 @@ from ssqp_stream.storage.codec import decode, encode
 
 # The size of a page and the numbers of its shards are part of the format. Keys have the lower numbers.
 _PAGE = 1 << 13
+_BULKY_PAGES = 4
 # The kinds of page.
 _EVENTS, _LABELLED, _EXPIRED, _KINDS = range(4)
 
@@ -48,10 +49,16 @@ class Pages:
         # By shard: how many entries it was written with.
         self._written: dict[int, int] = dict(stored["written"]) if stored else {}
         self._scored = waiting.scored
+        self._count = 0  # of the waiting events
         self._recent_ids = {_LABELLED: waiting.join.labelled, _EXPIRED: waiting.join.expired}
         self._restored_ids: dict[int, bytes] = {}
         # The shards that the driver has yet to collect. None stands for one that is no longer needed.
         self.changed: dict[int, bytes | None] = {}
+
+    @property
+    def are_bulky(self) -> bool:
+        """Whether the next snapshot has much to copy, and will have more the longer it is put off."""
+        return len(self._waiting.store) - self._count > _BULKY_PAGES * _PAGE
 
     def _pages(self) -> dict[int, Array]:
         numbers = np.sort(self._waiting.store.numbers())
@@ -73,6 +80,7 @@ class Pages:
                 rows = self._holders.rows(Held(events.ticket, events.worker))
                 self._write(shard, len(numbers), encode([events.stored(), rows]))
         self._scored = self._waiting.scored
+        self._count = len(self._waiting.store)
         ids = {
             _shard(kind, number): page
             for kind, recent in self._recent_ids.items()

@@ -49,6 +49,8 @@ from ssqp_stream.solvers.settings import Settings
 _ROUND_SHARE = 1 / 256
 _LEAST_ROWS = 4
 _MOST_ROWS = 4096
+# Rows that are not live need no catching up with, so their predictions can have fresher models.
+_MOST_REPLAYED_ROWS = 128
 # A live job whose model stands still publishes its counts this often, in seconds.
 _REFRESH = 0.25
 
@@ -167,7 +169,8 @@ class ServingSolver(StreamSolver):
         predictions = self._predictions
         self._predictions = []
         reading = update.reading and replace(update.reading, scored=self._waiting.counts["readable"])
-        return replace(update, predictions=predictions, reading=reading, moved=update.moved or bool(update.iterates))
+        moved = update.moved or bool(update.iterates)
+        return replace(update, predictions=predictions, reading=reading, moved=moved, bulky=self._pages.are_bulky)
 
     def _good_rows(self) -> int:
         return max(super()._good_rows(), self._waiting.counts["readable"])
@@ -209,7 +212,8 @@ class ServingSolver(StreamSolver):
         method = self.method
         if method.row_by_row and method.serves_each_row and not method.keyed and not self._stream.statistics:
             return _MOST_ROWS
-        rows = int(np.clip(_ROUND_SHARE * method.state.tally.used, _LEAST_ROWS, _MOST_ROWS))
+        most = _MOST_REPLAYED_ROWS if self.scheduler.max_delay is None else _MOST_ROWS
+        rows = int(np.clip(_ROUND_SHARE * method.state.tally.used, _LEAST_ROWS, most))
         settings = self.method.settings
         is_planned = settings.memory_rows or settings.batch_size or settings.scheduled
         return min(rows, self._stream.plan.rows) if is_planned else rows
@@ -238,6 +242,7 @@ class ServingSolver(StreamSolver):
     def _run(self, current: Round, in_history: bool) -> None:
         pool = current.pool
         first_rows = None if self._pilot.over else self._labelled_rows(current)
+        self.method.forecasts = True
         self.method.delay = self._assessment.note_delays(current)
         self._scorer.run(self._stream, current)
         self._assessment.note_losses(current, self._linear_model, self.method.settings.memory_rows)

@@ -183,7 +183,8 @@ class StreamMethod(ABC, Generic[State]):
     workers: Workers | None = None  # unless the stream's rows are all fed to it in one thread
     keyed = False  # whether each key has a model
     row_by_row = False  # whether its model changes with each row, so that it can `replay` a timeline
-    delay = 1.0  # how many rows ahead its predictions are made
+    forecasts = False  # whether its model is used on each row before that is learnt
+    delay = 1.0  # how many rows ahead those predictions are made
     # What may be done to several workers' reports on their way here.
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
@@ -217,6 +218,7 @@ class StreamMethod(ABC, Generic[State]):
     def take_over(self, earlier: "StreamMethod[Any]") -> None:
         """Go on with the workers of the method whose state this one has restored."""
         self.workers = earlier.workers
+        self.forecasts = earlier.forecasts
         self.delay = earlier.delay
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:

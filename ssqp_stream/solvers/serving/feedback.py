@@ -58,6 +58,7 @@ class DelayedFeedback:
     def feed(self, stream: Stream, rows: Rows, offsets: Array | None) -> None:
         """The rows' targets and weights have taken in the `offsets`."""
         method = stream.method
+        method.forecasts = True
         method.delay = self.delay
         self._catch_up()
         if isinstance(method, Tracking):

@@ -58,6 +58,9 @@ _ROUNDS_PER_MEMORY = 4
 # The change in predictions, in standard deviations of the noise, at which rounds keep their length.
 _UPSET = 0.02
 _LEAST_PACE = 0.05
+# Where each row is predicted, the intercept's steps stop shrinking after this many rows, so that it follows the level.
+# On a steady stream that adds well under 1% to the loss.
+_LEVEL_ROWS = 3000.0
 
 
 class _Subproblem(NamedTuple):
@@ -316,6 +319,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
             share = min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
         self._synchronise(self._elapsed or 1.0, share)
         state.fade *= math.exp(-min(used / (self.settings.memory_rows or math.inf), 100))
+        if self.forecasts:
+            state.table[-1, INFORMATION] = min(state.table[-1, INFORMATION], _LEVEL_ROWS / state.fade)
         if state.fade < 1e-100:
             state.table[:, INFORMATION] *= state.fade
             state.fade = 1.0
