@@ -12,6 +12,7 @@ nav:
   - Overview: index.md
   - Tutorials:
       - A live model: tutorial.md
+      - Flights and late labels: flights.md
       - A text filter: text-filter.md
       - Drifting sensors: sensors.md
       - A motor tariff: tariff.md
@@ -25,6 +26,7 @@ nav:
       - Data: data.md
       - Sparse data: sparse.md
       - Drift and keys: drift.md
+      - Predictions and late labels: serving.md
       - Filters: filters.md
       - Service: service.md
       - Recovery: recovery.md

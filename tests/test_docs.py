@@ -18,6 +18,7 @@ import typer
 import ssqp_stream as ssqp
 from ssqp_stream.cli import app
 from ssqp_stream.features.cells.parsing import BLANKS
+from ssqp_stream.io.spec import LabelsSpec
 from ssqp_stream.jobs import spec
 from ssqp_stream.problem.constraints.builtin import KINDS
 from ssqp_stream.solvers.settings import Settings
@@ -40,7 +41,7 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 TUTORIAL, TEXT_FILTER, SENSORS = DOCS / "tutorial.md", DOCS / "text-filter.md", DOCS / "sensors.md"
 TARIFF, FAIRNESS, CURVE = DOCS / "tariff.md", DOCS / "fairness.md", DOCS / "curve.md"
-FAULTS = DOCS / "faults.md"
+FAULTS, FLIGHTS = DOCS / "faults.md", DOCS / "flights.md"
 CONNECTOR = ROOT / "examples/connector"
 # A block that follows <!-- from PATH --> is an excerpt of that file, so it is compared and not run.
 BLOCK = re.compile(r"^(?:<!-- from (\S+) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -55,7 +56,7 @@ def blocks(language):
     return [
         pytest.param(block, id=page.name)
         for page in PAGES
-        if page not in (TUTORIAL, TEXT_FILTER, SENSORS)
+        if page not in (TUTORIAL, TEXT_FILTER, SENSORS, FLIGHTS)
         and (language != "sh" or page not in (TARIFF, FAIRNESS, CURVE, FAULTS))
         for block in code(page, language)
     ]
@@ -128,6 +129,14 @@ def test_each_sensor_is_followed_and_keeps_its_signs(tmp_path):
     assert models["sensor-5"]["coefficients"]["signal"] == pytest.approx(3, abs=0.1)
     assert max(own["coefficients"]["humidity"] for own in models.values()) <= 0
     assert float((tmp_path / "gas.csv").read_text().split()[1]) == pytest.approx(80, abs=2)
+
+
+@pytest.mark.slow
+def test_flights_are_scored_and_beat_the_baselines(tmp_path):
+    output = run_shell("\n".join(code(FLIGHTS, "sh")), tmp_path, 400)
+    result = json.loads((tmp_path / "flights.json").read_text())
+    assert ("The model wins. Its" in output, len((tmp_path / "scores.jsonl").read_text().splitlines())) == (True, 5000)
+    assert (result["labels"]["joined"], result["interval"]["coverage"]) == (5000, pytest.approx(0.9, abs=0.01))
 
 
 def predictions(path):
@@ -212,7 +221,7 @@ def test_the_modules_that_the_guides_name_exist():
 
 def test_every_key_and_kind_is_in_the_reference():
     tables, text = (
-        (spec.SourceSpec, spec.ModelSpec, spec.RunSpec, spec.SinkSpec, Settings),
+        (LabelsSpec, spec.ModelSpec, spec.RunSpec, spec.SinkSpec, Settings),
         (DOCS / "job-file.md").read_text(),
     )
     assert [

@@ -4,6 +4,7 @@ import logging
 import os
 import threading
 import time
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -230,6 +231,10 @@ class FlightPushSource(PushSource):
             stopping = threading.Thread(target=server.shutdown, daemon=True)
             stopping.start()
             stopping.join(1.0)
+            # Nor may pyarrow wait for one when the process exits.
+            for reference in weakref.getweakrefs(server):
+                if isinstance(reference.__callback__, weakref.finalize):
+                    reference.__callback__.atexit = False
 
 
 def flight_source(spec: SourceSpec, folder: Path) -> Source:

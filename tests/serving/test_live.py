@@ -3,7 +3,10 @@
 from collections import Counter
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import flight
 
+from tests.broker import listening
 from tests.serving.events import (
     WAIT,
     events,
@@ -12,7 +15,7 @@ from tests.serving.events import (
     predictions_sink,
     split,
 )
-from tests.support import actors, eventually, job, metric, read_log, request, stop
+from tests.support import actors, eventually, free_port, job, metric, read_log, request, stop, wait_for_rows
 
 
 def live_job(broker, folder, topics, **run):
@@ -79,3 +82,15 @@ def test_an_idle_partition_holds_up_nothing(broker, service, tmp_path):
     answer = request(port, "/predict", {"a": 0, "b": 0, "shop": "p"})[1]
     assert answer["lower"][0] < answer["predictions"][0] < answer["upper"][0]
     assert stop(driver).events["scored"] == 600
+
+
+def test_a_job_stops_while_an_idle_producer_is_connected(service):
+    table, door = pa.Table.from_pandas(events(50)), free_port()
+    driver, port = service(job(f"grpc://127.0.0.1:{door}/rows", source={"serve": True}))
+    eventually(lambda: listening(door))
+    writer, _ = flight.connect(f"grpc://127.0.0.1:{door}").do_put(
+        flight.FlightDescriptor.for_path("rows"), table.schema
+    )
+    writer.write_table(table)
+    wait_for_rows(port, 50)
+    assert stop(driver).rows["used"] == 50
