@@ -136,9 +136,9 @@ def _judge(squares: Array, errors: Array, shares: Array, scalars: Array, noise: 
     for k in range(len(_KEEP)):
         errors[_LONG, k] += (errors[_OLD, k] - errors[_LONG, k]) / min(1 + taken / 16, 128)
     lasting = max(errors[_LONG].min(), errors[_OLD].min(), noise)
-    reweigh(shares[_NOW], squares[_NOW], 2 * noise, min(taken, _SWITCHES))
+    reweigh(shares[_NOW], squares[_NOW], 2 * noise, min(taken, _SWITCHES), 1.0)
     # Correlated errors are weak evidence.
-    reweigh(shares[_OLD], squares[_OLD], 8 * lasting, min(taken, 10 * _SWITCHES))
+    reweigh(shares[_OLD], squares[_OLD], 8 * lasting, min(taken, 10 * _SWITCHES), 1.0)
     return _NOW if lasting < _SLIGHT * scalars[_LEVEL] else _OLD
 
 

@@ -11,8 +11,8 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import ssqp_stream as ssqp
-from ssqp_stream.runtime import checkpoints
 from ssqp_stream.runtime.sharding import files
+from ssqp_stream.runtime.state import checkpoints
 from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from ssqp_stream.runtime.worker import BaseWorker
 from ssqp_stream.solvers.kalman import key_bank, owners
