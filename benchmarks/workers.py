@@ -17,7 +17,7 @@ from benchmarks.harness import as_table, markdown, regression
 from ssqp_actors.cluster import connection
 from ssqp_actors.tree import FAN_OUT
 from ssqp_stream.runtime.local_engine import LocalPool
-from ssqp_stream.solvers.kalman import parcels
+from ssqp_stream.solvers.keys import parcels
 from tests.support import actors, job
 
 DENSE_ROWS = 100_000_000

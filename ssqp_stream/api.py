@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ssqp_stream.features.spec import FilterSpec
+from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.jobs.spec import Job, RunSpec
 from ssqp_stream.problem.custom.problem import Problem
 from ssqp_stream.result import Result
@@ -14,6 +14,7 @@ from ssqp_stream.runtime.driver import drive
 from ssqp_stream.runtime.serving.task import ServingTask
 from ssqp_stream.runtime.status import JobStatus
 from ssqp_stream.runtime.tasks.batch import SolveTask
+from ssqp_stream.runtime.tasks.keyed_solve import solve_keyed
 from ssqp_stream.runtime.tasks.stream import StreamTask
 
 _OWN_PROBLEM = {"problem": {"factory": ""}}
@@ -108,6 +109,8 @@ def solve(
 
 
 def solve_job(job: Job, callback: Callable[[Result], object] | None, problem: Problem | None = None) -> Result:
+    if isinstance(job.subject, ModelSpec) and job.subject.key is not None:
+        return solve_keyed(job, callback)
     return drive(job, lambda saved: SolveTask(job, problem), callback, _serve, solving=True)
 
 

@@ -85,7 +85,7 @@ class Sparse(Dense):
         errors = []
         for saved in (result, unbroken):
             model = SavedModel(saved)
-            errors.append(np.mean((model.apply(inline(good, model.schema.columns)) - target) ** 2))
+            errors.append(np.mean((model.fields(inline(good, model.schema.columns))["prediction"] - target) ** 2))
         assert errors[0] < errors[1] + 0.01 * target.var(), errors
 
 

@@ -25,7 +25,7 @@ from ssqp_actors.tree import Calls, Peers, branches
 from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError
 from ssqp_stream.runtime.engine import Pool
-from ssqp_stream.solvers.kalman.parcels import send_by_reference
+from ssqp_stream.solvers.keys.parcels import send_by_reference
 from ssqp_stream.solvers.online.workers import Combine
 from ssqp_stream.startup import lasting_imports
 

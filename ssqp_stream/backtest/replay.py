@@ -110,7 +110,7 @@ def _offline(job: Job) -> Job:
     offline.sinks = []
     offline.run = job.run.model_copy(update={"engine": "local", "state": None, "keep": None, "listen": None})
     # With a history the live sources are never read, and must not be opened either.
-    unread = {"uri": job.source.history, "options": {}, "serve": False, "start": "earliest"}
+    unread: dict[str, Any] = {"uri": job.source.history, "options": {}, "serve": False, "start": "earliest"}
     changes = {"follow": False, "dead_letter": None, **(unread if job.history else {})}
     offline.source = job.source.model_copy(update=changes)
     offline.labels = job.labels and job.labels.model_copy(update=changes)

@@ -14,6 +14,7 @@ from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.features.choosing.profile import Profile, describe_columns, first_chunks
 from ssqp_stream.features.choosing.remarks import likeness
 from ssqp_stream.features.schema import Converter, FeatureSchema
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.serving.converters import EventConverter
 from ssqp_stream.features.spec import FilterSpec
 from ssqp_stream.features.transforms import Number
@@ -82,7 +83,7 @@ def _examine(job: Job) -> dict[str, Any]:
         roles = {role: getattr(schema, role, None) for role in ("target", "key", "time")}
         roles |= vars(schema.roles) if isinstance(schema, FeatureSchema) else {}
         roles |= {"id": job.source.id, "time": job.source.time} if job.serves and job.source else {}
-        role = next((candidate for candidate, given in roles.items() if given == name), None)
+        role = next((candidate for candidate, given in roles.items() if name in key_columns(given)), None)
         if name in amounts and (like := likeness(name, as_array(preview.table[name]))):
             column["looks_like"] = like[0]
         column["role"] = role or ("feature" if name in used else "group" if name in schema.columns else "left out")

@@ -1,5 +1,6 @@
 """Results for a terminal. Names come from users' files, so they are always plain text, never markup."""
 
+import math
 import time
 from typing import Any, Self
 
@@ -34,7 +35,9 @@ def headline(result: Result) -> Text:
     if "qp_probability" in result:
         parts += [f"p {result['qp_probability']:.2g}", f"{result['skipped_share']:.0%} of steps skipped the QP"]
     if "passes" in result:
-        parts += [f"{result['passes']:.3g} passes", f"KKT residual {_number(result['kkt_residual'], 2)}"]
+        parts += [f"{result['passes']:.3g} passes"]
+    if "kkt_residual" in result:
+        parts += [f"KKT residual {_number(result['kkt_residual'], 2)}"]
     parts += ["constraints hold" if result["feasible"] else f"violation {_number(result['max_violation'])}"]
     good = result["status"] in ("running", "finished", "stopped", "optimal")
     status = Text(result["status"], "bold green" if good else "bold red")
@@ -64,9 +67,14 @@ def _coefficients(result: Result) -> Table:
     """Those of a curve mean little one by one, so they are left to `_curves`."""
     curves = result.get("curves", {})
     errors = result.get("standard_errors")
+    pool = result.get("pool")
     shown = result.get("largest", result["coefficients"]).items()
     terms = [("(intercept)", "intercept", result["intercept"])] if result["intercept"] else []
     terms += [(name, name, value) for name, value in shown if name.rpartition("[")[0] not in curves]
+    if pool:
+        variances = pool["variances"] | {"intercept": pool["intercept_variance"]}
+        rows = [[label, value, math.sqrt(variances[name])] for label, name, value in terms]
+        return table(["coefficient", "value", "spread among keys"], rows)
     if errors is None:
         return table(["coefficient", "value"], [[label, value] for label, _, value in terms])
     rows = [[label, value, "pinned" if name in result["pinned"] else errors.get(name)] for label, name, value in terms]

@@ -162,6 +162,8 @@ def write_job(file: str, target: str, output: Path, overrides: list[str]) -> Non
     sentinels = sorted({f"{value:.12g}" for column in columns.values() for value in column.get("sentinels", ())})
     binary = len(cells.labels(as_array(table[target]), target).distinct.unique()) == 2
     chosen = {"target": target, "loss": "logistic" if binary else "squared", "features": features or maps}
+    if "key" in tables["model"]:
+        tables["model"].setdefault("pool", True)
     uri = os.path.relpath(file, output.absolute().parent) if scheme(file) == "file" else file
     written = _TEMPLATE.format(
         source="\n".join(_pairs(tables.pop("source") | {"uri": uri})),

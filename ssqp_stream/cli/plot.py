@@ -86,7 +86,7 @@ class Trace:
         grid = figure.add_gridspec(1 + lines, 1, height_ratios=[3] * lines + [4])
         bottom = grid[-1].subgridspec(1, 2)
         rows = [grid[line].subgridspec(1, across) for line in range(lines)]
-        progress = self._solve if "passes" in self.iterates[-1] else self._stream
+        progress = self._solve if "kkt_residual" in self.iterates[-1] else self._stream
         progress(figure.add_subplot(bottom[0]), figure.add_subplot(bottom[1]))
         cells = [row[k] for row in rows for k in range(across)]
         for cell, panel in zip(cells, panels, strict=False):

@@ -17,7 +17,7 @@ from ssqp_stream.text import inert, printable
 def write_predictions(path: Path, uri: str, output: Path | None, overrides: list[str]) -> None:
     model = SavedModel.load(path)
     keys = {key.removeprefix("source."): value for key, value in parse_overrides(overrides).items()}
-    blocks = model.predict(SourceSpec.parse({"uri": uri, **keys}, "[source]"))
+    blocks = model.all_fields(SourceSpec.parse({"uri": uri, **keys}, "[source]"))
     # The input is opened before the output, so that a bad one leaves an earlier output as it was.
     first = next(blocks, None)
     if first is None:
@@ -31,12 +31,12 @@ def write_predictions(path: Path, uri: str, output: Path | None, overrides: list
         writer = csv.writer(file, lineterminator="\n")
         classes = [inert(label) for label in model.schema.classes or ()]
         classes = [printable(label) if file.isatty() else label for label in classes]
-        writer.writerow(["prediction", *(["class"] if classes else []), *model.edges(first[:0])])
+        writer.writerow(["prediction", *(["class"] if classes else []), *list(first)[1:]])
         for block in chain([first], blocks):
-            values = [finite(value) for value in block.tolist()]
+            values = [finite(value) for value in block.pop("prediction").tolist()]
             unread += values.count(None)
             chosen = [[None if value is None else classes[value > 0.5] for value in values]] if classes else []
-            edges = (map(finite, edge.tolist()) for edge in model.edges(block).values())
+            edges = (map(finite, edge.tolist()) for edge in block.values())
             writer.writerows(zip(values, *chosen, *edges, strict=True))
             file.flush()
     if unread:

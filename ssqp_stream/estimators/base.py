@@ -17,6 +17,7 @@ from ssqp_stream.estimators import tables
 from ssqp_stream.estimators.definition import ModelDefinition
 from ssqp_stream.estimators.fitted import FittedModel
 from ssqp_stream.estimators.inputs import Table, read_features, read_rows, refuse_gaps
+from ssqp_stream.estimators.keyed import KeyedModel
 from ssqp_stream.estimators.migration import PRIVATE_ATTRIBUTES, migrated_fit
 from ssqp_stream.estimators.parameters import check_kinds, threads
 from ssqp_stream.estimators.row_constraints import warn_of_far_rows, with_raw_rows, with_selected_rows
@@ -49,6 +50,7 @@ PARAMETERS = (
     "l2",
     "fit_intercept",
     "memory",
+    "pool",
     "delay",
     "interval",
     "random_state",
@@ -99,6 +101,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     standard_errors: bool = False
     n_jobs: int | None = None
     delay: int | None = None
+    key: Any = None
+    pool: bool = False
     _fitted: FittedModel
     _given: dict[str, list[Any]]  # the parameters that `_fitted` follows
 
@@ -201,6 +205,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             self._class_weights(),
             self.delay and int(self.delay),
             getattr(self, "interval", None),
+            bool(self.pool),
         )
 
     def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
@@ -215,7 +220,11 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         if not program.constraints.is_feasible(program.start):
             warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4)
         self._given = self._parameters()
-        return FittedModel(definition, program, seen)
+        if self.key is None:
+            return FittedModel(definition, program, seen)
+        keyed = KeyedModel(definition, program)
+        keyed.threads = threads(self.n_jobs)
+        return keyed
 
     def _ignored(self, definition: ModelDefinition, solving: bool) -> list[str]:
         """A sentence for each parameter that has no effect."""
@@ -310,12 +319,12 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         offsets = None
         if schema := fitted.definition.schema:
             found = tables.complete(schema.for_predictions(), tables.as_table(X))
-            features = found.rows.features
+            rows = found.rows
             offsets = found.offsets
         else:
-            features = read_features(self, X, reset=False)
+            rows = Rows.of(read_features(self, X, reset=False))
         with np.errstate(invalid="ignore"):
-            predictor = fitted.definition.model.predictor(fitted.x, features)
+            predictor = fitted.predictor(rows)
         refuse_gaps(predictor, "X")
         return predictor if offsets is None else predictor + offsets
 
@@ -360,7 +369,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def _import(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state["attributes"])
         if state["fitted"]:
-            self._fitted = FittedModel.restore(state["fitted"])
+            self._fitted = (KeyedModel if "shards" in state["fitted"] else FittedModel).restore(state["fitted"])
             self._given = self._parameters() | {name: [_CHANGED] for name in state.get("changed", ())}
 
     def _migrate(self, attributes: dict[str, Any]) -> dict[str, Any]:

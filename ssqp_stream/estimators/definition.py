@@ -13,12 +13,13 @@ from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Loss, as_loss
-from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.program import Keying, Program
 from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names, Numbered
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.keys.variants import named_programs
 from ssqp_stream.solvers.reporting import conflict_result
 from ssqp_stream.solvers.serving.feedback import DelayedFeedback
 from ssqp_stream.solvers.serving.intervals import Calibration
@@ -45,6 +46,7 @@ class ModelDefinition:
     class_weights: tuple[float, float] | None = None
     delay: int | None = None
     interval: float | None = None
+    pool: bool = False
 
     @property
     def model(self) -> LinearModel:
@@ -77,16 +79,19 @@ class ModelDefinition:
         program = model_program(
             replace(variables, seen=seen or {}), self.constraints, self.l1, self.l2, self.standard_errors
         )
-        return replace(program, inference=replace(program.inference, class_weights=self.class_weights))
+        inference = replace(program.inference, class_weights=self.class_weights)
+        return replace(program, inference=inference, keying=Keying(self.pool))
 
     def feasible_program(self, start: Array, sample: Rows, seen: Seen | None = None) -> Program:
         """With a feasible start near this one. `sample` gives the variables their scales."""
         program = self.program(start, seen)
         with one_thread():
             found = find_feasible_point(program, self.model.spread(sample))
-        if isinstance(found, Conflict):
-            result = conflict_result(program, self.names, found)
-            raise InfeasibleError(result["message"], result)
+        for _, own, conflict in [((), program, found), *named_programs(program)]:
+            if isinstance(conflict, Conflict):
+                result = conflict_result(own, self.names, conflict)
+                raise InfeasibleError(result["message"], result)
+        assert not isinstance(found, Conflict)
         return replace(program, start=found, typical_loss=typical_loss(sample))
 
     def export(self) -> dict[str, Any]:

@@ -118,7 +118,7 @@ class FittedModel:
         self._program = program
         self._solved = None
         self.shortcut = None
-        stream.use_threads(threads)
+        self._use_threads(stream, threads)
         if self.feedback:
             self.feedback.feed(stream, self._linear_model.conformed(rows), offsets)
         else:
@@ -129,6 +129,13 @@ class FittedModel:
         advice = None if advice in self._said else advice
         self._said.update((text[:_SAID_LENGTH] for text in fresh), filter(None, [advice]))
         return Notes(fresh, advice)
+
+    def _use_threads(self, stream: Stream, threads: int) -> None:
+        """Before rows are fed."""
+        stream.use_threads(threads)
+
+    def predictor(self, rows: Rows) -> Array:
+        return self.definition.model.predictor(self.x, rows.features)
 
     def forget_unlearnt_terms(self) -> None:
         """Those of rows that were read and then refused."""
@@ -155,13 +162,16 @@ class FittedModel:
         """What has been learnt, under other constraints, penalties or settings, or with further columns."""
         start = self.x if change is None else change.onto(definition.model).vector(self.x)
         program = definition.feasible_program(start, sample.finite_rows())
-        successor = FittedModel(definition, program)
+        successor = type(self)(definition, program)
         successor.seconds = self.seconds
         successor._said = self._said
         successor._stream = self._as_stream().changed(program, definition.settings, change, same_problem=False)
-        if self.feedback and successor.feedback:
-            successor.feedback.restore(self.feedback.stored(), same_models=False)
+        successor._go_on_from(self)
         return successor
+
+    def _go_on_from(self, earlier: "FittedModel") -> None:
+        if self.feedback and earlier.feedback:
+            self.feedback.restore(earlier.feedback.stored(), same_models=False)
 
     @property
     def x(self) -> Array:
@@ -218,8 +228,11 @@ class FittedModel:
             listed = {"coefficients": named_coefficients(definition.names, numerical["start"])["coefficients"]}
             fitted._solved = Result(saved["result"] | listed), counts, expansion
         if numerical["learner"]:
-            fitted._stream = Stream.resumed(numerical["learner"], fitted._program, definition.settings)
-            if (threads := saved.get("threads", 1)) > 1:
-                # The open round was planned for these.
-                fitted._stream.method.workers = Threads(threads)
+            fitted._resume(numerical["learner"], saved)
         return fitted
+
+    def _resume(self, snapshot: dict[str, Any], saved: dict[str, Any]) -> None:
+        self._stream = Stream.resumed(snapshot, self._program, self.definition.settings)
+        if (threads := saved.get("threads", 1)) > 1:
+            # The open round was planned for these.
+            self._stream.method.workers = Threads(threads)

@@ -42,7 +42,7 @@ def check_kinds(estimator: Any) -> None:
         if not sound:
             raise InputError(f"{name} is {getattr(estimator, name)!r:.60}. It must be {wanted}.")
 
-    for name in ("fit_intercept", "standard_errors"):
+    for name in ("fit_intercept", "standard_errors", "pool"):
         value = getattr(estimator, name)
         require(name, value is None or (isinstance(value, Real | np.bool_) and value in (0, 1)), "True or False")
     for name in ("delta", "power", "quantile"):
@@ -57,6 +57,8 @@ def check_kinds(estimator: Any) -> None:
     require("delay", delay is None or is_count, f"a number of rows from 1 to {MOST_DELAY:,}")
     level = getattr(estimator, "interval", None)
     require("interval", level is None or (isinstance(level, Real) and 0 < float(level) < 1), "a share such as 0.9")
+    require("pool", not estimator.pool or estimator.key is not None, "False unless key names a column")
+    require("key", estimator.key is None or not (delay or level), "None with a delay or an interval, except in a job")
     seed = estimator.random_state
     require(
         "random_state",

@@ -38,6 +38,10 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         Whether the model has an intercept b.
     memory : float or "auto", optional
         Makes a stream follow drift. A row's weight falls by a factor of e over this many rows, or the pace is found.
+    key : str or list, optional
+        Columns of X whose values each get a model. Those are in `result_.models`, and `coef_` is that of a new key.
+    pool : bool, default False
+        Whether each key's model shrinks towards a prior that is learnt from all the keys.
     delay : int, optional
         Says that each row which a stream learns was predicted this many rows earlier, before its label was known.
         `memory="auto"`, the reported loss and the intervals then go by those predictions.
@@ -121,6 +125,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         power: float | None = None,
         quantile: float | None = None,
         n_jobs: int | None = None,
+        key: str | int | Sequence[str | int] | None = None,
+        pool: bool = False,
         delay: int | None = None,
         interval: float | None = None,
     ) -> None:
@@ -146,6 +152,8 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         self.missing_level = missing_level
         self.standard_errors = standard_errors
         self.n_jobs = n_jobs
+        self.key = key
+        self.pool = pool
         self.delay = delay
         self.interval = interval
         self.power = power

@@ -22,6 +22,7 @@ from ssqp_stream.features.choosing.references import with_sound_references, with
 from ssqp_stream.features.choosing.schema_inference import cells_for, table_schema
 from ssqp_stream.features.choosing.summaries import KnownRows
 from ssqp_stream.features.schema import Converted, FeatureSchema
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.selection.roles import ROLES
 from ssqp_stream.features.spec import FeatureSpec
 from ssqp_stream.features.terms import Levels
@@ -33,7 +34,18 @@ from ssqp_stream.problem.losses import Loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.text import MISSING_LEVEL
 
-PARAMETERS = ("categorical", "levels", "text", "interactions", "hash", "features", "splines", "missing_level", *ROLES)
+PARAMETERS = (
+    "categorical",
+    "levels",
+    "text",
+    "interactions",
+    "hash",
+    "features",
+    "splines",
+    "missing_level",
+    "key",
+    *ROLES,
+)
 
 
 def has_labels(X: Any) -> bool:
@@ -183,6 +195,7 @@ def schema_of(
     """
     names = table.column_names
     roles = [find_column(column, names, "X") for role in ROLES if (column := getattr(spec, role)) is not None]
+    roles += [find_column(column, names, "X") for column in key_columns(spec.key)]
     features = [name for name in names if name not in roles] if spec.features is None else spec.features
     listed = {find_column(name, names, "X") for name in (*spec.categorical, *spec.levels, *spec.text, *spec.splines)}
     # A column whose type is a category is one, unless the parameters say what it is.

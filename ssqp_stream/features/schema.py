@@ -11,7 +11,6 @@ import pyarrow as pa
 from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
 from ssqp_stream.features.assembly import between_levels, placed, side_by_side, sparse_side_by_side
 from ssqp_stream.features.cells.arrow_types import columns_of
-from ssqp_stream.features.cells.keys import model_keys
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import (
     FORMER,
@@ -25,6 +24,7 @@ from ssqp_stream.features.cells.spellings import (
 )
 from ssqp_stream.features.cells.times import NOT_A_TIME, seconds
 from ssqp_stream.features.rejects import marked, reasons_for
+from ssqp_stream.features.selection.key import KeyReader, key_columns
 from ssqp_stream.features.selection.roles import ROLES, Roles, group_labels, grouping_columns
 from ssqp_stream.features.terms import MOST_TERMS, Interaction, Levels, TermFeature, Words, term_feature_from_json
 from ssqp_stream.features.transforms import Category, Feature, Spline, feature_from_json
@@ -86,7 +86,7 @@ class FeatureSchema:
     terms: Sequence[TermFeature] = ()
     hash: int | None = None
     may_be_sparse: bool = False  # a stream that began on dense rows goes on with them
-    key: str | None = None  # the column whose values each have a model
+    key: str | Sequence[str] | None = None  # the columns whose values each have a model
     time: str | None = None  # the column by which rows are forgotten
     roles: Roles = field(default_factory=Roles)
     missing_level: bool = False
@@ -153,7 +153,12 @@ class FeatureSchema:
             entangled=entangled,
             groupings=self.groupings,
             orders=self.level_order,
+            spell_key=self.key_reader.spelt if self.key_reader else None,
         )
+
+    @property
+    def key_reader(self) -> KeyReader | None:
+        return None if self.key is None else KeyReader(key_columns(self.key), self.cells)
 
     @cached_property
     def categories(self) -> dict[str, Category]:
@@ -215,7 +220,7 @@ class FeatureSchema:
     @cached_property
     def columns(self) -> list[str]:
         names = [feature.column for feature in self.features] + [name for term in self.terms for name in term.columns]
-        names += [name for name in (self.target, self.key, self.time) if name is not None]
+        names += [name for name in (self.target, *key_columns(self.key), self.time) if name is not None]
         return list(dict.fromkeys([*names, *self.roles.columns, *grouping_columns(self.groupings)]))
 
     @cached_property
@@ -256,7 +261,8 @@ class FeatureSchema:
     def label_columns(self) -> list[str]:
         """Those whose values are levels, classes, keys or groups."""
         names = [*self.categories, *(factor.column for factor in self._factors if isinstance(factor, Levels))]
-        others = [self.target if self.classes else None, self.key, *(grouping.column for grouping in self.groupings)]
+        others = [self.target if self.classes else None, *key_columns(self.key)]
+        others += [grouping.column for grouping in self.groupings]
         return list(dict.fromkeys([*names, *(name for name in others if name is not None)]))
 
     @property
@@ -384,8 +390,8 @@ class FeatureSchema:
             times = seconds(columns[self.time], self.cells)
             rows = replace(rows, times=times)
             faults |= marked(np.isnan(times), f"{self.time!r} {NOT_A_TIME}")
-        if self.key is not None:
-            keys = model_keys(columns[self.key], self.key, self.cells)
+        if reader := self.key_reader:
+            keys = reader.read(columns)
             rows = replace(rows, keys=keys)
             faults |= marked(keys.missing, f"the key {self.key!r} is missing, or is a float too large to be exact")
         return rows, faults

@@ -7,7 +7,7 @@ from pydantic import Field, field_validator
 from ssqp_stream.filters.settings import FilterSettings
 from ssqp_stream.io.columns import Column, as_text
 from ssqp_stream.problem.sparse.names import MOST_BITS
-from ssqp_stream.validation import UNITS, Config, duration_seconds
+from ssqp_stream.validation import UNITS, Config, Seconds, duration_seconds
 
 Lag = Annotated[int, Field(ge=1, le=100_000)]
 MOST_DELAY = 10**9
@@ -30,6 +30,7 @@ class FeatureSpec(Config):
     weight: Column | None = None
     offset: Column | None = None
     exposure: Column | None = None
+    key: Column | Annotated[list[Column], Field(min_length=1)] | None = None
 
     @property
     def listed_levels(self) -> dict[str, list[str]]:
@@ -41,7 +42,8 @@ class ModelSpec(FeatureSpec):
     """A job's [model] table."""
 
     target: Column
-    key: Column | None = None
+    pool: bool = False
+    expire: Seconds | None = None
     lags: dict[str, Lag | list[Lag]] = Field(default_factory=dict)
     positive: str | int | bool | None = None
     loss: str = "squared"

@@ -85,7 +85,7 @@ def fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> Columns:
     shown = selected.preview()
     schema, left_out, summaries = _inferred(job, spec, selected, shown, serves)
     target = schema.target
-    lagged = with_lags(selected, schema.lags, schema.cells)
+    lagged = with_lags(selected, schema)
     first = lagged.preview() if schema.lags else shown
     if serves:
         # No choice that a prediction depends on may look at a label.
@@ -96,7 +96,7 @@ def fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> Columns:
     if schema.terms or past or (streaming and not is_scanned(lagged)):
         schema = replace(schema, unknown="learn")
     schema.keep_examples(first.table)
-    source = with_lags(job.open_source(), schema.lags, schema.cells, after=lagged) if past else lagged
+    source = with_lags(job.open_source(), schema, after=lagged) if past else lagged
 
     def notes(grouped: FeatureSchema) -> list[str]:
         names = shown.table.column_names
@@ -139,8 +139,8 @@ def resumed_columns(job: Job, spec: ModelSpec, saved: dict[str, Any]) -> Columns
     keeps_labels = schema.usual_spelling != FORMER
     selected = job.open_source(keeps_labels)
     past = _open_history(job, keeps_labels) if saved.get("in_history") else None
-    history = past and with_lags(past, schema.lags, schema.cells)
-    source = with_lags(selected, schema.lags, schema.cells)
+    history = past and with_lags(past, schema)
+    source = with_lags(selected, schema)
     layout = spec.model_dump(include={*LAYOUT_KEYS})
     if all(saved["job"].get(key, value) == value for key, value in layout.items()):
         notes = described.get("notes", [])

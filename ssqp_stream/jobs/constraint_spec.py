@@ -51,13 +51,14 @@ class ConstraintReader:
         if "rows" in keys:
             keys["rows"] = "where" not in table
         if kind == "python":
-            keys = {"name": False, "factory": True}
+            keys = {"name": False, "keys": False, "factory": True}
         for key in table.keys() - keys:
             raise InputError(f"A {kind} constraint has no key {key!r}. {suggest(key, keys)}")
         for key in (key for key, needed in keys.items() if needed and key not in table):
             raise InputError(f"A {kind} constraint needs the key {key!r}.")
         if kind == "python":
-            return self._from_factory(table["factory"], table.get("name"))
+            made = self._from_factory(table["factory"], table.get("name"))
+            return [replace(constraint, keys=table["keys"]) for constraint in made] if "keys" in table else made
         if "rows" in table:
             rows = self._rows(table.pop("rows"), "y" in parameters, "weights" in parameters)
             table["X"] = rows.features

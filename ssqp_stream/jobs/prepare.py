@@ -28,12 +28,13 @@ from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.losses import Loss, as_loss
-from ssqp_stream.problem.program import Program, preview
+from ssqp_stream.problem.program import Keying, Program, preview
 from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
+from ssqp_stream.solvers.keys.variants import named_programs
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.reporting import conflict_result
 
@@ -47,6 +48,7 @@ class Recipe:
     constraints: Sequence[Constraint]
     level: float = 0.0  # the intercept at the start
     seen: Seen = field(default_factory=dict)  # in a solve, the groups that constraints name
+    live: bool = False
 
     def program(self, schema: FeatureSchema) -> tuple[Variables, Program]:
         schema.mention(self.constraints)
@@ -55,7 +57,8 @@ class Recipe:
         start[model.width :] = self.level
         variables = replace(schema.variables(start, model), seen=self.seen)
         spec = self.spec
-        return variables, model_program(variables, list(self.constraints), spec.l1, spec.l2, spec.standard_errors)
+        program = model_program(variables, list(self.constraints), spec.l1, spec.l2, spec.standard_errors)
+        return variables, replace(program, keying=Keying(spec.pool, spec.expire, refuses_rows=self.live))
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,9 @@ def with_feasible_start(prepared: Prepared) -> Prepared:
         verdict = find_feasible_point(program, model.spread(prepared.sample) if model else None)
     if isinstance(verdict, Conflict):
         return replace(prepared, infeasible=conflict_result(program, prepared.names, verdict, first_row=1))
+    for _, own, conflict in named_programs(program):
+        if conflict:
+            return replace(prepared, infeasible=conflict_result(own, prepared.names, conflict, first_row=1))
     if (
         model is None
         and not np.array_equal(verdict, program.start)
@@ -138,7 +144,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
     columns = resumed_columns(job, spec, saved) if saved else fresh_columns(job, spec, streaming)
     source = columns.source
     schema = columns.schema
-    if job.solver.memory_seconds and job.source.time is not None:
+    if (job.solver.memory_seconds or spec.expire) and job.source.time is not None:
         known = saved["model"].get("time") if saved else None
         shown = columns.history or source
         time = known if known == job.source.time else find_column(job.source.time, shown.preview().table.column_names)
@@ -161,7 +167,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
     schema = shaped.grouped_for(constraints)
     notes = columns.notes(schema)
     seen = _groups(source, schema) if schema.groupings and not streaming else {}
-    recipe = Recipe(loss, spec, constraints, level, seen)
+    recipe = Recipe(loss, spec, constraints, level, seen, source.live)
     variables, program = recipe.program(schema)
     described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": columns.left_out}
     if schema.vocabulary is not None and schema.vocabulary.unseen:

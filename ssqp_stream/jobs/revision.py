@@ -17,6 +17,7 @@ from ssqp_stream.features.choosing.schema_inference import infer_schema, table_s
 from ssqp_stream.features.choosing.summaries import KnownRows
 from ssqp_stream.features.lags import lag_name, with_lags
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
 from ssqp_stream.features.terms import Entries, Levels
@@ -64,13 +65,13 @@ def revised(
         for name in dict.fromkeys([*wanted, *categorical, *map(found, spec.splines)])
         if name not in map(found, spec.text)
     ]
-    for name in {old.target, old.key}.intersection(wanted):
+    for name in {old.target, *key_columns(old.key)}.intersection(wanted):
         raise InputError(f"[model] features cannot name {name!r}, which is the target or the key.")
     kept = {f.column: _with_levels(f, levels.get(f.column), f.column in categorical) for f in old.features}
     for name in levels.keys() & {*had} - kept.keys():
         raise InputError(f"[run] state learnt the levels of {name!r} as terms, so they cannot be listed. {_AFRESH}")
     fresh = [name for name in wanted if name not in had]
-    table = _examples(with_lags(source, old.lags, old.cells), cursors, fresh)
+    table = _examples(with_lags(source, old), cursors, fresh)
     fresh_spec = FeatureSpec(
         features=[*fresh],
         categorical=[name for name in categorical if name in fresh and name not in levels],

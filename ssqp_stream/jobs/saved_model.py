@@ -12,7 +12,7 @@ import numpy as np
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.lags import with_lags
-from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.schema import Converted, FeatureSchema
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.vocabulary import TermColumns
 from ssqp_stream.io.base import Chunk, chunks
@@ -64,7 +64,7 @@ class SavedModel:
         self.intercept = float(saved["intercept"])
         self.loss = LOSSES[self.schema.loss]()
         self._models: Mapping[str, Any] | None = saved.get("models")
-        self.calibration = Calibration.of_result(saved["interval"]) if "interval" in saved else None
+        self.interval: Mapping[str, Any] | None = saved.get("interval")
 
     def _weights(self, given: Mapping[str, float], whole: bool) -> Array:
         """A wide model lists only the coefficients that are not 0."""
@@ -97,9 +97,13 @@ class SavedModel:
         except (ValueError, LookupError, TypeError):
             raise InputError(f"{path} is not a saved linear model. Make one with --output.") from None
 
-    def apply(self, chunk: Chunk) -> Array:
-        """A prediction for every record: NaN for one that cannot be read."""
+    def fields(self, chunk: Chunk) -> dict[str, Array]:
+        """Each record's `prediction`, and any `lower` and `upper`. They are NaN if it is unreadable."""
         converted = self.schema.convert(chunk)
+        predictions = self._predictions(converted)
+        return {"prediction": predictions, **self._edges(predictions, converted.rows.keys)}
+
+    def _predictions(self, converted: Converted) -> Array:
         with np.errstate(all="ignore"):
             # A running job's vocabulary may have grown since these weights.
             features = converted.rows.features
@@ -113,9 +117,13 @@ class SavedModel:
         predictions[list(converted.rejects)] = np.nan
         return predictions
 
-    def edges(self, predictions: Array) -> dict[str, Array]:
-        """`lower` and `upper`, if the model has intervals."""
-        return self.calibration.interval(predictions)._asdict() if self.calibration else {}
+    def _edges(self, predictions: Array, keys: RowKeys | None) -> dict[str, Array]:
+        if self.interval is None:
+            return {}
+        labels = keys.labels.tolist() if keys else []
+        own: list[dict[str, Any]] = [{}, *((self._models or {}).get(key, {}).get("interval", {}) for key in labels)]
+        calibration = Calibration(np.array([Calibration.of_result({**self.interval, **each}).state for each in own]))
+        return calibration.interval(predictions, keys.codes.astype(np.int64) + 1 if keys else None)._asdict()
 
     def _by_key(self, rows: Rows, shared: Array) -> Array:
         """Each row's predictor under its key's model. A key that has none keeps the `shared` one."""
@@ -132,6 +140,9 @@ class SavedModel:
         return np.where(np.isnan(table[owners, -1]), shared, predictor)
 
     def predict(self, spec: SourceSpec) -> Iterator[Array]:
+        return (fields["prediction"] for fields in self.all_fields(spec))
+
+    def all_fields(self, spec: SourceSpec) -> Iterator[dict[str, Array]]:
         self.schema = replace(self.schema, missing=[*self.schema.missing, *spec.missing])
         source = SelectedSource(spec.with_verbatim(self.schema.verbatim), Path.cwd(), [])
-        return map(self.apply, chunks(with_lags(source, self.schema.lags, self.schema.cells), self.schema.columns))
+        return map(self.fields, chunks(with_lags(source, self.schema), self.schema.columns))

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.cells.arrow_types import as_array
+from ssqp_stream.features.cells.arrow_types import as_array, columns_of
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import GUESSED
 from ssqp_stream.features.cells.times import seconds
@@ -140,6 +141,12 @@ def default_label(job: Job, converter: LabelConverter) -> tuple[float, int]:
     return float(converted.records.target[0]), int(converted.records.conditions[0])
 
 
+def _rows_late(times: Array, delay: float) -> int:
+    """The most by which a label is late, among rows of these sorted times."""
+    known = np.searchsorted(times, times - delay, "right")
+    return int((np.arange(len(times)) + 1 - known).max(initial=1))
+
+
 def check_lags(job: Job, schema: FeatureSchema, source: Source | None, time: str | None) -> None:
     """Refuse a lag of the target that would not be known in time. A duration is judged on the source's first rows."""
     assert isinstance(job.subject, ModelSpec)
@@ -153,9 +160,11 @@ def check_lags(job: Job, schema: FeatureSchema, source: Source | None, time: str
     if job.subject.delay_seconds and source and time:
         table = source.preview().table
         times = seconds(as_array(table[find_column(time, table.column_names)]), schema.cells)
-        times = np.sort(times[np.isfinite(times)])
-        known = np.searchsorted(times, times - job.subject.delay_seconds, "right")
-        least = int((np.arange(len(times)) + 1 - known).max(initial=1))
+        reader = schema.key_reader
+        keys = reader.read(columns_of(table, [*reader.columns])).codes if reader else np.zeros(len(table), np.int64)
+        order = np.lexsort((times, keys))
+        each_key = np.split(times[order], np.flatnonzero(np.diff(keys[order])) + 1)
+        least = max(_rows_late(own[np.isfinite(own)], job.subject.delay_seconds) for own in each_key)
     if min(lags) < least:
         raise InputError(
             f"[model] lags has {schema.target!r} from {min(lags)} rows before, which under delay = {delay!r} is not yet"

@@ -12,6 +12,7 @@ from pydantic import Field
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.features.cells.spellings import might_be_respelt
 from ssqp_stream.features.choosing.references import needs_references
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.selection.source import SelectedSource, mentioned
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.io.columns import Column
@@ -85,6 +86,8 @@ class Job:
             raise InputError(
                 f'[solver] memory = "{self.solver.memory}" needs each row\'s time. Name its column in [source] time.'
             )
+        if isinstance(self.subject, ModelSpec):
+            _check_keys(self.subject, self.source)
         self.run = RunSpec.parse(tables.get("run", {}), "[run]")
         self.sinks = [SinkSpec.parse(sink, "[[sink]]") for sink in _repeated(tables, "sink")]
         for sink in self.sinks:
@@ -172,8 +175,7 @@ class Job:
         model = self.subject
         if not isinstance(model, ModelSpec):
             return []
-        key = [] if model.key is None else [model.key]
-        return [*model.levels, *model.categorical, *key, *self._groups]
+        return [*model.levels, *model.categorical, *key_columns(model.key), *self._groups]
 
     @property
     def _verbatim(self) -> list[Column]:
@@ -219,7 +221,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
         free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift", "delay", "interval"}
-        subject = self.subject.model_dump(exclude=free)
+        subject = self.subject.model_dump(exclude=free | {"pool", "expire"})
         uri = self.source and _without_host(self.source.uri)
         labels = {"labels": _without_host(self.labels.uri)} if self.labels else {}
         steps = (
@@ -257,6 +259,13 @@ class Job:
             tables = _read(Path(job))
             folder = Path(job).absolute().parent
         return cls(overridden(tables, overrides or {}), folder)
+
+
+def _check_keys(model: ModelSpec, source: SourceSpec | None) -> None:
+    if (model.pool or model.expire) and model.key is None:
+        raise InputError("[model] pool and expire are for a model for each key. Name that column in [model] key.")
+    if model.expire and (source is None or source.time is None):
+        raise InputError("[model] expire needs each row's time. Name its column in [source] time.")
 
 
 def _without_host(uri: str) -> str:

@@ -29,6 +29,7 @@ OUT_TABLE = types.Array(REAL, 2, "C")
 POINTWISE = types.UniTuple(REAL, 3)(REAL, REAL, REAL)
 LOSS = types.FunctionType(POINTWISE)
 
+_KERNELS = Path(__file__).parent
 # Enough to vectorise sums. Full fastmath would also delete the checks for NaN.
 _FAST_SUMS = {"reassoc", "contract", "nsz"}
 
@@ -54,7 +55,8 @@ event.register("numba:compile", _Notice())
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    homes = {folder, folder.parent if folder.parent.is_relative_to(_KERNELS) else folder, _KERNELS}
+    sources = sorted(path for home in homes for path in home.glob("*.py"))
     return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
 
 

@@ -55,6 +55,15 @@ class Regulariser:
 
 
 @dataclass(frozen=True)
+class Keying:
+    """How a model for each key is kept."""
+
+    pool: bool = False  # whether the keys share a prior
+    expire: float | None = None  # the seconds after which a key that has had no row is forgotten
+    refuses_rows: bool = False  # whether a key past the limit costs only its own rows
+
+
+@dataclass(frozen=True)
 class Program:
     """A validated problem, ready for the solvers."""
 
@@ -64,6 +73,7 @@ class Program:
     start: Array
     inference: Inference = field(default_factory=Inference)
     typical_loss: float = 0.0  # of the first rows, against which a wild one shows; 0 if it is not known
+    keying: Keying = Keying()
 
     def restricted(self, columns: Array) -> "Program":
         """On these variables, with the others at 0. They are in order, and include the constraints' `support`."""

@@ -55,6 +55,14 @@ class Variables:
     groupings: Sequence[Grouping] = ()  # those by which rows are labelled
     seen: Seen = field(default_factory=dict)  # and the groups so far
     orders: Callable[[str], LevelOrder | None] | None = None  # of a category's levels, by its name
+    spell_key: Callable[[Any], str] | None = None  # if each key has a model
+
+    def spelt_keys(self, given: Any) -> list[str]:
+        if self.spell_key is None:
+            raise InputError("It names keys, and the model has no key. Name that column in key, or remove keys.")
+        if isinstance(given, str) or not np.iterable(given):
+            raise InputError(f"keys must be a list, such as [{given!r}].")
+        return list(map(self.spell_key, given))
 
     @property
     def size(self) -> int:

@@ -22,7 +22,7 @@ from ssqp_stream.runtime.shutdown import Stop
 from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from ssqp_stream.runtime.status import JobStatus
 from ssqp_stream.runtime.task import Task
-from ssqp_stream.solvers.kalman.models import ModelAssembler
+from ssqp_stream.solvers.keys.models import ModelAssembler
 
 # How long the solver runs between two visits of the driver.
 _SLICE = 0.25
@@ -197,7 +197,12 @@ class Driver:
 
     def _answer_requests(self) -> None:
         while not self.status.changes.empty():
-            self._change(*self.status.changes.get())
+            self.status.changing = True
+            try:
+                self._change(*self.status.changes.get())
+            finally:
+                self.status.heard = time.monotonic()
+                self.status.changing = False
 
     def _publish(self, iterates: list[Result], last: bool = False) -> None:
         for iterate in iterates:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from ssqp_stream.features.lags import lacks_lag
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.result import Result
@@ -124,7 +125,9 @@ class ReadScheduler:
         if self.max_delay is not None and used >= _PROVING_ROWS and not final:
             return
         mostly_rejected = rejected > used or not used
-        hopeless = used < _JUDGED_ROWS < rejected + used and rejected > 9 * used
+        # Each key's first rows lack their lags, and with many keys those are many rows.
+        unreadable = sum(count for why, count in self.ledger.rejects.reasons.items() if not lacks_lag(why))
+        hopeless = used < _JUDGED_ROWS < unreadable + used and unreadable > 9 * used
         if mostly_rejected and (final or hopeless):
             raise self.ledger.rejects.refuse(used)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.counters import Counters
 from ssqp_stream.runtime.task import Task
+from ssqp_stream.solvers.keys.keyed import REFUSED
 
 # A solver that has not answered for this long is waiting on a lost process, or on a very long pass.
 _SILENT_SECONDS = 30.0
@@ -26,6 +27,7 @@ class JobStatus:
     replacements: int = 0
     checkpointed: float | None = None  # on the monotonic clock, like `heard`
     heard: float | None = None
+    changing: bool = False  # whether a change of constraints is being applied, which for many keys takes long
     listeners: list[Callable[[Result], object]] = field(default_factory=list)
     changes: queue.SimpleQueue[tuple[Callable[[Task], None], Future[Result | None]]] = field(
         default_factory=queue.SimpleQueue
@@ -56,9 +58,12 @@ class JobStatus:
     def problems(self) -> dict[str, str]:
         """The reason for each part that is in trouble."""
         silence = 0.0 if self.heard is None else time.monotonic() - self.heard
+        is_silent = silence > _SILENT_SECONDS and not self.changing
+        refused = self.iterate and self.iterate.get("refused_rows")
         found = {
-            "solver": f"The solver has not answered for {silence:.0f} s." if silence > _SILENT_SECONDS else None,
+            "solver": f"The solver has not answered for {silence:.0f} s." if is_silent else None,
             **self.troubles,
+            "keys": REFUSED.format(rows=refused) if refused else None,
             "rows": self.counters.trouble,
             "model": self.iterate["warning"] if self.iterate and self.iterate.get("suspect") else None,
         }

@@ -60,6 +60,10 @@ class Task(ABC):
     def remove_constraint(self, name: str) -> None:
         raise InputError("This job's constraints cannot change while it runs.")
 
+    def spelt_key(self, text: str) -> str:
+        """As the job spells a key that a row would write so."""
+        return text
+
     def predict(self, rows: Any, iterate: Result) -> dict[str, list[float | None]]:
         """The fields of an answer to POST /predict."""
         raise InputError("This job fits no linear model, so it makes no predictions.")

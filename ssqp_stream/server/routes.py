@@ -72,6 +72,8 @@ class _Api:
     async def model(self, request: Request) -> Response:
         task, iterate = self._ready()
         if (key := request.query_params.get("key")) is not None:
+            if key and key not in iterate.get("models", ()):
+                key = task.spelt_key(key)
             if key not in iterate.get("models", ()):
                 raise HTTPException(404, f"No model has the key {key!r}. GET /model lists them, if [model] has a key.")
             return _json({"version": iterate["version"], "key": key, **iterate["models"][key]})
@@ -95,7 +97,7 @@ class _Api:
 
     async def health(self, request: Request) -> Response:
         # A restart mends neither bad rows nor a suspect model, and would lose what waits for a sink or a disk.
-        ignored = ("rows", "model", "sink", "state") if "live" in request.query_params else ()
+        ignored = ("rows", "model", "keys", "sink", "state") if "live" in request.query_params else ()
         if not (problems := {part: why for part, why in self.status.problems().items() if part not in ignored}):
             return _json({"status": "ok"})
         reasons = {"reason": " ".join(problems.values())} if request.scope["trusted"] else {}

@@ -150,8 +150,8 @@ def stream_notes(stream: Stream) -> Notes:
     method = stream.method
     monitor = method.state.monitor
     advised = monitor and monitor.advised and method.watched
-    warnings = [_on_model(method), *_on_program(method.program), *stream.statistics.warnings()]
-    return Notes(list(filter(None, warnings)), ADVICE if advised else None)
+    warnings = [_on_model(method), *method.warnings(), *_on_program(method.program), *stream.statistics.warnings()]
+    return Notes(list(filter(None, warnings)), ADVICE if advised else method.advice)
 
 
 def _on_model(method: StreamMethod[Any]) -> str | None:

@@ -13,8 +13,8 @@ from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.abilities import Ability, Need, covers, refusal, refusal_to_resume
-from ssqp_stream.solvers.kalman.keyed import KeyedState, KeyedTracking
 from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, Tracking, TrackingState, is_compiled
+from ssqp_stream.solvers.keys.keyed import KeyedState, KeyedTracking
 from ssqp_stream.solvers.newton.checked import CheckedNewton, CheckedNewtonState
 from ssqp_stream.solvers.newton.method import OnlineNewton
 from ssqp_stream.solvers.newton.state import OnlineNewtonState

@@ -22,7 +22,7 @@ STATE_CLASSES = {
     "Group": "problem.inference.groups:Group",
     "Moments": "solvers.statistics.moments:Moments",
     "Statistics": "solvers.statistics.summaries:Summaries",
-    "KeyedState": "solvers.kalman.keyed:KeyedState",
+    "KeyedState": "solvers.keys.keyed:KeyedState",
     "Ledger": "runtime.scheduler:SourceProgress",
     "Point": "solvers.sqp_line_search:Iterate",
     "PooledState": "solvers.newton.state:OnlineNewtonState",

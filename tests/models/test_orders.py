@@ -93,7 +93,9 @@ def test_an_unseen_level_lies_between_its_neighbours(tmp_path, shape, expected, 
     frame.to_csv(tmp_path / "t.csv", index=False)
     result = ssqp.solve(job(tmp_path / "t.csv", {"kind": "shape", "feature": "k", "shape": shape}, model=given))
     saved = SavedModel(json.loads(json.dumps(result)))
-    np.testing.assert_allclose(saved.apply(inline(probe.to_dict("records"), saved.schema.columns)), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        saved.fields(inline(probe.to_dict("records"), saved.schema.columns))["prediction"], expected, atol=1e-4
+    )
 
 
 def test_a_band_that_comes_late_takes_its_place():

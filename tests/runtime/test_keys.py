@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 import ssqp_stream as ssqp
 from ssqp_stream.io.changes import ChangeDecoder, in_parts
-from ssqp_stream.solvers.kalman import key_bank
+from ssqp_stream.solvers.keys import key_bank
 from tests.support import (
     actors,
     command,

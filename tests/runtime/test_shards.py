@@ -15,8 +15,8 @@ from ssqp_stream.runtime.sharding import files
 from ssqp_stream.runtime.state import checkpoints
 from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from ssqp_stream.runtime.worker import BaseWorker
-from ssqp_stream.solvers.kalman import key_bank, owners
-from ssqp_stream.solvers.kalman.shards import SHARDS, shards_of
+from ssqp_stream.solvers.keys import key_bank, owners
+from ssqp_stream.solvers.keys.shards import SHARDS, shards_of
 from ssqp_stream.solvers.online.workers import WorkerState
 from tests.runtime.test_keys import SIGNS, by_store, point, stores
 from tests.runtime.test_recovery import crash_at, overridden

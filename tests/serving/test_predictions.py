@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ssqp_stream as ssqp
+from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.jobs.saved_model import SavedModel
 from tests.serving.events import (
     events,
@@ -27,6 +28,7 @@ KINDS = {
     "hashed": {"model": {"hash": 18, "interactions": [["shop", "a"]]}},
     "terms": {"model": {"interactions": [["shop", "a"]]}},
     "keys": {"model": {"key": "shop", "features": ["a", "b"]}},
+    "pooled": {"model": {"key": "shop", "features": ["a", "b"], "pool": True}, "solver": {"memory": "auto"}},
     "statistics": {"model": {"splines": {"b": 5}, "l2": "auto", "standard_errors": True}},
     "workers": TWO_WORKERS,
     "keys on workers": {"model": {"key": "shop", "features": ["a", "b"]}, **TWO_WORKERS},
@@ -118,7 +120,7 @@ def test_history_is_learnt_first_and_once(tmp_path):
 def test_a_saved_model_gives_intervals(tmp_path):
     frame = events()
     result, _ = served(tmp_path, joined_job(tmp_path, frame, model={"interval": 0.8}))
-    edges = SavedModel(result).edges(model_predictions(result, frame))
+    edges = next(SavedModel(result).all_fields(SourceSpec(uri=str(tmp_path / "events.csv"))))
     assert ((edges["lower"] <= frame.y) & (frame.y <= edges["upper"])).mean() == pytest.approx(0.8, abs=0.06)
 
 

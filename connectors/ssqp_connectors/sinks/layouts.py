@@ -71,6 +71,8 @@ def _schema(last: Result) -> pa.Schema:
         "recent_loss": real,
         "delta": real,
         "drift": drift,
+        "suspect": pa.bool_(),
+        "interval": pa.struct(dict.fromkeys(("below", "above", "coverage"), real)),
     }
     models = pa.map_(text, pa.struct(model_fields))
     keyed = {"models": models, "changes": models, "keys": whole, "since": whole}

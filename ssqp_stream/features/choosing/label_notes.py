@@ -10,6 +10,7 @@ from ssqp_stream.features.cells.spellings import GUESSED, folded
 from ssqp_stream.features.choosing.choice import is_untyped
 from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.terms import Amount
 from ssqp_stream.features.transforms import Number
 from ssqp_stream.text import listed
@@ -62,7 +63,7 @@ def string_notes(schema: FeatureSchema, table: pa.Table, declared: Iterable[str]
     """Of typed strings that look like numbers, and that the user has not `declared` to be a category."""
     factors = [factor.column for term in schema.terms for factor in term.parts if isinstance(factor, Amount)]
     numbers = [*(feature.column for feature in schema.features if isinstance(feature, Number)), *factors]
-    present = set(table.column_names).difference(declared, [schema.key, schema.target])
+    present = set(table.column_names).difference(declared, [*key_columns(schema.key), schema.target])
     strings = {name for name in present if is_text(table[name].type) and not is_untyped(table, name)}
     notes = []
     if as_numbers := [repr(name) for name in dict.fromkeys(numbers) if name in strings]:

@@ -15,6 +15,7 @@ from ssqp_stream.features.choosing.choice import FeatureChooser, numeric_feature
 from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.lags import lag_name
 from ssqp_stream.features.schema import FeatureSchema
+from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.selection.roles import ROLES, Roles
 from ssqp_stream.features.spec import FeatureSpec, ModelSpec
 from ssqp_stream.features.transforms import Number
@@ -73,8 +74,8 @@ def infer_schema(
         raise InputError(f"The target {target!r} cannot also be the weight, the offset or the exposure.")
     binary = np.isin(cells.numbers(as_array(table[target])), (0, 1, -1)).mean() > 0.9 and model.positive is None
     classed = model.loss == "logistic" and not binary
-    key = None if model.key is None else _key(model, table, target)
-    reserved = {*roles.columns, *set(names).difference(beside_target or names), *filter(None, [key])}
+    key = _key(model, table, target)
+    reserved = {*roles.columns, *set(names).difference(beside_target or names), *key_columns(key)}
     if spec.time is not None and spec.time not in others:
         reserved.add(find_column(spec.time, names))
     reserved |= present_columns(others, names)
@@ -129,23 +130,18 @@ def _check_lags(lags: dict[str, list[int]], source: Source, seen: int) -> None:
         )
 
 
-def _key(model: ModelSpec, table: pa.Table, target: str) -> str:
-    assert model.key is not None
+def _key(spec: FeatureSpec, table: pa.Table, target: str | None) -> str | list[str] | None:
     names = table.column_names
-    key = find_column(model.key, names)
-    if key == target or key in (
-        find_column(name, names) for name in (*(model.features or ()), *model.categorical, *model.levels)
-    ):
-        raise InputError(
-            f"[model] key {key!r} is also the target or a feature. Each key has its own model, so remove it there."
-        )
-    if pa.types.is_nested(table[key].type):
-        raise InputError(f"[model] key {key!r} holds lists or maps. Name a column of text or numbers.")
-    if model.lags:
-        raise InputError(
-            "[model] lags count all records, whatever their key. With key, put the lagged values in the source."
-        )
-    return key
+    keys = list(dict.fromkeys(find_column(column, names) for column in key_columns(spec.key)))
+    for key in keys:
+        features = (find_column(name, names) for name in (*(spec.features or ()), *spec.categorical, *spec.levels))
+        if key == target or key in features:
+            raise InputError(
+                f"[model] key {key!r} is also the target or a feature. Each key has its own model, so remove it there."
+            )
+        if pa.types.is_nested(table[key].type):
+            raise InputError(f"[model] key {key!r} holds lists or maps. Name a column of text or numbers.")
+    return keys if len(keys) > 1 else next(iter(keys), None)
 
 
 def _roles(spec: FeatureSpec, names: Sequence[str], loss: type[Loss] | None) -> Roles:
@@ -169,6 +165,7 @@ def table_schema(
         terms=choice.terms,
         hash=spec.hash if choice.terms else None,
         may_be_sparse=True,
+        key=_key(spec, rows.first, None),
         roles=_roles(spec, rows.first.column_names, loss),
         missing_level=spec.missing_level,
         usual_spelling=usual,

@@ -6,8 +6,10 @@ Each of a and b rises at a miss on its side and falls otherwise, by steps that b
 
 import math
 
+import numpy as np
+
 from ssqp_stream.arrays import HUGE, Array
-from ssqp_stream.kernels.jit import INDICES, OUT_TABLE, OUT_VECTOR, REAL, VECTOR, kernel, leaf, lean
+from ssqp_stream.kernels.jit import INDICES, OUT_TABLE, REAL, VECTOR, kernel, leaf, lean
 
 # The entries of the state. Stored state depends on these indices.
 LEVEL, POWER, LABELS, SCALE, BELOW, ABOVE, TESTED, COVERED, RECENT, LEAST, GREATEST, FLOOR, CEILING, ENTRIES = range(14)
@@ -61,17 +63,29 @@ def _note_range(state: Array, y: float) -> None:
         state[CEILING] = 1.0
 
 
+@leaf
+def _misses(shared: Array, band: Array, prediction: float, y: float) -> tuple[bool, bool]:
+    """Whether y is under the band's interval, and whether it is over."""
+    slack = _ROUNDING * abs(y)
+    under = y < _edge(shared, prediction, -band[BAND_BELOW]) - slack
+    return under, y > _edge(shared, prediction, band[BAND_ABOVE]) + slack
+
+
 @lean
-def _learn(state: Array, band: Array, prediction: float, y: float, delay: float) -> None:
-    """Judge the interval that was given with this band."""
+def _count(state: Array, shared: Array, band: Array, prediction: float, y: float) -> None:
     if not math.isnan(band[BAND_BELOW]):
-        slack = _ROUNDING * abs(y)
-        under = y < _edge(state, prediction, -band[BAND_BELOW]) - slack
-        over = y > _edge(state, prediction, band[BAND_ABOVE]) + slack
+        under, over = _misses(shared, band, prediction, y)
         covered = 0.0 if under or over else 1.0
         state[TESTED] += 1
         state[COVERED] += covered
         state[RECENT] += (covered - state[RECENT]) / min(state[TESTED], _RECENT_ROWS)
+
+
+@lean
+def _learn(state: Array, shared: Array, band: Array, prediction: float, y: float, delay: float) -> None:
+    """Adjust the edges by the interval that had this band. The `shared` state has the target's range."""
+    if not math.isnan(band[BAND_BELOW]):
+        under, over = _misses(shared, band, prediction, y)
         step = _STEP / math.sqrt(max(delay, 1.0))
         allowed = 0.5 * (1 - state[LEVEL])
         state[BELOW] += step * (under - allowed)
@@ -88,22 +102,44 @@ def _learn(state: Array, band: Array, prediction: float, y: float, delay: float)
     _note_range(state, y)
 
 
-@kernel(OUT_VECTOR, INDICES, VECTOR, VECTOR, REAL, OUT_TABLE, OUT_TABLE)
+@kernel(OUT_TABLE, INDICES, INDICES, VECTOR, VECTOR, REAL, OUT_TABLE, OUT_TABLE)
 def calibrate(
-    state: Array, slots: Array, predictions: Array, targets: Array, delay: float, bands: Array, edges: Array
+    states: Array,
+    owners: Array,
+    slots: Array,
+    predictions: Array,
+    targets: Array,
+    delay: float,
+    bands: Array,
+    edges: Array,
 ) -> None:
     """Take steps in order. One with a target judges the band in its slot, and one with NaN issues a band there.
 
-    `edges` gets the lower and upper edge of each step that issues one. Labels usually come `delay` rows late.
+    The first of the `states` is of all the rows. A step's owner is that, or its key's, which has the first's band until
+    it has its own. `edges` gets the lower and upper edge of each step that issues one. Labels come `delay` rows late.
     """
+    shared = states[0]
+    shared_band = np.empty(BAND_COLUMNS)
     for step in range(len(slots)):
+        state = states[owners[step]]
         band = bands[slots[step]]
         prediction = predictions[step]
-        if math.isnan(targets[step]):
-            _issue(state, band)
-            edges[step, 0] = _edge(state, prediction, -band[BAND_BELOW])
-            edges[step, 1] = _edge(state, prediction, band[BAND_ABOVE])
+        y = targets[step]
+        if math.isnan(y):
+            _issue(state if state[LABELS] >= FIRST_LABELS else shared, band)
+            edges[step, 0] = _edge(shared, prediction, -band[BAND_BELOW])
+            edges[step, 1] = _edge(shared, prediction, band[BAND_ABOVE])
             if edges[step, 1] < edges[step, 0]:
                 edges[step, 1] = edges[step, 0]
-        elif abs(prediction) + abs(targets[step]) < HUGE:
-            _learn(state, band, prediction, targets[step], delay)
+        elif abs(prediction) + abs(y) < HUGE:
+            _count(shared, shared, band, prediction, y)
+            if not owners[step]:
+                _learn(shared, shared, band, prediction, y, delay)
+                continue
+            if not state[LABELS]:
+                state[BELOW] = shared[BELOW]
+                state[ABOVE] = shared[ABOVE]
+            _count(state, shared, band, prediction, y)
+            _learn(state, shared, band, prediction, y, delay * state[LABELS] / max(shared[LABELS], 1.0))
+            _issue(shared, shared_band)
+            _learn(shared, shared, shared_band, prediction, y, delay)

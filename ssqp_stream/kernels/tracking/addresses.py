@@ -61,19 +61,21 @@ def bank_of(given: Array, model: int) -> Bank:
 
 @inlined
 def shared(given: Array) -> tuple[int, Setup, Scratch, Array, Array]:
-    setup = Setup(_vector(given, 6), _table(given, 7), _table(given, 8), _table(given, 9), _table(given, 10))
+    setup = Setup(
+        _vector(given, 6), _table(given, 7), _table(given, 8), _table(given, 9), _table(given, 10), _table(given, 11)
+    )
     scratch = Scratch(
-        _table(given, 11),
         _table(given, 12),
         _table(given, 13),
         _table(given, 14),
-        _integers(given, 15),
-        _table(given, 16),
-        _vector(given, 17),
+        _table(given, 15),
+        _integers(given, 16),
+        _table(given, 17),
+        _vector(given, 18),
     )
-    return given[23, 0], setup, scratch, _table(given, 18), _integers(given, 19)
+    return given[24, 0], setup, scratch, _table(given, 19), _integers(given, 20)
 
 
 @inlined
 def served_of(given: Array) -> Served:
-    return Served(_integers(given, 20), _table(given, 21), _table(given, 22), given[23, 1])
+    return Served(_integers(given, 21), _table(given, 22), _table(given, 23), given[24, 1])

@@ -61,6 +61,13 @@ def start_late(shares: Array, scarce: bool) -> None:
 
 
 @lean
+def start_steady(shares: Array) -> None:
+    """The filter that never forgets is published alone, until another does better."""
+    for k in range(len(shares)):
+        shares[k] = (1 - _SETTLED) / (len(shares) - 1) if k else _SETTLED
+
+
+@lean
 def published_shares(shares: Array, out: Array) -> None:
     """Fill `out` with the weights of the blend, which sum to 1."""
     total = 0.0

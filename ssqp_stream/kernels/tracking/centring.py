@@ -8,6 +8,7 @@ from ssqp_stream.kernels.tracking import covariance, quantile, scales
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     CURVATURE,
+    FREEDOM,
     GAIN,
     INTERCEPT,
     LOG_LINK,
@@ -16,6 +17,7 @@ from ssqp_stream.kernels.tracking.layout import (
     QUADRATIC,
     QUANTILE,
     RESIDUAL,
+    RESIDUAL_SQUARES,
     ROBUST,
     ROWS,
     SPARE,
@@ -75,7 +77,9 @@ def restart(bank: Bank, setup: Setup, scratch: Scratch, count: int) -> None:
     for j in range(1, size + 1):
         scales.start(columns, j, bank.first, count, centred or j == size, scratch.vectors[SPARE])
         columns[CENTRE, j] = columns[MEAN, j]
+    for j in range(1, size):
         columns[PRECISION, j] = 0.0
+    columns[RESIDUAL_SQUARES, size] = columns[FREEDOM, size] = 0.0
     level = _first_level(bank, setup, count) if centred else 0.0
     for i in range(size):
         for j in range(size + 1):

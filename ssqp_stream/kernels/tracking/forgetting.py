@@ -9,17 +9,22 @@ from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     CLOCK,
     CURVATURE,
+    EXPIRE,
     EXTREME,
     FIRST_ROWS,
+    FREEDOM,
     LAST_CLOCK,
+    LAST_SEEN,
     MEAN,
     MEMORY,
     PRECISION,
     QUANTILE,
     QUIET_SQUARES,
+    RESIDUAL_SQUARES,
     ROWS,
     SCORE,
     SCORE_VARIANCE,
+    SHARES,
     SPARE,
     TIMED,
     VARIANCE,
@@ -117,6 +122,8 @@ def forget(bank: Bank, setup: Setup, scratch: Scratch, time: float) -> float:
     root = math.exp(-0.5 * min(age, _LONGEST_PAUSE))
     keep = root * root
     bank.scalars[WEIGHT] *= keep
+    bank.columns[RESIDUAL_SQUARES, size] *= keep
+    bank.columns[FREEDOM, size] *= keep
     for i in range(size):
         for j in range(i, size + 1):
             bank.factor[i, j] *= root
@@ -125,3 +132,14 @@ def forget(bank: Bank, setup: Setup, scratch: Scratch, time: float) -> float:
     if bank.scalars[ROWS] > SCARCE * size:
         _retain(bank, setup, scratch.vectors[SPARE], max(keep, 1 - 1 / _LEAST_EVIDENCE))
     return 1.0
+
+
+@lean
+def note_time(bank: Bank, setup: Setup, time: float) -> None:
+    """A key that has been idle for too long starts again, whether or not it has yet been removed."""
+    size = len(bank.factor)
+    last = bank.columns[LAST_SEEN, size]
+    if last and time - last > setup.options[EXPIRE]:
+        for i in range(len(bank.scalars)):
+            bank.scalars[i] = 0.0 if i < SHARES else 1 / len(bank.estimates)
+    bank.columns[LAST_SEEN, size] = time

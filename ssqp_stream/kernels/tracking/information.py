@@ -39,6 +39,32 @@ def pull(factor: Array, j: int, weight: float, towards: float, spare: Array) -> 
 
 
 @leaf
+def prior_row(prior: Array, centre: Array, i: int, root: float, out: Array) -> None:
+    """Row i of `Setup.prior` times `root`, for a model whose columns are taken about this `centre`."""
+    size = len(prior) - 1
+    for j in range(size + 1):
+        out[j] = root * prior[i, j]
+    if i == 0:
+        for j in range(1, size):
+            out[j] += out[0] * (prior[size, j] - centre[j])
+
+
+@lean
+def with_prior(rows: Array, prior: Array, centre: Array, weight: float, out: Array, spare: Array) -> float:
+    """out ← the triangle `rows`, with ½·weight·(θ − μ)ᵀΣ⁻¹(θ − μ) added. Returns the squares left over."""
+    size = len(rows)
+    left_over = 0.0
+    for i in range(size):
+        for j in range(i, size + 1):
+            out[i, j] = rows[i, j]
+    for i in range(len(prior) - 1):
+        prior_row(prior, centre, i, math.sqrt(weight), spare)
+        add_row(out, spare, i)
+        left_over += spare[size] ** 2
+    return left_over
+
+
+@leaf
 def energy(factor: Array, j: int) -> float:
     """Column j's sum of squares, about its mean if there is an intercept."""
     total = 0.0

@@ -10,10 +10,22 @@ FIRST_ROWS = 5
 MEAN, VARIANCE, EXTREME, CENTRE, PRECISION, MODEL = range(6)
 # And for a column that has gone quiet, with d its deviation and ℓ′ the loss's slope: faded sums of dℓ′, (dℓ′)² and d².
 SCORE, SCORE_VARIANCE, QUIET_SQUARES, COLUMN_ROWS = range(6, 10)
+# In the target's column, five of the rows hold other things. The first two are the least-squares residual's sum of
+# squares and its degrees of freedom. A key also has the time of its last row, the weight that its prior was given, and
+# the recent loss of predicting by its own mean.
+RESIDUAL_SQUARES, FREEDOM, LAST_SEEN, PRIOR_WEIGHT, CONSTANT_LOSS = (
+    SCORE,
+    SCORE_VARIANCE,
+    QUIET_SQUARES,
+    MODEL,
+    PRECISION,
+)
 # The entries of `Bank.scalars`. OUTLIERS counts the last rows in a run. Each filter's share of the blend follows.
 ROWS, WEIGHT, CLOCK, LAST_CLOCK, DISPERSION, CURVATURE, RESIDUAL, RECENT_LOSS, INFEASIBLE, OUTLIERS, SHARES = range(11)
 # The entries of `Setup.options`. QUANTILE is 0 unless the pinball loss is to find its own scale.
 PARAMETER, QUADRATIC, ROBUST, FINDS_THRESHOLD, INTERCEPT, MEMORY, TIMED, LOG_LINK, QUANTILE = range(9)
+# KEYED says that each model is a key's. One that has had no row for EXPIRE seconds starts again.
+KEYED, EXPIRE, OPTIONS = range(9, 12)
 # The rows of `Setup.ends` and of `Setup.boxes`.
 LOWER, UPPER, SCALE = range(3)
 L2 = 2
@@ -38,6 +50,8 @@ class Setup(NamedTuple):
     boxes: Array  # (3, n)
     matrix: Array  # (m, n): the linear constraints
     ends: Array  # (3, m)
+    # Empty, or (n + 1, n + 1) if keys are pooled: [P | P·μ] with PᵀP = Σ⁻¹, and then the centres and the noise σ².
+    prior: Array
 
 
 class Served(NamedTuple):

@@ -9,6 +9,7 @@ from ssqp_stream.kernels.tracking.expansion import expand
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     CURVATURE,
+    FREEDOM,
     GAIN,
     INTERCEPT,
     L2,
@@ -18,6 +19,7 @@ from ssqp_stream.kernels.tracking.layout import (
     QUADRATIC,
     QUANTILE,
     RESIDUAL,
+    RESIDUAL_SQUARES,
     ROBUST,
     ROW,
     ROWS,
@@ -66,7 +68,9 @@ def learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
     spare[0] = row[0] = setup.options[INTERCEPT]
     for j in range(1, size):
         spare[j] = row[j] = raw[j - 1] - columns[CENTRE, j]
-    variance = 0.0 if setup.options[QUADRATIC] else information.forward_substitute(bank.factor, spare)
+    # With a prior, the caller has just solved this model, which leaves its posterior in the scratch.
+    known = scratch.factor if len(setup.prior) else bank.factor
+    variance = 0.0 if setup.options[QUADRATIC] else information.forward_substitute(known, spare)
     z, slope, bend = _quadratic(loss, bank, setup, row, bank.estimates[0], y, weight * variance)
     if setup.options[MEMORY]:
         forgetting.weigh_quiet_columns(bank, row, weight, slope)
@@ -76,6 +80,8 @@ def learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
         spare[j] = root * row[j]
     spare[size] = root * (y if setup.options[QUADRATIC] else z - slope / bend)
     information.add_row(bank.factor, spare, 0)
+    columns[RESIDUAL_SQUARES, size] += spare[size] ** 2
+    columns[FREEDOM, size] += spare[size] != 0
     scalars[WEIGHT] += weight
     # Process noise is in units of the noise of a row of the usual weight.
     usual = scalars[WEIGHT] / scalars[ROWS]

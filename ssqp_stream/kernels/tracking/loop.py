@@ -8,8 +8,10 @@ from ssqp_stream.kernels.tracking.centring import recentre, restart
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     DELAY,
+    EXPIRE,
     FIRST_ROWS,
     INTERCEPT,
+    KEYED,
     LEARNT,
     LOSS,
     MEAN,
@@ -30,7 +32,7 @@ from ssqp_stream.kernels.tracking.layout import (
 )
 from ssqp_stream.kernels.tracking.learning import learn
 from ssqp_stream.kernels.tracking.publishing import predictor, serve, serve_from_past, solve_all
-from ssqp_stream.kernels.tracking.scoring import OUTLIER_DEVIATIONS, score, score_late
+from ssqp_stream.kernels.tracking.scoring import OUTLIER_DEVIATIONS, score, score_constant, score_late
 
 # Centres and scales are brought up to date at each of this many first rows.
 _YOUNG = 64
@@ -49,6 +51,8 @@ def _step(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
     scalars[ROWS] += 1
     rows = int(scalars[ROWS])
     centred = setup.options[INTERCEPT] > 0
+    # A row's loss is expanded about the model, and a pooled one depends on the present centres too.
+    solves_first = len(setup.prior) and not setup.options[QUADRATIC]
     if rows <= FIRST_ROWS:
         bank.first[rows - 1, 0] = weight
         bank.first[rows - 1, size] = y
@@ -59,6 +63,8 @@ def _step(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
             far = (bank.first[i, size] - columns[MEAN, size]) ** 2 > OUTLIER_DEVIATIONS**2 * columns[VARIANCE, size] > 0
             scalars[ROWS] = i + 1
             scalars[OUTLIERS] = far
+            if solves_first and not i:
+                solve_all(bank, setup, scratch)
             learn(loss, bank, setup, scratch, bank.first[i, 1:], bank.first[i, size], bank.first[i, 0])
             if i < rows - 1 and not setup.options[QUADRATIC]:
                 solve_all(bank, setup, scratch)
@@ -70,6 +76,8 @@ def _step(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
         scales.observe(columns, size, y, rows, True)
         if woken or rows < _YOUNG or rows % _RECENTRE == 0:
             recentre(bank, scratch)
+        if solves_first:
+            solve_all(bank, setup, scratch)
         learn(loss, bank, setup, scratch, raw, y, weight)
 
 
@@ -112,11 +120,15 @@ def track(given: Array) -> None:
             scratch.sums[REJECTED] += 1
         elif weight:
             scratch.sums[USED] += 1
+            if setup.options[EXPIRE]:
+                forgetting.note_time(bank, setup, rows[i, 1])
             if len(served.past):
                 serve_from_past(bank, raw, served.past, served.delay, served.table[served.slots[i]])
             if bank.scalars[ROWS]:
                 scratch.sums[TESTED] += weight
                 scratch.sums[LOSS] += weight * _tested(loss, bank, setup, scratch, rows[i], served, i)
+                if setup.options[KEYED]:
+                    score_constant(loss, bank, setup, y)
             if setup.options[MEMORY]:
                 weight *= forgetting.forget(bank, setup, scratch, rows[i, 1])
             _step(loss, bank, setup, scratch, raw, y, weight)

@@ -9,6 +9,8 @@ from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     DELAY,
     FILTERS,
+    FIRST_ROWS,
+    FREEDOM,
     INFEASIBLE,
     L2,
     LEARNT,
@@ -16,6 +18,8 @@ from ssqp_stream.kernels.tracking.layout import (
     MODEL,
     PRECISION,
     PREDICTOR,
+    PRIOR_WEIGHT,
+    RESIDUAL_SQUARES,
     ROWS,
     SHARES,
     SPARE,
@@ -31,6 +35,73 @@ from ssqp_stream.kernels.vectors import dot
 
 # The rows' worth of ridge behind each coefficient at the start. It is gone once rows are no longer scarce.
 _RIDGE = 0.3
+# The noise of all keys counts as this many of a key's own rows.
+_NOISE_ROWS = 32.0
+# A key contradicts the prior if its χ² is this many times what is expected. The prior then keeps at least this weight.
+_SURPRISE = 10.0
+_LEAST_PRIOR = 1e-6
+
+
+@leaf
+def key_noise(columns: Array, prior: Array) -> float:
+    """A key's own residual variance, shrunk towards that of all keys."""
+    size = len(prior) - 1
+    squares = _NOISE_ROWS * prior[size, size] + columns[RESIDUAL_SQUARES, size]
+    return float(squares / (_NOISE_ROWS + columns[FREEDOM, size]))
+
+
+@lean
+def _pool(bank: Bank, setup: Setup, scratch: Scratch) -> None:
+    """Put the key's rows and the prior in `scratch.factor`. A prior that they plainly contradict counts for less."""
+    size = len(bank.factor)
+    columns = bank.columns
+    spare = scratch.vectors[SPARE]
+    weight = key_noise(columns, setup.prior)
+    surprise = information.with_prior(bank.factor, setup.prior, columns[CENTRE], weight, scratch.factor, spare) / weight
+    allowed = _SURPRISE * (size + 2)
+    if surprise > allowed and columns[FREEDOM, size] >= forgetting.SCARCE * size:
+        weight *= max((allowed / surprise) ** 2, _LEAST_PRIOR)
+        information.with_prior(bank.factor, setup.prior, columns[CENTRE], weight, scratch.factor, spare)
+    columns[PRIOR_WEIGHT, size] = weight
+
+
+@lean
+def penalised_factor(bank: Bank, setup: Setup, scratch: Scratch) -> None:
+    """Make `scratch.factor` a definite copy of [R | r] that takes in the penalties and any prior."""
+    size = len(bank.factor)
+    scalars = bank.scalars
+    spare = scratch.vectors[SPARE]
+    factor = scratch.factor
+    least = 0.0
+    if len(setup.prior):
+        _pool(bank, setup, scratch)
+    else:
+        for i in range(size):
+            for j in range(i, size + 1):
+                factor[i, j] = bank.factor[i, j]
+        least = _RIDGE * max(0.0, 1 - scalars[ROWS] / (forgetting.SCARCE * size)) * scalars[WEIGHT] / scalars[ROWS]
+    for j in range(1, size):
+        if setup.boxes[L2, j]:
+            information.pull(factor, j, setup.boxes[L2, j] * scalars[WEIGHT], 0.0, spare)
+    information.make_definite(factor, bank.columns[CENTRE], bank.columns[PRECISION], least, spare)
+
+
+@lean
+def _start_from_posterior(bank: Bank, scratch: Scratch) -> None:
+    """Give each Kalman filter the estimate and the covariance of `scratch.factor`, in units of a usual row's noise."""
+    size = len(bank.factor)
+    column = scratch.vectors[SPARE]
+    usual = bank.scalars[WEIGHT] / bank.scalars[ROWS] if bank.scalars[WEIGHT] else 1.0
+    for i in range(size):
+        for j in range(size):
+            column[j] = usual * (i == j)
+        information.forward_substitute(scratch.factor, column)
+        information.back_substitute(scratch.factor, column)
+        for k in range(len(bank.covariances)):
+            bank.estimates[k + 1, i] = bank.estimates[0, i]
+            for j in range(i + 1):
+                bank.covariances[k, i, j] = bank.covariances[k, j, i] = column[j]
+    blend.start_steady(bank.scalars[SHARES:])
 
 
 @lean
@@ -45,18 +116,13 @@ def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     factor = scratch.factor
     estimates = bank.estimates
 
-    # The filter without process noise solves R·x = r, on a copy of [R | r] that takes in the penalties.
-    for i in range(size):
-        for j in range(i, size + 1):
-            factor[i, j] = bank.factor[i, j]
-    for j in range(1, size):
-        if setup.boxes[L2, j]:
-            information.pull(factor, j, setup.boxes[L2, j] * scalars[WEIGHT], 0.0, spare)
-    least = _RIDGE * max(0.0, 1 - scalars[ROWS] / (forgetting.SCARCE * size)) * scalars[WEIGHT] / scalars[ROWS]
-    information.make_definite(factor, centre, precision, least, spare)
+    # The filter without process noise solves R·x = r.
+    penalised_factor(bank, setup, scratch)
     for j in range(size):
         estimates[0, j] = factor[j, size]
     information.back_substitute(factor, estimates[0])
+    if len(setup.prior) and len(bank.covariances) and scalars[ROWS] <= max(forgetting.SCARCE * size, FIRST_ROWS):
+        _start_from_posterior(bank, scratch)
 
     # Each estimate is projected in its own filter's metric.
     for k in range(len(estimates)):

@@ -7,6 +7,7 @@ from ssqp_stream.kernels.jit import call_loss, leaf, lean
 from ssqp_stream.kernels.tracking import blend, quantile, scales
 from ssqp_stream.kernels.tracking.forgetting import SCARCE
 from ssqp_stream.kernels.tracking.layout import (
+    CONSTANT_LOSS,
     CURVATURE,
     DELAY,
     DISPERSION,
@@ -14,12 +15,16 @@ from ssqp_stream.kernels.tracking.layout import (
     FINDS_THRESHOLD,
     FIRST_ROWS,
     LEARNT,
+    LOG_LINK,
+    MEAN,
     OUTLIERS,
     PARAMETER,
     PREDICTOR,
+    QUADRATIC,
     QUANTILE,
     RECENT_LOSS,
     RESIDUAL,
+    ROBUST,
     ROWS,
     SHARES,
     TRIAL,
@@ -98,6 +103,18 @@ def _follow_curvature(loss: int, bank: Bank, setup: Setup, y: float, z: float) -
 
 
 @lean
+def score_constant(loss: int, bank: Bank, setup: Setup, y: float) -> None:
+    """Keep CONSTANT_LOSS, which fades as RECENT_LOSS does. Under a link the mean counts one more row, of ½."""
+    target = len(bank.factor)
+    z = bank.columns[MEAN, target]
+    if not (setup.options[QUADRATIC] or setup.options[ROBUST]):
+        mean = max(z + (0.5 - z) / (bank.scalars[ROWS] + 1), 1e-9)
+        z = math.log(mean if setup.options[LOG_LINK] else mean / max(1 - mean, 1e-9))
+    value = call_loss(loss, z, y, loss_parameter(bank.scalars, setup.options))[0]
+    bank.columns[CONSTANT_LOSS, target] += _gain(bank.scalars) * (value - bank.columns[CONSTANT_LOSS, target])
+
+
+@lean
 def score(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: float, z: float) -> float:
     """Judge the filters on a row that they have not learnt. Returns the loss of the published predictor z."""
     scalars = bank.scalars
@@ -126,7 +143,8 @@ def score_late(loss: int, bank: Bank, setup: Setup, scratch: Scratch, served: Ar
     if not len(bank.covariances):
         return float(value)
     scarce_rows = SCARCE * len(bank.factor)
-    blend.start_late(shares, scalars[ROWS] < scarce_rows)
+    if not len(setup.prior):
+        blend.start_late(shares, scalars[ROWS] < scarce_rows)
     blended = 0.0
     for k in range(len(shares)):
         blended += shares[k] * served[FILTERS + k]

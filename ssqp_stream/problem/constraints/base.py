@@ -41,6 +41,10 @@ class Block(ABC):
     @abstractmethod
     def jacobian(self, x: Array) -> Matrix: ...
 
+    def values_at_each(self, points: Array) -> Array:
+        """One row for each of the points."""
+        return np.reshape([self.values(x) for x in points], (len(points), len(self.lower)))
+
     def curvature(self, x: Array, multipliers: Array) -> Hessian | None:
         """Σ λ_k ∇²c_k(x)"""
         return None
@@ -80,6 +84,9 @@ class Affine(Block):
 
     def values(self, x: Array) -> Array:
         return np.asarray(self.matrix @ x)
+
+    def values_at_each(self, points: Array) -> Array:
+        return np.asarray((self.matrix @ points.T).T)
 
     def jacobian(self, x: Array) -> Matrix:
         return self.matrix

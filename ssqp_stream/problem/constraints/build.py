@@ -13,6 +13,7 @@ from ssqp_stream.problem.constraints.base import Block, Box, Constraints
 from ssqp_stream.problem.constraints.builtin import KINDS, CoefficientBounds, ConvexConstraint, LinearBound
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.constraints.embedded import EmbeddedBlock
+from ssqp_stream.problem.constraints.scoped import Scoped
 from ssqp_stream.problem.custom.callbacks import UserBlock
 from ssqp_stream.problem.custom.derivative_check import check_derivative
 from ssqp_stream.problem.custom.finite_differences import Differences
@@ -88,7 +89,7 @@ def assemble(given: Any, variables: Variables) -> Constraints:
     constraints = named(as_constraints(given))
     # Bounds come first, since the user's functions may be defined only within them.
     boxes = {c.name: _build(c, variables) for c in constraints if isinstance(c, CoefficientBounds)}
-    bounds = Constraints(variables.size, list(boxes.values()))
+    bounds = Constraints(variables.size, [box for box in boxes.values() if isinstance(box, Box)])
     variables = replace(
         variables,
         start=bounds.clip(variables.start) if boxes else variables.start,
@@ -100,6 +101,9 @@ def assemble(given: Any, variables: Variables) -> Constraints:
 def _build(constraint: Constraint, variables: Variables) -> Block | Box:
     try:
         member = constraint._build(variables)
+        member.name = str(constraint.name)
+        if constraint.keys is not None:
+            member = Scoped(member, variables.spelt_keys(constraint.keys), variables.size)
     except FunctionError:
         raise
     except InputError as error:

@@ -43,6 +43,8 @@ class ResidualBound(RowConstraint):
         The largest error allowed: one number, or one for each row.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -84,6 +86,8 @@ class PredictionBound(RowConstraint):
         One number, or one for each row. Give either or both.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -114,6 +118,8 @@ class CoefficientBounds(Constraint):
     ----------
     lower, upper : float, array_like or mapping, optional
         One number for every coefficient, one for each, or a mapping from names, which may include "intercept".
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -150,6 +156,8 @@ class LinearBound(Constraint):
         A mapping from names, a vector, or a matrix with a row for each sum.
     lower, upper : float or array_like, optional
         One number, or one for each row. Give either or both.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -211,6 +219,8 @@ class Ordered(Constraint):
     features : list of str or int
         Names or positions, from the least to the greatest. A category's name stands for all its levels in
         order, and its reference level counts as 0.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -253,6 +263,8 @@ class NormBound(Constraint):
         The largest norm allowed.
     features : list of str or int, optional
         The coefficients that count. By default all do, but for the intercept.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -303,6 +315,8 @@ class MeanLossBound(RowConstraint):
         A weight for each row of `X`.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -363,6 +377,8 @@ class ConvexConstraint(Constraint):
         `hess(x, v)` is Σ v_k·∇²fun_k(x). By default it comes from finite differences.
     lower, upper : float or array_like, optional
         One number, or one for each value.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

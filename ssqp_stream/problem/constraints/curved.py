@@ -26,6 +26,9 @@ class Ball(Block):
     def values(self, x: Array) -> Array:
         return np.array([np.linalg.norm(x * self.members)])
 
+    def values_at_each(self, points: Array) -> Array:
+        return np.asarray(np.linalg.norm(points * self.members, axis=1, keepdims=True))
+
     def jacobian(self, x: Array) -> Array:
         return np.asarray((x * self.members)[None, :] / (self.values(x)[0] or 1.0))
 

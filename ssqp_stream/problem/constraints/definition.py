@@ -1,7 +1,7 @@
 """What the kinds of constraint have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ class Constraint(Versioned, ABC):
 
     _: KW_ONLY
     name: str | None = None
+    keys: Sequence[Any] | None = None
 
     @abstractmethod
     def _build(self, variables: Variables) -> Block | Box: ...

@@ -133,6 +133,8 @@ class Parity(Constraint):
     measure : str, default "mean"
         "mean" compares the groups' mean linear predictors. In a classifier's `fit`, "rate" compares their shares of
         positive predictions.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

@@ -28,6 +28,8 @@ class Shape(Constraint):
         A feature that has a spline, a plain column, or a category whose levels are declared or are numbers.
     shape : str or list of str
         "increasing" or "decreasing", "convex" or "concave", or one of each. All allow a flat stretch.
+    keys : list, optional
+        With a model for each key, the keys for which it holds. By default it holds for all.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

@@ -1,5 +1,6 @@
 """What the labels show of the predictions that were served: how late they come, the loss, and the intervals."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -12,6 +13,7 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Loss
 from ssqp_stream.runtime.serving.scoring import labelled_rows
 from ssqp_stream.runtime.serving.waiting import Round
+from ssqp_stream.solvers.keys.key_table import Bands
 from ssqp_stream.solvers.serving.intervals import Calibration, Interval
 from ssqp_stream.solvers.serving.scorecard import Scorecard
 
@@ -23,13 +25,18 @@ _DELAY_MULTIPLE = 16
 class Assessment:
     """It goes on from what it `stored`, though intervals of another level start again."""
 
-    def __init__(self, level: float | None, loss: Loss, stored: Mapping[str, Any] | None) -> None:
+    def __init__(self, level: float | None, loss: Loss, keyed: bool, stored: Mapping[str, Any] | None) -> None:
         self._scorecard = Scorecard(**stored["scorecard"]) if stored else Scorecard()
         self._delay: float = stored["delay"] if stored else 1.0
         self._labels: int = stored["labels"] if stored else 0
+        self._keyed = keyed
         self._calibration = Calibration.first(level, loss) if level else None
         if stored and stored["calibration"] is not None and Calibration(stored["calibration"]).level == level:
-            self._calibration = Calibration(stored["calibration"])
+            self._calibration = Calibration(stored["calibration"], json.loads(stored.get("keys") or "[]"))
+
+    @property
+    def key_bands(self) -> Bands | None:
+        return self._calibration.key_bands if self._calibration else None
 
     def note_delays(self, current: Round) -> float:
         """Returns the usual one, in events."""
@@ -52,7 +59,10 @@ class Assessment:
             return None
         slots, learns = current.steps
         targets = np.where(learns, current.pool.target[slots], np.nan)
-        issued = self._calibration.take_steps(slots, predictions[slots], targets, current.pool.band, self._delay)
+        owners = self._calibration.owners(current.pool.key[slots].tolist()) if self._keyed else None
+        issued = self._calibration.take_steps(
+            slots, predictions[slots], targets, current.pool.band, self._delay, owners
+        )
         edges = np.full((2, len(current.events)), np.nan)
         edges[:, slots[~learns]] = np.array(issued)[:, ~learns]
         return Interval(*edges)
@@ -67,5 +77,6 @@ class Assessment:
             "scorecard": asdict(self._scorecard),
             "delay": self._delay,
             "labels": self._labels,
-            "calibration": self._calibration and self._calibration.state.copy(),
+            "calibration": self._calibration and self._calibration.states.copy(),
+            "keys": self._calibration and json.dumps(self._calibration.keys),
         }

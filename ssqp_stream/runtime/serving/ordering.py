@@ -72,7 +72,7 @@ class Timing(NamedTuple):
     """How some lanes' events are ordered, and how long after each its own label is known, by that clock."""
 
     timed: bool  # by their times, or else by their count
-    delay: float  # NaN if they have no labels of their own
+    delay: float  # NaN if they have no labels of their own, and infinite if it counts each key's own events
 
 
 class Window(NamedTuple):
@@ -232,6 +232,8 @@ class Ordering:
         if rows is not None:
             first_label = self.labels.time[0] if len(self.labels) else math.inf
             first_due = min(first_due, np.nanmin(self._ready.due[:count], initial=first_label))
+            if self._delay == math.inf:
+                first_due = -math.inf
             count = min(count, int(np.searchsorted(self._clocks, first_due)) + rows)
             if len(self.labels) > _MOST_LABELS_FACTOR * rows:
                 limit = float(self.labels.time[_MOST_LABELS_FACTOR * rows])

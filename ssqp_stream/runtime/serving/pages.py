@@ -17,7 +17,7 @@ from ssqp_stream.problem.inference.groups import Grouping
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.runtime.serving.holders import Held, Holders
 from ssqp_stream.runtime.serving.waiting import Waiting
-from ssqp_stream.solvers.kalman.shards import SHARDS
+from ssqp_stream.solvers.keys.shards import SHARDS
 from ssqp_stream.storage.codec import decode, encode
 
 # The size of a page and the numbers of its shards are part of the format. Keys have the lower numbers.

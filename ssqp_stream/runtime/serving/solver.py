@@ -38,8 +38,9 @@ from ssqp_stream.runtime.serving.waiting import LabelRule, Round, Waiting
 from ssqp_stream.runtime.tasks.growing import GrowingModel
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.kalman.parcels import Parcel, parcel
 from ssqp_stream.solvers.kalman.tracker import served_width
+from ssqp_stream.solvers.keys.keyed import KeyedTracking
+from ssqp_stream.solvers.keys.parcels import Parcel, parcel
 from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.serving.intervals import Interval
@@ -47,6 +48,7 @@ from ssqp_stream.solvers.settings import Settings
 
 # With a backlog, a round learns this share of the rows so far, within these limits. Its events lack only those labels.
 _ROUND_SHARE = 1 / 256
+_KEYED_SHARE = 1 / 16
 _LEAST_ROWS = 4
 _MOST_ROWS = 4096
 # Rows that are not live need no catching up with, so their predictions can have fresher models.
@@ -60,6 +62,7 @@ class Service(NamedTuple):
 
     layout: Layout
     rule: LabelRule | None  # if it has [labels]
+    key_delay: int | None  # if that counts each key's own events
     interval: float | None
     row_by_row: bool
     writes: bool  # whether a sink takes its predictions
@@ -100,8 +103,8 @@ class ServingSolver(StreamSolver):
         self._holders = Holders(pool)
         self._scorer = Scorer(self._holders)
         self._intake = Intake(service.layout, self.scheduler, self._holders)
-        self._waiting = Waiting(service.rule, served_width(settings))
-        self._assessment = Assessment(service.interval, recipe.loss, stored and stored["assessment"])
+        self._waiting = Waiting(service.rule, served_width(settings), service.key_delay)
+        self._assessment = Assessment(service.interval, recipe.loss, keyed, stored and stored["assessment"])
         self._version = self.method.state.rounds
         if stored:
             self._restore(stored)
@@ -214,8 +217,13 @@ class ServingSolver(StreamSolver):
             return _MOST_ROWS
         most = _MOST_REPLAYED_ROWS if self.scheduler.max_delay is None else _MOST_ROWS
         rows = int(np.clip(_ROUND_SHARE * method.state.tally.used, _LEAST_ROWS, most))
+        if self._service.key_delay and not method.state.tally.used:
+            return most
         settings = self.method.settings
         is_planned = settings.memory_rows or settings.batch_size or settings.scheduled
+        if method.keyed and method.serves_each_row:
+            # Each key is exact by the row. Only a key that is new is served by the model of the round's start.
+            rows = int(np.clip(_KEYED_SHARE * method.state.tally.used, _LEAST_ROWS, _MOST_ROWS))
         return min(rows, self._stream.plan.rows) if is_planned else rows
 
     def _take_window(self) -> bool:
@@ -287,6 +295,8 @@ class ServingSolver(StreamSolver):
         return super().finish()
 
     def _result(self, status: str) -> Result:
+        if isinstance(self.method, KeyedTracking):
+            self.method.bands = self._assessment.key_bands
         result = super()._result(status)
         result.update(version=self._version, **self._assessment.described())
         return with_account(result, self._waiting, self._service.rule is not None, len(self._intake.ordering.labels))

@@ -96,7 +96,14 @@ class ServingTask(StreamTask):
         """Of rows that bring their own labels."""
         if timed:
             return Timing(True, self._spec.delay_seconds or 0.0)
+        if self._key_delay:
+            return Timing(False, math.inf)
         return Timing(False, self._spec.delay if isinstance(self._spec.delay, int) else 1)
+
+    @property
+    def _key_delay(self) -> int | None:
+        delay = self._spec.delay
+        return delay if self._keyed and isinstance(delay, int) and delay > 1 else None
 
     def _service(self) -> Service:
         job = self.job
@@ -111,6 +118,7 @@ class ServingTask(StreamTask):
         return Service(
             layout=layout,
             rule=self._rule,
+            key_delay=self._key_delay,
             interval=self._spec.interval,
             row_by_row=self._spec.delay is not None and is_exact_by_row(self._prepared.program),
             writes=any(sink.holds_predictions for sink in job.sinks),

@@ -1,7 +1,8 @@
 """The events that wait for their labels, and what a window's events and labels make of them."""
 
+import json
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -57,11 +58,34 @@ def _step_order(events: int, label_positions: Array) -> list[int]:
     return list(np.argsort(np.append(2 * np.arange(events) + 1, 2 * label_positions), kind="stable").tolist())
 
 
+class KeyDelay:
+    """A label is known just before its key's event `rows` later."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        # The numbers of each key's last events, with −1 for one that does not wait.
+        self.queues: defaultdict[str, deque[int]] = defaultdict(deque)
+
+    def released(self, entered: Scored) -> dict[int, float]:
+        """The time at which each label is due, by its event's number, for those that these events bring."""
+        due = {}
+        numbers = np.where(entered.due == math.inf, entered.number, -1)
+        for key, number, time in zip(entered.key.tolist(), numbers.tolist(), entered.time.tolist(), strict=True):
+            if key is not None:
+                queue = self.queues[key]
+                queue.append(number)
+                while len(queue) > self.rows:
+                    due[queue.popleft()] = time
+        due.pop(-1, None)
+        return due
+
+
 class Waiting:
     """An event waits until it is `due`. If it `joins`, a label may end that sooner."""
 
-    def __init__(self, rule: LabelRule | None, served_width: int) -> None:
+    def __init__(self, rule: LabelRule | None, served_width: int, key_delay: int | None) -> None:
         self._rule = rule
+        self._key_delay = KeyDelay(key_delay) if key_delay else None
         self._served_width = served_width
         self.store = Store(Scored.join, attrgetter("due"))
         self.join = Join(rule.wait if rule else math.inf)
@@ -123,7 +147,8 @@ class Waiting:
         # An event that is a whole wait ahead of its clock is far out of order.
         self.counts["ahead"] += int(np.count_nonzero(entered.time - window.clocks > entered.due - entered.time))
         matched = self._matched(window, entered) if joins else {}
-        numbers = np.fromiter(matched, np.int64, len(matched))
+        released = self._key_delay.released(entered) if self._key_delay else {}
+        numbers = np.fromiter(matched or released, np.int64)
 
         def are_due(events: Scored) -> Array:
             return np.where(events.joins, events.due < window.expire_until, events.due <= window.learn_until)
@@ -133,8 +158,10 @@ class Waiting:
         self.store.remove(earlier)
         # From here on, a label that has been matched is the event's own.
         slots = np.where(numbers < self.scored, len(entered) + np.searchsorted(earlier, numbers), numbers - self.scored)
-        labels = np.array([*matched.values()], float).reshape(-1, 3)
-        pool.due[slots], pool.target[slots], pool.conditions[slots] = labels.T
+        if matched:
+            pool.due[slots], pool.target[slots], pool.conditions[slots] = np.array([*matched.values()], float).T
+        else:
+            pool.due[slots] = [*released.values()]
         pool.joins[slots] = False
 
         due = np.flatnonzero(are_due(pool))
@@ -176,6 +203,7 @@ class Waiting:
             "learnt_until": self.learnt_until,
             "counts": dict(self.counts),
             "join": self.join.stored(),
+            "queues": self._key_delay and json.dumps(self._key_delay.queues, default=list),
         }
 
     def restore(self, stored: Mapping[str, Any]) -> None:
@@ -183,3 +211,7 @@ class Waiting:
         self.learnt_until = stored["learnt_until"]
         self.counts = Counter(stored["counts"])
         self.join.restore(stored["join"])
+        if stored.get("queues"):
+            # Without a delay now, the labels that wait come with their keys' next events.
+            self._key_delay = self._key_delay or KeyDelay(1)
+            self._key_delay.queues.update({key: deque(own) for key, own in json.loads(stored["queues"]).items()})

@@ -9,7 +9,7 @@ from ssqp_stream.arrays import one_thread
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.features.spec import FilterSpec, ModelSpec
 from ssqp_stream.io.base import Lane
-from ssqp_stream.jobs.prepare import prepare, with_feasible_start
+from ssqp_stream.jobs.prepare import Prepared, prepare, with_feasible_start
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.custom.problem import Problem
 from ssqp_stream.problem.program import Program
@@ -25,27 +25,29 @@ from ssqp_stream.solvers.select import resampling_method, sweeps_only
 from ssqp_stream.solvers.settings import Settings
 
 
+def prepared_for_solve(job: Job, problem: Problem | None) -> Prepared:
+    if isinstance(job.subject, FilterSpec):
+        raise InputError("A filter adapts sample by sample, so it has no batch solve. Use run.")
+    if job.solver.memory:
+        raise InputError("[solver] memory tracks a stream, and a solve weighs all rows alike. Remove it, or use run.")
+    if isinstance(job.subject, ModelSpec) and job.subject.expire:
+        raise InputError("[model] expire forgets a stream's keys, and a solve fits them all. Remove it, or use run.")
+    if job.labels:
+        raise InputError("[labels] are joined as a stream runs. Use run, or solve a table that has its targets.")
+    if job.source and (job.source.follow or job.source.serve):
+        raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
+    prepared = with_feasible_start(prepare(job, problem, streaming=False))
+    if not prepared.source.finite:
+        raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
+    return prepared
+
+
 class SolveTask(Task):
     """A job that solves a finite source to a tolerance."""
 
     def __init__(self, job: Job, problem: Problem | None) -> None:
-        if isinstance(job.subject, FilterSpec):
-            raise InputError("A filter adapts sample by sample, so it has no batch solve. Use run.")
-        if job.solver.memory:
-            raise InputError(
-                "[solver] memory tracks a stream, and a solve weighs all rows alike. Remove it, or use run."
-            )
-        if isinstance(job.subject, ModelSpec) and job.subject.key is not None:
-            raise InputError("[model] key gives each key of a stream its own model. Use run, or remove it.")
-        if job.labels:
-            raise InputError("[labels] are joined as a stream runs. Use run, or solve a table that has its targets.")
-        if job.source and (job.source.follow or job.source.serve):
-            raise InputError("A solve needs a source that ends. Remove [source] follow and serve, or use run.")
         self.job = job
-        prepared = with_feasible_start(prepare(job, problem, streaming=False))
-        self._prepared = prepared
-        if not prepared.source.finite:
-            raise InputError("A solve needs a source that ends, and this one does not. Give it an end, or use run.")
+        self._prepared = prepared = prepared_for_solve(job, problem)
         if job.solver.method in ("ssqp", "skip"):
             resampling_method(prepared.program, job.solver)
         self.source = prepared.source

@@ -145,6 +145,8 @@ class StreamTask(EditableTask):
     def _problem(self) -> str:
         """Changes with whatever moves the optimum, though the model may still be feasible."""
         penalties = self.job.subject.model_dump(include={"l1", "l2"})
+        if self._prepared.program.keying.pool:
+            penalties["pool"] = True
         return digest([self._edits.saved(), penalties])
 
     def after_change(self, snapshot: Any) -> Any:
@@ -261,6 +263,10 @@ class StreamTask(EditableTask):
             shaped = self._prepared.schema.shaped_by(recipe.constraints).to_json()
             self.model = self.model | {key: shaped[key] for key in ("features", "shapes")}
 
+    def spelt_key(self, text: str) -> str:
+        reader = self._prepared.schema.key_reader
+        return reader.spelt(text) if reader else text
+
     def predict(self, rows: Any, iterate: Result) -> dict[str, list[float | None]]:
         if self.model is None:
             return super().predict(rows, iterate)
@@ -268,6 +274,7 @@ class StreamTask(EditableTask):
         chunk = inline(rows, model.schema.columns)
         step = max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64))
         parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
-        predictions = np.concatenate([model.apply(part) for part in parts])
-        fields = {"predictions": predictions, **model.edges(predictions)}
+        found = [model.fields(part) for part in parts]
+        fields = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
+        fields = {"predictions": fields.pop("prediction"), **fields}
         return {name: list(map(finite, values.tolist())) for name, values in fields.items()}

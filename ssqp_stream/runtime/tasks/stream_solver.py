@@ -1,16 +1,19 @@
 """The solver of a streaming job."""
 
-from collections.abc import Callable, Mapping, Sequence
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from ssqp_stream.arrays import dense
 from ssqp_stream.problem.program import Program
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool, PooledWorkers, Update
 from ssqp_stream.runtime.scheduler import Arguments, ReadScheduler
 from ssqp_stream.runtime.solver import RoundSolver
-from ssqp_stream.solvers.kalman.keyed import KeyedTracking
-from ssqp_stream.solvers.kalman.parcels import Parcel
+from ssqp_stream.solvers.keys.keyed import KeyedTracking
+from ssqp_stream.solvers.keys.parcels import Parcel
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import HandOver, Plan, Report
 from ssqp_stream.solvers.online.stream import Stream
@@ -86,7 +89,19 @@ class StreamSolver(RoundSolver):
             return self.scheduler.update([self._result("running")], *self._counts())
         update = super().advance(seconds, every)
         self.scheduler.check_rejects(self._good_rows(), final=False)
-        return update
+        return replace(update, dead_letters=[*update.dead_letters, *self._refused_rows()])
+
+    def _refused_rows(self) -> Iterator[dict[str, Any]]:
+        """As dead letters. The records are gone by now, so each is given as the model read it."""
+        if not isinstance(self.method, KeyedTracking):
+            return
+        while self.method.refused:
+            rows = self.method.refused.pop(0)
+            assert rows.keys is not None
+            keys = rows.keys.labels[rows.keys.codes].tolist()
+            for key, values, target in zip(keys, dense(rows.features).tolist(), rows.target.tolist(), strict=True):
+                record = {"key": key, "features": dict(zip(self._names, values, strict=False)), "target": target}
+                yield {"position": f"key {key!r}", "reason": "its key is past the limit", "record": json.dumps(record)}
 
     def _good_rows(self) -> int:
         """Those that show that the source is read rightly."""

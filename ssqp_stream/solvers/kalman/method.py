@@ -23,7 +23,7 @@ from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
-from ssqp_stream.solvers.kalman.tracker import FEATURES, IMMEDIATE, NOISES, Tracker, packed
+from ssqp_stream.solvers.kalman.tracker import IMMEDIATE, NOISES, Tracker, packed
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
 from ssqp_stream.solvers.online.timeline import Timeline
@@ -108,7 +108,7 @@ class Tracking(StreamMethod[TrackingState]):
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         plain = banks.of_expansion(expansion, self.state.model.x, self._model.intercept, tally.used)
-        plain.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / _delta_over_residual(self._model.loss)
+        plain.scalars[:, layout.RESIDUAL] = self._model.loss._parameter(0.0) / delta_over_residual(self._model.loss)
         self.state.banks = banks.reshaped(plain, self.tracker.size, self.tracker.filters)
         self.state.tally = tally
         self.state.rounds = 1
@@ -248,8 +248,7 @@ class Tracking(StreamMethod[TrackingState]):
 
     def _constrain_all(self) -> None:
         self.banks.columns[:, MODEL] = self._blank(1).columns[:, MODEL]
-        owners = np.flatnonzero(self.banks.scalars[:, ROWS])
-        self.tracker.learn(self.banks, np.full((len(owners), FEATURES + self._model.width), -1.0), owners)
+        self.tracker.solve(self.banks, np.flatnonzero(self.banks.scalars[:, ROWS]))
 
     def reconstrain(self) -> None:
         self.state.anchor = None
@@ -298,7 +297,7 @@ def _published(shares: Array) -> Array:
     return published
 
 
-def _delta_over_residual(loss: Loss) -> float:
+def delta_over_residual(loss: Loss) -> float:
     return SMOOTHING if isinstance(loss, EstimatedQuantile) else THRESHOLD
 
 
@@ -306,7 +305,7 @@ def findings(loss: Loss, residual: float, shares: Array) -> dict[str, Any]:
     """What a model has found of its stream: Huber's threshold, and how many rows are worth remembering."""
     found: dict[str, Any] = {}
     if loss._revisable:
-        found["delta"] = float(_delta_over_residual(loss) * residual) or 1.0
+        found["delta"] = float(delta_over_residual(loss) * residual) or 1.0
     if len(shares) > 1:
         speeds = _published(shares)[1:] @ np.sqrt(NOISES)
         rows = [float(f"{max(1 / speed, 1):.2g}") if speed else None for speed in speeds]

@@ -1,8 +1,9 @@
 """A program in the form that the row-by-row kernels take, and the call of those kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Tracker:
     setup: Setup
 
     @classmethod
-    def of(cls, program: Program, settings: Settings, anchor: Array | None) -> "Tracker":
+    def of(cls, program: Program, settings: Settings, anchor: Array | None, keyed: bool = False) -> "Tracker":
         """A curved constraint enters as its tangent at `anchor`, which cuts off no feasible point, or not at all."""
         model = program.objective
         constraints = program.constraints
@@ -59,7 +60,7 @@ class Tracker:
             matrix = np.vstack([matrix, np.eye(1, model.size, model.width)])
             ends = np.column_stack([ends, [lower, upper, 0.0]])
         boxes = np.array([constraints.box_lower, constraints.box_upper, program.regulariser.l2])
-        options = np.zeros(layout.QUANTILE + 1)
+        options = np.zeros(layout.OPTIONS)
         options[layout.PARAMETER] = loss._parameter(0.0)
         options[layout.QUADRATIC] = loss.quadratic
         options[layout.ROBUST] = isinstance(loss, Huber)
@@ -69,9 +70,19 @@ class Tracker:
         options[layout.TIMED] = bool(settings.memory_seconds)
         options[layout.LOG_LINK] = isinstance(loss, LogLink)
         options[layout.QUANTILE] = loss.quantile if isinstance(loss, EstimatedQuantile) else 0.0
+        options[layout.KEYED] = keyed
+        options[layout.EXPIRE] = program.keying.expire or 0.0
         noises = NOISES if settings.memory == "auto" else NOISES[:0]
         parts = options, noises, intercept_first(boxes, intercept), intercept_first(matrix, intercept), ends
-        return cls(loss, Setup(*(np.array(part, float, order="C") for part in parts)))
+        return cls(loss, Setup(*(np.array(part, float, order="C") for part in (*parts, np.empty((0, 0))))))
+
+    def with_prior(self, prior: Array | None) -> "Tracker":
+        """`prior` is as `Setup.prior`. The sums so far carry over."""
+        assert prior is None or prior.shape == (self.size + 1, self.size + 1)
+        table = np.empty((0, 0)) if prior is None else np.array(prior, float, order="C")
+        tracker = Tracker(self.loss, self.setup._replace(prior=table))
+        tracker.scratch.sums[:] = self.take_sums()
+        return tracker
 
     @property
     def size(self) -> int:
@@ -115,6 +126,16 @@ class Tracker:
         rows = np.require(rows, float, ["C", "W"])
         owners = np.require(owners, np.int64, ["C", "W"])
         track(self.addresses(banks, rows, owners, served))
+
+    def visit(self, kernel: Callable[..., None], banks: Bank, models: Array, *arguments: Any) -> None:
+        """Call a kernel that passes over these models, and has no rows."""
+        models = np.require(models, np.int64, ["C", "W"])
+        no_rows = np.empty((len(models), FEATURES + self.size - 1))
+        kernel(self.addresses(banks, no_rows, models), *arguments)
+
+    def solve(self, banks: Bank, models: Array) -> None:
+        """Bring these models within the constraints again, which a row of negative weight asks for."""
+        self.learn(banks, np.full((len(models), FEATURES + self.size - 1), -1.0), models)
 
     def take_sums(self) -> Array:
         sums = self.scratch.sums.copy()

@@ -262,6 +262,14 @@ class StreamMethod(ABC, Generic[State]):
         """Fields of a result that only this method has."""
         return {}
 
+    @property
+    def advice(self) -> str | None:
+        """On a setting that only this method has."""
+        return None
+
+    def warnings(self) -> list[str]:
+        return []
+
     def expansion(self) -> QuadraticModel | None:
         """The summed loss of the rows so far about the model, if the method keeps it."""
         return None

@@ -1,7 +1,7 @@
 """The calibration of prediction intervals. `kernels/conformal/tracking.py` has the method."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
@@ -29,10 +29,41 @@ def blank_bands(count: int) -> Array:
 
 
 class Calibration:
-    """Its `state` is all that need be stored."""
+    """It has a state for all the rows, and then one for each of its `keys`."""
 
-    def __init__(self, state: Array) -> None:
-        self.state = np.array(state, float)
+    def __init__(self, states: Array, keys: Sequence[str] = ()) -> None:
+        self._room = np.array(states, float, ndmin=2)
+        self._places = {key: place for place, key in enumerate(keys, 1)}
+
+    @property
+    def state(self) -> Array:
+        return np.asarray(self._room[0])
+
+    @property
+    def states(self) -> Array:
+        return self._room[: 1 + len(self._places)]
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self._places)
+
+    def owners(self, keys: Sequence[str]) -> Array:
+        """Their places among the states. One that is new gets a state."""
+        places = self._places
+        owners = np.array([places.setdefault(key, len(places) + 1) for key in keys], np.int64)
+        if len(places) >= len(self._room):
+            blank = np.where(np.isin(np.arange(kernels.ENTRIES), (kernels.LEVEL, kernels.POWER)), self.state, 0.0)
+            self._room = np.vstack([self._room, np.tile(blank, (len(places) + 1, 1))])
+        return owners
+
+    def key_bands(self, keys: Sequence[str]) -> Array:
+        """Each one's `below`, `above` and `coverage`, or NaN if it has no interval of its own."""
+        owners = self.owners(keys)
+        states = self._room[owners]
+        bands = states[:, [kernels.BELOW, kernels.ABOVE]] * states[:, [kernels.SCALE]]
+        with np.errstate(invalid="ignore"):
+            found = np.column_stack([bands, states[:, kernels.COVERED] / states[:, kernels.TESTED]])
+        return np.where(states[:, [kernels.LABELS]] >= kernels.FIRST_LABELS, found, np.nan)
 
     @classmethod
     def first(cls, level: float, loss: Loss) -> Self:
@@ -50,19 +81,29 @@ class Calibration:
         return float(self.state[kernels.LEVEL])
 
     def take_steps(
-        self, slots: Array, predictions: Array, targets: Array, bands: Array, delay: float = 1.0
+        self,
+        slots: Array,
+        predictions: Array,
+        targets: Array,
+        bands: Array,
+        delay: float = 1.0,
+        owners: Array | None = None,
     ) -> Interval:
         """As the kernel `calibrate`. `bands` changes in place."""
         assert not len(slots) or 0 <= slots.min() <= slots.max() < len(bands)
         assert len(slots) == len(predictions) == len(targets)
         edges = np.full((len(slots), 2), np.nan)
         given = (np.ascontiguousarray(values, float) for values in (predictions, targets))
-        kernels.calibrate(self.state, np.ascontiguousarray(slots, np.int64), *given, float(delay), bands, edges)
+        owners = np.zeros(len(slots), np.int64) if owners is None else owners
+        assert len(owners) == len(slots)
+        kernels.calibrate(self._room, owners, np.ascontiguousarray(slots, np.int64), *given, float(delay), bands, edges)
         return Interval(*edges.T)
 
-    def interval(self, predictions: Array) -> Interval:
+    def interval(self, predictions: Array, owners: Array | None = None) -> Interval:
         count = len(predictions)
-        return self.take_steps(np.zeros(count, np.int64), predictions, np.full(count, np.nan), blank_bands(1))
+        return self.take_steps(
+            np.zeros(count, np.int64), predictions, np.full(count, np.nan), blank_bands(1), 1.0, owners
+        )
 
     def start_from(self, predictions: Array, targets: Array) -> None:
         """Split conformal prediction: take the edges from the errors on rows that the model has not learnt."""

@@ -10,8 +10,8 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.losses import Loss
 from ssqp_stream.result import Result, finite
-from ssqp_stream.solvers.kalman.entries import Entries
 from ssqp_stream.solvers.kalman.method import findings
+from ssqp_stream.solvers.keys.entries import BAND_FIELDS, Entries
 
 
 class KeyIndex:
@@ -71,6 +71,11 @@ class KeyedModels(Mapping[str, dict[str, Any]]):
                 "recent_loss": finite(recent_loss) if rows > 1 else None,
                 **findings(self.loss, residual, shares),
             }
+        for place in places[entries.suspect].tolist():
+            models[self.index.keys[place]]["suspect"] = True
+        has_band = ~np.isnan(entries.band[:, 0])
+        for place, band in zip(places[has_band].tolist(), entries.band[has_band].tolist(), strict=True):
+            models[self.index.keys[place]]["interval"] = dict(zip(BAND_FIELDS, map(finite, band), strict=True))
         return models
 
     def listed(self) -> dict[str, dict[str, Any]]:

@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.tracking.layout import RECENT_LOSS, RESIDUAL, ROWS, SHARES
+from ssqp_stream.kernels.tracking.layout import CONSTANT_LOSS, LAST_SEEN, RECENT_LOSS, RESIDUAL, ROWS, SHARES
 from ssqp_stream.problem.constraints.base import FEASIBLE, Affine, Block, Box, Constraints
+
+# A key is suspect if, after this many rows, its recent loss is this many times that of predicting by its own mean.
+_JUDGED_ROWS = 8
+_WORSE = 4.0
+# What a key's `band` holds of its intervals.
+BAND_FIELDS = ("below", "above", "coverage")
 
 
 class Entries(NamedTuple):
@@ -19,10 +25,16 @@ class Entries(NamedTuple):
     shares: Array  # (keys, filters + 1), in the blend
     excess: Array  # (keys, constraints): how far the worst row is past its end, which is negative while it has slack
     binding: Array  # (keys, constraints)
+    suspect: Array
+    last_seen: Array  # the time of its last row, or 0
+    band: Array  # (keys, 3), which a solver that has intervals fills in
 
     @classmethod
-    def of(cls, constraints: Constraints, models: Array, scalars: Array) -> "Entries":
+    def of(cls, constraints: Constraints, models: Array, scalars: Array, target: Array, linked: bool) -> "Entries":
+        """`target` is the last of each key's columns. Under a link, a loss below 1 is never plainly wrong."""
         excess, binding = constraint_excess(constraints, models)
+        constant = target[:, CONSTANT_LOSS]
+        is_judged = (scalars[:, ROWS] >= _JUDGED_ROWS) & (constant > 0)
         return cls(
             x=models,
             rows=scalars[:, ROWS].copy(),
@@ -31,6 +43,9 @@ class Entries(NamedTuple):
             shares=scalars[:, SHARES:].copy(),
             excess=excess,
             binding=binding,
+            suspect=is_judged & ~(scalars[:, RECENT_LOSS] <= _WORSE * constant + linked),
+            last_seen=target[:, LAST_SEEN].copy(),
+            band=np.full((len(models), len(BAND_FIELDS)), np.nan),
         )
 
     def at(self, index: slice | Array) -> "Entries":
@@ -63,15 +78,11 @@ def constraint_excess(constraints: Constraints, models: Array) -> tuple[Array, A
 def _values(block: Block, models: Array) -> tuple[Array, Array]:
     """Its rows at each model, and how near its end a row binds. A row with no scale has that of its terms."""
     scale = block.scale()
-    shape = (len(models), len(scale))
-    if isinstance(block, Affine):
-        values = (block.matrix @ models.T).T
-    else:
-        values = np.reshape([block.values(x) for x in models], shape)
+    values = block.values_at_each(models)
     if scale.all():
         return values, FEASIBLE * np.maximum(scale, np.abs(values))
     if isinstance(block, Affine):
         terms = (abs(block.matrix) @ np.abs(models).T).T
     else:
-        terms = np.reshape([abs(block.jacobian(x)) @ np.abs(x) for x in models], shape)
+        terms = np.reshape([abs(block.jacobian(x)) @ np.abs(x) for x in models], values.shape)
     return values, FEASIBLE * np.maximum(scale, terms)

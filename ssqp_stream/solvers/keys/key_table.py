@@ -1,7 +1,7 @@
 """The solver's table of what is published of each key, in the order of the keys' first rows."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -11,12 +11,14 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.losses import Loss
 from ssqp_stream.result import finite
-from ssqp_stream.solvers.kalman.entries import Entries
-from ssqp_stream.solvers.kalman.models import KeyIndex, ModelChanges
-from ssqp_stream.solvers.kalman.owner import Touched
+from ssqp_stream.solvers.keys.entries import Entries
+from ssqp_stream.solvers.keys.models import KeyIndex, ModelChanges
+from ssqp_stream.solvers.keys.owner import Touched
 
 # A summary shows this many keys: those with the most rows, and those with the highest recent loss.
 _SHOWN = 10
+# Gives `Entries.band` of some keys.
+Bands = Callable[[Sequence[str]], Array]
 
 
 class KeyTable:
@@ -72,9 +74,11 @@ class KeyTable:
         self.keys += new_keys[order].tolist()
         self._untold = np.append(self._untold, np.ones(len(order), bool))
 
-    def take_changes(self, names: Sequence[str], loss: Loss) -> ModelChanges:
+    def take_changes(self, names: Sequence[str], loss: Loss, bands: Bands | None) -> ModelChanges:
         """Those since the last call."""
         places = np.flatnonzero(self._untold)
+        if bands:
+            self.entries.band[places] = bands([self.keys[place] for place in places.tolist()])
         changes = ModelChanges(
             names=list(names),
             loss=loss,

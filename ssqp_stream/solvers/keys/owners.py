@@ -1,16 +1,19 @@
 """The owners of the keys, as the solver calls them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ssqp_stream.arrays import Array
 from ssqp_stream.problem.program import Program
-from ssqp_stream.solvers.kalman.key_bank import Revision
-from ssqp_stream.solvers.kalman.owner import Delivery, Owner, Touched, call_owner, start_owner
-from ssqp_stream.solvers.kalman.parcels import Parcel
-from ssqp_stream.solvers.kalman.routing import RoutedReport, by_owner, owner_of
+from ssqp_stream.solvers.keys.key_bank import Revision
+from ssqp_stream.solvers.keys.owner import Delivery, Owner, Touched, call_owner, start_owner
+from ssqp_stream.solvers.keys.parcels import Parcel
+from ssqp_stream.solvers.keys.prior import Evidence, Moments, Prior
+from ssqp_stream.solvers.keys.routing import RoutedReport, by_owner, owner_of, owners_of
+from ssqp_stream.solvers.keys.shards import grouped
 from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.online.workers import Versions, Workers
 from ssqp_stream.solvers.settings import Settings
@@ -23,11 +26,12 @@ _COLLECTED_BYTES = 1 << 26
 class Owners:
     """It knows the version that each worker must have. Replies are by worker."""
 
-    def __init__(self, workers: Workers, program: Program, settings: Settings) -> None:
+    def __init__(self, workers: Workers, program: Program, settings: Settings, prior: Prior | None) -> None:
         self._workers = workers
         self._versions = Versions()
         self._frozen: list[int] = []  # the workers that have shards to collect
-        workers.apply(start_owner, dict.fromkeys(range(workers.size), (self._versions.first, program, settings)))
+        arguments = self._versions.first, program, settings, prior
+        workers.apply(start_owner, dict.fromkeys(range(workers.size), arguments))
 
     def _call(self, method: Callable[..., Any], arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         calls = {worker: (self._versions.for_call(worker), method, *arguments[worker]) for worker in sorted(arguments)}
@@ -61,11 +65,33 @@ class Owners:
             shares[owner_of(shard, self._workers.size)].append(data)
         return self._call(Owner.restore, {worker: (share, revision) for worker, share in shares.items()})
 
-    def revise(self, program: Program, settings: Settings, revision: Revision) -> dict[int, Touched]:
-        return self._call(Owner.revise, dict.fromkeys(range(self._workers.size), (program, settings, revision)))
+    def _call_all(self, method: Callable[..., Any], *arguments: Any) -> dict[int, Any]:
+        return self._call(method, dict.fromkeys(range(self._workers.size), arguments))
+
+    def revise(
+        self, program: Program, settings: Settings, prior: Prior | None, revision: Revision
+    ) -> dict[int, Touched]:
+        return self._call_all(Owner.revise, program, settings, prior, revision)
+
+    def add_keys(self, keys: Sequence[str], first_rows: Array) -> dict[int, Touched]:
+        labels = np.array(keys, object)
+        owned = grouped(owners_of(labels, self._workers.size))
+        return self._call(Owner.add_keys, {k: (labels[own].tolist(), first_rows[own]) for k, own in owned})
+
+    def remove(self, keys: Collection[str]) -> dict[int, Touched]:
+        return self._call_all(Owner.remove, keys)
+
+    def moments(self, shards: int) -> Moments:
+        return Moments.joined([*self._call_all(Owner.moments, shards).values()])
+
+    def evidence(self, shards: int, prior: Prior) -> Evidence:
+        return Evidence.total([*self._call_all(Owner.evidence, shards, prior).values()])
+
+    def use_prior(self, prior: Prior) -> dict[int, Touched]:
+        return self._call_all(Owner.use_prior, prior)
 
     def freeze(self) -> None:
-        replies = self._call(Owner.freeze, dict.fromkeys(range(self._workers.size), ()))
+        replies = self._call_all(Owner.freeze)
         self._frozen = [worker for worker, waiting in replies.items() if waiting]
 
     def collect(self) -> tuple[dict[int, Parcel[bytes]], bool]:

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.solvers.kalman.shards import KeyStates, grouped
+from ssqp_stream.solvers.keys.shards import KeyStates, grouped
 
 
 class FrozenShards:

@@ -1,6 +1,6 @@
 """A keyed round's first half: the workers that read rows divide them among the owners of their keys."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -10,9 +10,12 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.linear.row_keys import RowKeys
 from ssqp_stream.problem.objective import Objective, RowCounts
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.kalman.parcels import Parcel, parcel
-from ssqp_stream.solvers.kalman.shards import SHARDS, grouped, shards_of
+from ssqp_stream.solvers.keys.parcels import Parcel, parcel
+from ssqp_stream.solvers.keys.shards import SHARDS, grouped, shards_of
 from ssqp_stream.solvers.online.method import HandOver, Report
+
+# A stream's clock is the median time of this many last rows, so that one wild time does not move it.
+CLOCK_ROWS = 5
 
 
 def owner_of(shard: int, workers: int) -> int:
@@ -32,12 +35,18 @@ class RoutedRows(NamedTuple):
         """About its bytes."""
         return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.target, block.weights))
 
+    def with_keys(self, wanted: Array) -> Rows:
+        """The rows of the keys that this marks."""
+        rows = replace(Rows.join(self.blocks), keys=RowKeys(np.array(self.keys, object), self.codes))
+        return rows[np.flatnonzero(wanted[self.codes])]
+
 
 @dataclass(frozen=True)
 class RoutedReport(Report):
     """How many rows a worker read, and those rows by their owner."""
 
     count: int = 0
+    last_times: Sequence[float] = ()
     parcels: Mapping[int, Parcel[RoutedRows]] = field(default_factory=dict)
 
 
@@ -54,7 +63,15 @@ class Route(HandOver):
             return RoutedReport(worker, nothing)
         routed = by_owner(filled, self.workers)
         parcels = {owner: parcel(rows, rows.size) for owner, (_, rows) in routed.items()}
-        return RoutedReport(worker, nothing, count=sum(map(len, filled)), parcels=parcels)
+        return RoutedReport(
+            worker, nothing, count=sum(map(len, filled)), last_times=last_times(filled), parcels=parcels
+        )
+
+
+def last_times(blocks: Sequence[Rows]) -> list[float]:
+    """Of the last few rows, if they have times."""
+    times = [block.times[-CLOCK_ROWS:] for block in blocks[-CLOCK_ROWS:] if block.times is not None]
+    return list(np.concatenate([np.empty(0), *times])[-CLOCK_ROWS:].tolist())
 
 
 def by_owner(blocks: list[Rows], workers: int) -> dict[int, tuple[Array | slice, RoutedRows]]:
@@ -66,7 +83,7 @@ def by_owner(blocks: list[Rows], workers: int) -> dict[int, tuple[Array | slice,
     if workers == 1:
         bare = [replace(block, keys=None) for block in blocks]
         return {0: (slice(None), RoutedRows(bare, keys.labels.tolist(), keys.codes, first_rows))}
-    key_owners = _owners_of(keys.labels, workers)
+    key_owners = owners_of(keys.labels, workers)
     rows_by_owner = dict(grouped(key_owners.take(keys.codes)))
     recoded = np.empty(len(keys.labels), np.int32)
     routed: dict[int, tuple[Array | slice, RoutedRows]] = {}
@@ -78,7 +95,7 @@ def by_owner(blocks: list[Rows], workers: int) -> dict[int, tuple[Array | slice,
     return routed
 
 
-def _owners_of(keys: Array, workers: int) -> Array:
+def owners_of(keys: Array, workers: int) -> Array:
     shard_owners = np.array([owner_of(shard, workers) for shard in range(SHARDS)], np.uint8)
     return np.asarray(shard_owners[shards_of(keys)])
 

@@ -1,0 +1,1 @@
+"""Passes over many keys' models."""
