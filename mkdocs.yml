@@ -25,7 +25,8 @@ nav:
       - Curves, groups and errors: models.md
       - Data: data.md
       - Sparse data: sparse.md
-      - Drift and keys: drift.md
+      - Drift: drift.md
+      - Keys: keys.md
       - Predictions and late labels: serving.md
       - Filters: filters.md
       - Service: service.md

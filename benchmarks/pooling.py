@@ -56,16 +56,25 @@ def accuracy(folder):
     for name, (frame, target, key, features, loss) in _cases().items():
         score = partial(_held_out_loss, frame, target, features, loss)
         separate, one, pooled = score(key=key), score(), score(key=key, pool=True)
-        lines.append([name, separate, one, pooled, f"{pooled / min(separate, one):.3f}"])
+        lines.append([name, separate, one, pooled, f"{pooled / np.fmin(separate, one):.3f}"])
     return markdown(["Data", "Separate models", "One model", "Pooled", "Over the better"], lines)
 
 
 def variances(folder):
     chem = pd.read_parquet(DATA / "tables/chem97.parquet")
     ours = ssqp.ConstrainedRegressor(features=["gcsescore"], key="school", pool=True).fit(chem, chem.score).result_.pool
-    peer = smf.mixedlm("score ~ gcsescore", chem, groups="school", re_formula="~gcsescore").fit(method="lbfgs")
+    # Its optimiser needs the feature centred.
+    centre = chem.gcsescore.mean()
+    peer = smf.mixedlm("score ~ x", chem.assign(x=chem.gcsescore - centre), groups="school", re_formula="~x").fit()
+    assert peer.converged
+    back = np.array([[1, -centre], [0, 1]])
     found = ours["intercept_variance"], ours["variances"]["gcsescore"], ours["noise_variance"]
-    pairs = zip(("Intercept", "gcsescore", "Noise"), found, (*np.diag(peer.cov_re), peer.scale), strict=True)
+    pairs = zip(
+        ("Intercept", "gcsescore", "Noise"),
+        found,
+        (*np.diag(back @ peer.cov_re.to_numpy() @ back.T), peer.scale),
+        strict=True,
+    )
     return markdown(["Variance", "Ours", "MixedLM", "Ratio"], [[name, a, b, a / b] for name, a, b in pairs])
 
 

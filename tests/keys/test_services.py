@@ -1,6 +1,7 @@
 """What a keyed service needs: several columns, lags, delays, intervals, expiry and constraints on some keys."""
 
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,9 @@ def test_idle_keys_are_forgotten_and_subscribers_are_told(tmp_path):
         tmp_path, frame, model={"expire": "1h"}, source={"time": "t"}, sink=[{"uri": str(tmp_path / "log.jsonl")}]
     )
     tables["run"] = {"state": str(tmp_path / "state"), "workers": 2, "engine": "local"}
+    frame[:3000].to_csv(tmp_path / "rows.csv", index=False)
+    ssqp.run(tables)
+    frame[3000:].to_csv(tmp_path / "rows.csv", index=False, header=False, mode="a")
     for _ in range(2):
         result = ssqp.run(tables)
         assert sorted(result.models) == ["s1", "s2", "s3", "s4", "s5"]
@@ -123,8 +127,12 @@ def test_a_live_job_rejects_the_rows_of_keys_past_its_limit(tmp_path, monkeypatc
     monkeypatch.setattr(key_bank, "MOST_KEYS", 7)
     stores(10, 30).to_csv(tmp_path / "rows.csv", index=False)
     with (tmp_path / "rows.csv").open() as piped:
-        monkeypatch.setattr("sys.stdin", piped)
-        result = ssqp.run(job("-", model=KEYED, source={"dead_letter": str(tmp_path / "dead.jsonl")}))
+        held = os.dup(0)
+        os.dup2(piped.fileno(), 0)
+        try:
+            result = ssqp.run(job("-", model=KEYED, source={"dead_letter": str(tmp_path / "dead.jsonl")}))
+        finally:
+            os.dup2(held, 0)
     assert (result["keys"], result.rows, result.refused_rows) == (7, {"used": 210, "rejected": 90}, 90)
     refused = [json.loads(letter["record"])["key"] for letter in read_log(tmp_path / "dead.jsonl")]
     assert (len(refused), len(set(refused) | set(result.models))) == (90, 10)

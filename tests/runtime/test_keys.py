@@ -222,7 +222,7 @@ def test_a_suspect_model_shows_in_health_and_metrics(tmp_path, service):
     ("change", "message"),
     [
         ({"model.key": "y"}, "also the target"),
-        ({"model.lags": {"a": 1}}, "lags count all records"),
+        ({"model.expire": "1d"}, r"\[source\] time"),
         ({"solver.memory": "6h"}, r"\[source\] time"),
         ({"model.key": "a"}, "has over 100 values"),
     ],
@@ -232,8 +232,6 @@ def test_jobs_that_cannot_be_run_say_why(tmp_path, monkeypatch, change, message)
     stores().to_csv(tmp_path / "in.csv", index=False)
     with pytest.raises(ssqp.InputError, match=message):
         ssqp.run(by_store(tmp_path / "in.csv"), change)
-    with pytest.raises(ssqp.InputError, match="Use run"):
-        ssqp.solve(by_store(tmp_path / "in.csv"))
 
 
 SPELLINGS = {

@@ -10,9 +10,9 @@ FIRST_ROWS = 5
 MEAN, VARIANCE, EXTREME, CENTRE, PRECISION, MODEL = range(6)
 # And for a column that has gone quiet, with d its deviation and ℓ′ the loss's slope: faded sums of dℓ′, (dℓ′)² and d².
 SCORE, SCORE_VARIANCE, QUIET_SQUARES, COLUMN_ROWS = range(6, 10)
-# In the target's column, five of the rows hold other things. The first two are the least-squares residual's sum of
-# squares and its degrees of freedom. A key also has the time of its last row, the weight that its prior was given, and
-# the recent loss of predicting by its own mean.
+# In the target's column, five of the rows hold other things. The ratio of the first two is the noise: the residual sum
+# of squares over its degrees of freedom, or under another loss Σℓ′² over Σℓ″. A key also has the time of its last row,
+# the weight that its prior was given, and the recent loss of predicting by its own mean.
 RESIDUAL_SQUARES, FREEDOM, LAST_SEEN, PRIOR_WEIGHT, CONSTANT_LOSS = (
     SCORE,
     SCORE_VARIANCE,

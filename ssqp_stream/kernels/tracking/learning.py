@@ -80,8 +80,14 @@ def learn(loss: int, bank: Bank, setup: Setup, scratch: Scratch, raw: Array, y: 
         spare[j] = root * row[j]
     spare[size] = root * (y if setup.options[QUADRATIC] else z - slope / bend)
     information.add_row(bank.factor, spare, 0)
-    columns[RESIDUAL_SQUARES, size] += spare[size] ** 2
-    columns[FREEDOM, size] += spare[size] != 0
+    if setup.options[QUADRATIC]:
+        columns[RESIDUAL_SQUARES, size] += spare[size] ** 2
+        columns[FREEDOM, size] += spare[size] != 0
+    else:
+        # A row shows the noise only so far as the model already knew its predictor.
+        foreseen = 1 / (1 + weight * bend * variance)
+        columns[RESIDUAL_SQUARES, size] += weight * (foreseen * slope) ** 2
+        columns[FREEDOM, size] += foreseen * bend
     scalars[WEIGHT] += weight
     # Process noise is in units of the noise of a row of the usual weight.
     usual = scalars[WEIGHT] / scalars[ROWS]

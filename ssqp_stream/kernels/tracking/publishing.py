@@ -9,7 +9,6 @@ from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
     DELAY,
     FILTERS,
-    FIRST_ROWS,
     FREEDOM,
     INFEASIBLE,
     L2,
@@ -19,6 +18,7 @@ from ssqp_stream.kernels.tracking.layout import (
     PRECISION,
     PREDICTOR,
     PRIOR_WEIGHT,
+    QUADRATIC,
     RESIDUAL_SQUARES,
     ROWS,
     SHARES,
@@ -40,14 +40,24 @@ _NOISE_ROWS = 32.0
 # A key contradicts the prior if its χ² is this many times what is expected. The prior then keeps at least this weight.
 _SURPRISE = 10.0
 _LEAST_PRIOR = 1e-6
+# A pooled key's first rows are too few to show a drift.
+_STEADY_ROWS = 32
 
 
 @leaf
-def key_noise(columns: Array, prior: Array) -> float:
-    """A key's own residual variance, shrunk towards that of all keys."""
-    size = len(prior) - 1
-    squares = _NOISE_ROWS * prior[size, size] + columns[RESIDUAL_SQUARES, size]
-    return float(squares / (_NOISE_ROWS + columns[FREEDOM, size]))
+def _telling_rows(bank: Bank, setup: Setup) -> float:
+    """Those that have shown a key's noise."""
+    freedom = bank.columns[FREEDOM, len(bank.factor)]
+    return float(freedom if setup.options[QUADRATIC] or not freedom else bank.scalars[ROWS])
+
+
+@leaf
+def key_noise(bank: Bank, setup: Setup) -> float:
+    """A key's own, shrunk towards that of all keys."""
+    size = len(bank.factor)
+    rows = _telling_rows(bank, setup)
+    own = bank.columns[RESIDUAL_SQUARES, size] / bank.columns[FREEDOM, size] if rows else 0.0
+    return float((_NOISE_ROWS * setup.prior[size, size] + rows * own) / (_NOISE_ROWS + rows))
 
 
 @lean
@@ -56,10 +66,10 @@ def _pool(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     size = len(bank.factor)
     columns = bank.columns
     spare = scratch.vectors[SPARE]
-    weight = key_noise(columns, setup.prior)
+    weight = key_noise(bank, setup)
     surprise = information.with_prior(bank.factor, setup.prior, columns[CENTRE], weight, scratch.factor, spare) / weight
     allowed = _SURPRISE * (size + 2)
-    if surprise > allowed and columns[FREEDOM, size] >= forgetting.SCARCE * size:
+    if surprise > allowed and _telling_rows(bank, setup) >= forgetting.SCARCE * size:
         weight *= max((allowed / surprise) ** 2, _LEAST_PRIOR)
         information.with_prior(bank.factor, setup.prior, columns[CENTRE], weight, scratch.factor, spare)
     columns[PRIOR_WEIGHT, size] = weight
@@ -101,7 +111,6 @@ def _start_from_posterior(bank: Bank, scratch: Scratch) -> None:
             bank.estimates[k + 1, i] = bank.estimates[0, i]
             for j in range(i + 1):
                 bank.covariances[k, i, j] = bank.covariances[k, j, i] = column[j]
-    blend.start_steady(bank.scalars[SHARES:])
 
 
 @lean
@@ -121,8 +130,11 @@ def solve_all(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     for j in range(size):
         estimates[0, j] = factor[j, size]
     information.back_substitute(factor, estimates[0])
-    if len(setup.prior) and len(bank.covariances) and scalars[ROWS] <= max(forgetting.SCARCE * size, FIRST_ROWS):
-        _start_from_posterior(bank, scratch)
+    steady_rows = max(forgetting.SCARCE * size, _STEADY_ROWS)
+    if len(setup.prior) and len(bank.covariances) and scalars[ROWS] <= steady_rows:
+        blend.start_steady(scalars[SHARES:])
+        if scalars[ROWS] == steady_rows:
+            _start_from_posterior(bank, scratch)
 
     # Each estimate is projected in its own filter's metric.
     for k in range(len(estimates)):

@@ -8,9 +8,11 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.tracking.layout import CONSTANT_LOSS, LAST_SEEN, RECENT_LOSS, RESIDUAL, ROWS, SHARES
 from ssqp_stream.problem.constraints.base import FEASIBLE, Affine, Block, Box, Constraints
 
-# A key is suspect if, after this many rows, its recent loss is this many times that of predicting by its own mean.
+# A key is suspect if, after this many rows, its recent loss is above that of its own mean by this many times that.
 _JUDGED_ROWS = 8
-_WORSE = 4.0
+_WORSE = 3.0
+# Few rows may be unlucky, so this over their number is added to that factor.
+_LUCK = 200.0
 # What a key's `band` holds of its intervals.
 BAND_FIELDS = ("below", "above", "coverage")
 
@@ -31,19 +33,21 @@ class Entries(NamedTuple):
 
     @classmethod
     def of(cls, constraints: Constraints, models: Array, scalars: Array, target: Array, linked: bool) -> "Entries":
-        """`target` is the last of each key's columns. Under a link, a loss below 1 is never plainly wrong."""
+        """`target` is the last of each key's columns. Under a link, an excess below 1 is never plainly wrong."""
         excess, binding = constraint_excess(constraints, models)
         constant = target[:, CONSTANT_LOSS]
-        is_judged = (scalars[:, ROWS] >= _JUDGED_ROWS) & (constant > 0)
+        rows = scalars[:, ROWS]
+        allowed = (_WORSE + _LUCK / np.maximum(rows, 1)) * np.abs(constant) + linked
+        is_worse = ~(scalars[:, RECENT_LOSS] - constant <= allowed)
         return cls(
             x=models,
-            rows=scalars[:, ROWS].copy(),
+            rows=rows.copy(),
             recent_loss=scalars[:, RECENT_LOSS].copy(),
             residual=scalars[:, RESIDUAL].copy(),
             shares=scalars[:, SHARES:].copy(),
             excess=excess,
             binding=binding,
-            suspect=is_judged & ~(scalars[:, RECENT_LOSS] <= _WORSE * constant + linked),
+            suspect=(rows >= _JUDGED_ROWS) & (constant != 0) & is_worse,
             last_seen=target[:, LAST_SEEN].copy(),
             band=np.full((len(models), len(BAND_FIELDS)), np.nan),
         )

@@ -8,16 +8,17 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense, one_thread
 from ssqp_stream.kernels.tracking import layout
+from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.linear.row_keys import RowKeys
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Squared
-from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import Result, finite
 from ssqp_stream.solvers.kalman.method import delta_over_residual
 from ssqp_stream.solvers.kalman.tracker import IMMEDIATE
 from ssqp_stream.solvers.keys import pooling
-from ssqp_stream.solvers.keys.key_bank import KeyBank
+from ssqp_stream.solvers.keys.key_bank import KeyBank, Revision
 from ssqp_stream.solvers.keys.keyed import KeyedTracking
 from ssqp_stream.solvers.keys.models import ModelAssembler
 from ssqp_stream.solvers.keys.prior import Prior
@@ -31,8 +32,8 @@ from ssqp_stream.solvers.settings import Settings
 # A solve fits the prior again in this many first passes, and then holds it.
 _PRIOR_PASSES = 8
 _MOST_HALVINGS = 40
-# A key whose mean loss is this small under a link has classes that it separates, or counts that are all 0.
-_SEPARATED = 1e-6
+# A key whose curvature has fallen by this factor under a link separates its classes, or has counts that are all 0.
+_SEPARATED = 1e-7
 _UNSETTLED = "After {passes} passes, {count:,} of the keys' models were still moving. Pool them, or set l2."
 _UNBOUNDED = "{count:,} of the keys have no finite best fit, such as those with one class. Pool them."
 
@@ -99,7 +100,9 @@ class _NewtonPasses:
         assert isinstance(program.objective, LinearModel)
         assert rows.keys is not None
         self._model = program.objective
-        self._squared = replace(program, objective=self._model.with_loss(Squared()))
+        self._program = program
+        unconstrained = Regulariser.of(self._model.size), Constraints(self._model.size)
+        self._squared = Program(self._model.with_loss(Squared()), *unconstrained, program.start)
         self._settings = settings
         self._rows = replace(rows, keys=None)
         self._design = dense(self._model.design(rows.features))
@@ -121,24 +124,29 @@ class _NewtonPasses:
         return self._by_key(self._model._at(self._predictor(self.states.models), self._rows)[0])
 
     def separated(self) -> Array:
-        return np.asarray(self.losses() < _SEPARATED * self._by_key(np.ones(len(self._rows))))
+        predictors = self._predictor(self.states.models), np.zeros(len(self._rows))
+        now, at_zero = (self._by_key(self._model._at(z, self._rows)[2]) for z in predictors)
+        return np.asarray(now < _SEPARATED * at_zero)
 
     def _minimised(self, working: Rows, refits_prior: bool) -> KeyStates:
         first = self._first
-        bank = KeyBank(self._squared, self._settings, self.prior)
-        places = bank.places_of(first.keys.tolist(), first.first_rows)
-        bank.learn([working], self._owners, places, IMMEDIATE)
-        # The penalties go by the rows' own weights, and a stream that goes on needs the target's own scale.
-        found = bank.states.banks
-        found.scalars[:] = first.banks.scalars
+        squared = KeyBank(self._squared, self._settings)
+        places = squared.places_of(first.keys.tolist(), first.first_rows)
+        squared.learn([working], self._owners, places, IMMEDIATE)
+        # The weights, the noise and the target's scale are those of the true rows.
+        found = squared.states.banks
         loss = self._model.loss
+        found.scalars[:] = first.banks.scalars
         found.scalars[:, layout.RESIDUAL] = loss._parameter(0.0) / delta_over_residual(loss)
-        found.columns[:, : layout.CENTRE, -1] = first.banks.columns[:, : layout.CENTRE, -1]
+        found.columns[..., -1] = first.banks.columns[..., -1]
         found.columns[:, layout.CONSTANT_LOSS, -1] = 0.0
-        if self.prior and refits_prior:
-            self.prior = pooling.fitted_prior(bank, len(places), self._model, self.prior, final=False)
+        bank = KeyBank(self._program, self._settings, self.prior)
+        bank.adopt(squared.states, Revision((), same_problem=False))
+        # The curvature of a robust loss at a few rows says little of how sure their fit is.
+        if self.prior and refits_prior and loss.linked:
+            self.prior = pooling.fitted_prior(bank, len(places), len(working), self._model, self.prior, final=False)
             bank.use_prior(self.prior)
-        bank.solve(places)
+            bank.solve(places)
         return bank.states
 
     def step(self, refits_prior: bool) -> None:
@@ -149,7 +157,7 @@ class _NewtonPasses:
         states = self._minimised(Rows(self._rows.features, z - slope / bend, self._rows.weights * bend), refits_prior)
         change = self._predictor(states.models) - z
         decrement = self._by_key(bend * change**2)
-        losses = self._by_key(values)
+        losses = self._by_key(np.abs(values))
         scale = losses + self._by_key(np.full(len(z), losses.sum() / self._rows.weights.sum()))
         self.moving = ~(decrement <= 1e-3 * self._settings.tolerance * scale)
         lengths = np.ones(len(x))
@@ -172,7 +180,8 @@ def solve_keys(
     assert isinstance(program.objective, LinearModel)
     rows = replace(rows, keys=RowKeys.join([rows.keys]))
     keys = LocalKeys.started(program, settings, threads)
-    keys.stream.feed(rows)
+    shuffled = np.random.default_rng(settings.seed).permutation(len(rows))
+    keys.stream.feed(rows if program.objective.quadratic else rows[shuffled])
     state = keys.stream.progress()
     parts = [KeyStates.decoded(data).arrays for data in keys.shards().values()]
     states = KeyStates.of_arrays([np.concatenate(arrays) for arrays in zip(*parts, strict=True)])

@@ -47,7 +47,7 @@ _ROWS_PER_TOUCH = 8
 # has a few rows for each. It always pays under l1 or a curved constraint, where a key costs far more.
 _ROWS_PER_KEY = 16
 _LEAST_ROWS_PER_KEY = 3
-_FIRST_POOLED_ROWS = 256
+_FIRST_POOLED_ROWS = 16
 # Idle keys are removed whenever this share of `expire` has passed.
 _SWEEP_SHARE = 1 / 16
 REFUSED = (
@@ -142,8 +142,8 @@ class KeyedTracking(StreamMethod[KeyedState]):
         rows = self.state.round_rows
         if self.program.keying.pool:
             # Under any loss but the squared, rows keep the errors of the prior that they were learnt with.
-            first = _LEAST_ROWS if self._model.quadratic and not self.settings.memory else _FIRST_POOLED_ROWS
-            rows = min(rows, max(first, self.state.tally.used))
+            growth = _GROWTH if self._model.quadratic else 2
+            rows = min(rows, max(_FIRST_POOLED_ROWS, (growth - 1) * self.state.tally.used))
         return Route(np.empty(0), 1, self.settings.batch_size or rows, workers=self.workers.size)
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
@@ -206,8 +206,9 @@ class KeyedTracking(StreamMethod[KeyedState]):
         due = min(state.judged_rows * (pooling.FINAL_GROWTH if final else pooling.GROWTH), state.judged_rows + most_new)
         if used >= due or state.prior is None or (final and not state.settled):
             # The first few rows may have shown nothing of some columns.
-            earlier = self.prior if state.judged_rows >= _FIRST_POOLED_ROWS else None
-            self.use_prior(pooling.fitted_prior(self._started_owners(), count, self._model, earlier, final), final)
+            earlier = self.prior if state.judged_rows >= pooling.TELLING_ROWS else None
+            owners = self._started_owners()
+            self.use_prior(pooling.fitted_prior(owners, count, used, self._model, earlier, final), final)
 
     def use_prior(self, prior: Prior, settled: bool) -> None:
         self.state.prior = prior.table

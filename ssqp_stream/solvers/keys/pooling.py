@@ -1,6 +1,5 @@
 """When the solver fits the keys' prior again, and on which of them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -12,11 +11,12 @@ from ssqp_stream.solvers.keys.shards import SHARDS
 GROWTH = 1.5
 FINAL_GROWTH = 1.02
 # The most keys that a fit looks at, and the most steps that it takes.
-_SAMPLED_KEYS = 2048
-_FINAL_KEYS = 16_384
+_SAMPLED_KEYS = 1024
+_FINAL_KEYS = 3000
 _STEPS = 2
-_FIRST_STEPS = 12
-_FINAL_STEPS = 12
+_MOST_STEPS = 12
+# A few rows may mislead, and only squared loss can undo that. Under any other, the prior stays vague until this many.
+TELLING_ROWS = 256
 # Separate models are advised to pool if that would save this share of their error. A few keys are enough to tell.
 _WORTHWHILE = 0.05
 _ADVISING_KEYS = 256
@@ -38,17 +38,18 @@ def _sample(count: int, wanted: int) -> int:
     return max(1, min(SHARDS, round(SHARDS * wanted / count)))
 
 
-def fitted_prior(keys: Keys, count: int, model: LinearModel, earlier: Prior | None, final: bool) -> Prior:
-    """Of `count` keys. `final` says that their models are to be kept."""
+def fitted_prior(keys: Keys, count: int, rows: int, model: LinearModel, earlier: Prior | None, final: bool) -> Prior:
+    """Of `count` keys that have so many `rows` in all. `final` says that their models are to be kept."""
     shards = _sample(count, _FINAL_KEYS if final else _SAMPLED_KEYS)
-    evidence_for: Callable[[Prior], Evidence] = partial(keys.evidence, shards)
-    prior = earlier or Prior.vague(keys.moments(shards), model).refined(evidence_for, _FIRST_STEPS)
-    return prior.refined(evidence_for, _FINAL_STEPS if final else _STEPS)
+    prior = earlier or Prior.vague(keys.moments(shards), model)
+    if not (model.quadratic or final) and rows < TELLING_ROWS:
+        return prior
+    return prior.refined(partial(keys.evidence, shards), _STEPS if earlier and not final else _MOST_STEPS)
 
 
 def is_worth_pooling(keys: Keys, count: int, rows: int, model: LinearModel) -> bool:
     if count < 2 or count * model.size < _WORTHWHILE * rows:
         return False
     shards = _sample(count, _ADVISING_KEYS)
-    prior = Prior.vague(keys.moments(shards), model).refined(partial(keys.evidence, shards), _FIRST_STEPS // 2)
+    prior = Prior.vague(keys.moments(shards), model).refined(partial(keys.evidence, shards), _MOST_STEPS // 2)
     return keys.evidence(shards, prior).saved_error > _WORTHWHILE

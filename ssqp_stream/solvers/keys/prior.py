@@ -2,8 +2,8 @@
 
 The three are found by maximum marginal likelihood. In units where Σ is I, let A = Σ_k (I − V_k) and B = Σ_k m_k·m_kᵀ,
 where key k's posterior is N(m_k, V_k). A step moves μ by A⁻¹·Σ_k m_k, which is generalised least squares, and takes for
-Σ the solution W of W·A·W = B. That is the MM update of Zhou, Hu, Zhou and Lange. It has the fixed points of EM, and
-unlike EM it is not slow where a variance is near 0.
+Σ the square of the W that solves W·A·W = B. W itself is the MM update of Zhou, Hu, Zhou and Lange, and for one variance
+its square is Fellner and Schall's. It has the fixed points of EM, and is not as slow where a variance is near 0.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ from ssqp_stream.kernels.tracking.information import prior_row
 from ssqp_stream.kernels.tracking.keys.evidence import ALL_ROWS, FREE, KEYS, RANKS, SQUARES, TOTALS
 from ssqp_stream.kernels.tracking.layout import CENTRE, MEAN, PRIOR_WEIGHT, VARIANCE, Bank
 from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.losses import Quantile
 from ssqp_stream.solvers.kalman import banks
 
 # Along a direction where all the keys together explain less than this, they say nothing.
@@ -26,7 +27,7 @@ _SILENT = 1e-9
 # No variance falls below this share of the squared standard error of one model of all the rows.
 _LEAST_EXPLAINED = 0.5
 # The most by which that floor raises a variance in one step, and the most by which the noise falls.
-_MOST_RAISED = 4.0
+_MOST_RAISED = 2.0
 _LEAST_NOISE = 1e-4
 # The steps end when no variance that matters has changed by more than this share.
 _SETTLED = 0.02
@@ -58,18 +59,17 @@ class Evidence(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of some keys: the means and the variances of their columns and then their targets, and a row's information."""
+    """Of some keys: the means and the variances of their columns and then their targets, and their mean weights."""
 
     means: Array
     variances: Array
-    information: Array
+    weights: Array
 
     @classmethod
     def of(cls, bank: Bank, places: Array) -> "Moments":
         scalars = bank.scalars[places]
-        information = bank.factor[places, 0, 0] ** 2
-        information = np.where(information > 0, information, scalars[:, layout.WEIGHT]) / scalars[:, layout.ROWS]
-        return cls(bank.columns[places, MEAN], bank.columns[places, VARIANCE], information)
+        weights = scalars[:, layout.WEIGHT] / scalars[:, layout.ROWS]
+        return cls(bank.columns[places, MEAN], bank.columns[places, VARIANCE], weights)
 
     @classmethod
     def joined(cls, parts: Sequence["Moments"]) -> "Moments":
@@ -113,7 +113,8 @@ class Prior:
         mean = np.zeros(len(centres) - 1)
         mean[0] = centres[-1] * (model.intercept and not model.loss.linked)
         root = np.diag(np.sqrt(np.where(variances[:-1] > 0, variances[:-1], 1.0) / scale))
-        return cls.of(root, mean, centres[:-1], scale * float(np.median(moments.information)))
+        noise = np.sqrt(scale) if isinstance(model.loss, Quantile) else scale
+        return cls.of(root, mean, centres[:-1], noise * float(np.median(moments.weights)))
 
     @property
     def _root(self) -> Array:
@@ -146,16 +147,16 @@ class Prior:
         inverse_root = vectors.T.copy()
         change = 0.0
         if heard.any():
-            middle = _power(root[:, None] * scatter * root + floor, 0.25)
-            inverse_root[heard] = np.linalg.solve(middle, root[:, None] * axes.T)
-            change = float(np.abs(np.linalg.eigvalsh(middle @ middle - np.diag(explained))).max() / keys)
+            middle = _power(root[:, None] * scatter * root + floor, 0.5)
+            inverse_root[heard] = root[:, None] * np.linalg.solve(middle, root[:, None] * axes.T)
+            change = float(np.abs(np.linalg.eigvalsh(middle - np.diag(explained))).max() / keys)
         mean = solve_triangular(self._root, self.table[:-1, -1] + axes @ (shift / explained))
         noise = self.noise
-        if evidence.totals[FREE] > _SILENT:
+        if evidence.totals[FREE] > 0:
             noise = max(evidence.totals[SQUARES] / evidence.totals[FREE], _LEAST_NOISE * noise, 1e-200)
         moved = float(np.abs(shift / root).max(initial=0.0) / np.sqrt(keys))
         following = Prior.of(inverse_root @ self._root, mean, self._centres, noise)
-        return following, max(10 * change, moved, abs(noise / self.noise - 1))
+        return following, max(20 * change, moved, abs(noise / self.noise - 1))
 
     def refined(self, evidence_for: Callable[["Prior"], Evidence], most_steps: int) -> "Prior":
         prior = self

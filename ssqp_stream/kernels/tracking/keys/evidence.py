@@ -11,7 +11,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import OUT_TABLE, OUT_VECTOR, kernel
 from ssqp_stream.kernels.tracking import information
 from ssqp_stream.kernels.tracking.addresses import ADDRESSES, bank_of, shared
-from ssqp_stream.kernels.tracking.layout import CENTRE, FREEDOM, RESIDUAL_SQUARES, ROWS
+from ssqp_stream.kernels.tracking.layout import CENTRE, FREEDOM, QUADRATIC, RESIDUAL_SQUARES, ROWS
 from ssqp_stream.kernels.tracking.publishing import key_noise
 
 # The entries of `totals`: the keys, their residuals' squares and degrees of freedom, their ranks and their rows.
@@ -33,7 +33,7 @@ def add_evidence(given: Array, explained: Array, scatter: Array, shift: Array, t
     for owner in owners:
         bank = bank_of(given, owner)
         centre = bank.columns[CENTRE]
-        noise = key_noise(bank.columns, prior)
+        noise = key_noise(bank, setup)
         left_over = information.with_prior(bank.factor, prior, centre, noise, factor, root[0])
         for j in range(size):
             theta[j] = factor[j, size]
@@ -52,7 +52,7 @@ def add_evidence(given: Array, explained: Array, scatter: Array, shift: Array, t
         if not math.isfinite(distance + left_over):
             continue
         share = min(1.0, _WILD * size / distance) if distance else 1.0
-        free = bank.columns[FREEDOM, size] + rank
+        fitted = 0.0
         for i in range(size):
             shift[i] += share * mean[i]
             for j in range(i + 1):
@@ -61,8 +61,13 @@ def add_evidence(given: Array, explained: Array, scatter: Array, shift: Array, t
                     entry -= noise * root[i, k] * root[j, k]
                 explained[i, j] += share * entry
                 scatter[i, j] += share * mean[i] * mean[j]
-            free -= entry
-        squares = bank.columns[RESIDUAL_SQUARES, size] + max(left_over - noise * distance, 0.0)
+            fitted += entry
+        squares = bank.columns[RESIDUAL_SQUARES, size]
+        free = bank.columns[FREEDOM, size]
+        if setup.options[QUADRATIC]:
+            # The rows that a key's own fit would have used up also show the noise.
+            squares += max(left_over - noise * distance, 0.0)
+            free += rank - fitted
         totals[KEYS] += share
         totals[SQUARES] += min(squares, _WILD * prior[size, size] * free)
         totals[FREE] += free
