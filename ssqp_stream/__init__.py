@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from ssqp_stream.problem.constraints.shape import Shape
     from ssqp_stream.problem.custom.problem import Problem
     from ssqp_stream.problem.losses import Gamma, Huber, Poisson, Quantile, Squared, Tweedie
+    from ssqp_stream.problem.over_rows.kinds import Cvar, SampleConstraint
     from ssqp_stream.result import Result
     from ssqp_stream.scipy_interface import minimize
 
@@ -49,6 +50,7 @@ _HOMES = {
     "problem.constraints.shape": ["Shape"],
     "problem.custom.problem": ["Problem"],
     "problem.losses": ["Gamma", "Huber", "Poisson", "Quantile", "Squared", "Tweedie"],
+    "problem.over_rows.kinds": ["Cvar", "SampleConstraint"],
     "result": ["Result"],
     "scipy_interface": ["minimize"],
 }
@@ -57,6 +59,7 @@ __all__ = [
     "ConstrainedClassifier",
     "ConstrainedRegressor",
     "ConvexConstraint",
+    "Cvar",
     "Gamma",
     "Huber",
     "InfeasibleError",
@@ -72,6 +75,7 @@ __all__ = [
     "Quantile",
     "ResidualBound",
     "Result",
+    "SampleConstraint",
     "SetMembershipFilter",
     "Shape",
     "Squared",

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from ssqp_stream.arrays import Array, row_peaks
-from ssqp_stream.errors import InputError
+from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.estimators import tables
 from ssqp_stream.estimators.definition import ModelDefinition
 from ssqp_stream.estimators.fitted import FittedModel
@@ -134,7 +134,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         if first:
             values = (getattr(self, name) for name in tables.PARAMETERS)
             described = any(value is not None and value is not False for value in values)
-            grouped = any(constraint._grouping() for constraint in as_constraints(self.constraints))
+            grouped = any(each._grouping() or each._limit_columns() for each in as_constraints(self.constraints))
             return described or grouped or tables.has_labels(X)
         return self._fitted.definition.schema is not None
 
@@ -271,6 +271,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         result = fitted.solve(
             rows, threads(self.n_jobs), lambda: refuse_gaps(row_peaks(table.features), "X", table.weights)
         )
+        if result["status"] == "infeasible":
+            raise InfeasibleError(result["message"], result)
         fitted.calibrate(rows, offsets)
         self._fitted = fitted
         self.n_iter_ = result["version"]

@@ -20,6 +20,8 @@ from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.losses import Logistic, Loss
 from ssqp_stream.problem.variables import numbers
 
+_NEGLIGIBLE = 1e-14
+
 
 class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
     """Logistic regression on two classes under hard constraints, on columns that need no scaling.
@@ -152,7 +154,11 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         return Logistic()
 
     def _class_weights(self) -> tuple[float, float] | None:
-        return self._class_factors
+        """A class of no weight must still reach a constraint over the rows, so it then keeps a negligible one."""
+        factors = self._class_factors
+        if factors and any(constraint._reads_rows for constraint in as_constraints(self.constraints)):
+            return max(factors[0], _NEGLIGIBLE * factors[1]), max(factors[1], _NEGLIGIBLE * factors[0])
+        return factors
 
     def _weigh_classes(self, target: Array | None = None, sample_weight: Any = None) -> None:
         """The `target` is that of the whole table, if there is one."""

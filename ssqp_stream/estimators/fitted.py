@@ -57,11 +57,15 @@ class FittedModel:
 
     def solve(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Result:
         # One copy now, if the rows are not in C order, saves one each pass.
-        rows = self._linear_model.conformed(rows).contiguous()
+        rows = self._linear_model.conformed(rows).contiguous().marked_as(rows)
         with self._solving(rows, threads, refuse_gaps) as loop:
+            if loop.conflict:
+                return batch_result(loop, self.definition.names, rows=rows)
             self._program = replace(self._program, start=loop.point.x)
             fit = loop.fit()
-            self._statistics = fit.summaries(self._statistics.seen)
+            self._statistics = replace(
+                fit.summaries(self._statistics.seen), kept=loop.over_rows.for_stream(loop.point.x)
+            )
             self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
         return self._solved[0]
 
@@ -84,7 +88,7 @@ class FittedModel:
         held_out = np.zeros(len(rows), bool)
         held_out[np.random.default_rng(self.definition.settings.seed).choice(len(rows), count, replace=False)] = True
         rows = self._linear_model.conformed(rows)
-        with self._solving(rows[~held_out].contiguous(), 1, lambda: None) as loop:
+        with self._solving(rows[~held_out], 1, lambda: None) as loop:
             predictor = self._linear_model.predictor(loop.point.x, rows[held_out].features)
         self.feedback.start_from(predictor, rows.target[held_out], None if offsets is None else offsets[held_out])
 

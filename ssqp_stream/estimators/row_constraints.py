@@ -44,7 +44,7 @@ def with_raw_rows(constraint: Constraint, schema: FeatureSchema, loss: Loss) -> 
     try:
         # A bound on the linear predictor leaves out any offset.
         roles = replace(schema.roles, weight=None) if "y" in given else Roles()
-        found = complete(replace(schema, roles=roles, groupings=(), key=None), as_table(given["X"]))
+        found = complete(replace(schema, roles=roles, groupings=(), limit_columns=(), key=None), as_table(given["X"]))
         ordered["X"] = canonical(found.rows.features)
         if found.offsets is not None:
             target = numbers(np.ravel(ordered["y"]), "y", (len(found.rows),))

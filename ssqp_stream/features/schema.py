@@ -95,10 +95,11 @@ class FeatureSchema:
     spellings: Mapping[str, Spelling] = field(default_factory=dict)  # of the columns that have another
     shapes: Mapping[str, bool] = field(default_factory=dict)  # categories with one, and if it is convex or concave
     treatment_coded: bool = False  # whether its interactions leave out reference levels, and it keeps a Hessian
-    # The last four are not stored. A term with no column gets one, has no effect, or costs its row.
+    # The last five are not stored. A term with no column gets one, has no effect, or costs its row.
     unknown: Literal["learn", "ignore", "reject"] = "reject"
     term_columns: TermColumns | None = None
     groupings: Sequence[Grouping] = ()
+    limit_columns: Sequence[str] = ()
     by_column: bool = False  # whether rows that will only be swept may stay in their columns
 
     def __post_init__(self) -> None:
@@ -153,6 +154,7 @@ class FeatureSchema:
             entangled=entangled,
             groupings=self.groupings,
             orders=self.level_order,
+            limit_columns=self.limit_columns,
             spell_key=self.key_reader.spelt if self.key_reader else None,
         )
 
@@ -186,9 +188,11 @@ class FeatureSchema:
 
     def grouped_for(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
         """It labels its rows as these constraints need."""
+        constraints = list(constraints)
+        limits = dict.fromkeys(name for constraint in constraints for name in constraint._limit_columns())
         groupings = dict.fromkeys(filter(None, (constraint._grouping() for constraint in constraints)))
         folding = [replace(each, folds=self.cells.spelling(each.column or "").folds) for each in groupings]
-        return replace(self, groupings=folding)
+        return replace(self, groupings=folding, limit_columns=list(limits))
 
     def shaped_by(self, constraints: Iterable[Constraint]) -> "FeatureSchema":
         """Its predictions keep these constraints' shapes at every value, and at levels that it has not seen."""
@@ -210,7 +214,8 @@ class FeatureSchema:
         return replace(self, features=features, shapes=shapes)
 
     def for_predictions(self) -> "FeatureSchema":
-        return replace(self, target=None, unknown="ignore", roles=replace(self.roles, weight=None), groupings=())
+        roles = replace(self.roles, weight=None)
+        return replace(self, target=None, unknown="ignore", roles=roles, groupings=(), limit_columns=())
 
     def mention(self, constraints: Iterable[Constraint]) -> None:
         if self.term_columns is not None:
@@ -221,7 +226,9 @@ class FeatureSchema:
     def columns(self) -> list[str]:
         names = [feature.column for feature in self.features] + [name for term in self.terms for name in term.columns]
         names += [name for name in (self.target, *key_columns(self.key), self.time) if name is not None]
-        return list(dict.fromkeys([*names, *self.roles.columns, *grouping_columns(self.groupings)]))
+        return list(
+            dict.fromkeys([*names, *self.roles.columns, *grouping_columns(self.groupings), *self.limit_columns])
+        )
 
     @cached_property
     def groups(self) -> dict[str, list[int]]:
@@ -386,6 +393,9 @@ class FeatureSchema:
         faults: dict[int, str] = {}
         if self.groupings:
             rows = replace(rows, groups=group_labels(self.groupings, columns, self.cells, len(rows)))
+        if self.limit_columns:
+            limits = np.column_stack([self.cells.numbers(columns[name]) for name in self.limit_columns])
+            rows = replace(rows, limits=limits)
         if self.time is not None:
             times = seconds(columns[self.time], self.cells)
             rows = replace(rows, times=times)

@@ -21,6 +21,9 @@ from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names
 
+# The fields of constraints that are no keys of a job.
+_FROM_ROWS_OR_PYTHON = ("y", "weights", "loss", "jac")
+
 
 @dataclass(frozen=True)
 class ConstraintReader:
@@ -46,10 +49,12 @@ class ConstraintReader:
             f.name: f.default is MISSING or f.name in ("X", "bound") for f in fields(KINDS[kind]) if f.name != "rows"
         }
         keys = {
-            "rows" if key == "X" else key: needed for key, needed in parameters.items() if key not in ("y", "weights")
+            "rows" if key == "X" else key: needed
+            for key, needed in parameters.items()
+            if key not in _FROM_ROWS_OR_PYTHON
         }
         if "rows" in keys:
-            keys["rows"] = "where" not in table
+            keys["rows"] = False
         if kind == "python":
             keys = {"name": False, "keys": False, "factory": True}
         for key in table.keys() - keys:
@@ -82,6 +87,7 @@ class ConstraintReader:
             time=None,
             roles=roles,
             groupings=(),
+            limit_columns=(),
         )
         blocks = []
         if isinstance(uri, str) and uri and scheme(uri) != "stdio":

@@ -166,7 +166,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
     level = schema.model(loss, spec.intercept).start(labelled)[-1] if spec.intercept else 0.0
     schema = shaped.grouped_for(constraints)
     notes = columns.notes(schema)
-    seen = _groups(source, schema) if schema.groupings and not streaming else {}
+    seen = _groups(source, schema) if any(each.needs != "marks" for each in schema.groupings) and not streaming else {}
     recipe = Recipe(loss, spec, constraints, level, seen, source.live)
     variables, program = recipe.program(schema)
     described = schema.to_json() | {"delta": None, **asdict(loss), "left_out": columns.left_out}
@@ -215,7 +215,7 @@ def _general(job: Job, spec: ProblemSpec, problem: Problem) -> Prepared:
         schema = infer_features(spec.features, job.source.missing, source, first.table)
         form = SampleForm((len(schema.names),))
         sample = sample_of(schema, first)
-    variables = problem_variables(problem)
+    variables = problem_variables(problem, form)
     built = _constraints(job, schema, variables.names)
     program = general_program(problem, form, sample, built)
     # The job's constraints follow the problem's.

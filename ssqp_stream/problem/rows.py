@@ -22,6 +22,7 @@ class Rows:
     keys: RowKeys | None = None  # if each key has a model
     times: Array | None = None  # (n,) seconds, if rows are forgotten by their age
     groups: Array | None = None  # (n, k) strings: its group under each of the model's groupings, or "" for none
+    limits: Array | None = None  # (n, k): its values in the columns that constraints take their limits from
 
     @classmethod
     def of(cls, features: Matrix, target: Array | None = None, weights: Array | None = None) -> "Rows":
@@ -41,6 +42,7 @@ class Rows:
             RowKeys.join(keys) if keys else None,
             _joined_tags([block.times for block in blocks]),
             _joined_tags([block.groups for block in blocks]),
+            _joined_tags([block.limits for block in blocks]),
         )
 
     @classmethod
@@ -57,7 +59,7 @@ class Rows:
 
     def __getitem__(self, index: slice | Array) -> "Rows":
         keys = None if self.keys is None else self.keys[index]
-        tags = (None if tag is None else tag[index] for tag in (self.times, self.groups))
+        tags = (None if tag is None else tag[index] for tag in (self.times, self.groups, self.limits))
         return Rows(_picked(self.features, index), self.target[index], self.weights[index], keys, *tags)
 
     @property
@@ -71,7 +73,11 @@ class Rows:
         return [features.data, features.indices, features.indptr] if self.sparse else [features]
 
     def with_features(self, features: Matrix) -> "Rows":
-        return Rows(features, self.target, self.weights, self.keys, self.times, self.groups)
+        return Rows(features, self.target, self.weights, self.keys, self.times, self.groups, self.limits)
+
+    def marked_as(self, other: "Rows") -> "Rows":
+        """With the groups and the limits that the same rows had."""
+        return Rows(self.features, self.target, self.weights, groups=other.groups, limits=other.limits)
 
     def reweighted(self, factor: float | Array) -> "Rows":
         return Rows(self.features, self.target, self.weights * factor)

@@ -55,6 +55,8 @@ class Variables:
     groupings: Sequence[Grouping] = ()  # those by which rows are labelled
     seen: Seen = field(default_factory=dict)  # and the groups so far
     orders: Callable[[str], LevelOrder | None] | None = None  # of a category's levels, by its name
+    limit_columns: Sequence[str] = ()  # those of `Rows.limits`
+    samples: Any = None  # the SampleForm of a Problem that has samples
     spell_key: Callable[[Any], str] | None = None  # if each key has a model
 
     def spelt_keys(self, given: Any) -> list[str]:

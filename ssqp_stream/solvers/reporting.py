@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssqp_stream.arrays import canonical
 from ssqp_stream.problem.constraints.base import Block, Constraints
 from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.inference.splines import Curve
+from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Quantile
+from ssqp_stream.problem.over_rows import epigraph
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.robust import SWAMPING
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import named_coefficients
 from ssqp_stream.result import FORMAT, Result, finite
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
@@ -72,6 +77,10 @@ def describe(program: Program, names: Sequence[str], point: Iterate, status: str
     if isinstance(loss := getattr(program.objective, "loss", None), Quantile):
         result["delta"] = loss.delta
     result.update(fields)
+    for entry in (entry for entry in constraints if "cvar" in entry and entry["name"] == epigraph.NAME):
+        if not isinstance(program.objective, LinearModel) and len(x) > len(names):
+            # The last variable only stood for this.
+            result.update(intercept=0.0, objective=entry["cvar"] + program.regulariser.value(x))
     return result
 
 
@@ -169,8 +178,10 @@ def _on_model(method: StreamMethod[Any]) -> str | None:
     return None
 
 
-def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None) -> Result:
-    """A caller who also wants the solve's `fit` gives it, so that no pass is made twice."""
+def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None, rows: Rows | None = None) -> Result:
+    """A caller who also wants the solve's `fit` gives it, so that no pass is made twice. `rows` are the whole table."""
+    if solve.conflict:
+        return _conflict_over_rows(solve, names, rows)
     current = solve.current
     result = describe(
         solve.whole,
@@ -180,7 +191,7 @@ def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None)
         solve.method,
         version=solve.epoch + 1,
         objective=finite(current.objective),
-        rows={"used": solve.tally.used, "rejected": solve.tally.rejected},
+        rows={"used": solve.rows.used, "rejected": solve.rows.rejected},
         sfo_calls=solve.sfo_calls,
         passes=round(solve.passes, 2),
         kkt_residual=finite(current.residual),
@@ -200,6 +211,50 @@ def batch_result(solve: BatchLoop, names: Sequence[str], fit: Fit | None = None)
     return result
 
 
+def _conflict_over_rows(solve: BatchLoop, names: Sequence[str], table: Rows | None) -> Result:
+    """A constraint on every row gives its deciding rows' values, and their places if the table is at hand."""
+    conflict = solve.conflict
+    assert conflict is not None
+    smallest = dict(conflict.smallest_bounds)
+    records = {}
+    for name, places in conflict.rows.items():
+        if (kept := solve.over_rows.rows_of(name)) is not None:
+            bound, places = smallest.get(name, (None, places))
+            deciding = kept[np.array(places, np.int64)]
+            records[name] = {"deciding_records": _as_records(deciding, names)}
+            found = [] if table is None else _places_in(table, deciding)
+            records[name] |= {"deciding_rows": found} if found else {}
+            if bound is not None:
+                smallest[name] = bound, found
+    result = conflict_result(solve.whole, names, replace(conflict, smallest_bounds=smallest))
+    for entry in result["constraints"]:
+        entry.update(records.get(entry["name"], {}))
+    return result
+
+
+def _as_records(rows: Rows, names: Sequence[str]) -> list[dict[str, Any]]:
+    features = canonical(rows.features)
+    entries = zip(
+        np.split(features.indices, features.indptr[1:-1]), np.split(features.data, features.indptr[1:-1]), strict=True
+    )
+    named = [
+        {names[j]: value for j, value in zip(columns.tolist(), values.tolist(), strict=True)}
+        for columns, values in entries
+    ]
+    return [{"features": own, "target": target} for own, target in zip(named, rows.target.tolist(), strict=True)]
+
+
+def _places_in(table: Rows, rows: Rows) -> list[int]:
+    """Of the first row of the table that equals each of these."""
+    places = []
+    for index, target in enumerate(rows.target):
+        alike = np.flatnonzero(table.target == target)
+        weights = np.sin(np.arange(1.0, table.features.shape[1] + 1))
+        gaps = np.abs(table[alike].features @ weights - rows[index : index + 1].features @ weights)
+        places.append(int(alike[gaps.argmin()]))
+    return sorted(places)
+
+
 def conflict_result(program: Program, names: Sequence[str], conflict: Conflict, first_row: int = 0) -> Result:
     """`first_row` is the number of a constraint's first row: 0 in Python, 1 in a file."""
     point = Iterate(conflict.x, Iterate.first(program).multipliers)
@@ -215,10 +270,9 @@ def conflict_result(program: Program, names: Sequence[str], conflict: Conflict, 
         if entry["name"] in conflict.smallest_bounds:
             bound, rows = conflict.smallest_bounds[entry["name"]]
             entry.update(smallest_bound=bound, deciding_rows=[row + first_row for row in rows])
-            message += (
-                f" The smallest bound that would work for {entry['name']!r} is {_rounded_up(bound)};"
-                f" its rows {listed(entry['deciding_rows'])} decide it."
-            )
+            deciding = f"rows {listed(entry['deciding_rows'])}" if rows else "deciding_records"
+            message += f" The smallest bound that would work for {entry['name']!r} is {_rounded_up(bound)};"
+            message += f" its {deciding} decide it."
     result["message"] = message if conflict.smallest_bounds else f"{message} Loosen or remove one."
     return result
 

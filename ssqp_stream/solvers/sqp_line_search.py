@@ -28,6 +28,8 @@ _MAX_SHORTENINGS = 60
 _SHORT_OF_EDGE = 0.9
 # A violation, as a share of the constraint's scale, beyond which its linearisation has misled.
 _FAR = 0.1
+# Under a wide model each QP costs many passes, so few are spent on that.
+_WIDE_REFINEMENTS = 2
 # From afar, a constraint such as eˣ ≤ 1 gives way by only 1 a step, and eˣ is finite up to 709.
 _MAX_PROJECTIONS = 1000
 # Rows' worth of prior that keeps the fit of a few separable rows finite.
@@ -163,7 +165,7 @@ class LineSearchSqp:
             if not constraints.affine and constraints.relative_violation(end, constraints.linearise(end)) > _FAR:
                 found = LineSearchSqp(
                     self.program, SmoothFunction.quadratic(proposal.here, x), self.point, self.gamma, self.damping
-                ).converge()
+                ).converge(_WIDE_REFINEMENTS if self.program.objective.wide else 200)
                 self.point = replace(found, x=x)
                 return self._with_merits(
                     replace(proposal, step=Step(found.x, found.multipliers)), constraints.values(found.x)

@@ -20,6 +20,7 @@ from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.inference.spec import Inference, Penalty
 from ssqp_stream.problem.labels import by_label
 from ssqp_stream.problem.low_rank import WIDE
+from ssqp_stream.problem.over_rows.rule import rules_in
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.variables import Variables
 
@@ -147,7 +148,8 @@ def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, stan
         variables.curves,
         (),
         variables.groupings,
-        [c for c in listed if c._grouping()],
+        [c for c in listed if (grouping := c._grouping()) and grouping.needs != "marks"],
+        rules=rules_in(assembled),
     )
     if inference.needs_hessian and model.wide:
         raise InputError(

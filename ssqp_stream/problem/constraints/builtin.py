@@ -14,16 +14,17 @@ from ssqp_stream.arrays import DENSE_LIMIT, beside, check_indices, padded
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Affine, Block, Box
 from ssqp_stream.problem.constraints.curved import Ball, MeanLoss
-from ssqp_stream.problem.constraints.definition import Constraint, RowConstraint, limits, non_negative
+from ssqp_stream.problem.constraints.definition import LEAST, Constraint, RowConstraint, limits, non_negative
 from ssqp_stream.problem.constraints.embedded import EmbeddedBlock
 from ssqp_stream.problem.constraints.parity import Parity
 from ssqp_stream.problem.constraints.shape import Shape
 from ssqp_stream.problem.custom.callbacks import Checked, UserBlock
 from ssqp_stream.problem.custom.finite_differences import Differences
-from ssqp_stream.problem.inference.groups import Grouping, Groups
 from ssqp_stream.problem.labels import by_label, per_row
-from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
+from ssqp_stream.problem.over_rows.every_row import EveryPredictor, EveryResidual, Limit
+from ssqp_stream.problem.over_rows.kinds import Cvar
+from ssqp_stream.problem.over_rows.mean import MeanOfLoss
 from ssqp_stream.problem.variables import Variables, numbers
 
 _MOST_DIFFERENCED = 1 << 13
@@ -31,7 +32,7 @@ _MOST_DIFFERENCED = 1 << 13
 
 @dataclass(frozen=True, eq=False)
 class ResidualBound(RowConstraint):
-    """Limits the error on chosen rows: |y − ŷ| ≤ bound on each.
+    """Limits the error on chosen rows, or by default on every row that is learnt: |y − ŷ| ≤ bound on each.
 
     Parameters
     ----------
@@ -39,8 +40,11 @@ class ResidualBound(RowConstraint):
         The rows, with the model's columns.
     y : array_like
         Their targets.
-    bound : float or array_like
-        The largest error allowed: one number, or one for each row.
+    bound : float, array_like or str
+        The largest error allowed: one number, or one for each row of `X`. Without `X` it may name a column, or be
+        "least" for the smallest bound that can hold.
+    where : str, optional
+        In place of `X`, a condition in SQL on the rows that are learnt.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     keys : list, optional
@@ -63,18 +67,27 @@ class ResidualBound(RowConstraint):
 
     def _build(self, variables: Variables) -> Block:
         model = variables.linear_model()
-        rows = self._rows(variables)
         if model.loss.linked:
             raise InputError(f"Under {model.loss.name} loss a residual is not linear. Bound the prediction instead.")
+        if self._is_over_rows:
+            return self._over_rows(EveryResidual(self._bound_on_all(variables)), variables)
+        rows = self._rows(variables)
         bound = non_negative(per_row(self.bound, self.X), len(rows))
         block = Affine(model.design(rows.features), rows.target - bound, rows.target + bound)
         block.symmetric_bound = float(bound[0]) if np.ptp(bound) == 0 else None
         return block
 
+    def _bound_on_all(self, variables: Variables) -> Limit | None:
+        if self.bound is None or self.y is not None:
+            raise InputError("It needs a bound." if self.bound is None else "It has y, so it needs X, or rows.")
+        if not isinstance(self.bound, str):
+            non_negative(self.bound)
+        return None if isinstance(self.bound, str) and self.bound == LEAST else self._limit("bound", np.inf, variables)
+
 
 @dataclass(frozen=True, eq=False)
 class PredictionBound(RowConstraint):
-    """Limits the linear predictor on chosen rows: lower ≤ w·x + b ≤ upper on each.
+    """Limits the linear predictor on chosen rows, or by default on every row: lower ≤ w·x + b ≤ upper on each.
 
     The linear predictor is the log-odds under logistic loss, and the logarithm of the rate under Poisson loss.
 
@@ -82,8 +95,10 @@ class PredictionBound(RowConstraint):
     ----------
     X : array_like or DataFrame
         The rows, with the model's columns.
-    lower, upper : float or array_like, optional
-        One number, or one for each row. Give either or both.
+    lower, upper : float, array_like or str, optional
+        One number, or one for each row of `X`. Without `X` either may name a column. Give either or both.
+    where : str, optional
+        In place of `X`, a condition in SQL on the rows that are learnt.
     rows : array_like, optional
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     keys : list, optional
@@ -105,6 +120,11 @@ class PredictionBound(RowConstraint):
     upper: Any = None
 
     def _build(self, variables: Variables) -> Block:
+        if self._is_over_rows:
+            variables.linear_model()
+            lower, upper = self._limit("lower", -np.inf, variables), self._limit("upper", np.inf, variables)
+            limits(None if self.lower is None else lower.value, None if self.upper is None else upper.value, 1)
+            return self._over_rows(EveryPredictor([lower, upper]), variables)
         rows = self._rows(variables)
         ends = limits(per_row(self.lower, self.X), per_row(self.upper, self.X), len(rows))
         return Affine(variables.linear_model().design(rows.features), *ends)
@@ -333,24 +353,17 @@ class MeanLossBound(RowConstraint):
     y: Any = None
     bound: float | None = None
     _: KW_ONLY
-    where: str | None = None
     weights: Any = None
 
-    def _grouping(self) -> Grouping | None:
-        return None if self.where is None else Grouping(None, self.where, "rows")
-
-    def _on_groups(self, model: LinearModel, groups: Groups) -> Block:
-        bound = float(numbers(self.bound, "bound", ()))
-        for group in groups.values():
-            return MeanLoss(model, model.conformed(group.rows), bound, {"rows": group.count, "sampled": group.sampled})
-        return Affine(np.zeros((1, model.size)), *limits(None, np.inf, 1))
+    def _limit_columns(self) -> list[str]:
+        return []
 
     def _build(self, variables: Variables) -> Block:
-        if self.where is not None:
-            if self.X is not None or self.rows is not None or self.bound is None:
-                raise InputError("With where it needs a bound, and no other rows.")
-            return self._seen(variables)
         model = variables.linear_model()
+        if self._is_over_rows:
+            if self.bound is None:
+                raise InputError("With where it needs a bound, and no other rows.")
+            return self._over_rows(MeanOfLoss(float(numbers(self.bound, "bound", ()))), variables)
         rows = self._rows(variables)
         if not model.loss.accepts(rows.target).all():
             raise InputError(f"Under {model.loss.name} loss each y must be {model.loss.targets}.")
@@ -430,6 +443,7 @@ KINDS: dict[str, type[Constraint]] = {
     "ordered": Ordered,
     "norm": NormBound,
     "mean_loss": MeanLossBound,
+    "cvar": Cvar,
     "shape": Shape,
     "parity": Parity,
     "python": ConvexConstraint,

@@ -2,7 +2,6 @@
 
 from copy import copy
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ssqp_stream.problem.constraints.base import Block
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.implicit import ImplicitHessian
 from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.over_rows.sampled import Remainder
 from ssqp_stream.problem.rows import Rows
 
 
@@ -55,16 +55,20 @@ class Ball(Block):
 class MeanLoss(Block):
     """The mean loss on a group's rows ≤ bound."""
 
-    def __init__(self, model: LinearModel, rows: Rows, bound: float, group: dict[str, Any] | None = None) -> None:
-        """`group` says what the rows stand for, if they are the source's own."""
+    def __init__(self, model: LinearModel, rows: Rows, bound: float) -> None:
         super().__init__(np.array([-np.inf]), np.array([bound]))
-        self._group = group
         # A copy, since a constraint's gradients are not the stream's.
         self.model = copy(model)
         self.rows = rows.reweighted(1 / rows.weights.sum())
 
-    def figures(self, x: Array) -> dict[str, Any]:
-        return {"group": self._group | {"mean_loss": float(self.values(x)[0])}} if self._group else {}
+    def beyond_expansion(self, x: Array, remainder: Remainder | None) -> Array:
+        """Each row's loss, less its Taylor expansion to the remainder's order."""
+        values = self.model.pointwise(x, self.rows)[0]
+        if remainder is None:
+            return np.asarray(values)
+        there, slopes, bends = self.model.pointwise(remainder.origin, self.rows)
+        change = self.model.predictor(x - remainder.origin, self.rows.features)
+        return np.asarray(values - there - change * (slopes + 0.5 * change * bends * (remainder.hessian is not None)))
 
     def values(self, x: Array) -> Array:
         return np.array([self.model.value(x, self.rows)])

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ssqp_stream.problem.custom.callbacks import Checked, ConfinedBlock, UserBlo
 from ssqp_stream.problem.custom.derivative_check import check_derivative
 from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.custom.objective import SampledObjective, SampleForm
+from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.over_rows.epigraph import epigraph_program
+from ssqp_stream.problem.over_rows.kinds import Cvar
+from ssqp_stream.problem.over_rows.rule import rules_in
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.units import typical_sizes
@@ -31,7 +35,7 @@ class Problem(Versioned):
 
     Parameters
     ----------
-    objective : callable
+    objective : callable or Cvar
         With `samples`, or a job's [source], it is called as `objective(x, rows)` and returns the mean over the rows.
         Otherwise it is called as `objective(x)`.
     x0 : array_like
@@ -62,7 +66,7 @@ class Problem(Versioned):
     array([2.])
     """
 
-    objective: Callable[..., Any]
+    objective: Callable[..., Any] | Cvar
     x0: Any
     _: KW_ONLY
     jac: Callable[..., Any] | None = None
@@ -84,27 +88,33 @@ def sample_rows(problem: Problem) -> tuple[SampleForm | None, Rows]:
     return form, Rows.of(features)
 
 
-def problem_variables(problem: Problem) -> Variables:
+def problem_variables(problem: Problem, form: SampleForm | None = None) -> Variables:
     start = np.atleast_1d(numbers(problem.x0, "x0"))
     if start.ndim != 1 or not len(start) or not np.isfinite(start).all():
         raise InputError(f"x0 must be a vector of finite numbers; it has shape {start.shape}.")
     names = [f"x{j}" for j in range(len(start))] if problem.names is None else list(problem.names)
     if len(set(names)) != len(names) or len(names) != len(start):
         raise InputError(f"names must be {len(start)} different names, one for each entry of x0.")
-    return Variables(names, start)
+    return Variables(names, start, samples=form)
 
 
 def general_program(problem: Problem, form: SampleForm | None, preview: Rows, more: Any = ()) -> Program:
     """`more` are constraints besides the problem's own."""
-    variables = problem_variables(problem)
+    variables = problem_variables(problem, form)
     size = variables.size
     constraints = _confined(assemble([problem.constraints, more, _bounds(problem.bounds, size)], variables))
     box = Differences(constraints.box_lower, constraints.box_upper)
-    objective = _objective(problem, form, box)
     start = constraints.clip(variables.start)
     rows = preview[:4096].finite_rows()[:_CHECK_ROWS]
     if not len(rows):
         raise InputError("Each of the first samples has a missing or infinite value.")
+    if isinstance(tail := problem.objective, Cvar):
+        if tail.bound is not None:
+            raise InputError("A Cvar with a bound is a constraint. As the objective it takes none.")
+        rule = tail._rule(replace(variables, differences=box))
+        regulariser = penalties(variables, problem.l1, problem.l2)
+        return epigraph_program(rule, constraints, regulariser, start, preview[:4096].finite_rows())
+    objective = _objective(problem, form, box)
     rows = rows.reweighted(1 / len(rows))
     if (box.lower > box.upper).any():
         # There is no point at which the objective may be called, and the search for one will name the conflict.
@@ -129,7 +139,8 @@ def general_program(problem: Problem, form: SampleForm | None, preview: Rows, mo
                 box,
             )
         check_jacobians(constraints, start)
-    return Program(objective, penalties(variables, problem.l1, problem.l2), constraints, start)
+    inference = Inference(rules=rules_in(constraints))
+    return Program(objective, penalties(variables, problem.l1, problem.l2), constraints, start, inference)
 
 
 def _confined(constraints: Constraints) -> Constraints:
@@ -143,7 +154,7 @@ def _confined(constraints: Constraints) -> Constraints:
 def _objective(problem: Problem, form: SampleForm | None, box: Differences) -> SampledObjective:
     size = len(box.lower)
     return SampledObjective(
-        Checked(problem.objective, "The objective", (), box),
+        Checked(cast(Any, problem.objective), "The objective", (), box),
         Checked(problem.jac, "The objective's gradient", (size,), box) if problem.jac else None,
         Checked(problem.hess, "The objective's Hessian", (size, size), box) if problem.hess else None,
         form,

@@ -12,9 +12,6 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.problem.rows import Rows
 
 MOST_GROUPS = 64
-# A stream keeps about this many values of a group's rows, and at least this many rows.
-_KEPT_VALUES = 1 << 19
-_LEAST_KEPT = 2048
 _LEAST_WEIGHT = 1e-100
 
 
@@ -24,7 +21,8 @@ class Grouping:
 
     column: str | None
     where: str | None
-    needs: Literal["mean", "rows"]
+    # What is summarised of each group: its mean, all its rows, or nothing, if it only marks the rows of a rule.
+    needs: Literal["mean", "rows", "marks"]
     # Whether labels that differ in case or in a final full stop are one group, as in a text table.
     folds: bool = field(default=False, compare=False)
 
@@ -81,6 +79,8 @@ def grouped(groupings: Sequence[Grouping], rows: Rows) -> Seen:
         return {}
     seen = {}
     for index, grouping in enumerate(groupings):
+        if grouping.needs == "marks":
+            continue
         assert rows.groups is not None
         column = rows.groups[:, index].tolist()
         labels = {label: code for code, label in enumerate(set(column))}
@@ -119,23 +119,7 @@ def with_rows(seen: Seen, groupings: Sequence[Grouping], rows: Rows) -> Seen:
     return merged_groups(seen, grouped(groupings, rows), groupings)
 
 
-def bounded(group: Group, quadratic: bool) -> Group:
-    """In a size that does not grow. Under a quadratic loss nothing is lost."""
-    rows = group.rows
-    width = rows.features.shape[1] + 1
-    if quadratic and len(rows) > 4 * width:
-        return replace(group, parts=[_same_moments(rows)])
-    if quadratic or len(rows) <= (most := max(_LEAST_KEPT, _KEPT_VALUES // width)):
-        return replace(group, parts=[rows])
-    # Systematic sampling in proportion to weight. A row that is heavier than the step is always kept.
-    step = float(rows.weights.sum()) / (0.75 * most)
-    chances = np.minimum(rows.weights / step, 1.0)
-    phase = np.random.default_rng(group.count).random()
-    kept = np.diff(np.floor(phase + np.cumsum(chances)), prepend=0.0) > 0
-    return Group([rows[kept].reweighted(1 / chances[kept])], group.count, True)
-
-
-def _same_moments(rows: Rows) -> Rows:
+def same_moments(rows: Rows) -> Rows:
     """Two rows for each column, with the same weight, mean and covariance."""
     table = np.column_stack([dense(rows.features), rows.target])
     weight = float(rows.weights.sum())
@@ -151,8 +135,6 @@ def check_groups(seen: Seen, groupings: Sequence[Grouping]) -> None:
     for grouping in groupings:
         count = len(seen.get(grouping.key, ()))
         where = f" where {grouping.where}" if grouping.where else ""
-        if grouping.column is None and not count:
-            raise InputError(f"A constraint finds no row{where}. Check it against the data.")
         if grouping.column is not None and count < 2:
             raise InputError(
                 f"A constraint finds fewer than two values of {grouping.column!r} in the rows{where}."

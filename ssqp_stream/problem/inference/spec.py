@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Inference:
     groupings: Sequence[Grouping] = ()  # in the order of `Rows.groups`
     grouped: Sequence[Any] = ()  # the constraints on them, each a GroupConstraint
     class_weights: tuple[float, float] | None = None
+    rules: Sequence[Any] = ()  # of the constraints over the rows, each a Rule
 
     @property
     def needs_hessian(self) -> str | None:
@@ -45,4 +46,4 @@ class Inference:
         if self.class_weights is None:
             return rows
         factors = np.where(rows.target > 0.5, *self.class_weights[::-1])
-        return Rows(rows.features, rows.target, rows.weights / factors, groups=rows.groups)
+        return replace(rows, weights=rows.weights / factors)

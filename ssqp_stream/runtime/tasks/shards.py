@@ -106,7 +106,7 @@ class ShardWorker(ShardHolder):
 
     def _kept(self, rows: Rows) -> Callable[[], Rows]:
         # The target may be a view that keeps all of its Arrow chunk alive.
-        kept = Rows(rows.features, rows.target.copy(), rows.weights)
+        kept = Rows(rows.features, rows.target.copy(), rows.weights).marked_as(rows)
         return lambda: kept
 
     def _spilt(self, rows: Rows) -> Callable[[], Rows]:
@@ -125,13 +125,16 @@ class ShardWorker(ShardHolder):
         except OSError as error:
             raise SsqpError(f"Cannot spill rows to disk: {error}. Set [run] spill to a folder with room.") from None
 
+        # Only a constraint over the rows has these, and they are small.
+        marks = Rows(np.empty(0), np.empty(0), np.empty(0)).marked_as(rows)
+
         def load() -> Rows:
             target, weights, *arrays = (
                 np.asarray(np.memmap(file, kind, "r", offset, shape)) if math.prod(shape) else np.empty(shape, kind)
                 for offset, kind, shape in places
             )
             features = csr(arrays[0], arrays[1], arrays[2], width) if sparse else arrays[0]
-            return Rows.of(features, target, weights)
+            return Rows.of(features, target, weights).marked_as(marks)
 
         return load
 

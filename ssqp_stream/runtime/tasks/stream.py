@@ -19,6 +19,8 @@ from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.build import assemble
 from ssqp_stream.problem.custom.problem import Problem
+from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.over_rows.rule import rules_in
 from ssqp_stream.problem.program import preview
 from ssqp_stream.result import Result, finite
 from ssqp_stream.runtime.engine import Pool
@@ -241,9 +243,9 @@ class StreamTask(EditableTask):
             return with_feasible_start(prepared)
         new = assemble(read, prepared.variables).members
         members = [member for member in old.members if member.name not in without] + new
-        return with_feasible_start(
-            replace(prepared, program=replace(prepared.program, constraints=Constraints(old.size, members, old.units)))
-        )
+        constraints = Constraints(old.size, members, old.units)
+        program = replace(prepared.program, constraints=constraints, inference=Inference(rules=rules_in(constraints)))
+        return with_feasible_start(replace(prepared, program=program))
 
     def _names(self) -> list[str]:
         return [member.name for member in self._prepared.program.constraints.members]

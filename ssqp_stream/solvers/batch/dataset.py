@@ -116,6 +116,7 @@ class Shard:
             index = rng.integers(self.edges[-1], size=count - found)
             owner = np.searchsorted(self.edges, index, "right") - 1
             rows = Rows.join([self.blocks[k]()[index[owner == k] - self.edges[k]] for k in np.unique(owner)])
+            rows = replace(rows, groups=None, limits=None)
             parts.append(self.objective.finite_rows(rows[rng.permutation(len(rows))]))
             found += len(parts[-1])
             if found == count:

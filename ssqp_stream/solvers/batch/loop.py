@@ -16,14 +16,17 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
+from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.curvature import shift_of
 from ssqp_stream.qp.preconditioner import LEAST_FLOOR
-from ssqp_stream.solvers.batch.dataset import Dataset
+from ssqp_stream.solvers.batch.dataset import Dataset, Shard
 from ssqp_stream.solvers.batch.diagnosis import has_kink
 from ssqp_stream.solvers.batch.extrapolation import Trail
+from ssqp_stream.solvers.batch.over_rows import RowPasses
 from ssqp_stream.solvers.batch.quadratic import moved_pass
 from ssqp_stream.solvers.batch.select import choose_epochs
 from ssqp_stream.solvers.batch.subsampled_newton import misses_curvature
+from ssqp_stream.solvers.feasibility import Conflict
 from ssqp_stream.solvers.kkt import EPSILON, Certificate
 from ssqp_stream.solvers.separation import free_to_grow
 from ssqp_stream.solvers.settings import Settings
@@ -40,7 +43,13 @@ _SPARE_PASSES = 12
 # Passes beyond `max_passes` that a solve which has ended may take to judge its last point.
 _CLOSING_PASSES = 2
 
-_STATUSES = {"optimal": "optimal", "runaway": "unbounded", "separable": "unbounded", "": "running"}
+_STATUSES = {
+    "optimal": "optimal",
+    "runaway": "unbounded",
+    "separable": "unbounded",
+    "infeasible": "infeasible",
+    "": "running",
+}
 
 
 @dataclass(frozen=True)
@@ -97,9 +106,18 @@ class BatchLoop:
             features = self._columns[: len(self._columns) - model.intercept]
             program = replace(program.restricted(self._columns), objective=model.restricted(len(features)))
             table = table.restricted(features)
+        self.over_rows = RowPasses(self.whole, table, self._columns)
+        self.conflict: Conflict | None = None
+        # An objective that reads no samples needs no pass over them.
+        self._passes_table = not (self.over_rows and getattr(model, "form", True) is None)
+        if not self._passes_table:
+            table = Shard.of(model, Rows.of(np.zeros((1, 1))))
         self.program = program
         self.table = table
         self.settings = settings
+        if self.over_rows and (not model.quadratic or model.wide):
+            # Without them the problem may have no minimum. Squared loss has one, where a first pass tells more.
+            program = self.program = self._with_rows(program, program.start) or program
         start = Iterate.first(program)
         if (
             earlier
@@ -150,22 +168,54 @@ class BatchLoop:
         self._revisions = Revisions(table)
         self._revise()
 
+    def _with_rows(self, program: Program, x: Array) -> Program | None:
+        """With the constraints over the rows made true at x, and a feasible start. None if they already were."""
+        revised = self.over_rows.revised(program, x)
+        if revised is None:
+            return None
+        start: Array | Conflict = x
+        if self.over_rows.may_conflict(revised, x):
+            revised, start = self.over_rows.conflict(revised, x)
+        self.whole = self.over_rows.whole(revised)
+        if isinstance(start, Conflict):
+            self.conflict = replace(start, x=start.x if self._columns is None else self._spread(start.x))
+            return replace(revised, start=start.x)
+        return replace(revised, start=start if self.over_rows.passes == 1 else x)
+
+    def _next_program(self) -> Program | None:
+        x = self._sqp.point.x
+        if self.over_rows and self.reason and (program := self._with_rows(self.program, x)):
+            if program.constraints.count != self.program.constraints.count:
+                self._sqp.point = replace(self._sqp.point, multipliers=Iterate.first(program).multipliers)
+                self._sqp.penalty_weights = np.zeros(program.constraints.count)
+            self.program = self._sqp.program = program
+            return program
+        if not statistics_of(self.program):
+            return None
+        summed = self._sweep(x).expansion
+        revised = self._revisions.revised(
+            self.program, summed, x, self.tally.used, self.current.residual, bool(self.reason)
+        )
+        if revised:
+            self.whole = revised
+        return revised
+
     def _revise(self) -> None:
         """Go on from this point with whatever program the rows now suggest. No pass is needed for that."""
-        while self.reason in ("", "optimal", "separable") and statistics_of(self.program):
-            x = self._sqp.point.x
-            residual = self.current.residual
-            summed = self._sweep(x).expansion
-            program = self._revisions.revised(self.program, summed, x, self.tally.used, residual, bool(self.reason))
-            if not program:
+        while self.reason in ("", "optimal", "separable") and (self.over_rows or statistics_of(self.program)):
+            program = None if self.conflict else self._next_program()
+            if self.conflict:
+                self.reason = "infeasible"
+            if not program or self.conflict:
                 break
-            self.whole = self.program = self._sqp.program = program
+            self.program = self._sqp.program = program
             spent = self._epochs.gradients
             self._epochs = choose_epochs(program, self.table, self.settings)
             self._full_passes += spent / max(self.tally.used, 1)
             self.reason = ""
             self._best = None
             self._least_residual = np.inf
+            self._idle = 0
             self._certify()
             if not self.reason:
                 return
@@ -207,7 +257,16 @@ class BatchLoop:
     @property
     def passes(self) -> float:
         """Full passes, plus the drawn rows' gradients in the same unit."""
+        return self._own_passes * self._passes_table + self.over_rows.passes
+
+    @property
+    def _own_passes(self) -> float:
         return self._full_passes + self._epochs.gradients / max(self.tally.used, 1)
+
+    @property
+    def rows(self) -> RowCounts:
+        """Of the table."""
+        return self.tally if self._passes_table else RowCounts(max(kept.count for kept in self.over_rows.kept.values()))
 
     @property
     def _may_spend(self) -> bool:
@@ -245,7 +304,7 @@ class BatchLoop:
         allowed = self.settings.max_passes
         if self.reason:
             allowed += _CLOSING_PASSES
-        if self.passes >= allowed:
+        if max(self.passes, self._own_passes) >= allowed:
             raise _OutOfPassesError
         self._full_passes += 1
         sweep = self.table.sweep(x, replace(self._sampling, factored=self._factored))
@@ -468,6 +527,15 @@ class BatchLoop:
             self.current = replace(self._best, point=replace(self._best.point, qp_solves=sqp.point.qp_solves))
         if self.reason in ("passes", "stalled"):
             self.reason = self._cause() or self.reason
+        self._verify()
+
+    def _verify(self) -> None:
+        """A point that is not optimal must still be judged on all the rows."""
+        if self.over_rows and (program := self._with_rows(self.program, self.current.point.x)):
+            self.program = program
+            point = replace(self.current.point, multipliers=Iterate.first(program).multipliers)
+            self.current = replace(self.current, point=point)
+            self.reason = "infeasible" if self.conflict else self.reason
 
     def _cause(self) -> str | None:
         """Of a limit, if more passes would not help."""

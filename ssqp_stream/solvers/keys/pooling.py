@@ -15,6 +15,7 @@ _SAMPLED_KEYS = 1024
 _FINAL_KEYS = 3000
 _STEPS = 2
 _MOST_STEPS = 12
+_FINAL_STEPS = 32
 # A few rows may mislead, and only squared loss can undo that. Under any other, the prior stays vague until this many.
 TELLING_ROWS = 256
 # Separate models are advised to pool if that would save this share of their error. A few keys are enough to tell.
@@ -44,7 +45,7 @@ def fitted_prior(keys: Keys, count: int, rows: int, model: LinearModel, earlier:
     prior = earlier or Prior.vague(keys.moments(shards), model)
     if not (model.quadratic or final) and rows < TELLING_ROWS:
         return prior
-    return prior.refined(partial(keys.evidence, shards), _STEPS if earlier and not final else _MOST_STEPS)
+    return prior.refined(partial(keys.evidence, shards), _FINAL_STEPS if final else _STEPS if earlier else _MOST_STEPS)
 
 
 def is_worth_pooling(keys: Keys, count: int, rows: int, model: LinearModel) -> bool:

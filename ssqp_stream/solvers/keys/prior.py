@@ -156,7 +156,7 @@ class Prior:
             noise = max(evidence.totals[SQUARES] / evidence.totals[FREE], _LEAST_NOISE * noise, 1e-200)
         moved = float(np.abs(shift / root).max(initial=0.0) / np.sqrt(keys))
         following = Prior.of(inverse_root @ self._root, mean, self._centres, noise)
-        return following, max(40 * change, moved, abs(noise / self.noise - 1))
+        return following, max(30 * change, moved, abs(noise / self.noise - 1))
 
     def refined(self, evidence_for: Callable[["Prior"], Evidence], most_steps: int) -> "Prior":
         prior = self

@@ -9,8 +9,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self
 
-import numpy as np
-
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Objective
@@ -38,14 +36,14 @@ class Meter:
     def summaries(self, at_fit: bool, x: Array, count: int, rows: Rows) -> ByField:
         """Of those statistics that depend on the model, or of the others."""
         return {
-            field: statistic.compacted(self.model, statistic.measure(self.model, x, count, rows))
+            field: statistic.compacted(self.model, x, statistic.measure(self.model, x, count, rows))
             for field, statistic in self.statistics.items()
             if statistic.at_fit == at_fit
         }
 
-    def as_read(self, count: int, rows: Rows) -> Measured:
-        """Of usable rows that follow `count` others. These statistics do not look at the model, so none is given."""
-        summaries = self.summaries(False, np.empty(0), count + len(rows), rows)
+    def as_read(self, x: Array, count: int, rows: Rows) -> Measured:
+        """Of usable rows that follow `count` others. x has not learnt them, and is empty unless it is needed."""
+        summaries = self.summaries(False, x, count + len(rows), rows)
         waiting = [rows.contiguous()] if self.waits_for_fit else []
         return Measured(len(rows), float(rows.weights.sum()), summaries, waiting)
 
@@ -88,6 +86,7 @@ class MeasuringPlan(Plan):
 
     inner: Plan
     meter: Meter
+    published: Array
     count: int  # the rows so far
     most_returned: int  # a worker with no more rows than this returns them, which saves a second call
     version: Version
@@ -117,7 +116,7 @@ class MeasuringPlan(Plan):
         report = self.inner.report(objective, worker, noted())
         if (rows := usable(read)) is None:
             return report
-        measured = self.meter.as_read(self.count, rows)
+        measured = self.meter.as_read(self.published, self.count, rows)
         if measured.waiting and len(rows) > self.most_returned:
             self.kept.keep(_NAME, self.version, measured.waiting[0])
             measured = replace(measured, waiting=(), holders={worker: self.version})

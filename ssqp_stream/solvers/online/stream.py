@@ -22,7 +22,7 @@ from ssqp_stream.solvers.online.timeline import Timeline
 from ssqp_stream.solvers.online.workers import Combine, Threads, WorkerState
 from ssqp_stream.solvers.select import resumed_method
 from ssqp_stream.solvers.settings import Settings
-from ssqp_stream.solvers.statistics.kinds import revised_program
+from ssqp_stream.solvers.statistics.kinds import revised_program, upgraded
 from ssqp_stream.solvers.statistics.model_check import ModelCheck
 from ssqp_stream.solvers.statistics.running import RunningStatistics
 from ssqp_stream.solvers.statistics.summaries import Summaries
@@ -55,7 +55,7 @@ class Stream:
         """Go on from rows that a solve has learnt, given their summed loss about the start."""
         self.method.warm_start(expansion, tally)
         if self.statistics:
-            self.method.state.statistics = summaries
+            self.method.state.statistics = upgraded(self.method.program, summaries)
             self.method.retarget(self.statistics.program())
 
     def snapshot(self) -> dict[str, Any]:
@@ -91,6 +91,7 @@ class Stream:
             state = on_columns(state, change, program, settings)
             waiting = [change.rows(block) for block in waiting]
             sums = if_any(change.sweep, sums)
+        state = replace(state, statistics=upgraded(program, state.statistics))
         program = revised_program(program, state.statistics)
         state = under_memory(state, program, settings)
         stream = cls(resumed_method(program, settings, state))

@@ -53,6 +53,8 @@ class Statistic(ABC, Generic[Summary]):
     at_fit: ClassVar[bool] = False
     # Whether a stream that goes on from a solve has that solve's rows measured for it.
     from_solve: ClassVar[bool] = True
+    # Whether rows are measured as they are read, at the model that has yet to learn them.
+    before_fit: ClassVar[bool] = False
 
     def __init__(self, program: Program) -> None:
         self.inference = program.inference
@@ -74,13 +76,17 @@ class Statistic(ABC, Generic[Summary]):
     def merged(self, model: LinearModel, earlier: Summary, later: Summary) -> Summary:
         """Of the rows of both."""
 
-    def compacted(self, model: LinearModel, summary: Summary) -> Summary:
+    def compacted(self, model: LinearModel, x: Array, summary: Summary) -> Summary:
         """In a size that does not grow with the rows. This may lose detail, which `merged` must not."""
         return summary
 
     def faded(self, summary: Summary, keep: float) -> Summary:
         """With each row at `keep` times its weight."""
         return summary
+
+    def upgraded(self, summaries: Summaries) -> Summaries:
+        """Stored ones, in today's form."""
+        return summaries
 
     def admit(self, summaries: Summaries, rows: Rows) -> None:
         """Refuse rows that could not be measured, before any of them is learnt."""

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.constraints.base import Constraints
-from ssqp_stream.problem.inference.groups import Seen, bounded, check_count, grouped, merged_groups
+from ssqp_stream.problem.inference.groups import Seen, check_count, grouped, merged_groups
 from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.over_rows.rule import with_blocks
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.abilities import Ability, Need
@@ -39,11 +39,10 @@ class GroupSummaries(Statistic[Seen]):
     def merged(self, model: LinearModel, earlier: Seen, later: Seen) -> Seen:
         return merged_groups(earlier, later, self.inference.groupings)
 
-    def compacted(self, model: LinearModel, summary: Seen) -> Seen:
-        """Also without the groups that no constraint names any more."""
-        exact = model.quadratic and not model.wide
+    def compacted(self, model: LinearModel, x: Array, summary: Seen) -> Seen:
+        """Without the groups that no constraint names any more."""
         keys = [grouping.key for grouping in self.inference.groupings if grouping.key in summary]
-        return {key: {label: bounded(group, exact) for label, group in summary[key].items()} for key in keys}
+        return {key: summary[key] for key in keys}
 
     def faded(self, summary: Seen, keep: float) -> Seen:
         return {key: {label: group.faded(keep) for label, group in groups.items()} for key, groups in summary.items()}
@@ -60,10 +59,8 @@ class GroupSummaries(Statistic[Seen]):
         self._admitted = admitted
 
     def revised(self, program: Program, summaries: Summaries) -> Program:
-        members = {member.name: member for member in program.constraints.members}
+        blocks = {}
         for constraint in self.inference.grouped:
             groups = summaries.seen.get(constraint._grouping().key, {})
-            block = constraint._on_groups(program.objective, groups)
-            block.name = constraint.name
-            members[constraint.name] = block
-        return replace(program, constraints=Constraints(program.constraints.size, list(members.values())))
+            blocks[constraint.name] = constraint._on_groups(program.objective, groups)
+        return replace(program, constraints=with_blocks(program.constraints, blocks.get))

@@ -9,11 +9,12 @@ from ssqp_stream.solvers.statistics.base import Fit, Statistic
 from ssqp_stream.solvers.statistics.curves import Curves
 from ssqp_stream.solvers.statistics.errors import StandardErrors
 from ssqp_stream.solvers.statistics.groups import GroupSummaries
+from ssqp_stream.solvers.statistics.over_rows import OverRows
 from ssqp_stream.solvers.statistics.penalties import FoundPenalties
 from ssqp_stream.solvers.statistics.summaries import Summaries
 
 # Where two share a summary or a field of the result, the later one's is the fuller, and is the one that is kept.
-STATISTICS: list[type[Statistic[Any]]] = [GroupSummaries, Curves, FoundPenalties, StandardErrors]
+STATISTICS: list[type[Statistic[Any]]] = [GroupSummaries, OverRows, Curves, FoundPenalties, StandardErrors]
 
 
 def statistics_of(program: Program) -> list[Statistic[Any]]:
@@ -28,6 +29,12 @@ def needs_of_statistics(program: Program) -> list[Need]:
 def by_field(statistics: Sequence[Statistic[Any]]) -> dict[str, Statistic[Any]]:
     """The one that measures each summary."""
     return {statistic.field: statistic for statistic in statistics}
+
+
+def upgraded(program: Program, summaries: Summaries | None) -> Summaries | None:
+    for statistic in statistics_of(program):
+        summaries = summaries and statistic.upgraded(summaries)
+    return summaries
 
 
 def revised_program(program: Program, summaries: Summaries | None) -> Program:

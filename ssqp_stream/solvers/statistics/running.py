@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
+
+from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
@@ -27,8 +30,8 @@ def _summaries(method: StreamMethod[Any]) -> Summaries:
 
 
 def _model(method: StreamMethod[Any]) -> LinearModel:
-    assert isinstance(method.program.objective, LinearModel)
-    return method.program.objective
+    """Only the constraints over the rows take any other objective, and they use no more of it than any has."""
+    return cast(LinearModel, method.program.objective)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +93,11 @@ class RunningStatistics:
         return Meter(_model(self._method), self._travelling)
 
     @property
+    def _published(self) -> Array:
+        is_needed = any(statistic.before_fit for statistic in self._statistics)
+        return self._method.published().x if is_needed else np.empty(0)
+
+    @property
     def _most_waiting(self) -> int:
         return max(_LEAST_WAITING, _WAITING_VALUES // self._method.program.objective.size)
 
@@ -109,6 +117,7 @@ class RunningStatistics:
             audit=plan.audit,
             inner=plan,
             meter=self.meter,
+            published=self._published,
             count=method.state.tally.used,
             most_returned=self._most_waiting // workers,
             version=Version.first(),
@@ -118,7 +127,7 @@ class RunningStatistics:
         """Those that the method is about to learn."""
         if (rows := usable(blocks)) is not None:
             keep, rows = self._method.fading(rows)
-            self._add(self.meter.as_read(self._method.state.tally.used, rows), keep)
+            self._add(self.meter.as_read(self._published, self._method.state.tally.used, rows), keep)
 
     def take_reports(self, reports: Sequence[Report]) -> None:
         """As `take_rows`, where the workers have measured them."""
@@ -131,7 +140,8 @@ class RunningStatistics:
         summaries = _summaries(self._method)
         faded = {field: statistic.faded(getattr(summaries, field), keep) for field, statistic in self._measured.items()}
         merged = self.meter.merged(faded, measured.summaries)
-        updated = {field: statistic.compacted(model, merged[field]) for field, statistic in self._measured.items()}
+        x = self._published
+        updated = {field: statistic.compacted(model, x, merged[field]) for field, statistic in self._measured.items()}
         earlier = [model.conformed(summaries.waiting).reweighted(keep)] if summaries.waiting else []
         waiting = [*earlier, *measured.waiting]
         self._holders = measured.holders

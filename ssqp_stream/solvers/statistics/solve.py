@@ -92,7 +92,7 @@ class SolveFit(Fit):
         kept = {name: self.summary(statistic) for name, statistic in statistics.items() if statistic.from_solve}
         if seen:
             assert isinstance(program.objective, LinearModel)
-            kept["seen"] = GroupSummaries(program).compacted(program.objective, seen)
+            kept["seen"] = GroupSummaries(program).compacted(program.objective, self.point.x, seen)
         if program.inference.penalties:
             kept["penalties"] = program.regulariser.l2 * self.total_weight
         return Summaries(tuned=self.rows, weight=self.total_weight, **kept)

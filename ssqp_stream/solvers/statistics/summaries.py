@@ -6,6 +6,7 @@ from typing import Any
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.groups import Group, Seen
+from ssqp_stream.problem.over_rows.sampled import Sample
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.online.workers import Version
@@ -23,6 +24,7 @@ class Summaries:
     tuned: int = 0  # the rows when they were found
     weight: float = 0.0  # of the summed loss
     left: Sequence[str] = ()  # the features that some row has had far outside their knots
+    kept: Mapping[str, Any] = field(default_factory=dict)  # of each constraint over the rows, by what it is
 
     def moved(self, change: ColumnChange) -> "Summaries":
         """On other columns. Errors under a model that lacked a feature say nothing of one that has it."""
@@ -30,7 +32,8 @@ class Summaries:
             key: {label: _moved_group(group, change) for label, group in groups.items()}
             for key, groups in self.seen.items()
         }
-        moved = replace(self, seen=seen, penalties=if_any(change.vector, self.penalties))
+        kept = {name: _moved_kept(each, change) for name, each in self.kept.items()}
+        moved = replace(self, seen=seen, kept=kept, penalties=if_any(change.vector, self.penalties))
         if change.gains_features and change.intercept:
             return replace(moved, moments=Moments(), waiting=None)
         moments = replace(
@@ -56,3 +59,13 @@ class Measured:
 
 def _moved_group(group: Group, change: ColumnChange) -> Group:
     return replace(group, parts=[change.rows(part) for part in group.parts])
+
+
+def _moved_kept(kept: Any, change: ColumnChange) -> Any:
+    """A control variate is lost unless columns are only added, which leaves a plain sample."""
+    kept = replace(kept, rows=change.rows(kept.rows))
+    if not isinstance(kept, Sample) or kept.remainder is None:
+        return kept
+    added = len(change.vector(kept.remainder.origin)) - len(kept.remainder.origin)
+    place = len(kept.remainder.origin) - change.intercept
+    return replace(kept, remainder=kept.remainder.with_columns(place, added) if change.only_appends else None)
