@@ -81,7 +81,7 @@ def _selected(constraint: RowConstraint, table: Rows, weighted: bool) -> Constra
 
 def warn_of_far_rows(constraints: Sequence[Constraint], variables: Variables, features: Array) -> None:
     """Such rows are most often raw ones, given to a model that a Pipeline feeds with scaled ones."""
-    given = [c for c in constraints if isinstance(c, RowConstraint) and c.rows is None and not c._grouping()]
+    given = [c for c in constraints if isinstance(c, RowConstraint) and c.rows is None and not c._reads_rows]
     if not given or len(features) < _ENOUGH_ROWS:
         return
     low = features.min(axis=0)

@@ -22,6 +22,10 @@ from ssqp_stream.qp.active_set import solve_warm_active_set
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
 from ssqp_stream.qp.working_set import solve_on_working_set
 
+# The active-set method looks at every row in each of its steps. Past this many, a working set is faster.
+_ACTIVE_SET_ROWS = 8192
+_ROUNDING = 1e-11
+
 # With an automatic γ, the price of slack in a scaled QP whose hard form has no answer: far above any multiplier.
 _SLACK_PRICE = 1e4
 _MAX_ORTHANTS = 100
@@ -142,7 +146,8 @@ class StepQp:
         root = self._scaling.root
         # A job without constraints need not wait for the compiler.
         constrained = jacobian.shape[0] or not (np.isneginf(lower) & np.isposinf(upper)).all()
-        if constrained and hessian is None and isinstance(jacobian, np.ndarray) and len(linear) <= DENSE_LIMIT:
+        is_small = len(linear) <= DENSE_LIMIT and jacobian.shape[0] <= _ACTIVE_SET_ROWS
+        if constrained and hessian is None and isinstance(jacobian, np.ndarray) and is_small:
             step = np.empty(len(linear))
             multipliers = np.empty(len(lower))
             table = np.ascontiguousarray(jacobian, float)
@@ -169,7 +174,8 @@ class StepQp:
                 warm = multipliers
             step = root @ z
             activity = np.concatenate([jacobian @ step, step])
-            return (step, multipliers), np.maximum(activity - upper, lower - activity)
+            # Where very many rows meet at one point, rounding would bring them all in, a few at a time.
+            return (step, multipliers), np.maximum(activity - upper, lower - activity) - _ROUNDING * np.abs(activity)
 
         # No more rows than variables can bind, so the farthest few are enough for one more try.
         return solve_on_working_set(solve, working, len(linear) + 16, lambda rows: self._scaled_rows(jacobian, rows)[1])

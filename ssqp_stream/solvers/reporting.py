@@ -66,7 +66,7 @@ def describe(program: Program, names: Sequence[str], point: Iterate, status: str
         **named_coefficients(names, x),
         intercept=float(x[-1]) if len(x) > len(names) else 0.0,
         objective=None,
-        feasible=program.constraints.is_feasible(x),
+        feasible=program.constraints.is_feasible(x) and not any(b.shortfall for b in program.constraints.blocks),
         max_violation=max((entry["violation"] for entry in constraints), default=0.0),
         constraints=constraints,
         rows={"used": 0, "rejected": 0},
@@ -100,6 +100,7 @@ def _constraints(constraints: Constraints, point: Iterate) -> list[dict[str, Any
             multipliers = np.where(np.where(unclaimed > 0, member.upper, member.lower) == x, unclaimed, 0.0)
             unclaimed = unclaimed - multipliers
         excess = float(np.maximum(values - member.upper, member.lower - values).max(initial=-math.inf))
+        excess += member.shortfall if isinstance(member, Block) else 0.0
         entries.append(
             {
                 "name": member.name,
@@ -139,7 +140,9 @@ def stream_result(stream: Stream, names: Sequence[str], status: str, final: bool
         result["qp_probability"] = probability
         result["skipped_share"] = 1 - state.rounds / state.t if state.t > state.rounds else 0.0
     notes = stream_notes(stream)
-    if not result["feasible"] and method.settings.gamma is None:
+    if not (
+        result["feasible"] or method.settings.gamma or method.program.constraints.is_feasible(method.published().x)
+    ):
         with_warnings(result, [MESSAGES["undecided"]])
     if _SWAMPED in notes.warnings:
         result["suspect"] = True
@@ -216,7 +219,7 @@ def _conflict_over_rows(solve: BatchLoop, names: Sequence[str], table: Rows | No
     conflict = solve.conflict
     assert conflict is not None
     smallest = dict(conflict.smallest_bounds)
-    records = {}
+    records: dict[str, dict[str, Any]] = {}
     for name, places in conflict.rows.items():
         if (kept := solve.over_rows.rows_of(name)) is not None:
             bound, places = smallest.get(name, (None, places))

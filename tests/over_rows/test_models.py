@@ -45,16 +45,16 @@ CASES = {
         {"kind": "prediction", "upper": 4, "where": "c = 2"},
         lambda z, rows: [z[np.flatnonzero(rows.c == 2)] <= 4],
     ),
-    "residual": ({"kind": "residual", "bound": 1.995}, lambda z, rows: [cp.abs(z - rows.y.to_numpy()) <= 1.995]),
+    "residual": ({"kind": "residual", "bound": 1.9985}, lambda z, rows: [cp.abs(z - rows.y.to_numpy()) <= 1.9985]),
     "mean": (
-        {"kind": "mean_loss", "bound": 0.666, "where": "b > 1"},
+        {"kind": "mean_loss", "bound": 0.669, "where": "b > 1"},
         lambda z, rows: [
-            cp.sum_squares((z - rows.y.to_numpy())[np.flatnonzero(rows.b > 1)]) / 2 / (rows.b > 1).sum() <= 0.666
+            cp.sum_squares((z - rows.y.to_numpy())[np.flatnonzero(rows.b > 1)]) / 2 / (rows.b > 1).sum() <= 0.669
         ],
     ),
     "tail": (
-        {"kind": "cvar", "level": 0.9, "bound": 0.94},
-        lambda z, rows: [cvar(cp.square(z - rows.y.to_numpy()) / 2, 0.9) <= 0.94],
+        {"kind": "cvar", "level": 0.9, "bound": 1.046},
+        lambda z, rows: [cvar(cp.square(z - rows.y.to_numpy()) / 2, 0.9) <= 1.046],
     ),
 }
 KINDS = {
@@ -187,7 +187,7 @@ def test_neyman_pearson():
 
 @pytest.mark.parametrize("way", ["fit", "partial_fit"])
 def test_hashed_rows(way):
-    frame = table().assign(shop=lambda rows: (rows.a // 5).astype(int).astype(str))
+    frame = table()[:3000].assign(shop=lambda rows: (rows.a // 5).astype(int).astype(str))
     features = {
         "features": ["b", "shop"],
         "categorical": ["shop"],
@@ -224,3 +224,13 @@ def test_each_kind_is_added_to_a_running_job_and_survives_a_resume(service, tmp_
     floor, mean, tail = result.constraints
     assert (floor["rows"], mean["group"]["rows"], tail["rows"]) == (19_000,) * 3
     assert (design(frame[1000:]) @ np.append(result.x, result.intercept)).min() == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("method", [{}, {"memory": "auto"}, {"solver": {"method": "skip"}}])
+@pytest.mark.parametrize("bound", [ssqp.ResidualBound(bound=1), ssqp.MeanLossBound(bound=0.1), ssqp.Cvar(0.9, 0.5)])
+def test_a_stream_goes_on_past_a_conflict_and_says_so(bound, method):
+    frame = table()[:4000]
+    with pytest.warns(Warning, match="cannot hold on the rows so far"):
+        result = ssqp.ConstrainedRegressor([bound], **method).partial_fit(frame[COLUMNS], frame.y).result_
+    assert (result.feasible, result.max_violation > 0.1) == (False, True)
+    np.testing.assert_allclose(result.x, [0.01, -1, 0.3], atol=0.06)

@@ -26,7 +26,8 @@ def true_cvar(values, level):
     return (ordered[: int(tail)].sum() + tail % 1 * ordered[int(tail)]) / tail
 
 
-def portfolio(objective, *constraints, samples, **keys):
+def portfolio(objective, *constraints, samples):
+    keys = DERIVATIVES.get(objective, {})
     return ssqp.Problem(
         objective, EQUAL, samples=samples, bounds=[(0, None)], constraints=[BUDGET, *constraints], **keys
     )
@@ -42,7 +43,7 @@ def peer(objective, constraint, samples):
     each = 100 * samples @ x
     cap = constraint(each) if constraint else cp.sum(x) <= 2
     problem = cp.Problem(cp.Minimize(objective(each)), [cp.sum(x) == 1, cap])
-    return problem.solve("CLARABEL") / 100, np.sum(cap.dual_value)
+    return problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11) / 100, np.sum(cap.dual_value)
 
 
 def tail(each, level=0.95):
@@ -84,9 +85,20 @@ def risk(x, rows):
     return ((rows @ x - rows[:, -1]) ** 2).mean()
 
 
+DERIVATIVES = {
+    mean_loss: {"jac": lambda x, rows: rows.mean(axis=0), "hess": lambda x, rows: np.zeros((ASSETS, ASSETS))},
+    risk: {
+        "jac": lambda x, rows: 2 * (rows @ x - rows[:, -1]) @ rows / len(rows),
+        "hess": lambda x, rows: 2 * rows.T @ rows / len(rows),
+    },
+}
 OWN = {
     "mean": (
-        ssqp.SampleConstraint(lambda x, rows: np.exp(10 * rows @ x), upper=1.01),
+        ssqp.SampleConstraint(
+            lambda x, rows: np.exp(10 * rows @ x),
+            jac=lambda x, rows: 10 * np.exp(10 * rows @ x)[:, None] * rows,
+            upper=1.01,
+        ),
         lambda each: cp.sum(cp.exp(each / 10)) / each.size <= 1.01,
     ),
     "every": (

@@ -29,6 +29,8 @@ class Block(ABC):
     symmetric_bound: float | None = None
     # Why the rows may not say what the user meant.
     warning: str | None = None
+    # By how much its ends have been moved apart from those that the user gave, since those cannot hold.
+    shortfall = 0.0
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.name = ""

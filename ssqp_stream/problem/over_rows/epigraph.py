@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, beside
+from ssqp_stream.arrays import Array, Matrix, beside, dense
 from ssqp_stream.problem.constraints.base import Affine, Block, Box, Constraints
-from ssqp_stream.problem.constraints.embedded import EmbeddedBlock
 from ssqp_stream.problem.custom.callbacks import Checked
 from ssqp_stream.problem.custom.finite_differences import Differences
 from ssqp_stream.problem.custom.objective import SampledObjective
+from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.over_rows.row_functions import WithoutLast
 from ssqp_stream.problem.over_rows.rule import Unmeasured, rules_in
@@ -24,11 +24,29 @@ def _last(x: Array) -> float:
 
 
 def _last_axis(x: Array) -> Array:
-    return np.eye(1, len(x), len(x) - 1)[0]
+    return np.append(np.zeros(len(x) - 1), 1.0)
 
 
 def _flat(x: Array) -> Array:
     return np.zeros((len(x), len(x)))
+
+
+class _OnOthers(Block):
+    """A curved block, which the last variable is no part of."""
+
+    def __init__(self, inner: Block) -> None:
+        super().__init__(inner.lower, inner.upper)
+        self._inner = inner
+
+    def values(self, x: Array) -> Array:
+        return self._inner.values(x[:-1])
+
+    def jacobian(self, x: Array) -> Matrix:
+        return beside(self._inner.jacobian(x[:-1]), np.zeros(len(self.lower)))
+
+    def curvature(self, x: Array, multipliers: Array) -> Hessian | None:
+        inner = self._inner.curvature(x[:-1], multipliers)
+        return inner and Hessian(np.pad(dense(inner.matrix), (0, 1)))
 
 
 def _widened(member: Block | Box, size: int) -> Block | Box:
@@ -41,7 +59,7 @@ def _widened(member: Block | Box, size: int) -> Block | Box:
     elif isinstance(member, Affine):
         wider = Affine(beside(member.matrix, np.zeros(len(member.lower))), member.lower, member.upper)
     else:
-        wider = EmbeddedBlock(member, np.arange(size - 1), size)  # type: ignore[arg-type]
+        wider = _OnOthers(member)
     wider.name = member.name
     return wider
 

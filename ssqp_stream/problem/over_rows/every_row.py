@@ -33,6 +33,7 @@ class TightRows:
     count: int
     broken: int
     least_bound: float = 0.0  # by which both limits are widened, if the least that will do is asked for
+    shortfall: float = 0.0  # by which a stream loosens a constraint that cannot hold
 
     def at(self, places: Array) -> Self:
         return replace(self, rows=self.rows[places], lower=self.lower[places], upper=self.upper[places])

@@ -70,6 +70,7 @@ class Sample:
     remainder: Remainder | None = None
     sampled: bool = False
     smoothing: float | None = None  # of a tail's kink, in a solve
+    shortfall: float = 0.0  # by which a stream loosens a constraint that cannot hold
 
     @classmethod
     def of(cls, rows: Rows) -> Self:

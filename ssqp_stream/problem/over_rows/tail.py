@@ -108,7 +108,7 @@ class TailBlock(Block):
         tail = self.at(x)
         smoothed = self.smoothed(x)
         least = self._value(tail, tail.threshold, tail.slopes * (tail.losses - tail.threshold))
-        return (smoothed - least) / max(abs(smoothed), _spread(tail.losses, self._shares))
+        return float((smoothed - least) / max(abs(smoothed), _spread(tail.losses, self._shares)))
 
     def values(self, x: Array) -> Array:
         return np.array([self.smoothed(x) - self._is_objective * x[-1]])
@@ -141,7 +141,8 @@ class TailBlock(Block):
 def _quantile(losses: Array, weights: Array, above: float) -> float:
     """The greatest loss that has at least this weight at it or above it."""
     order = np.argsort(-losses)
-    return float(losses[order[min(np.searchsorted(np.cumsum(weights[order]), above * (1 - 1e-12)), len(order) - 1)]])
+    place = int(np.searchsorted(np.cumsum(weights[order]), above * (1 - 1e-12)))
+    return float(losses[order[min(place, len(order) - 1)]])
 
 
 class TailMean(Rule[Sample]):

@@ -17,7 +17,7 @@ from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.batch.dataset import Dataset
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
-from ssqp_stream.solvers.statistics.over_rows import ByRule, measured, merged, with_kept, with_least_bounds
+from ssqp_stream.solvers.statistics.over_rows import ByRule, measured, merged, metric_of, with_kept, with_least_bounds
 
 # A conflict among the rows that are kept is looked into with at most this many passes.
 _MOST_CONFLICT_PASSES = 30
@@ -103,9 +103,7 @@ class RowPasses:
 
     def conflict(self, program: Program, x: Array) -> tuple[Program, Array | Conflict]:
         """A feasible point, or a conflict whose least violation is that of all the rows."""
-        model = program.objective
-        sample = next(iter(self.kept.values())).rows
-        metric = model.spread(sample) if isinstance(model, LinearModel) else None
+        metric = metric_of(program.objective, self.kept)
         found = find_feasible_point(replace(program, start=x), metric)
         for _ in range(_MOST_CONFLICT_PASSES):
             if not isinstance(found, Conflict):

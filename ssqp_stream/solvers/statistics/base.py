@@ -84,6 +84,10 @@ class Statistic(ABC, Generic[Summary]):
         """With each row at `keep` times its weight."""
         return summary
 
+    def reconciled(self, program: Program, x: Array, summary: Summary) -> Summary:
+        """Of a stream whose model is x, such that the program that it implies has a solution."""
+        return summary
+
     def upgraded(self, summaries: Summaries) -> Summaries:
         """Stored ones, in today's form."""
         return summaries

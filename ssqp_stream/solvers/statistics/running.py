@@ -142,6 +142,9 @@ class RunningStatistics:
         merged = self.meter.merged(faded, measured.summaries)
         x = self._published
         updated = {field: statistic.compacted(model, x, merged[field]) for field, statistic in self._measured.items()}
+        updated = {
+            field: each.reconciled(self._method.program, x, updated[field]) for field, each in self._measured.items()
+        }
         earlier = [model.conformed(summaries.waiting).reweighted(keep)] if summaries.waiting else []
         waiting = [*earlier, *measured.waiting]
         self._holders = measured.holders
