@@ -18,11 +18,14 @@ nav:
       - A motor tariff: tariff.md
       - A fair classifier: fairness.md
       - A monotone curve: curve.md
+      - A cap on false alarms: false-alarms.md
+      - A portfolio: portfolio.md
       - Detecting a fault: faults.md
   - Guides:
       - Methods: methods.md
       - Python: python.md
       - Curves, groups and errors: models.md
+      - Constraints over the data: over-rows.md
       - Data: data.md
       - Sparse data: sparse.md
       - Drift: drift.md

@@ -16,6 +16,7 @@ import pytest
 import typer
 
 import ssqp_stream as ssqp
+from benchmarks.datasets import DATA
 from ssqp_stream.cli import app
 from ssqp_stream.features.cells.parsing import BLANKS
 from ssqp_stream.io.spec import LabelsSpec
@@ -31,8 +32,10 @@ from tests.support import (
     free_port,
     job,
     least_squares,
+    needs_data,
     plant,
     request,
+    required,
     stop,
     wait_for_rows,
 )
@@ -42,6 +45,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md")
 TUTORIAL, TEXT_FILTER, SENSORS = DOCS / "tutorial.md", DOCS / "text-filter.md", DOCS / "sensors.md"
 TARIFF, FAIRNESS, CURVE = DOCS / "tariff.md", DOCS / "fairness.md", DOCS / "curve.md"
 FAULTS, FLIGHTS = DOCS / "faults.md", DOCS / "flights.md"
+PORTFOLIO = DOCS / "portfolio.md"
 CONNECTOR = ROOT / "examples/connector"
 # A block that follows <!-- from PATH --> is an excerpt of that file, so it is compared and not run.
 BLOCK = re.compile(r"^(?:<!-- from (\S+) -->\n)?```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -56,7 +60,7 @@ def blocks(language):
     return [
         pytest.param(block, id=page.name)
         for page in PAGES
-        if page not in (TUTORIAL, TEXT_FILTER, SENSORS, FLIGHTS)
+        if page not in (TUTORIAL, TEXT_FILTER, SENSORS, FLIGHTS, PORTFOLIO)
         and (language != "sh" or page not in (TARIFF, FAIRNESS, CURVE, FAULTS))
         for block in code(page, language)
     ]
@@ -137,6 +141,17 @@ def test_flights_are_scored_and_beat_the_baselines(tmp_path):
     result = json.loads((tmp_path / "flights.json").read_text())
     assert ("The model wins. Its" in output, len((tmp_path / "scores.jsonl").read_text().splitlines())) == (True, 5000)
     assert (result["labels"]["joined"], result["interval"]["coverage"]) == (5000, pytest.approx(0.9, abs=0.01))
+
+
+@needs_data
+def test_the_portfolio_is_that_of_a_linear_program(monkeypatch):
+    cp, made = required("cvxpy"), {}
+    monkeypatch.chdir(DATA / "tables")
+    exec(code(PORTFOLIO, "python")[0], made)
+    weights, threshold, days = cp.Variable(20, nonneg=True), cp.Variable(), 100 * made["returns"].to_numpy()
+    tail = threshold + cp.sum(cp.pos(-days @ weights - threshold)) / len(days) / 0.05
+    best = cp.Problem(cp.Minimize(tail), [cp.sum(weights) == 1, cp.norm1(weights - 0.05) <= 0.6]).solve("CLARABEL")
+    assert (made["result"].status, 100 * made["result"].objective) == ("optimal", pytest.approx(best, rel=1e-6))
 
 
 def predictions(path):

@@ -21,6 +21,7 @@ FEATURES = {
     "curves": {"splines": {"b": 6}},
     "shape": {"splines": {"b": 6}, "constraints": [ssqp.Shape("b", "increasing")]},
     "parity": {"constraints": [ssqp.Parity("team", 0.1)]},
+    "every row": {"constraints": [ssqp.PredictionBound(lower=-1.2, where="team = 'f'")]},
     "standard_errors": {"standard_errors": True},
     "automatic_l2": {"l2": "auto"},
     "all": {"splines": {"b": 6}, "l2": "auto", "standard_errors": True, "constraints": [ssqp.Parity("team", 0.1)]},

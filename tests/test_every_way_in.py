@@ -153,6 +153,15 @@ def test_a_source_is_scored_before_it_is_learnt(uri, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_constraint_over_the_rows_of_a_source(uri):
+    floor = {"kind": "prediction", "lower": "a", "where": "city = 'Zürich'"}
+    result = ssqp.solve(job(uri, floor, model={"features": PLAIN, "categorical": CATEGORIES}))
+    rows = [row for row in usable(records()) if row["city"] == "Zürich"]
+    margins = np.subtract(predicted(result, rows, plain_terms), [row["a"] for row in rows])
+    assert (result.constraints[0]["rows"], margins.min()) == (len(rows), pytest.approx(0, abs=1e-7))
+
+
+@pytest.mark.slow
 def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
     model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
     kinds = ["csv", "json lines", "small row groups", "arrow"]

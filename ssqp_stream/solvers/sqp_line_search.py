@@ -162,7 +162,8 @@ class LineSearchSqp:
         x = self.point.x
         end = proposal.step.x
         with suppress(DomainError, StepFailedError):
-            if not constraints.affine and constraints.relative_violation(end, constraints.linearise(end)) > _FAR:
+            allowed = 0.0 if any(block.sharp for block in constraints.blocks) else _FAR
+            if not constraints.affine and constraints.relative_violation(end, constraints.linearise(end)) > allowed:
                 found = LineSearchSqp(
                     self.program, SmoothFunction.quadratic(proposal.here, x), self.point, self.gamma, self.damping
                 ).converge(_WIDE_REFINEMENTS if self.program.objective.wide else 200)

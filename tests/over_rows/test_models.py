@@ -200,7 +200,12 @@ def test_hashed_rows(way):
     predictions = model.predict(frame)
     assert model.result_.feasible
     assert np.mean(predictions < -1 - 1e-6) <= (1e-3 if way == "partial_fit" else 0)
-    assert np.mean((predictions - frame.y)[frame.c == 2] ** 2) / 2 == pytest.approx(0.27, rel=1e-5)
+    # One pass of SSQP-Skip ends near the optimum, and so need not end on the bound.
+    assert (
+        (0.26 if way == "partial_fit" else 0.27 - 1e-6)
+        < np.mean((predictions - frame.y)[frame.c == 2] ** 2) / 2
+        < 0.27 + 1e-6
+    )
 
 
 def test_each_kind_is_added_to_a_running_job_and_survives_a_resume(service, tmp_path):

@@ -25,6 +25,8 @@ class Block(ABC):
     """Rows with one name. c is affine, or convex where it has an upper end and concave where it has a lower."""
 
     affine = False
+    # Whether it is so nearly kinked that its linearisation holds for only a short step.
+    sharp = False
     # A bound that applies to both ends of every row alike, so that a conflict can state the least that would do.
     symmetric_bound: float | None = None
     # Why the rows may not say what the user meant.

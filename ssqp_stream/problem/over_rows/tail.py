@@ -53,6 +53,8 @@ def _spread(losses: Array, weights: Array) -> float:
 class TailBlock(Block):
     """The smoothed value ≤ bound. With no bound, it is at most the last variable, which the objective then is."""
 
+    sharp = True
+
     def __init__(self, rule: "TailMean", model: Objective, kept: Sample, smoothing: float) -> None:
         super().__init__(np.array([-np.inf]), np.array([rule.bound or 0.0]))
         self._function = rule.function
