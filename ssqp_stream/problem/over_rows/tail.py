@@ -83,7 +83,7 @@ class TailBlock(Block):
         scaled = (losses[near] - kink) / width
 
         def surplus(shift: float) -> float:
-            return float(self._shares[near] @ expit(scaled - shift)) - wanted
+            return float(self._shares[near] @ expit(scaled - shift) - wanted)
 
         shift = brentq(surplus, -_REACH, _REACH, xtol=1e-12) if surplus(-_REACH) > 0 > surplus(_REACH) else 0.0
         threshold = kink + width * shift
