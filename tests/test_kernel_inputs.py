@@ -70,3 +70,15 @@ def test_the_bounds_checks_catch_a_stray_read():
         sparse.times(np.ones(1), np.array([5], np.int32), np.array([0, 1], np.int32), np.ones(2))
     with pytest.raises(IndexError):
         text.murmur3(np.zeros(9, np.uint8), np.array([0, 8]), np.zeros(1, np.int64))
+
+
+def test_another_librarys_generated_function_still_compiles():
+    import numba
+
+    import ssqp_stream.kernels.jit  # noqa: F401
+
+    def generated(x):
+        return x + 1
+
+    generated.__module__ = None
+    assert numba.njit(generated)(1) == 2

@@ -42,7 +42,9 @@ class _Notice(event.Listener):  # type: ignore[misc]
     given = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.given and happening.data["dispatcher"].py_func.__module__.startswith("ssqp_stream."):
+        # Another library's generated function may have no module.
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith("ssqp_stream."):
             self.given = True
             logging.getLogger("ssqp").info("Compiling kernels for this machine. Only the first run waits for this.")
 
