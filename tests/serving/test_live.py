@@ -73,8 +73,10 @@ def test_an_idle_partition_holds_up_nothing(broker, service, tmp_path):
     topics = [broker.topic(2), broker.topic(2), broker.topic()]
     driver, port = service(live_job(broker, tmp_path, topics))
     for half in (frame[:300], frame[300:].assign(t=frame.t + 100, known=frame.known + 100)):
-        for topic, table in zip(topics, split(half), strict=False):
-            broker.send(topic, table.to_dict("records"))
+        unlabelled, labels = split(half)
+        # The labels go first. If a slow producer left their topic idle, the events would rightly expire without them.
+        broker.send(topics[1], labels.to_dict("records"))
+        broker.send(topics[0], unlabelled.to_dict("records"))
         model_with(port, lambda model: model["rows"]["used"] >= 200)
     model_with(port, lambda model: model["rows"]["used"] == 540 and model["events"]["expired"] >= 50)
     assert 0.8 < metric(port, "interval_coverage") < 1
