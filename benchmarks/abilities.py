@@ -10,6 +10,7 @@ PAGE = Path(__file__).parents[1] / "docs/methods.md"
 COLUMNS = {
     'Curves, standard errors, `l2 = "auto"`': Ability.QUADRATIC_MODEL,
     "Group constraints": Ability.GROUPS,
+    "`group_l1`": Ability.GROUP_LASSO,
     '`memory = "auto"` or a duration': Ability.DRIFT,
     "`key`": Ability.KEYS,
     "Sparse rows": Ability.SPARSE,

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ssqp_stream.client import subscribe
     from ssqp_stream.errors import InfeasibleError, InputError, SsqpError
     from ssqp_stream.estimators import ConstrainedClassifier, ConstrainedRegressor
+    from ssqp_stream.estimators.path import path
     from ssqp_stream.filters.set_membership import SetMembershipFilter
     from ssqp_stream.problem.constraints.builtin import (
         CoefficientBounds,
@@ -35,6 +36,7 @@ _HOMES = {
     "client": ["subscribe"],
     "errors": ["InfeasibleError", "InputError", "SsqpError"],
     "estimators": ["ConstrainedClassifier", "ConstrainedRegressor"],
+    "estimators.path": ["path"],
     "filters.set_membership": ["SetMembershipFilter"],
     "problem.constraints.builtin": [
         "CoefficientBounds",
@@ -82,6 +84,7 @@ __all__ = [
     "SsqpError",
     "Tweedie",
     "minimize",
+    "path",
     "run",
     "solve",
     "subscribe",

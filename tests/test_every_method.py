@@ -17,6 +17,7 @@ FEATURES = {
     "plain": {},
     "weights": {"weight": "w"},
     "penalties": {"l1": 0.01, "l2": 0.05},
+    "group lasso": {"group_l1": 0.01},
     "bounds": {"constraints": [ssqp.NormBound(0.5), ssqp.CoefficientBounds(upper={"a": 0.3})]},
     "curves": {"splines": {"b": 6}},
     "shape": {"splines": {"b": 6}, "constraints": [ssqp.Shape("b", "increasing")]},

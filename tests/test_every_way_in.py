@@ -162,6 +162,19 @@ def test_a_constraint_over_the_rows_of_a_source(uri):
 
 
 @pytest.mark.slow
+def test_a_group_lasso_of_a_source(uri):
+    """At the optimum each group's gradient has the penalty's norm, or less if the group is 0."""
+    result = ssqp.solve(job(uri, model={"features": PLAIN, "categorical": CATEGORIES, "group_l1": 0.05}))
+    rows = usable(records())
+    errors = np.subtract(predicted(result, rows, plain_terms), [row["y"] for row in rows])
+    design = pd.DataFrame([plain_terms(row) for row in rows]).fillna(0)
+    for feature in PLAIN:
+        names = [name for name in result.coefficients if name.partition("=")[0] == feature]
+        norm = np.linalg.norm(errors @ design[names].to_numpy(float)) / len(rows)
+        assert norm == pytest.approx(0.05, rel=1e-4) if result.coefficients[names[0]] else norm < 0.05
+
+
+@pytest.mark.slow
 def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
     model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
     kinds = ["csv", "json lines", "small row groups", "arrow"]

@@ -53,6 +53,22 @@ def solve_command(
     raise typer.Exit(EXIT_CODES.get(result["status"], 0))
 
 
+@app.command("path")
+def path_command(
+    job: JobFile,
+    varied: Annotated[str, typer.Option("--vary", metavar="NAME", help="l1, l2, group_l1, or a constraint's name.")],
+    values: Annotated[str, typer.Option(metavar="A,B,C", help="The penalties, or the constraint's bounds.")],
+    as_json: AsJson = False,
+    plot: Plot = None,
+    overrides: Set = None,
+) -> None:
+    """Solve a job for each of a list of penalties or bounds. It writes to no sink or state."""
+    with lasting_imports():
+        from ssqp_stream.cli.path import report
+
+    raise typer.Exit(report(job, varied, values, overrides or [], as_json, plot))
+
+
 @app.command("check")
 def check_command(job: JobFile, as_json: AsJson = False, overrides: Set = None) -> None:
     """Show how a job's input is read, and whether its constraints can hold."""

@@ -34,6 +34,7 @@ from ssqp_stream.problem.sparse.names import Numbered
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
+from ssqp_stream.solvers.batch.loop import KnownPass
 from ssqp_stream.solvers.reporting import NOT_CONVEX
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.storage.pickles import Versioned
@@ -48,6 +49,8 @@ PARAMETERS = (
     "standard_errors",
     "l1",
     "l2",
+    "group_l1",
+    "groups",
     "fit_intercept",
     "memory",
     "pool",
@@ -103,10 +106,17 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     delay: int | None = None
     key: Any = None
     pool: bool = False
+    group_l1: float = 0.0
+    groups: Any = None
+    warm_start: bool = False
     _fitted: FittedModel
     _given: dict[str, list[Any]]  # the parameters that `_fitted` follows
 
     def _loss(self) -> Loss:
+        raise NotImplementedError
+
+    def _whole_target(self, y: Any, sample_weight: Any) -> Array:
+        """As numbers, when y is that of all the rows."""
         raise NotImplementedError
 
     def _constraints(self) -> list[Constraint]:
@@ -162,7 +172,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             spec = tables.spec_of(self, table.column_names)
             constraints = as_constraints(self.constraints)
             kinds = [(type(constraint), vars(constraint)) for constraint in constraints]
-            references = needs_references(self.standard_errors, self.l1, self.l2, kinds)
+            references = needs_references(self.standard_errors, (self.l1, self.l2, self.group_l1), kinds)
             schema = tables.schema_of(spec, X, table, given, whole, loss, references)
             schema = schema.grouped_for(constraints).shaped_by(constraints)
         else:
@@ -170,7 +180,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             schema = self._fitted.definition.schema
         table = tables.with_target(table, given.target if y is None else y) if schema.groupings else table
         for note in tables.notes_on(schema, spec, table) if first else ():
-            warnings.warn(note, stacklevel=5)
+            warnings.warn(note, stacklevel=5 + whole)
         found = tables.complete(schema, table, given.weights) if whole else tables.converted(schema, table)
         if whole and schema.vocabulary is not None:
             schema.vocabulary.declare()
@@ -206,19 +216,31 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             self.delay and int(self.delay),
             getattr(self, "interval", None),
             bool(self.pool),
+            self.group_l1,
+            self.groups,
         )
 
-    def _new_model(self, table: Rows, sample: Rows, schema: FeatureSchema | None, whole: bool = False) -> FittedModel:
+    def _new_model(
+        self,
+        table: Rows,
+        sample: Rows,
+        schema: FeatureSchema | None,
+        whole: bool = False,
+        earlier: FittedModel | None = None,
+    ) -> FittedModel:
+        """It starts from an `earlier` model, if that has the same variables."""
         definition = self._definition(table, self._loss()._calibrated(sample), schema)
         for text in self._ignored(definition, solving=whole):
-            warnings.warn(text, stacklevel=4)
+            warnings.warn(text, stacklevel=4 + whole)
         start = definition.model.start(sample)
+        if earlier and earlier.definition.has_variables_of(definition):
+            start = earlier.x
         seen = definition.groups_of(table) if whole else {}
         program = definition.feasible_program(start, sample, seen)
         if not (schema or sample.sparse):
             warn_of_far_rows(self._constraints(), Variables(definition.names, start), sample.features)
         if not program.constraints.is_feasible(program.start):
-            warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4)
+            warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4 + whole)
         self._given = self._parameters()
         if self.key is None:
             return FittedModel(definition, program, seen)
@@ -232,6 +254,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         unused = ignored_by_model(
             definition.loss.name, getattr(self, "delta", None), self.hash, schema.hash if schema else None
         )
+        if self.groups is not None and not self.group_l1:
+            unused = [*unused, "groups has no effect here, since group_l1 is 0."]
         return [*definition.settings.ignored(solving), *unused]
 
     def _parameters(self) -> dict[str, list[Any]]:
@@ -258,31 +282,39 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         self._fitted = fitted.redefined(definition, sample)
         self._given = now
 
-    def _fit(self, X: Any, y: Any, target: Array, sample_weight: Any) -> Self:
+    def _fit(self, X: Any, y: Any, sample_weight: Any) -> Self:
         started = time.perf_counter()
-        read = self._read(X, target, sample_weight, first=True, whole=True, y=y)
+        earlier = self.__dict__.get("_fitted") if self.warm_start else None
+        self._solve(self._read_whole(X, y, sample_weight), earlier)
+        self._fitted.seconds = time.perf_counter() - started
+        return self
+
+    def _read_whole(self, X: Any, y: Any, sample_weight: Any) -> Table:
+        return self._read(X, self._whole_target(y, sample_weight), sample_weight, first=True, whole=True, y=y)
+
+    def _solve(self, read: Table, earlier: FittedModel | None, known: KnownPass | None = None) -> KnownPass | None:
+        """Given a pass over these same rows, it need not make that again. It returns its own last."""
         table = read.rows
         self.__dict__.pop("_fitted", None)
         refuse_gaps(table.target, "y", table.weights)
         rows, schema, offsets = read.with_weight()
         if not len(rows):
             raise InputError("Every row has a sample weight of zero, so there is nothing to fit.")
-        fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True)
-        result = fitted.solve(
-            rows, threads(self.n_jobs), lambda: refuse_gaps(row_peaks(table.features), "X", table.weights)
+        fitted = self._new_model(table, spread_preview(rows).finite_rows(), schema, whole=True, earlier=earlier)
+        result, last_pass = fitted.solve(
+            rows, threads(self.n_jobs), lambda: refuse_gaps(row_peaks(table.features), "X", table.weights), known
         )
         if result["status"] == "infeasible":
             raise InfeasibleError(result["message"], result)
         fitted.calibrate(rows, offsets)
         self._fitted = fitted
         self.n_iter_ = result["version"]
-        fitted.seconds = time.perf_counter() - started
         if result["status"] != "optimal":
-            warnings.warn(result["message"], ConvergenceWarning, stacklevel=3)
+            warnings.warn(result["message"], ConvergenceWarning, stacklevel=4)
         # Whoever bounds rates has been told by the docs what that means.
         if doubt := result.get("warning", "").removesuffix(NOT_CONVEX).strip():
-            warnings.warn(doubt, stacklevel=3)
-        return self
+            warnings.warn(doubt, stacklevel=4)
+        return last_pass
 
     @contextmanager
     def _whole_or_not_at_all(self) -> Iterator[None]:

@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.inputs import as_input_error, missing_labels, read_column, weightless
-from ssqp_stream.estimators.row_by_row import RowByRow
+from ssqp_stream.estimators.one_row.row_by_row import RowByRow
 from ssqp_stream.problem.constraints.build import as_constraints
 from ssqp_stream.problem.constraints.builtin import MeanLossBound
 from ssqp_stream.problem.constraints.definition import Constraint
@@ -36,6 +36,12 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
     l1, l2 : float, default 0
         The weights of the penalties, in the columns' own units. The intercept is not penalised.
         `l2="auto"` finds the penalty from the rows, whatever the columns' units.
+    group_l1 : float, default 0
+        Adds this multiple of the sum of the groups' Euclidean norms, which sets whole groups of coefficients to 0.
+    groups : list of lists, optional
+        Those groups, by name or position. Of the rest, each category, each curve and each other column is a group.
+    warm_start : bool, default False
+        Whether `fit` starts from the last model. The answer is the same.
     fit_intercept : bool, default True
         Whether the model has an intercept b.
     memory : float or "auto", optional
@@ -124,10 +130,16 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         key: str | int | Sequence[str | int] | None = None,
         pool: bool = False,
         delay: int | None = None,
+        group_l1: float = 0.0,
+        groups: Sequence[Sequence[str | int]] | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.constraints = constraints
         self.l1 = l1
         self.l2 = l2
+        self.group_l1 = group_l1
+        self.groups = groups
+        self.warm_start = warm_start
         self.fit_intercept = fit_intercept
         self.memory = memory
         self.random_state = random_state
@@ -208,11 +220,15 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
             raise InputError(f"y[{unknown[0]}] is {labels[unknown[0]]!r}, and the classes are {self.classes_}.")
         return target
 
+    def _whole_target(self, y: Any, sample_weight: Any) -> Array:
+        self._learn_classes(y, sample_weight)
+        target = self._target(y, sample_weight)
+        self._weigh_classes(target, sample_weight)
+        return target
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Pass over the rows until the optimum is certified. A row with a NaN is refused."""
-        self._learn_classes(y, sample_weight)
-        self._weigh_classes(target := self._target(y, sample_weight), sample_weight)
-        return self._fit(X, y, target, sample_weight)
+        return self._fit(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

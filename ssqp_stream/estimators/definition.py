@@ -9,6 +9,7 @@ from ssqp_stream.errors import InfeasibleError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.constraints.build import model_program
 from ssqp_stream.problem.constraints.definition import Constraint
+from ssqp_stream.problem.group_lasso.groups import with_group_lasso
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.linear_model import LinearModel
@@ -47,6 +48,8 @@ class ModelDefinition:
     delay: int | None = None
     interval: float | None = None
     pool: bool = False
+    group_l1: float = 0.0
+    groups: Any = None
 
     @property
     def model(self) -> LinearModel:
@@ -54,6 +57,11 @@ class ModelDefinition:
             return self.schema.model(self.loss, self.intercept)
         width = len(self.names)
         return LinearModel(self.loss, width, self.intercept, sparse=self.sparse, first_order=width > _NEWTON_WIDTH)
+
+    def has_variables_of(self, other: "ModelDefinition") -> bool:
+        if len(self.names) != len(other.names) or self.intercept != other.intercept:
+            return False
+        return self.loss.name == other.loss.name and (self.model.wide or list(self.names) == list(other.names))
 
     def feedback(self) -> DelayedFeedback | None:
         """What scores the predictions, if they are made before their labels come or are given intervals."""
@@ -79,6 +87,7 @@ class ModelDefinition:
         program = model_program(
             replace(variables, seen=seen or {}), self.constraints, self.l1, self.l2, self.standard_errors
         )
+        program = with_group_lasso(program, variables, self.group_l1, self.groups)
         inference = replace(program.inference, class_weights=self.class_weights)
         return replace(program, inference=inference, keying=Keying(self.pool))
 
@@ -86,7 +95,8 @@ class ModelDefinition:
         """With a feasible start near this one. `sample` gives the variables their scales."""
         program = self.program(start, seen)
         with one_thread():
-            found = find_feasible_point(program, self.model.spread(sample))
+            scales = self.model.spread(sample) if program.constraints.members else None
+            found = find_feasible_point(program, scales)
         for _, own, conflict in [((), program, found), *named_programs(program)]:
             if isinstance(conflict, Conflict):
                 result = conflict_result(own, self.names, conflict)

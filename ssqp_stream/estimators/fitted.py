@@ -18,7 +18,7 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients, named_coefficients
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.tasks.shards import in_memory
-from ssqp_stream.solvers.batch.loop import BatchLoop
+from ssqp_stream.solvers.batch.loop import BatchLoop, KnownPass
 from ssqp_stream.solvers.kalman.method import Tracking
 from ssqp_stream.solvers.kalman.one_row import OneRow
 from ssqp_stream.solvers.online.columns import ColumnChange
@@ -55,25 +55,30 @@ class FittedModel:
         # Of a solve: its result, and its rows' count and summed loss about the answer, which is the program's start.
         self._solved: tuple[Result, RowCounts, QuadraticModel] | None = None
 
-    def solve(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Result:
+    def solve(
+        self, rows: Rows, threads: int, refuse_gaps: Callable[[], None], known: KnownPass | None
+    ) -> tuple[Result, KnownPass | None]:
+        """Also returns the pass at the answer, from which another solve of these rows can start."""
         # One copy now, if the rows are not in C order, saves one each pass.
         rows = self._linear_model.conformed(rows).contiguous().marked_as(rows)
-        with self._solving(rows, threads, refuse_gaps) as loop:
+        with self._solving(rows, threads, refuse_gaps, known) as loop:
             if loop.conflict:
-                return batch_result(loop, self.definition.names, rows=rows)
+                return batch_result(loop, self.definition.names, rows=rows), None
             self._program = replace(self._program, start=loop.point.x)
             fit = loop.fit()
             self._statistics = replace(
                 fit.summaries(self._statistics.seen), kept=loop.over_rows.for_stream(loop.point.x)
             )
             self._solved = batch_result(loop, self.definition.names, fit), loop.tally, loop.expansion()
-        return self._solved[0]
+        return self._solved[0], loop.known_pass()
 
     @contextmanager
-    def _solving(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Iterator[BatchLoop]:
+    def _solving(
+        self, rows: Rows, threads: int, refuse_gaps: Callable[[], None], known: KnownPass | None = None
+    ) -> Iterator[BatchLoop]:
         """The loop at its end, while it can still read the rows."""
         with one_thread(), in_memory(self._program.objective, rows, threads) as dataset:
-            loop = BatchLoop(self._program, dataset, self.definition.settings)
+            loop = BatchLoop(self._program, dataset, self.definition.settings, known=known)
             if loop.tally.rejected:
                 refuse_gaps()
             while loop.status == "running":

@@ -8,6 +8,7 @@ from ssqp_stream.estimators.fitted import FittedModel
 from ssqp_stream.io.changes import whole
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import Result
+from ssqp_stream.solvers.batch.loop import KnownPass
 from ssqp_stream.solvers.keys.in_memory import LocalKeys, solve_keys
 from ssqp_stream.solvers.online.stream import Stream
 
@@ -35,12 +36,14 @@ class KeyedModel(FittedModel):
         self._keys = earlier._keys
         self.threads = earlier.threads
 
-    def solve(self, rows: Rows, threads: int, refuse_gaps: Callable[[], None]) -> Result:
+    def solve(
+        self, rows: Rows, threads: int, refuse_gaps: Callable[[], None], known: KnownPass | None
+    ) -> tuple[Result, None]:
         definition = self.definition
         rows = self._linear_model.conformed(rows)
         self._keys, self._answer = solve_keys(self._program, definition.settings, rows, definition.names, threads)
         self._stream = self._keys.stream
-        return self._answer
+        return self._answer, None
 
     def predictor(self, rows: Rows) -> Array:
         stream = self._as_stream()

@@ -42,7 +42,7 @@ def check_kinds(estimator: Any) -> None:
         if not sound:
             raise InputError(f"{name} is {getattr(estimator, name)!r:.60}. It must be {wanted}.")
 
-    for name in ("fit_intercept", "standard_errors", "pool"):
+    for name in ("fit_intercept", "standard_errors", "pool", "warm_start"):
         value = getattr(estimator, name)
         require(name, value is None or (isinstance(value, Real | np.bool_) and value in (0, 1)), "True or False")
     for name in ("delta", "power", "quantile"):

@@ -10,9 +10,9 @@ from sklearn.base import RegressorMixin
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.inputs import read_column, weightless
+from ssqp_stream.estimators.one_row.records import number
+from ssqp_stream.estimators.one_row.row_by_row import RowByRow
 from ssqp_stream.estimators.parameters import check_kinds
-from ssqp_stream.estimators.records import number
-from ssqp_stream.estimators.row_by_row import RowByRow
 from ssqp_stream.problem.losses import Logistic, Loss, as_loss
 from ssqp_stream.solvers.serving.intervals import Calibration, Interval
 
@@ -34,6 +34,12 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
     l1, l2 : float, default 0
         The weights of the penalties, in the columns' own units. The intercept is not penalised.
         `l2="auto"` finds the penalty from the rows, whatever the columns' units.
+    group_l1 : float, default 0
+        Adds this multiple of the sum of the groups' Euclidean norms, which sets whole groups of coefficients to 0.
+    groups : list of lists, optional
+        Those groups, by name or position. Of the rest, each category, each curve and each other column is a group.
+    warm_start : bool, default False
+        Whether `fit` starts from the last model. The answer is the same.
     fit_intercept : bool, default True
         Whether the model has an intercept b.
     memory : float or "auto", optional
@@ -129,12 +135,18 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         pool: bool = False,
         delay: int | None = None,
         interval: float | None = None,
+        group_l1: float = 0.0,
+        groups: Sequence[Sequence[str | int]] | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.constraints = constraints
         self.loss = loss
         self.delta = delta
         self.l1 = l1
         self.l2 = l2
+        self.group_l1 = group_l1
+        self.groups = groups
+        self.warm_start = warm_start
         self.fit_intercept = fit_intercept
         self.memory = memory
         self.random_state = random_state
@@ -177,9 +189,12 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
             )
         return target
 
+    def _whole_target(self, y: Any, sample_weight: Any) -> Array:
+        return self._target(y, sample_weight)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Pass over the rows until the optimum is certified. A row with a NaN is refused."""
-        return self._fit(X, y, self._target(y, sample_weight), sample_weight)
+        return self._fit(X, y, sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -125,6 +125,10 @@ class FeatureSchema:
         """With a vocabulary of its own, which starts from this."""
         return self if self.vocabulary is None else replace(self, term_columns=self.vocabulary.restored(saved))
 
+    def with_own_vocabulary(self) -> "FeatureSchema":
+        """With a copy of the terms so far."""
+        return self if self.vocabulary is None else self.with_vocabulary(self.vocabulary.saved())
+
     @cached_property
     def _numbers(self) -> int:
         return sum(len(feature.names) for feature in self.features if not isinstance(feature, Category))
@@ -144,6 +148,7 @@ class FeatureSchema:
         curves = [Curve(f.column, f.knots, self.groups[f.column][0]) for f in self.features if isinstance(f, Spline)]
         levels = [j for f in self.features if isinstance(f, Category) for j in self.groups.get(f.column, ())]
         entangled = [name for term in self.terms if isinstance(term, Interaction) for name in term.columns]
+        learnt = [term.column for term in self.terms if isinstance(term, Levels) and self.vocabulary is not None]
         return Variables(
             self.names,
             start,
@@ -151,6 +156,7 @@ class FeatureSchema:
             groups=self.groups,
             curves=curves,
             indicators=levels,
+            categories=list(dict.fromkeys([*self.categories, *learnt])),
             entangled=entangled,
             groupings=self.groupings,
             orders=self.level_order,

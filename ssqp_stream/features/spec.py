@@ -50,6 +50,8 @@ class ModelSpec(FeatureSpec):
     delta: float | None = Field(None, gt=0)
     l1: float = Field(0.0, ge=0)
     l2: Annotated[float, Field(ge=0)] | Literal["auto"] = 0.0
+    group_l1: float = Field(0.0, ge=0)
+    groups: list[list[str]] | None = None
     power: float | None = None
     quantile: float | None = None
     standard_errors: bool = False

@@ -26,6 +26,7 @@ from ssqp_stream.problem.constraints.build import as_constraints, model_program,
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
+from ssqp_stream.problem.group_lasso.groups import with_group_lasso
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.losses import Loss, as_loss
 from ssqp_stream.problem.program import Keying, Program, preview
@@ -58,6 +59,7 @@ class Recipe:
         variables = replace(schema.variables(start, model), seen=self.seen)
         spec = self.spec
         program = model_program(variables, list(self.constraints), spec.l1, spec.l2, spec.standard_errors)
+        program = with_group_lasso(program, variables, spec.group_l1, spec.groups)
         return variables, replace(program, keying=Keying(spec.pool, spec.expire, refuses_rows=self.live))
 
 

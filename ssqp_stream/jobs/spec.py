@@ -117,6 +117,8 @@ class Job:
         found = [f"[solver] {text}" for text in self.solver.ignored(solving)]
         if isinstance(subject, ModelSpec) and subject.positive is not None and subject.loss != "logistic":
             found.append("[model] positive has no effect here, since only logistic loss has classes.")
+        if isinstance(subject, ModelSpec) and subject.groups and not subject.group_l1:
+            found.append("[model] groups has no effect here, since group_l1 is 0.")
         if solving and self.source and self.source.dead_letter:
             found.append("[source] dead_letter has no effect here, since only a run writes dead letters.")
         if isinstance(subject, ModelSpec) and not solving:
@@ -192,8 +194,10 @@ class Job:
     def wants_references(self) -> bool:
         """As `needs_references`."""
         model = self.subject
+        if not isinstance(model, ModelSpec):
+            return False
         kinds = [(KINDS[table["kind"]], table) for table in self.constraints if str(table.get("kind")) in KINDS]
-        return isinstance(model, ModelSpec) and needs_references(model.standard_errors, model.l1, model.l2, kinds)
+        return needs_references(model.standard_errors, (model.l1, model.l2, model.group_l1), kinds)
 
     def open_source(self, keeps_labels: bool = True, spec: SourceSpec | None = None) -> SelectedSource:
         """Its [source], or another `spec` of such rows.
@@ -221,7 +225,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
         free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift", "delay", "interval"}
-        subject = self.subject.model_dump(exclude=free | {"pool", "expire"})
+        subject = self.subject.model_dump(exclude=free | {"pool", "expire", "group_l1", "groups"})
         uri = self.source and _without_host(self.source.uri)
         labels = {"labels": _without_host(self.labels.uri)} if self.labels else {}
         steps = (

@@ -8,6 +8,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Constraints
+from ssqp_stream.problem.group_lasso.norms import GroupNorms
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
@@ -32,10 +33,11 @@ def spread_preview(rows: Rows) -> Rows:
 
 @dataclass(frozen=True)
 class Regulariser:
-    """Σ l1_j·|x_j| + ½ Σ l2_j·x_j². With the constraints' boxes it makes the paper's h."""
+    """Σ l1_j·|x_j| + ½ Σ l2_j·x_j², and any norms of groups. With the constraints' boxes it makes the paper's h."""
 
     l1: Array
     l2: Array
+    groups: GroupNorms | None = None
 
     @classmethod
     def of(cls, size: int, l1: float | Array = 0.0, l2: float | Array = 0.0, intercept: bool = False) -> "Regulariser":
@@ -48,10 +50,29 @@ class Regulariser:
             weights.append(np.zeros(size))
             if values.any():
                 weights[-1][: size - intercept] = values
-        return cls(*weights)
+        return cls(weights[0], weights[1])
 
     def value(self, x: Array) -> float:
-        return float(self.l1 @ np.abs(x) + 0.5 * (self.l2 * x) @ x)
+        norms = self.groups.value(x) if self.groups else 0.0
+        return float(self.l1 @ np.abs(x) + 0.5 * (self.l2 * x) @ x) + norms
+
+    def gradient(self, x: Array) -> Array:
+        """A kink adds nothing to it."""
+        norms = self.groups.gradient(x) if self.groups else 0.0
+        return np.asarray(self.l2 * x + self.l1 * np.sign(x) + norms)
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self.groups or self.l1.any())
+
+    def at_kink(self, x: Array) -> Array:
+        """Marks the variables that it holds at 0."""
+        return np.asarray(((self.l1 > 0) & (x == 0)) | (self.groups.at_zero(x) if self.groups else False))
+
+    @property
+    def penalised(self) -> Array:
+        """Marks the variables that it depends on."""
+        return np.asarray((self.l1 + self.l2 > 0) | (self.groups.members if self.groups else False))
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Variables:
     differences: Differences | None = None  # set once the bounds are known
     curves: Sequence[Curve] = ()
     indicators: Sequence[int] = ()  # the fixed columns that stand for levels
+    categories: Sequence[str] = ()  # the features whose levels have columns of their own
     entangled: Sequence[str] = ()  # the features that are also in an interaction
     groupings: Sequence[Grouping] = ()  # those by which rows are labelled
     seen: Seen = field(default_factory=dict)  # and the groups so far

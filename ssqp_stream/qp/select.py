@@ -8,6 +8,7 @@ from ssqp_stream.problem.implicit import ImplicitHessian
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.program import Program
 from ssqp_stream.qp.conjugate_gradients import ConjugateGradientStepQp
+from ssqp_stream.qp.group_lasso import GroupLassoStepQp
 from ssqp_stream.qp.low_rank import LowRankStepQp
 from ssqp_stream.qp.subproblem import StepQp, proximal_weight
 
@@ -23,6 +24,8 @@ def step_qp(
 ) -> AnyStepQp:
     if isinstance(curvature, ImplicitHessian):
         return ConjugateGradientStepQp(program, curvature, centre, gamma, damping)
+    if program.regulariser.groups:
+        return GroupLassoStepQp(program, curvature, centre, gamma, damping)
     if not isinstance(curvature, LowRankHessian):
         return StepQp(program, curvature, centre, gamma, damping, proximal)
     if program.constraints.units is not None and len(centre) <= _WRITTEN_OUT:

@@ -77,19 +77,21 @@ class StepQp:
 
     def solve(self, gradient: Array, rows: Linearisation, warm: Array) -> Step:
         """`warm` holds the last multipliers."""
-        regulariser = self.program.regulariser
         constraints = self.program.constraints
+        return self.solve_within(gradient, rows, constraints.box_lower, constraints.box_upper, warm)
+
+    def solve_within(self, gradient: Array, rows: Linearisation, lower: Array, upper: Array, warm: Array) -> Step:
+        """With these bounds on the variables."""
+        regulariser = self.program.regulariser
         gradient = gradient + regulariser.l2 * self.centre
         if regulariser.l1.any():
-            return self._orthants(gradient, rows, warm)
-        return self._penalised(gradient, rows, constraints.box_lower, constraints.box_upper, warm)
+            return self._orthants(gradient, rows, lower, upper, warm)
+        return self._penalised(gradient, rows, lower, upper, warm)
 
-    def _orthants(self, gradient: Array, rows: Linearisation, warm: Array) -> Step:
+    def _orthants(self, gradient: Array, rows: Linearisation, lower: Array, upper: Array, warm: Array) -> Step:
         """ℓ₁ is linear within an orthant. Cross each face that lowers the objective; those left are exact zeros."""
         l1 = self.program.regulariser.l1
         count = len(rows.values)
-        lower = self.program.constraints.box_lower
-        upper = self.program.constraints.box_upper
         free = (l1 > 0) & (lower < 0) & (upper > 0)
         # The orthant of the answer without ℓ₁ is sure to hold a feasible point; the centre's is, if it is feasible.
         inside = (self.program.constraints.excess(rows.values) <= 0).all()

@@ -106,6 +106,8 @@ class _Request:
             needs.append(Need(Ability.MANY_COLUMNS, "so many columns", f"use at most {MOST_COLUMNS:,} columns"))
         if objective.first_order:
             needs.append(Need(Ability.SPARSE, "sparse rows", "use no text, hash or interactions"))
+        if self.program.regulariser.groups:
+            needs.append(Need(Ability.GROUP_LASSO, "group_l1", "use l1"))
         if settings.gamma:
             needs.append(Need(Ability.GAMMA, "gamma", "leave out gamma"))
         return needs
@@ -152,10 +154,10 @@ def _scheduled(request: _Request) -> bool:
     return request.settings.scheduled
 
 
-_KALMAN = Ability.AUTO | Ability.DRIFT
+_KALMAN = Ability.AUTO | Ability.DRIFT | Ability.GROUP_LASSO
 _STATISTICS = Ability.QUADRATIC_MODEL | Ability.GROUPS
 _IN_ROUNDS = Ability.GROUPS | Ability.GAMMA | Ability.MANY_COLUMNS
-_ANY_ROWS = _IN_ROUNDS | Ability.SPARSE | Ability.OWN_OBJECTIVE
+_ANY_ROWS = _IN_ROUNDS | Ability.SPARSE | Ability.OWN_OBJECTIVE | Ability.GROUP_LASSO
 _WITH_HESSIAN = _ANY_ROWS | Ability.QUADRATIC_MODEL
 _IN_METRIC = _ANY_ROWS | Ability.SCHEDULE_IN_METRIC
 _AS_PRINTED = _ANY_ROWS | Ability.SCHEDULE_AS_PRINTED | Ability.WIDE

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import DomainError, StepFailedError
-from ssqp_stream.problem.constraints.base import Linearisation
+from ssqp_stream.problem.constraints.base import Box, Constraints, Linearisation
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program, Regulariser
@@ -330,11 +330,23 @@ class LineSearchSqp:
 def project_feasible(program: Program, curvature: Hessian, point: Iterate, patience: int = 30) -> Iterate:
     """A feasible point near `point`, by linearised projections in the metric. It keeps the point's multipliers."""
     constraints = program.constraints
-    x = constraints.clip(point.x)
+    point = replace(point, x=constraints.clip(point.x))
+    if constraints.is_feasible(point.x):
+        return point
+    if (groups := program.regulariser.groups) and (held := groups.at_zero(point.x)).any():
+        # The groups at 0 stay there, if the others can meet the constraints.
+        zeros = Box(np.where(held, 0.0, -np.inf), np.where(held, 0.0, np.inf))
+        narrowed = replace(program, constraints=Constraints(constraints.size, [*constraints.members, zeros]))
+        if constraints.is_feasible((found := _projected(narrowed, curvature, point, patience)).x):
+            return found
+    return _projected(program, curvature, point, patience)
+
+
+def _projected(program: Program, curvature: Hessian, point: Iterate, patience: int) -> Iterate:
+    constraints = program.constraints
+    x = point.x
     solves = point.qp_solves
     warm = point.multipliers
-    if constraints.is_feasible(x):
-        return replace(point, x=x)
     plain = replace(program, regulariser=Regulariser.of(len(x)))
     distance = SmoothFunction.quadratic(QuadraticModel(1.0, 0.0, np.zeros(len(x)), curvature), x, may_be_flat=False)
     sqp = LineSearchSqp(plain, distance, Iterate(x, 0 * warm, solves))

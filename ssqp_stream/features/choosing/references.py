@@ -26,13 +26,13 @@ Block = tuple[Mapping[str, pa.Array], Array, Array]
 
 
 def needs_references(
-    standard_errors: bool, l1: Any, l2: Any, constraints: Iterable[tuple[type[Constraint], Mapping[str, Any]]]
+    standard_errors: bool, penalties: Iterable[Any], constraints: Iterable[tuple[type[Constraint], Mapping[str, Any]]]
 ) -> bool:
     """Whether references are to be chosen for the sake of standard errors. Each constraint is its kind and its fields.
 
     They are not if that could change the predictions, as it would under a penalty or a bound on all coefficients.
     """
-    penalised = any(not isinstance(weight, Real) or weight != 0 for weight in (l1, l2))
+    penalised = any(not isinstance(weight, Real) or weight != 0 for weight in penalties)
     blanket = any(kind._is_on_all_coefficients(given) for kind, given in constraints)
     return bool(standard_errors) and not (penalised or blanket)
 

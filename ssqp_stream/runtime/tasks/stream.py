@@ -147,6 +147,8 @@ class StreamTask(EditableTask):
     def _problem(self) -> str:
         """Changes with whatever moves the optimum, though the model may still be feasible."""
         penalties = self.job.subject.model_dump(include={"l1", "l2"})
+        if getattr(self.job.subject, "group_l1", 0):
+            penalties |= self.job.subject.model_dump(include={"group_l1", "groups"})
         if self._prepared.program.keying.pool:
             penalties["pool"] = True
         return digest([self._edits.saved(), penalties])

@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,8 @@ _STALLED = 3
 _SPARE_PASSES = 12
 # Passes beyond `max_passes` that a solve which has ended may take to judge its last point.
 _CLOSING_PASSES = 2
+# And the times that it may move that point onto a constraint over the rows, at two passes each.
+_CLOSING_MOVES = 3
 
 _STATUSES = {
     "optimal": "optimal",
@@ -84,6 +87,13 @@ class SolveState:
     gradients: int
 
 
+class KnownPass(NamedTuple):
+    """A pass that another solve has made of the same loss and the same rows."""
+
+    x: Array
+    sweep: PassResult
+
+
 class _OutOfPassesError(Exception):
     """The solve has used `max_passes`."""
 
@@ -93,7 +103,14 @@ class BatchLoop:
 
     _proposal: Proposal
 
-    def __init__(self, program: Program, table: Dataset, settings: Settings, earlier: SolveState | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        table: Dataset,
+        settings: Settings,
+        earlier: SolveState | None = None,
+        known: KnownPass | None = None,
+    ) -> None:
         """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
         self.whole = program
         self._columns = None
@@ -145,6 +162,10 @@ class BatchLoop:
             self._sampling = Sampling(shift=shift_of(table.draw(_OFFSET_ROWS, [settings.seed]).features))
         self._swept: list[tuple[Array, PassResult]] = []
         self._last_pass: tuple[Array, PassResult] | None = None
+        if known and self._columns is None:
+            self._swept = [known]
+            self._last_pass = known
+            self.tally = known.sweep.tally
         self._best: Snapshot | None = None
         self._full_passes = 0.0
         self._idle = 0
@@ -240,6 +261,12 @@ class BatchLoop:
             total_weight=self.tally.weight,
             summed=self.expansion,
         )
+
+    def known_pass(self) -> KnownPass | None:
+        """That at the current point, unless the solve has only some of the columns."""
+        x = self.current.point.x
+        found = (KnownPass(at, sweep) for at, sweep in self._swept if np.array_equal(at, x))
+        return None if self._columns is not None else next(found, None)
 
     def saved(self) -> SolveState:
         point = self.current.point
@@ -530,12 +557,20 @@ class BatchLoop:
         self._verify()
 
     def _verify(self) -> None:
-        """A point that is not optimal must still be judged on all the rows."""
-        if self.over_rows and (program := self._with_rows(self.program, self.current.point.x)):
+        """A point that is not optimal must still be judged on all the rows, and is moved to satisfy those."""
+        for moves_left in reversed(range(_CLOSING_MOVES + 1)):
+            program = self._with_rows(self.program, self.current.point.x) if self.over_rows else None
+            if program is None:
+                return
             self.program = program
             point = replace(self.current.point, multipliers=Iterate.first(program).multipliers)
             self.current = replace(self.current, point=point)
-            self.reason = "infeasible" if self.conflict else self.reason
+            if self.conflict:
+                self.reason = "infeasible"
+            if self.conflict or not moves_left or program.constraints.is_feasible(point.x):
+                return
+            point = project_feasible(program, self._proposal.qp.metric.curvature, point)
+            self.current = replace(self.current, point=point, objective=self._objective(point.x))
 
     def _cause(self) -> str | None:
         """Of a limit, if more passes would not help."""

@@ -268,7 +268,7 @@ def _blend(program: Program, bank: Bank, index: int) -> Array:
 
 
 def finished_model(program: Program, bank: Bank, index: int) -> Iterate:
-    """A model's blend, under what the kernels' QP leaves out: l1, and the curvature of constraints."""
+    """A model's blend, under what the kernels' QP leaves out: l1, group_l1, and the curvature of constraints."""
     assert isinstance(program.objective, LinearModel)
     x = _blend(program, bank, index)
     point = replace(Iterate.first(program), x=x)
@@ -288,7 +288,7 @@ def finished_model(program: Program, bank: Bank, index: int) -> Iterate:
 
 def is_compiled(program: Program) -> bool:
     """Whether the kernels' QP is the whole problem's."""
-    return program.constraints.affine and not program.regulariser.l1.any()
+    return program.constraints.affine and not program.regulariser.has_kinks
 
 
 def _published(shares: Array) -> Array:

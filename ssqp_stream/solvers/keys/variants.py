@@ -46,7 +46,7 @@ class Variant:
     def _ball(self) -> Ball | None:
         """A bound on the norm, if it is all that the kernels' QP leaves out."""
         curved = [block for block in self._program.constraints.blocks if not block.affine]
-        if len(curved) != 1 or not isinstance(curved[0], Ball) or self._program.regulariser.l1.any():
+        if len(curved) != 1 or not isinstance(curved[0], Ball) or self._program.regulariser.has_kinks:
             return None
         return None if self._intercept and curved[0].members[-1] else curved[0]
 
@@ -62,7 +62,7 @@ class Variant:
         if ball := self._ball:
             outside = np.flatnonzero(ball.values_at_each(models)[:, 0] > ball.upper[0])
             models[outside] = constraints.clip(self._within(ball, bank, places[outside]))
-        if self._program.regulariser.l1.any():
+        if self._program.regulariser.has_kinks:
             unfinished = np.arange(len(places))
         elif is_compiled(self._program):
             unfinished = np.flatnonzero(bank.scalars[places, INFEASIBLE] > 0)

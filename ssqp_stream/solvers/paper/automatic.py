@@ -108,7 +108,7 @@ class AutomaticStepper(Stepper):
 def _forces(program: Program, point: Iterate) -> Array:
     """∇h(x) + Σ λ·∇g(x), which at the optimum is −∇f(x)."""
     x = point.x
-    forces = program.regulariser.l2 * x + program.regulariser.l1 * np.sign(x)
+    forces = program.regulariser.gradient(x)
     count = program.constraints.count
     if len(point.multipliers) == count + len(x):
         forces += point.multipliers[:count] @ program.constraints.jacobian(x) + point.multipliers[count:]

@@ -98,7 +98,7 @@ class AutomaticVaras:
         program = self.program
         objective = self.program.objective
         movable = program.constraints.box_lower < program.constraints.box_upper
-        if not (program.regulariser.l1.any() or proposal.step.multipliers[program.constraints.count :][movable].any()):
+        if not (program.regulariser.has_kinks or proposal.step.multipliers[program.constraints.count :][movable].any()):
             return found
         self.gradients += 2 * len(rows)
         change: Array = objective.gradient(found.x, rows) - objective.gradient(sqp.point.x, rows)

@@ -20,13 +20,11 @@ _VANISHED = 1e-4
 
 
 def _binding(program: Program, point: Iterate) -> Array:
-    """The gradients of the rows and the bounds that hold the fit, and of l1's kinks."""
+    """The gradients of the rows and the bounds that hold the fit, and of the penalties' kinks."""
     constraints = program.constraints
     x = point.x
     at_rows, at_bounds = np.split(point.multipliers, [constraints.count])
-    held = (
-        (at_bounds != 0) | (constraints.box_lower == constraints.box_upper) | ((program.regulariser.l1 > 0) & (x == 0))
-    )
+    held = (at_bounds != 0) | (constraints.box_lower == constraints.box_upper) | program.regulariser.at_kink(x)
     rows = dense(constraints.jacobian(x))[(at_rows != 0) | (constraints.lower == constraints.upper)]
     return np.vstack([rows, np.eye(len(x))[held]])
 
@@ -42,6 +40,8 @@ class Covariance:
         l2 = program.regulariser.l2 * weight
         self._shift = bread.shift
         bread = program.constraints.add_curvature(bread + Hessian.diagonal(l2), point.x, point.multipliers * weight)
+        if groups := program.regulariser.groups:
+            bread = bread + Hessian(groups.hessian(point.x) * weight)
         # A penalty that was found is a prior, and the band allows for its bias, as Wahba's does.
         prior = np.zeros(len(l2))
         for penalty in program.inference.penalties:

@@ -156,7 +156,7 @@ def would_gain_by_forgetting(program: Program, point: Iterate, window: Rows, del
         # A correction would also gain by undoing a constraint or a penalty, so what those hold is left alone.
         count = program.constraints.count
         rows_held = dense(program.constraints.jacobian(x)[np.flatnonzero(point.multipliers[:count])])
-        free = (point.multipliers[count:] == 0) & (regulariser.l1 + regulariser.l2 == 0) & ~rows_held.any(axis=0)
+        free = (point.multipliers[count:] == 0) & ~regulariser.penalised & ~rows_held.any(axis=0)
         if model.intercept and not free[-1]:
             return False
         designs = [(design[:, -1:], length) for length in _LEVEL_ROWS] * model.intercept

@@ -11,9 +11,10 @@ import numpy as np
 
 from ssqp_stream.arrays import HUGE
 from ssqp_stream.errors import InputError
-from ssqp_stream.estimators import record_columns, records
-from ssqp_stream.estimators.base import PARAMETERS, Estimator
+from ssqp_stream.estimators.base import PARAMETERS
 from ssqp_stream.estimators.inputs import Table
+from ssqp_stream.estimators.one_row import record_columns, records
+from ssqp_stream.estimators.one_row.river import RiverStep
 from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.rows import Rows
@@ -41,7 +42,7 @@ class _Shortcut:
         return found
 
 
-class RowByRow(Estimator):
+class RowByRow(RiverStep):
     """The estimators' interface for one row at a time."""
 
     def __setattr__(self, name: str, value: Any) -> None:

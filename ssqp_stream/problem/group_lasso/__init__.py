@@ -1,0 +1,1 @@
+"""The penalty on the Euclidean norms of groups of coefficients."""
