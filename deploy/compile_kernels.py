@@ -22,6 +22,9 @@ for offset in (None, 1):
     ssqp.ConstrainedClassifier(offset=offset).fit(X, counts > 0)
 ssqp.ConstrainedRegressor(memory="auto").partial_fit(X, counts).predict(X)
 ssqp.ConstrainedRegressor(categorical=[0], hash=12, n_jobs=2).partial_fit(counts[:, None], X[:, 0])
+for memory in (None, "auto"):
+    ssqp.ConstrainedRegressor(memory=memory, delay=5, interval=0.9).partial_fit(X, counts).predict_interval(X)
+ssqp.ConstrainedRegressor([ssqp.NormBound(0.1)], key=0, pool=True).partial_fit(np.column_stack([counts, X]), X[:, 0])
 for signal in (X[:, 0], X @ [1, 1j]):
     for taps in (4, 64):
         ssqp.SetMembershipFilter(taps).process(signal, 0.5 * signal + 0.01 * counts)
