@@ -42,7 +42,7 @@ class Identity:
         """By partition. A message that retention or compaction has removed says nothing, and is left out."""
         if not witnesses:
             return {}
-        small = {"queued.min.messages": 1, "max.partition.fetch.bytes": 1 << 12, "fetch.queue.backoff.ms": 1000}
+        small = {"queued.min.messages": 1, "max.partition.fetch.bytes": 1 << 12}
         self._client = self._client or self._topic.consumer(**small)
         waiting = dict(witnesses)
         found = {}
