@@ -15,7 +15,7 @@ _SAMPLED_KEYS = 1024
 _FINAL_KEYS = 3000
 _STEPS = 2
 _MOST_STEPS = 12
-_FINAL_STEPS = 32
+_FINAL_STEPS = 24
 # A few rows may mislead, and only squared loss can undo that. Under any other, the prior stays vague until this many.
 TELLING_ROWS = 256
 # Separate models are advised to pool if that would save this share of their error. A few keys are enough to tell.
