@@ -12,6 +12,7 @@ COLUMNS = {
     "Group constraints": Ability.GROUPS,
     "`group_l1`": Ability.GROUP_LASSO,
     '`memory = "auto"` or a duration': Ability.DRIFT,
+    "Several outputs": Ability.OUTPUTS,
     "`key`": Ability.KEYS,
     "Sparse rows": Ability.SPARSE,
     "Over 1,024 columns": Ability.MANY_COLUMNS,

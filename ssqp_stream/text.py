@@ -1,8 +1,10 @@
 """Text as other systems save it."""
 
 import codecs
+import json
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 # The level that a category's missing values are given, if the job asks for one.
 MISSING_LEVEL = "(missing)"
@@ -47,3 +49,13 @@ def listed(items: Sequence[object], most: int = 12) -> str:
 def normalise_name(name: str) -> str:
     """A name without the differences of case and spacing that people do not mean."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").replace("\u200b", "").split())
+
+
+def as_text(value: Any) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
+        return str(int(value))
+    if isinstance(value, int | float | list | dict):
+        return json.dumps(value, default=str)
+    return value.hex() if isinstance(value, bytes) else str(value).encode(errors="replace").decode()

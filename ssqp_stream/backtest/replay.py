@@ -18,6 +18,7 @@ from ssqp_stream.jobs.sources import CombinedSource
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.kernels.tracking.layout import LEARNT, PREDICTOR
 from ssqp_stream.problem.losses import Loss, Squared
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.driver import drive
 from ssqp_stream.runtime.engine import Pool
@@ -90,6 +91,10 @@ class _Replay(ServingTask):
     def __init__(self, job: Job, witness: Witness, saved: dict[str, Any] | None) -> None:
         super().__init__(job, saved)
         self._witness = witness
+        if isinstance(self._prepared.program.objective, MultiOutputModel):
+            raise InputError(
+                "A backtest's baselines have one output. Test one quantile, or one class against the rest."
+            )
         if not self.source.finite:
             raise InputError("A backtest needs rows that end. Name a file of them in [source] history.")
         if job.history:

@@ -1,7 +1,9 @@
 """Results for a terminal. Names come from users' files, so they are always plain text, never markup."""
 
 import math
+import re
 import time
+from collections.abc import Container
 from typing import Any, Self
 
 from rich import box
@@ -63,6 +65,11 @@ def _state(entry: dict[str, Any], result: Result) -> str:
     return "violated" if entry["violation"] and not result["feasible"] else "free"
 
 
+def is_of_curve(name: str, curves: Container[str]) -> bool:
+    """A curve's coefficient has its number in brackets, before those of any output."""
+    return any(name[: found.start()] + name[found.end() :] in curves for found in re.finditer(r"\[\d+\]", name))
+
+
 def _coefficients(result: Result) -> Table:
     """Those of a curve mean little one by one, so they are left to `_curves`."""
     curves = result.get("curves", {})
@@ -70,7 +77,8 @@ def _coefficients(result: Result) -> Table:
     pool = result.get("pool")
     shown = result.get("largest", result["coefficients"]).items()
     terms = [("(intercept)", "intercept", result["intercept"])] if result["intercept"] else []
-    terms += [(name, name, value) for name, value in shown if name.rpartition("[")[0] not in curves]
+    terms += [(f"(intercept)[{output}]", "", value) for output, value in result.get("intercepts", {}).items() if value]
+    terms += [(name, name, value) for name, value in shown if not is_of_curve(name, curves)]
     if pool:
         variances = pool["variances"] | {"intercept": pool["intercept_variance"]}
         rows = [[label, value, math.sqrt(variances[name])] for label, name, value in terms]
@@ -144,7 +152,7 @@ def summary(result: Result) -> RenderableType:
         parts += [plain(example, "dim") for example in rejections["first"]]
     if notes := result.get("model", {}).get("notes"):
         parts += ["", *map(plain, notes)]
-    if classes := result.get("model", {}).get("classes"):
+    if (classes := result.get("model", {}).get("classes")) and "outputs" not in result:
         parts += ["", plain(f"The model gives the odds of {classes[1]!r} against {classes[0]!r}.")]
     return Group(*parts)
 

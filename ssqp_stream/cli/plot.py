@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ssqp_stream.cli.display import is_of_curve
 from ssqp_stream.errors import InputError
 from ssqp_stream.result import Result
 
@@ -117,7 +118,7 @@ class Trace:
         left.legend()
         last = self.iterates[-1]["coefficients"]
         names = sorted(last, key=lambda name: -abs(last[name]))
-        names = [name for name in names if name.rpartition("[")[0] not in self._curves][:_MOST_LINES]
+        names = [name for name in names if not is_of_curve(name, self._curves)][:_MOST_LINES]
         lines = [
             right.plot(rows, [iterate["coefficients"].get(name) for iterate in self.iterates])[0] for name in names
         ]

@@ -27,7 +27,9 @@ from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.selection.roles import Roles
 from ssqp_stream.problem.constraints.build import as_constraints
 from ssqp_stream.problem.constraints.definition import Constraint
+from ssqp_stream.problem.inference.spec import class_factors
 from ssqp_stream.problem.losses import Loss
+from ssqp_stream.problem.outputs.select import one_output
 from ssqp_stream.problem.program import preview, spread_preview
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Numbered
@@ -45,6 +47,7 @@ PARAMETERS = (
     "delta",
     "power",
     "quantile",
+    "non_crossing",
     "class_weight",
     "standard_errors",
     "l1",
@@ -122,7 +125,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     def _constraints(self) -> list[Constraint]:
         return as_constraints(self.constraints)
 
-    def _class_weights(self) -> tuple[float, float] | None:
+    def _class_weights(self) -> Sequence[float] | None:
         return None
 
     def _settings(self) -> Settings:
@@ -157,7 +160,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         else:
             table = Table(read_rows(read_features(self, X, reset=first), target, sample_weight))
         if factors := self._class_weights():
-            weights = table.rows.weights * np.where(target > 0.5, factors[1], factors[0])
+            weights = table.rows.weights * class_factors(factors, target)
             table = table._replace(rows=replace(table.rows, weights=weights))
         return table
 
@@ -218,6 +221,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
             bool(self.pool),
             self.group_l1,
             self.groups,
+            bool(getattr(self, "non_crossing", True)),
         )
 
     def _new_model(
@@ -238,7 +242,11 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         seen = definition.groups_of(table) if whole else {}
         program = definition.feasible_program(start, sample, seen)
         if not (schema or sample.sparse):
-            warn_of_far_rows(self._constraints(), Variables(definition.names, start), sample.features)
+            warn_of_far_rows(
+                self._constraints(),
+                Variables(definition.names, one_output(definition.model, start)[0]),
+                sample.features,
+            )
         if not program.constraints.is_feasible(program.start):
             warnings.warn(MESSAGES["undecided"], ConvergenceWarning, stacklevel=4 + whole)
         self._given = self._parameters()
@@ -348,7 +356,7 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         if notes.advice:
             warnings.warn(notes.advice, stacklevel=4)
 
-    def _predictor(self, X: Any) -> Array:
+    def _predictor(self, X: Any, one_row: bool = False) -> Array:
         fitted = self._model()
         offsets = None
         if schema := fitted.definition.schema:
@@ -358,9 +366,9 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         else:
             rows = Rows.of(read_features(self, X, reset=False))
         with np.errstate(invalid="ignore"):
-            predictor = fitted.predictor(rows)
-        refuse_gaps(predictor, "X")
-        return predictor if offsets is None else predictor + offsets
+            predictor = fitted.predictor_one(rows) if one_row else fitted.predictor(rows)
+        refuse_gaps(predictor if predictor.ndim == 1 else predictor.sum(axis=1), "X")
+        return predictor if offsets is None else np.asarray((predictor.T + offsets).T)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -372,11 +380,12 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         """The name of each entry of `coef_`."""
         return list(self._model().definition.names)
 
-    def _coefficients(self) -> tuple[Array, float]:
+    def _coefficients(self) -> tuple[Array, Array]:
+        """A row of coefficients for each output, and their intercepts."""
         fitted = self._model()
-        x = fitted.x
+        table = fitted.x.reshape(-1, fitted.definition.model.outputs)
         width = len(fitted.definition.names)
-        return x[:width].copy(), float(x[width:].sum())
+        return table[:width].T.copy(), table[width:].sum(axis=0)
 
     @property
     def result_(self) -> Result:

@@ -5,16 +5,16 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 from ssqp_stream.arrays import Array, one_thread
-from ssqp_stream.errors import InfeasibleError
+from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.problem.constraints.build import model_program
 from ssqp_stream.problem.constraints.definition import Constraint
-from ssqp_stream.problem.group_lasso.groups import with_group_lasso
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
 from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Loss, as_loss
-from ssqp_stream.problem.program import Keying, Program
+from ssqp_stream.problem.outputs.select import model_of, one_output, program_of
+from ssqp_stream.problem.program import Keying, ModelTerms, Program
 from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.names import Names, Numbered
@@ -44,22 +44,25 @@ class ModelDefinition:
     sparse: bool = False
     schema: FeatureSchema | None = None  # if X is a raw table
     standard_errors: bool = False
-    class_weights: tuple[float, float] | None = None
+    class_weights: Sequence[float] | None = None
     delay: int | None = None
     interval: float | None = None
     pool: bool = False
     group_l1: float = 0.0
     groups: Any = None
+    non_crossing: bool = True
 
     @property
-    def model(self) -> LinearModel:
+    def model(self) -> FeatureModel:
         if self.schema:
             return self.schema.model(self.loss, self.intercept)
         width = len(self.names)
-        return LinearModel(self.loss, width, self.intercept, sparse=self.sparse, first_order=width > _NEWTON_WIDTH)
+        return model_of(self.loss, width, self.intercept, self.sparse, first_order=width > _NEWTON_WIDTH)
 
     def has_variables_of(self, other: "ModelDefinition") -> bool:
         if len(self.names) != len(other.names) or self.intercept != other.intercept:
+            return False
+        if getattr(self.loss, "outputs", None) != getattr(other.loss, "outputs", None):
             return False
         return self.loss.name == other.loss.name and (self.model.wide or list(self.names) == list(other.names))
 
@@ -67,8 +70,12 @@ class ModelDefinition:
         """What scores the predictions, if they are made before their labels come or are given intervals."""
         if not (self.delay or self.interval):
             return None
+        model = self.model
+        if not isinstance(model, LinearModel):
+            name = "interval" if self.interval else "delay"
+            raise InputError(f"{name} cannot go with several outputs in an estimator. Leave out {name}.")
         calibration = Calibration.first(self.interval, self.loss) if self.interval else None
-        return DelayedFeedback(self.delay or 1, self.model, self.settings.memory_rows, calibration)
+        return DelayedFeedback(self.delay or 1, model, self.settings.memory_rows, calibration)
 
     def groups_of(self, table: Rows) -> Seen:
         if not (self.schema and self.schema.groupings):
@@ -83,11 +90,12 @@ class ModelDefinition:
         """`start` may be from before the last columns appeared."""
         model = self.model
         start = model.padded_point(start)
-        variables = self.schema.variables(start, model) if self.schema else Variables(self.names, start, model)
-        program = model_program(
-            replace(variables, seen=seen or {}), self.constraints, self.l1, self.l2, self.standard_errors
+        one = one_output(model, start)
+        variables = self.schema.variables(*one) if self.schema else Variables(self.names, *one)
+        terms = ModelTerms(
+            self.constraints, self.l1, self.l2, self.group_l1, self.groups, self.standard_errors, self.non_crossing
         )
-        program = with_group_lasso(program, variables, self.group_l1, self.groups)
+        program = program_of(model, replace(variables, seen=seen or {}), start, terms)
         inference = replace(program.inference, class_weights=self.class_weights)
         return replace(program, inference=inference, keying=Keying(self.pool))
 

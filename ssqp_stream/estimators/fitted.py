@@ -11,8 +11,9 @@ from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.estimators.definition import ModelDefinition
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.inference.groups import Seen
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import RowCounts
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients, named_coefficients
@@ -23,6 +24,7 @@ from ssqp_stream.solvers.kalman.method import Tracking
 from ssqp_stream.solvers.kalman.one_row import OneRow
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.stream import Stream
+from ssqp_stream.solvers.online.switching import as_softmax
 from ssqp_stream.solvers.online.workers import Threads
 from ssqp_stream.solvers.reporting import Notes, batch_result, stream_notes, stream_result
 from ssqp_stream.solvers.select import stream_method
@@ -108,8 +110,8 @@ class FittedModel:
         return stream
 
     @property
-    def _linear_model(self) -> LinearModel:
-        assert isinstance(self._program.objective, LinearModel)
+    def _linear_model(self) -> FeatureModel:
+        assert isinstance(self._program.objective, FeatureModel)
         return self._program.objective
 
     def feed(self, rows: Rows, offsets: Array | None, threads: int) -> Notes:
@@ -145,6 +147,33 @@ class FittedModel:
 
     def predictor(self, rows: Rows) -> Array:
         return self.definition.model.predictor(self.x, rows.features)
+
+    def predictor_one(self, row: Rows) -> Array:
+        """By a model that may be a little stale, since every row would otherwise cost a round."""
+        if self._stream is None or not self._stream.method.staleness:
+            return self.predictor(row)
+        return self._linear_model.predictor(self._stream.recent(), row.features)
+
+    def with_classes(self, definition: ModelDefinition) -> "FittedModel":
+        """What has been learnt, under a softmax loss whose first classes are those so far."""
+        present = self._linear_model
+        model = definition.model
+        earlier = self._as_stream()
+        if isinstance(present, MultiOutputModel):
+            start = (
+                ColumnChange.keeping(present.width, present.outputs).onto(model).vector(earlier.method.published().x)
+            )
+            program = definition.program(start)
+            stream = earlier.changed(program, definition.settings)
+        else:
+            halves = np.append([-0.5, 0.5], np.zeros(model.outputs - 2))
+            program = definition.program(np.kron(self.x, halves))
+            stream = Stream(as_softmax(earlier.method, program, definition.settings))
+        successor = FittedModel(definition, program)
+        successor.seconds = self.seconds
+        successor._said = self._said
+        successor._stream = stream
+        return successor
 
     def forget_unlearnt_terms(self) -> None:
         """Those of rows that were read and then refused."""
@@ -234,7 +263,8 @@ class FittedModel:
             fitted.feedback.restore(numerical["feedback"])
         if numerical["solved"]:
             counts, expansion = numerical["solved"]
-            listed = {"coefficients": named_coefficients(definition.names, numerical["start"])["coefficients"]}
+            names = definition.model.coefficient_names(definition.names)
+            listed = {"coefficients": named_coefficients(names, numerical["start"])["coefficients"]}
             fitted._solved = Result(saved["result"] | listed), counts, expansion
         if numerical["learner"]:
             fitted._resume(numerical["learner"], saved)

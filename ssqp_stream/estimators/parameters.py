@@ -45,9 +45,11 @@ def check_kinds(estimator: Any) -> None:
     for name in ("fit_intercept", "standard_errors", "pool", "warm_start"):
         value = getattr(estimator, name)
         require(name, value is None or (isinstance(value, Real | np.bool_) and value in (0, 1)), "True or False")
+    require("non_crossing", _is_truth(getattr(estimator, "non_crossing", True)), "True or False")
     for name in ("delta", "power", "quantile"):
         value = getattr(estimator, name, None)
-        require(name, value is None or (isinstance(value, Real) and not _is_truth(value)), "a number")
+        is_list = name == "quantile" and isinstance(value, list | tuple | np.ndarray)
+        require(name, value is None or is_list or (isinstance(value, Real) and not _is_truth(value)), "a number")
     require("l1", _is_penalty(estimator.l1), "a number, or one for each coefficient")
     require("l2", isinstance(estimator.l2, str) or _is_penalty(estimator.l2), 'a number, one for each, or "auto"')
     require("solver", isinstance(estimator.solver or {}, Mapping), 'a dict, such as {"method": "skip"}')

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_pinball_score
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
@@ -13,7 +14,7 @@ from ssqp_stream.estimators.inputs import read_column, weightless
 from ssqp_stream.estimators.one_row.records import number
 from ssqp_stream.estimators.one_row.row_by_row import RowByRow
 from ssqp_stream.estimators.parameters import check_kinds
-from ssqp_stream.problem.losses import Logistic, Loss, as_loss
+from ssqp_stream.problem.losses import Logistic, Loss, Quantiles, Softmax, VectorLoss, as_loss
 from ssqp_stream.solvers.serving.intervals import Calibration, Interval
 
 
@@ -78,13 +79,18 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         Whether a category's missing values are a level of their own.
     standard_errors : bool, default False
         Whether to find robust standard errors, which are then in `standard_errors_`.
-    power, quantile : float, optional
-        The power of the Tweedie loss, which is 1.5 by default, and the quantile of the quantile loss, which is 0.5.
+    power : float, optional
+        The power of the Tweedie loss, which is 1.5 by default.
+    quantile : float or list of float, optional
+        The quantile of the quantile loss, which is 0.5 by default. A rising list fits several together, and `predict`
+        then has a column for each.
+    non_crossing : bool, default True
+        Whether several quantiles are constrained to be in order on every row that is learnt.
 
     Attributes
     ----------
     coef_, intercept_ : ndarray
-        w and b, in the columns' own units.
+        w and b, in the columns' own units. Several quantiles have a row each.
     coef_names_ : list of str
         The name of each entry of `coef_`.
     result_ : Result
@@ -101,8 +107,9 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
 
     # These defaults serve pickles that are older than the parameters.
     power: float | None = None
-    quantile: float | None = None
+    quantile: float | Sequence[float] | None = None
     interval: float | None = None
+    non_crossing: bool = True
 
     def __init__(
         self,
@@ -129,7 +136,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         missing_level: bool = False,
         standard_errors: bool = False,
         power: float | None = None,
-        quantile: float | None = None,
+        quantile: float | Sequence[float] | None = None,
         n_jobs: int | None = None,
         key: str | int | Sequence[str | int] | None = None,
         pool: bool = False,
@@ -138,6 +145,7 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         group_l1: float = 0.0,
         groups: Sequence[Sequence[str | int]] | None = None,
         warm_start: bool = False,
+        non_crossing: bool = True,
     ) -> None:
         self.constraints = constraints
         self.loss = loss
@@ -170,12 +178,13 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         self.interval = interval
         self.power = power
         self.quantile = quantile
+        self.non_crossing = non_crossing
 
     def _loss(self) -> Loss:
         check_kinds(self)
         loss = as_loss(self.loss, {"delta": self.delta, "power": self.power, "quantile": self.quantile})
-        if isinstance(loss, Logistic):
-            raise InputError("For logistic loss use ConstrainedClassifier.")
+        if isinstance(loss, Logistic | Softmax):
+            raise InputError(f"For {loss.name} loss use ConstrainedClassifier.")
         return loss
 
     def _target(self, y: Any, sample_weight: Any) -> Array:
@@ -228,12 +237,12 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
             raise InputError(f"y is {target:g}. Under {loss.name} loss it must be {loss.targets}.")
         return self._learn_one(x, target, w)
 
-    def predict_one(self, x: Mapping[Any, Any]) -> float:
-        """Before any row, it predicts from the feasible model nearest to 0."""
+    def predict_one(self, x: Mapping[Any, Any]) -> Any:
+        """A number, or a list of several quantiles. Before any row, it is the feasible model's nearest to 0."""
         predictor = self._predictor_one(x)
         fitted = self.__dict__.get("_fitted")
         loss = fitted.definition.loss if fitted else self._loss()
-        return predictor if loss.quadratic else float(loss.response(np.array(predictor)))
+        return predictor if loss.quadratic else loss.response(np.array(predictor)).tolist()
 
     def predict_interval_one(self, x: Mapping[Any, Any]) -> tuple[float, float]:
         """The lower and the upper edge, which are NaN until a few labels have tested the model."""
@@ -242,10 +251,24 @@ class ConstrainedRegressor(RegressorMixin, RowByRow):  # type: ignore[misc]
         lower, upper = self._calibration().interval(np.array([self.predict_one(x)]))
         return float(lower[0]), float(upper[0])
 
-    @property
-    def coef_(self) -> Array:
-        return self._coefficients()[0]
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², or for several quantiles the mean of their D², the share of the pinball loss that they explain."""
+        loss = self._model().definition.loss
+        if not isinstance(loss, Quantiles):
+            return float(super().score(X, y, sample_weight))
+        each = zip(loss.quantile, self.predict(X).T, strict=True)
+        return float(np.mean([d2_pinball_score(y, own, sample_weight=sample_weight, alpha=q) for q, own in each]))
 
     @property
-    def intercept_(self) -> float:
-        return self._coefficients()[1]
+    def _has_outputs(self) -> bool:
+        return isinstance(self._model().definition.loss, VectorLoss)
+
+    @property
+    def coef_(self) -> Array:
+        coefficients, _ = self._coefficients()
+        return coefficients if self._has_outputs else np.asarray(coefficients[0])
+
+    @property
+    def intercept_(self) -> Any:
+        _, intercepts = self._coefficients()
+        return intercepts if self._has_outputs else float(intercepts[0])

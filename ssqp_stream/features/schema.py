@@ -11,6 +11,7 @@ import pyarrow as pa
 from ssqp_stream.arrays import HUGE, Array, Matrix, dense, largest, row_peaks
 from ssqp_stream.features.assembly import between_levels, placed, side_by_side, sparse_side_by_side
 from ssqp_stream.features.cells.arrow_types import columns_of
+from ssqp_stream.features.cells.classes import ClassList
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import (
     FORMER,
@@ -35,8 +36,10 @@ from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.inference.groups import Grouping
 from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.level_order import LevelOrder
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import LOSSES, Loss, as_loss
+from ssqp_stream.problem.outputs.select import model_of
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
 from ssqp_stream.text import normalise_name
@@ -81,7 +84,8 @@ class FeatureSchema:
     target: str | None
     loss: str = "squared"
     missing: Sequence[str | float] = ()
-    classes: Sequence[str] | None = None  # the negative label, then the positive, unless they are 0 and 1
+    # Under softmax, one for each output. Otherwise the negative label and the positive, unless they are 0 and 1.
+    classes: Sequence[str] | None = None
     lags: Mapping[str, Sequence[int]] = field(default_factory=dict)
     terms: Sequence[TermFeature] = ()
     hash: int | None = None
@@ -95,12 +99,13 @@ class FeatureSchema:
     spellings: Mapping[str, Spelling] = field(default_factory=dict)  # of the columns that have another
     shapes: Mapping[str, bool] = field(default_factory=dict)  # categories with one, and if it is convex or concave
     treatment_coded: bool = False  # whether its interactions leave out reference levels, and it keeps a Hessian
-    # The last five are not stored. A term with no column gets one, has no effect, or costs its row.
+    # The rest are not stored. A term with no column gets one, has no effect, or costs its row.
     unknown: Literal["learn", "ignore", "reject"] = "reject"
     term_columns: TermColumns | None = None
     groupings: Sequence[Grouping] = ()
     limit_columns: Sequence[str] = ()
     by_column: bool = False  # whether rows that will only be swept may stay in their columns
+    met_classes: ClassList | None = None  # in the place of `classes`, if a label that is new becomes a class
 
     def __post_init__(self) -> None:
         if self.term_columns is None and (self.terms or any(isinstance(f, Category) and f.open for f in self.features)):
@@ -139,10 +144,10 @@ class FeatureSchema:
         indicators = len(self.names) - self._numbers
         return bool(self.terms) or (self.may_be_sparse and indicators >= max(_SPARSE_LEVELS, self._numbers))
 
-    def model(self, loss: Loss, intercept: bool) -> LinearModel:
+    def model(self, loss: Loss, intercept: bool) -> FeatureModel:
         loss = loss if self.roles.offset is None else loss._for_offsets()
         first_order = bool(self.terms) and not self.treatment_coded
-        return LinearModel(loss, len(self.names), intercept, sparse=self.sparse, first_order=first_order)
+        return model_of(loss, len(self.names), intercept, self.sparse, first_order)
 
     def variables(self, start: Array, model: LinearModel) -> Variables:
         curves = [Curve(f.column, f.knots, self.groups[f.column][0]) for f in self.features if isinstance(f, Spline)]
@@ -445,9 +450,11 @@ class FeatureSchema:
         return parts, found, faults
 
     def _target(self, column: pa.Array, name: str) -> Array:
+        if self.met_classes is not None:
+            return self.met_classes.targets(self.cells.labels(column, name))
         if self.classes:
             places = self.cells.level_places(self.cells.labels(column, name), name, self.classes)
-            if self.classes[0] == ANY_OTHER_CLASS:
+            if self.classes[0] == ANY_OTHER_CLASS and self.loss == "logistic":
                 places = np.where(places == -1, 0, places)
             return np.where(places < 0, np.nan, places)
         target = self.cells.numbers(column)

@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from ssqp_stream.filters.settings import FilterSettings
-from ssqp_stream.io.columns import Column, as_text
+from ssqp_stream.io.columns import Column
 from ssqp_stream.problem.sparse.names import MOST_BITS
+from ssqp_stream.text import as_text
 from ssqp_stream.validation import UNITS, Config, Seconds, duration_seconds
 
 Lag = Annotated[int, Field(ge=1, le=100_000)]
@@ -53,7 +54,9 @@ class ModelSpec(FeatureSpec):
     group_l1: float = Field(0.0, ge=0)
     groups: list[list[str]] | None = None
     power: float | None = None
-    quantile: float | None = None
+    quantile: float | list[float] | None = None
+    non_crossing: bool = True
+    classes: Annotated[list[str | bool | int | float], Field(min_length=2)] | None = None
     standard_errors: bool = False
     delay: int | str | None = None
     interval: float | None = Field(None, gt=0, lt=1)

@@ -1,6 +1,5 @@
 """Which of a table's columns a name means, and columns made of values of any type."""
 
-import json
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ssqp_stream.errors import InputError, MissingColumnError, suggest
-from ssqp_stream.text import normalise_name
+from ssqp_stream.text import as_text, normalise_name
 
 # How a column with an empty heading is named, as pandas names it. It is an index or padding, so not a feature.
 UNNAMED = "Unnamed: "
@@ -112,13 +111,3 @@ def text_column(values: list[Any]) -> pa.Array:
         ]
         return pa.array(entries, pa.map_(pa.string(), pa.string()))
     return pa.array([as_text(value) for value in values], pa.string())
-
-
-def as_text(value: Any) -> str | None:
-    if value is None:
-        return None
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**63:
-        return str(int(value))
-    if isinstance(value, int | float | list | dict):
-        return json.dumps(value, default=str)
-    return value.hex() if isinstance(value, bytes) else str(value).encode(errors="replace").decode()

@@ -16,9 +16,9 @@ import pyarrow as pa
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Chunk
-from ssqp_stream.io.columns import as_text, check_width, object_column, object_field
+from ssqp_stream.io.columns import check_width, object_column, object_field
 from ssqp_stream.io.nested import dig, split_name, with_fields
-from ssqp_stream.text import normalise_name
+from ssqp_stream.text import as_text, normalise_name
 
 _MOST_CELLS = 1 << 20
 

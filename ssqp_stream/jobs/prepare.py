@@ -22,14 +22,15 @@ from ssqp_stream.jobs.constraint_edits import definitions
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.factories import load_factory
 from ssqp_stream.jobs.spec import Job, ProblemSpec
-from ssqp_stream.problem.constraints.build import as_constraints, model_program, named
+from ssqp_stream.problem.constraints.build import as_constraints, named
 from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.custom.objective import SampleForm
 from ssqp_stream.problem.custom.problem import Problem, general_program, problem_variables, sample_rows
-from ssqp_stream.problem.group_lasso.groups import with_group_lasso
 from ssqp_stream.problem.inference.groups import Seen, check_groups, with_rows
-from ssqp_stream.problem.losses import Loss, as_loss
-from ssqp_stream.problem.program import Keying, Program, preview
+from ssqp_stream.problem.linear.feature_model import FeatureModel
+from ssqp_stream.problem.losses import Loss, VectorLoss, as_loss
+from ssqp_stream.problem.outputs.select import one_output, program_of
+from ssqp_stream.problem.program import Keying, ModelTerms, Program, preview
 from ssqp_stream.problem.robust import typical_loss
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.variables import Variables
@@ -47,7 +48,7 @@ class Recipe:
     loss: Loss
     spec: ModelSpec
     constraints: Sequence[Constraint]
-    level: float = 0.0  # the intercept at the start
+    level: float | Sequence[float] = 0.0  # the intercepts at the start
     seen: Seen = field(default_factory=dict)  # in a solve, the groups that constraints name
     live: bool = False
 
@@ -55,11 +56,15 @@ class Recipe:
         schema.mention(self.constraints)
         model = schema.model(self.loss, self.spec.intercept)
         start = np.zeros(model.size)
-        start[model.width :] = self.level
-        variables = replace(schema.variables(start, model), seen=self.seen)
+        intercepts = start[model.width * model.outputs :]
+        levels = np.ravel(self.level)[: len(intercepts)]
+        intercepts[: len(levels)] = levels
+        variables = replace(schema.variables(*one_output(model, start)), seen=self.seen)
         spec = self.spec
-        program = model_program(variables, list(self.constraints), spec.l1, spec.l2, spec.standard_errors)
-        program = with_group_lasso(program, variables, spec.group_l1, spec.groups)
+        terms = ModelTerms(
+            self.constraints, spec.l1, spec.l2, spec.group_l1, spec.groups, spec.standard_errors, spec.non_crossing
+        )
+        program = program_of(model, variables, start, terms)
         return variables, replace(program, keying=Keying(spec.pool, spec.expire, refuses_rows=self.live))
 
 
@@ -97,7 +102,7 @@ def prepare(
 def with_feasible_start(prepared: Prepared) -> Prepared:
     """With a feasible start, or with the conflict."""
     program = prepared.program
-    model = prepared.variables.model
+    model = program.objective if isinstance(program.objective, FeatureModel) else None
     with one_thread():
         verdict = find_feasible_point(program, model.spread(prepared.sample) if model else None)
     if isinstance(verdict, Conflict):
@@ -153,7 +158,12 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         schema = replace(schema, time=time)
     # A prediction may owe nothing to later labels, so a job that serves finds these from its labels as they come.
     labelled = columns.sample[:0] if streaming and job.serves else columns.sample
-    loss = as_loss(schema.loss, saved["model"] if saved else spec.model_dump())._calibrated(labelled)
+    parameters = (saved["model"] if saved else spec.model_dump()) | {"classes": schema.classes}
+    loss = as_loss(schema.loss, parameters)._calibrated(labelled)
+    if isinstance(loss, VectorLoss) and spec.interval:
+        raise InputError(
+            "[model] interval cannot go with several outputs. Leave it out. Two quantiles make an interval."
+        )
     if schema.vocabulary is not None and schema.terms and not streaming and source.finite:
         # A solve's workers must agree on the columns.
         for chunk in chunks(source, schema.columns):
@@ -165,7 +175,7 @@ def _linear_model(job: Job, spec: ModelSpec, saved: dict[str, Any] | None, strea
         # A constraint's rows must be read as the model's are.
         built = _constraints(job, shaped, shaped.names)
     constraints = named(as_constraints(built))
-    level = schema.model(loss, spec.intercept).start(labelled)[-1] if spec.intercept else 0.0
+    level = schema.model(loss, spec.intercept).first_intercepts(labelled)
     schema = shaped.grouped_for(constraints)
     notes = columns.notes(schema)
     seen = _groups(source, schema) if any(each.needs != "marks" for each in schema.groupings) and not streaming else {}

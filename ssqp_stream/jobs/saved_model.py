@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,8 @@ from ssqp_stream.features.vocabulary import TermColumns
 from ssqp_stream.io.base import Chunk, chunks
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.problem.linear.row_keys import RowKeys
-from ssqp_stream.problem.losses import LOSSES
+from ssqp_stream.problem.losses import LOSSES, VectorLoss, as_loss
+from ssqp_stream.problem.outputs.names import OutputNames, split_name
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.sparse.coefficients import Coefficients
 from ssqp_stream.result import FORMAT, Result
@@ -52,19 +53,24 @@ class SavedModel:
 
     def __init__(self, saved: Mapping[str, Any]) -> None:
         self.schema = FeatureSchema.from_json(saved["model"]).for_predictions()
+        self.loss = LOSSES[self.schema.loss]()
+        self.outputs: Sequence[str] = saved.get("outputs", ())
+        self._models: Mapping[str, Any] | None = saved.get("models")
+        self.interval: Mapping[str, Any] | None = saved.get("interval")
         given = saved["coefficients"]
         if isinstance(given, Coefficients):
-            assert isinstance(given.names, TermColumns)
-            self.schema = replace(self.schema, term_columns=given.names)
+            names = given.names.features if isinstance(given.names, OutputNames) else given.names
+            assert isinstance(names, TermColumns)
+            self.schema = replace(self.schema, term_columns=names)
             self.weights = given.vector()
         else:
             self.weights = self._weights(given, whole="largest" not in saved)
             if self.schema.vocabulary is not None:
                 self.schema.vocabulary.mark_unseen(saved["model"].get("unseen", ()))
-        self.intercept = float(saved["intercept"])
-        self.loss = LOSSES[self.schema.loss]()
-        self._models: Mapping[str, Any] | None = saved.get("models")
-        self.interval: Mapping[str, Any] | None = saved.get("interval")
+        self.intercept = self._intercept(saved)
+
+    def _intercept(self, saved: Mapping[str, Any]) -> Any:
+        return float(saved["intercept"])
 
     def _weights(self, given: Mapping[str, float], whole: bool) -> Array:
         """A wide model lists only the coefficients that are not 0."""
@@ -81,15 +87,15 @@ class SavedModel:
         weights[columns] = [given[name] for name in others]
         return weights
 
-    @classmethod
-    def load(cls, path: Path) -> "SavedModel":
+    @staticmethod
+    def load(path: Path) -> "SavedModel":
         try:
             saved = json.loads(decoded(path.read_bytes()))
             if saved["format"] > FORMAT:
                 raise InputError(f"{path} has format {saved['format']}, from a later release. Upgrade ssqp-stream.")
             if saved["status"] == "infeasible":
                 raise InputError(f"{path} holds no usable model: {saved['message']}")
-            return cls(saved)
+            return saved_model(saved)
         except OSError as error:
             raise InputError(f"Cannot read the model {path}: {error.strerror}.") from None
         except InputError:
@@ -146,3 +152,53 @@ class SavedModel:
         self.schema = replace(self.schema, missing=[*self.schema.missing, *spec.missing])
         source = SelectedSource(spec.with_verbatim(self.schema.verbatim), Path.cwd(), [])
         return map(self.fields, chunks(with_lags(source, self.schema), self.schema.columns))
+
+
+class SavedOutputs(SavedModel):
+    """One with several outputs. Its `prediction` has a column for each."""
+
+    def __init__(self, saved: Mapping[str, Any]) -> None:
+        super().__init__(saved)
+        self.loss = as_loss(self.schema.loss, {**saved["model"], "classes": self.outputs})
+
+    def _intercept(self, saved: Mapping[str, Any]) -> Array:
+        return np.array([saved["intercepts"][output] for output in self.outputs], float)
+
+    def _weights(self, given: Mapping[str, float], whole: bool) -> Array:
+        each: list[dict[str, float]] = [{} for _ in self.outputs]
+        for name, value in given.items():
+            parts = split_name(name, self.outputs)
+            if parts is None:
+                raise KeyError(name)
+            each[parts[1]][parts[0]] = value
+        columns = [super(SavedOutputs, self)._weights(own, whole) for own in each]
+        width = len(self.schema.names)
+        return np.column_stack([np.pad(column, (0, width - len(column))) for column in columns]).ravel()
+
+    def fields(self, chunk: Chunk) -> dict[str, Array]:
+        """Each record's `prediction`, and under softmax its `class`."""
+        assert isinstance(self.loss, VectorLoss)
+        converted = self.schema.convert(chunk)
+        features = converted.rows.features
+        table = self.weights.reshape(-1, len(self.outputs))
+        with np.errstate(all="ignore"):
+            # A running job's vocabulary may have grown since these weights.
+            predictor = features @ np.pad(table, ((0, features.shape[1] - len(table)), (0, 0))) + self.intercept
+            predictor += 0.0 if converted.offsets is None else converted.offsets[:, None]
+            predictor[list(converted.rejects)] = np.nan
+            return {"prediction": self.loss.response(predictor), **self.loss._fields(predictor)}
+
+
+def saved_model(saved: Mapping[str, Any]) -> SavedModel:
+    return SavedOutputs(saved) if "outputs" in saved else SavedModel(saved)
+
+
+def as_json(values: Array, outputs: Sequence[str] | None = None) -> list[Any]:
+    """One field of some predictions. A row with a number for each output is a mapping, and one with a gap is null."""
+    if values.dtype == object:
+        return list(values.tolist())
+    if values.ndim == 1:
+        known = np.isfinite(values)
+        return list((values if known.all() else np.where(known, values, np.array(None))).tolist())
+    rows = zip(values.tolist(), np.isfinite(values.sum(axis=1)).tolist(), strict=True)
+    return [dict(zip(outputs or (), row, strict=True)) if known else None for row, known in rows]

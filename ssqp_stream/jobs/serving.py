@@ -12,16 +12,18 @@ from ssqp_stream.features.cells.arrow_types import as_array, columns_of
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import GUESSED
 from ssqp_stream.features.cells.times import seconds
-from ssqp_stream.features.choosing.schema_inference import Inferred, infer_schema, two_classes
+from ssqp_stream.features.choosing.classes import has_many_classes, many_classes, two_classes
+from ssqp_stream.features.choosing.schema_inference import Inferred, infer_schema
 from ssqp_stream.features.choosing.summaries import KnownRows, is_scanned
 from ssqp_stream.features.schema import ANY_OTHER_CLASS, FeatureSchema
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.serving.converters import EventColumns, LabelConverter
 from ssqp_stream.features.spec import ModelSpec
 from ssqp_stream.io.base import Chunk, Source
-from ssqp_stream.io.columns import Column, as_text, find_column, present_columns
+from ssqp_stream.io.columns import Column, find_column, present_columns
 from ssqp_stream.io.records import inline
 from ssqp_stream.jobs.spec import Job
+from ssqp_stream.text import as_text
 
 
 def joining_columns(job: Job) -> list[Column]:
@@ -49,16 +51,17 @@ def infer_served_schema(job: Job, spec: ModelSpec, source: SelectedSource, first
     table = table.drop_columns(list(present_columns([target], table.column_names)))
     place = first.table.column_names.index(target) if target in first.table.column_names else table.num_columns
     table = table.add_column(place, target, pa.array(np.zeros(len(table))))
-    model = spec.model_copy(update={"target": target, "positive": None})
+    model = spec.model_copy(update={"target": target, "positive": None, "classes": None})
     shown = replace(first, table=table)
     inferred = infer_schema(
         model, source.spec, source, shown, source.beside_target, job.wants_references, joining_columns(job)
     )
     spellings = {**inferred.schema.spellings, target: GUESSED}
     classes = None
-    if spec.loss == "logistic":
+    if spec.loss in ("logistic", "softmax"):
         classes = _joined_classes(job, spec) if joined else _classes(job, spec, KnownRows(first.table, source), target)
-    return inferred._replace(schema=replace(inferred.schema, classes=classes, spellings=spellings))
+    loss = "softmax" if classes and len(classes) > 2 else spec.loss
+    return inferred._replace(schema=replace(inferred.schema, loss=loss, classes=classes, spellings=spellings))
 
 
 def _joined_classes(job: Job, spec: ModelSpec) -> list[str] | None:
@@ -80,6 +83,8 @@ def _classes(job: Job, spec: ModelSpec, rows: KnownRows, target: str) -> list[st
         most = max((count for _, count in summary.labels.values()), default=1)
         summary.add_labels(pa.array([as_text(job.labels.default)] * most), target, cells)
     seen = dict(summary.labels.values())
+    if spec.loss == "softmax":
+        return many_classes(target, summary, spec)
     is_binary = np.isin(cells.numbers(pa.array(list(seen), pa.string())), (0, 1, -1))
     if spec.positive is None and is_binary @ list(seen.values()) >= 0.9 * sum(seen.values()):
         return None
@@ -87,6 +92,8 @@ def _classes(job: Job, spec: ModelSpec, rows: KnownRows, target: str) -> list[st
         return [ANY_OTHER_CLASS, str(as_text(spec.positive))]
     if len(seen) < 2:
         raise InputError(f"So far the target {target!r} has only {[*seen]}. Name the class of 1 in [model] positive.")
+    if spec.positive is None and has_many_classes(summary):
+        return many_classes(target, summary, spec)
     return two_classes(target, summary, spec.positive)
 
 

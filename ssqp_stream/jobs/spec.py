@@ -88,6 +88,8 @@ class Job:
             )
         if isinstance(self.subject, ModelSpec):
             _check_keys(self.subject, self.source)
+            if self.subject.classes and self.subject.loss != "softmax":
+                raise InputError('[model] classes belongs to loss = "softmax". Set that loss, or remove classes.')
         self.run = RunSpec.parse(tables.get("run", {}), "[run]")
         self.sinks = [SinkSpec.parse(sink, "[[sink]]") for sink in _repeated(tables, "sink")]
         for sink in self.sinks:
@@ -116,7 +118,7 @@ class Job:
             return [f"[solver] {keys} has no effect here, since a filter's settings are in [filter]."] if keys else []
         found = [f"[solver] {text}" for text in self.solver.ignored(solving)]
         if isinstance(subject, ModelSpec) and subject.positive is not None and subject.loss != "logistic":
-            found.append("[model] positive has no effect here, since only logistic loss has classes.")
+            found.append("[model] positive has no effect here, since only logistic loss has a positive class.")
         if isinstance(subject, ModelSpec) and subject.groups and not subject.group_l1:
             found.append("[model] groups has no effect here, since group_l1 is 0.")
         if solving and self.source and self.source.dead_letter:
@@ -206,7 +208,7 @@ class Job:
         """
         spec = spec or self.source
         assert spec is not None
-        subject = self.subject.model_dump(exclude={"loss", "positive", "factory", "delay"})
+        subject = self.subject.model_dump(exclude={"loss", "positive", "classes", "factory", "delay"})
         names = [*mentioned([*(subject | {"levels": list(subject.get("levels", ()))}).values(), spec.time, spec.id])]
         names += self._groups
         target = subject.get("target")
@@ -225,7 +227,7 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
         free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift", "delay", "interval"}
-        subject = self.subject.model_dump(exclude=free | {"pool", "expire", "group_l1", "groups"})
+        subject = self.subject.model_dump(exclude=free | {"pool", "expire", "group_l1", "groups", "non_crossing"})
         uri = self.source and _without_host(self.source.uri)
         labels = {"labels": _without_host(self.labels.uri)} if self.labels else {}
         steps = (

@@ -8,12 +8,28 @@ import scipy.sparse as sp
 from ssqp_stream.arrays import Array, Matrix, dense
 
 
+def by_column(values: Array, shift: Array) -> Array:
+    """A view with a row for each of the shift's columns, and a last one for the intercepts."""
+    return values.reshape(len(shift) + 1, -1)
+
+
+def centred_step(step: Array, shift: Array | None) -> Array:
+    """T·step, for the T of a `Hessian` about this shift."""
+    if shift is None:
+        return step
+    moved = step.copy()
+    rows = by_column(moved, shift)
+    rows[-1] += shift @ rows[:-1]
+    return moved
+
+
 @dataclass(frozen=True)
 class Hessian:
     """The symmetric matrix H = Tᵀ·matrix·T, where T maps (w, b) to (w, b + shift·w).
 
     The Gram matrix of raw columns loses every digit to an offset such as a timestamp's, so a linear
     model's is kept about a shift, with the intercept last. Without a shift, T is the identity.
+    With several outputs, each entry of w and b stands for a run of variables, one for each output.
     """
 
     matrix: Matrix
@@ -39,23 +55,33 @@ class Hessian:
             return self
         move = np.append(-shift if self.shift is None else self.shift - shift, 0.0)
         matrix = dense(self.matrix)
-        cross = np.outer(move, matrix[-1] + 0.5 * matrix[-1, -1] * move)
+        outputs = len(matrix) // len(move)
+        intercepts = matrix[-outputs:]
+        halfway = intercepts + (0.5 * intercepts[:, None, -outputs:] * move[:, None]).reshape(intercepts.shape)
+        cross = (move[:, None, None] * halfway).reshape(matrix.shape)
         moved = matrix + cross
         moved += cross.T
         return Hessian(moved, shift)
 
     def centred(self) -> "Hessian":
-        """The same H about the mean row, where the intercept is uncoupled from the coefficients."""
-        if self.shift is None or self.matrix[-1, -1] <= 0:
+        """The same H about the mean row, where a single intercept is uncoupled from the coefficients."""
+        if self.shift is None:
             return self
-        return self.about(self.shift + self.matrix[-1, :-1] / self.matrix[-1, -1])
+        outputs = self.matrix.shape[0] // (len(self.shift) + 1)
+        sums = np.einsum("kjk->j", self.matrix[-outputs:].reshape(outputs, -1, outputs))
+        return self if sums[-1] <= 0 else self.about(self.shift + sums[:-1] / sums[-1])
 
     def through(self, root: Matrix) -> Matrix:
         """rootᵀ·H·root"""
         if self.shift is not None:
-            root = dense(root).copy()
-            root[-1] += self.shift @ root[:-1]
+            root = centred_step(dense(root), self.shift)
         return root.T @ (self.matrix @ root)
+
+    @property
+    def intercept_entries(self) -> Array:
+        """The end of the diagonal, if there is a shift."""
+        assert self.shift is not None
+        return np.asarray(by_column(self.entries, self.shift)[-1])
 
     def __add__(self, other: "Hessian") -> "Hessian":
         shift = other.shift if self.shift is None else self.shift
@@ -69,10 +95,9 @@ class Hessian:
     def __matmul__(self, vector: Array) -> Array:
         if self.shift is None:
             return self._centred_product(vector)
-        moved = vector.copy()
-        moved[-1] += self.shift @ vector[:-1]
-        product = self._centred_product(moved)
-        product[:-1] += self.shift * product[-1]
+        product = self._centred_product(centred_step(vector, self.shift))
+        rows = by_column(product, self.shift)
+        rows[:-1] += self.shift[:, None] * rows[-1]
         return product
 
     def _centred_product(self, vector: Array) -> Array:

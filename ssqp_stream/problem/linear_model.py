@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 from operator import mul
+from typing import Self
 
 import numpy as np
 
-from ssqp_stream.arrays import HUGE, Array, canonical, dense, padded, row_norms
+from ssqp_stream.arrays import HUGE, Array, row_norms
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.dense.columns import ColumnMatrix
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
@@ -60,25 +61,13 @@ class LinearModel(RowLoss):
         model.can_factor = False
         return model
 
-    def with_loss(self, loss: Loss) -> "LinearModel":
-        return LinearModel(loss, self.width, self.intercept, self.prior, self.sparse, self.first_order)
+    def with_loss(self, loss: Loss) -> Self:
+        return type(self)(loss, self.width, self.intercept, self.prior, self.sparse, self.first_order)
 
     def with_prior(self, weight: float) -> "LinearModel":
         if not self.loss.may_be_unbounded:
             return self
         return LinearModel(self.loss, self.width, self.intercept, weight, self.sparse, self.first_order)
-
-    def padded_point(self, x: Array) -> Array:
-        """With a 0 for each column that has appeared since x was found."""
-        missing = self.size - len(x)
-        return np.insert(x, [len(x) - self.intercept] * missing, 0.0) if missing else x
-
-    def conformed(self, rows: Rows) -> Rows:
-        """Dense or sparse as this model's are, and as wide."""
-        if rows.sparse == self.sparse and rows.features.shape[1] == self.width:
-            return rows
-        features = padded(rows.features, self.width)
-        return rows.with_features(canonical(features) if self.sparse else dense(features))
 
     def sweep(self, x: Array, rows: Rows, sampling: Sampling = EVERY_ROW) -> PassResult:
         if isinstance(rows.features, ColumnMatrix) and not sampling.subsample:
@@ -112,11 +101,7 @@ class LinearModel(RowLoss):
         slopes = self._at(predictor, rows)[1]
         return lambda length: float((slopes - self._at(predictor - length * change, rows)[1]) @ weighted)
 
-    def finite_rows(self, rows: Rows) -> Rows:
-        return rows.finite_rows()
-
     def spread(self, rows: Rows) -> Hessian | None:
-        """The rows' mean square: a metric for the coefficients that does not depend on the loss."""
         # A wide sparse model takes its scales from its constraints' rows.
         if not len(rows) or (self.sparse and self.wide):
             return None

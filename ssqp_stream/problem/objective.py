@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
@@ -128,6 +128,14 @@ class Objective(ABC):
     @abstractmethod
     def slope_lost(self, x: Array, direction: Array, batch: Minibatch) -> Callable[[float], float]:
         """As a function of t: (∇f(x) − ∇f(x − t·direction))·direction, summed over the batch's sample."""
+
+    def coefficient_names(self, names: Sequence[str]) -> Sequence[str]:
+        """From those of the columns."""
+        return names
+
+    def described(self, x: Array) -> dict[str, Any]:
+        """The fields of a result that only this kind of objective has."""
+        return {}
 
     def take_spent(self) -> int:
         spent = self.spent

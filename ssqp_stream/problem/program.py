@@ -1,14 +1,17 @@
 """The paper's problem: minimise f(x) + h(x) subject to constraints."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import Array, dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.group_lasso.norms import GroupNorms
+from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.inference.spec import Inference
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
@@ -85,6 +88,47 @@ class Keying:
 
 
 @dataclass(frozen=True)
+class ModelTerms:
+    """What the user adds to a model's loss, as it was written."""
+
+    constraints: Sequence[Any]
+    l1: Any
+    l2: Any
+    group_l1: Any
+    groups: Any
+    standard_errors: bool
+    non_crossing: bool
+
+
+@dataclass(frozen=True)
+class FreeShifts:
+    """The columns whose coefficients can all rise by one amount, over the `outputs`, with no effect on the problem."""
+
+    columns: Array
+    outputs: int
+
+    def fixed_in(self, curvature: Hessian) -> Hessian:
+        """With curvature along those directions. A step is then unique, and as good as it was."""
+        if not len(self.columns):
+            return curvature
+        curvature = curvature.centred()
+        matrix = dense(curvature.matrix).copy()
+        count = len(matrix) // self.outputs
+        blocks = matrix.reshape(count, self.outputs, count, self.outputs)
+        # Each output's share is its own curvature, so that one with very little is not drowned.
+        shares = curvature.entries.reshape(count, self.outputs)[self.columns]
+        totals = shares.sum(axis=1)[:, None, None]
+        blocks[self.columns, :, self.columns, :] += shares[:, :, None] * shares[:, None, :] / (totals + (totals == 0))
+        return Hessian(matrix, curvature.shift)
+
+    def removed_from(self, x: Array) -> Array:
+        """The equivalent point at which each of those columns' coefficients add up to 0."""
+        table = x.reshape(-1, self.outputs).copy()
+        table[self.columns] -= table[self.columns].mean(axis=1, keepdims=True)
+        return table.ravel()
+
+
+@dataclass(frozen=True)
 class Program:
     """A validated problem, ready for the solvers."""
 
@@ -95,6 +139,7 @@ class Program:
     inference: Inference = field(default_factory=Inference)
     typical_loss: float = 0.0  # of the first rows, against which a wild one shows; 0 if it is not known
     keying: Keying = Keying()
+    free_shifts: FreeShifts | None = None
 
     def restricted(self, columns: Array) -> "Program":
         """On these variables, with the others at 0. They are in order, and include the constraints' `support`."""

@@ -1,5 +1,6 @@
 """Estimates that a few wild rows cannot move."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -124,6 +125,12 @@ def quantile_smoothing(sample: Rows, quantile: float) -> float:
         residuals = residuals - design @ np.linalg.lstsq((design.T * bends) @ design, pull, rcond=1e-12)[0]
         residuals -= quantile_of(residuals, weights, quantile)
     return float(np.clip(quantile_of(np.abs(residuals), weights, share + exact), narrowest, widest))
+
+
+def residual_quantiles(sample: Rows, shares: Sequence[float]) -> list[float]:
+    """About a robust fit."""
+    residuals = _residuals(sample)
+    return [quantile_of(residuals, sample.weights, share) for share in shares]
 
 
 def winsorised(sample: Rows) -> Rows:

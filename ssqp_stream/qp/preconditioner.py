@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from ssqp_stream.arrays import DENSE_LIMIT, Array, Matrix, dense
 from ssqp_stream.errors import StepFailedError
 from ssqp_stream.problem.factored import FactoredHessian
-from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.hessian import Hessian, by_column, centred_step
 
 # Added to H's unit diagonal for constant and collinear columns. It shortens a step but moves no fixed point.
 # Much less, and bounds on two equal columns become parallel to working precision.
@@ -61,7 +61,8 @@ class Metric:
             self._inverse = _singular_root(self._scaled, self._damping)
         self.root = np.multiply(self.unit[:, None], self._inverse, order="C")
         if self.shift is not None:
-            self.root[-1] -= self.shift @ self.root[:-1]
+            rows = by_column(self.root, self.shift)
+            rows[-1] -= self.shift @ rows[:-1]
 
     def _factored_root(self, curvature: FactoredHessian, damping: float) -> Array:
         """A factor needs no floor, so only what exceeds the floor is applied, and it comes in gradually."""
@@ -128,7 +129,8 @@ class Metric:
         if self.shift is not None:
             # A constant column's gradient is rounding error in proportion to the constant.
             sizes: Array = np.append(np.where(self.shift != 0, self.shift**2, 1.0), 1.0)
-            return sizes * max(float(diagonal[-1]), 1e-100)
+            intercepts = by_column(diagonal, self.shift)[-1]
+            return np.repeat(sizes * max(float(intercepts.max()), 1e-100), len(intercepts))
         return 1.0 if self.flat.all() else float(np.median(diagonal[~self.flat]))
 
     def squared_length(self, step: Array) -> float:
@@ -138,7 +140,7 @@ class Metric:
         return float(np.sum(solve(self._inverse, self._centred(step) / self.unit) ** 2))
 
     def _centred(self, step: Array) -> Array:
-        return step if self.shift is None else np.append(step[:-1], step[-1] + self.shift @ step[:-1])
+        return centred_step(step, self.shift)
 
     def _random_steps(self, rng: np.random.Generator) -> Array:
         return np.asarray(self.root @ rng.standard_normal((len(self.unit), 2)))
@@ -147,7 +149,10 @@ class Metric:
         """Two random directions v with E(v·a)² = aᵀH⁻¹a / size: a cheap estimate of a row's leverage."""
         probes: Array = self._random_steps(rng) / np.sqrt(len(self.unit))
         # A column that has always been 0 has no scale yet, so any movement at all must be noticed.
-        probes[self.flat if self.shift is None else self.flat & np.append(self.shift == 0, False)] *= 1e20
+        unseen = self.flat
+        if self.shift is not None:
+            unseen = (by_column(unseen, self.shift) & np.append(self.shift == 0, False)[:, None]).ravel()
+        probes[unseen] *= 1e20
         return probes.T
 
 

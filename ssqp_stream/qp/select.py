@@ -24,6 +24,8 @@ def step_qp(
 ) -> AnyStepQp:
     if isinstance(curvature, ImplicitHessian):
         return ConjugateGradientStepQp(program, curvature, centre, gamma, damping)
+    if program.free_shifts and not isinstance(curvature, LowRankHessian):
+        curvature = program.free_shifts.fixed_in(curvature)
     if program.regulariser.groups:
         return GroupLassoStepQp(program, curvature, centre, gamma, damping)
     if not isinstance(curvature, LowRankHessian):

@@ -12,7 +12,7 @@ import numpy as np
 from ssqp_stream.features.schema import Converter, FeatureSchema
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.problem.subsample import draws
@@ -65,7 +65,7 @@ class ReadReport:
 
 def for_one_worker(objective: Objective) -> Objective:
     """An objective counts its gradients, so each thread needs a copy. A user's own is never on threads."""
-    return copy(objective) if isinstance(objective, LinearModel) else objective
+    return copy(objective) if isinstance(objective, FeatureModel) else objective
 
 
 class BaseWorker:

@@ -15,6 +15,7 @@ class Ability(Flag):
     QUADRATIC_MODEL = auto()  # of the rows so far, as curves, standard errors and found penalties need
     GROUPS = auto()  # constraints that change with each round's rows
     GROUP_LASSO = auto()  # a penalty that does not separate by variable
+    OUTPUTS = auto()  # several classes or quantiles
     KEYS = auto()  # a model for each key
     DRIFT = auto()  # a memory that is "auto" or a duration
     OWN_OBJECTIVE = auto()

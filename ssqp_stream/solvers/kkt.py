@@ -118,4 +118,6 @@ def _raw_diagonal(proposal: Proposal) -> Array:
     curvature = proposal.qp.metric.curvature
     entries = curvature.entries
     shift = curvature.shift
-    return proposal.curvature.entries if shift is None else entries + np.append(shift**2 * entries[-1], 0.0)
+    if shift is None:
+        return proposal.curvature.entries
+    return np.asarray(entries + np.outer(np.append(shift**2, 0.0), curvature.intercept_entries).ravel())

@@ -11,7 +11,7 @@ from ssqp_stream.arrays import canonical
 from ssqp_stream.problem.constraints.base import Block, Constraints
 from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.inference.splines import Curve
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.losses import Quantile
 from ssqp_stream.problem.over_rows import epigraph
 from ssqp_stream.problem.program import Program
@@ -48,7 +48,7 @@ def with_warnings(result: Result, warnings: Iterable[str | None]) -> Result:
 def _on_program(program: Program) -> list[str]:
     """What is in doubt about the problem itself."""
     parts: list[Block | Curve] = [*program.constraints.blocks, *program.inference.curves]
-    return [part.warning for part in parts if part.warning]
+    return [*(part.warning for part in parts if part.warning), *program.inference.warnings]
 
 
 def _is_swamped(program: Program, mean_loss: float) -> bool:
@@ -57,6 +57,7 @@ def _is_swamped(program: Program, mean_loss: float) -> bool:
 
 def describe(program: Program, names: Sequence[str], point: Iterate, status: str, method: str, **fields: Any) -> Result:
     x = point.x
+    names = program.objective.coefficient_names(names)
     constraints = _constraints(program.constraints, point)
     result = Result(
         format=FORMAT,
@@ -76,9 +77,9 @@ def describe(program: Program, names: Sequence[str], point: Iterate, status: str
     )
     if isinstance(loss := getattr(program.objective, "loss", None), Quantile):
         result["delta"] = loss.delta
-    result.update(fields)
+    result.update(program.objective.described(x), **fields)
     for entry in (entry for entry in constraints if "cvar" in entry and entry["name"] == epigraph.NAME):
-        if not isinstance(program.objective, LinearModel) and len(x) > len(names):
+        if not isinstance(program.objective, FeatureModel) and len(x) > len(names):
             # The last variable only stood for this.
             result.update(intercept=0.0, objective=entry["cvar"] + program.regulariser.value(x))
     return result
@@ -223,7 +224,7 @@ def _conflict_over_rows(solve: BatchLoop, names: Sequence[str], table: Rows | No
     for name, places in conflict.rows.items():
         if (kept := solve.over_rows.rows_of(name)) is not None:
             bound, places = smallest.get(name, (None, places))
-            deciding = kept[np.array(places, np.int64)]
+            deciding = kept[np.array(places, np.int64) % len(kept)]
             records[name] = {"deciding_records": _as_records(deciding, names)}
             found = [] if table is None else _places_in(table, deciding)
             records[name] |= {"deciding_rows": found} if found else {}

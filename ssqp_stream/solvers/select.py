@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 from ssqp_stream.arrays import DENSE_LIMIT
 from ssqp_stream.problem.custom.objective import SampledObjective
 from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import Objective
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.abilities import Ability, Need, covers, refusal, refusal_to_resume
 from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, Tracking, TrackingState, is_compiled
@@ -18,6 +20,7 @@ from ssqp_stream.solvers.keys.keyed import KeyedState, KeyedTracking
 from ssqp_stream.solvers.newton.checked import CheckedNewton, CheckedNewtonState
 from ssqp_stream.solvers.newton.method import OnlineNewton
 from ssqp_stream.solvers.newton.state import OnlineNewtonState
+from ssqp_stream.solvers.newton.subsampled import SubsampledNewtonState, SubsampledOnlineNewton
 from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.automatic import AutomaticSkip, AutomaticSkipState, AutomaticSsqp, AutomaticSsqpState
 from ssqp_stream.solvers.paper.averaged_sgd import AveragedSgd, AveragedSgdState
@@ -25,6 +28,7 @@ from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipSt
 from ssqp_stream.solvers.paper.own_objective_skip import OwnObjectiveSkip
 from ssqp_stream.solvers.paper.probed_skip import ProbedSkip, ProbedSkipState
 from ssqp_stream.solvers.paper.scheduled_skip import ScheduledSkip, SkipState
+from ssqp_stream.solvers.paper.sparse.adagrad import AdaGradSkip, AdaGradSkipState
 from ssqp_stream.solvers.paper.sparse.method import SparseSkip
 from ssqp_stream.solvers.paper.sparse.state import SparseSkipState
 from ssqp_stream.solvers.paper.ssqp import Ssqp, SsqpState
@@ -71,6 +75,9 @@ class _Request:
     def is_wide_model(self) -> bool:
         return isinstance(self.objective, LinearModel) and self.objective.wide
 
+    def has_outputs(self) -> bool:
+        return isinstance(self.objective, MultiOutputModel)
+
     def is_large_objective(self) -> bool:
         return isinstance(self.objective, SampledObjective) and not self.keeps_hessian()
 
@@ -100,7 +107,9 @@ class _Request:
         if isinstance(settings.memory, str):
             needs.append(Need(Ability.DRIFT, f'memory = "{settings.memory}"', "give memory a number of rows"))
         needs += needs_of_statistics(self.program)
-        if not isinstance(objective, LinearModel):
+        if isinstance(objective, MultiOutputModel):
+            needs.append(Need(Ability.OUTPUTS, "several outputs", "fit one output at a time"))
+        if not isinstance(objective, FeatureModel):
             needs.append(Need(Ability.OWN_OBJECTIVE, "your own objective", "use a [model]"))
         elif objective.width > MOST_COLUMNS:
             needs.append(Need(Ability.MANY_COLUMNS, "so many columns", f"use at most {MOST_COLUMNS:,} columns"))
@@ -142,6 +151,8 @@ class Entry(NamedTuple):
 
 def _newton(program: Program, settings: Settings) -> StreamMethod[Any]:
     objective = program.objective
+    if isinstance(objective, MultiOutputModel):
+        return SubsampledOnlineNewton(program, settings)
     checked = isinstance(objective, LinearModel) and not objective.quadratic
     return (CheckedNewton if checked else OnlineNewton)(program, settings)
 
@@ -157,7 +168,7 @@ def _scheduled(request: _Request) -> bool:
 _KALMAN = Ability.AUTO | Ability.DRIFT | Ability.GROUP_LASSO
 _STATISTICS = Ability.QUADRATIC_MODEL | Ability.GROUPS
 _IN_ROUNDS = Ability.GROUPS | Ability.GAMMA | Ability.MANY_COLUMNS
-_ANY_ROWS = _IN_ROUNDS | Ability.SPARSE | Ability.OWN_OBJECTIVE | Ability.GROUP_LASSO
+_ANY_ROWS = _IN_ROUNDS | Ability.SPARSE | Ability.OWN_OBJECTIVE | Ability.GROUP_LASSO | Ability.OUTPUTS
 _WITH_HESSIAN = _ANY_ROWS | Ability.QUADRATIC_MODEL
 _IN_METRIC = _ANY_ROWS | Ability.SCHEDULE_IN_METRIC
 _AS_PRINTED = _ANY_ROWS | Ability.SCHEDULE_AS_PRINTED | Ability.WIDE
@@ -173,7 +184,7 @@ STREAM_METHODS = [
     Entry(
         "`newton`",
         _newton,
-        (OnlineNewtonState, CheckedNewtonState),
+        (OnlineNewtonState, CheckedNewtonState, SubsampledNewtonState),
         _WITH_HESSIAN | Ability.AUTO | Ability.NEWTON,
         _Request.suits_newton,
     ),
@@ -185,6 +196,13 @@ STREAM_METHODS = [
         (SparseSkipState,),
         _NO_HESSIAN | Ability.SPARSE | Ability.AUTO | _EITHER,
         _Request.is_sparse,
+    ),
+    Entry(
+        "`skip` or `ssqp` on wide rows with several outputs",
+        AdaGradSkip,
+        (AdaGradSkipState,),
+        _NO_HESSIAN | Ability.SPARSE | Ability.OUTPUTS | Ability.AUTO | _EITHER,
+        _Request.has_outputs,
     ),
     Entry("`averaged_sgd`", AveragedSgd, (AveragedSgdState,), _NO_HESSIAN | Ability.AUTO, _Request.is_wide_model),
     Entry(

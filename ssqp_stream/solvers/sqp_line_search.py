@@ -10,7 +10,7 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import DomainError, StepFailedError
 from ssqp_stream.problem.constraints.base import Box, Constraints, Linearisation
-from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.hessian import Hessian, QuadraticModel, by_column
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.program import Program, Regulariser
 from ssqp_stream.problem.rows import Rows
@@ -198,7 +198,7 @@ class LineSearchSqp:
             self.noise += min(1e-15 * np.abs(here.curvature.entries) @ x**2, 1e-9 * self._highest)
         elif here.curvature.shift is not None and self.program.objective.linked:
             # Each predictor is rounded at the size of its terms, which a column's offset can make large.
-            terms = np.abs(here.curvature.shift) @ np.abs(x[:-1])
+            terms = (np.abs(here.curvature.shift) @ by_column(np.abs(x), here.curvature.shift)[:-1]).max()
             slope = abs(here.curvature.entries[-1] * merit) ** 0.5
             self.noise += min(2e-17 * terms * slope, 1e-8 * abs(merit))
         return replace(proposal, merit=merit, linear=linear)
@@ -215,8 +215,9 @@ class LineSearchSqp:
         constraints = self.program.constraints
         x = self.point.x
         merit = proposal.merit
-        trial = proposal.step.x
-        move = proposal.step.x - x
+        free_shifts = self.program.free_shifts
+        trial = free_shifts.removed_from(proposal.step.x) if free_shifts else proposal.step.x
+        move = trial - x
         self.length = 1.0
         reached = self.merit(trial)
         if not self._enough(merit, reached) and not constraints.affine and math.isfinite(reached):

@@ -5,6 +5,8 @@ from typing import Any
 
 # State, which the codec writes field by field.
 STATE_CLASSES = {
+    "AdaGradSkipState": "solvers.paper.sparse.adagrad:AdaGradSkipState",
+    "AdaGradStepSizes": "solvers.paper.sparse.adagrad:StepSizes",
     "AutomaticSkipState": "solvers.paper.automatic:AutomaticSkipState",
     "AutomaticSsqpState": "solvers.paper.automatic:AutomaticSsqpState",
     "AveragedSkipState": "solvers.paper.averaged_skip:AveragedSkipState",
@@ -37,6 +39,7 @@ STATE_CLASSES = {
     "SolveState": "solvers.batch.loop:SolveState",
     "SparseSkipState": "solvers.paper.sparse.state:SparseSkipState",
     "SsqpState": "solvers.paper.ssqp:SsqpState",
+    "SubsampledNewtonState": "solvers.newton.subsampled:SubsampledNewtonState",
     "Sweep": "problem.objective:PassResult",
     "Tally": "problem.objective:RowCounts",
     "TrackingState": "solvers.kalman.method:TrackingState",

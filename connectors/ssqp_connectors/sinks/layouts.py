@@ -29,12 +29,15 @@ def prediction_layout(records: Iterable[Result]) -> Layout:
     """The ids are integers if they all are, and otherwise text."""
     names = set[str]()
     numeric = True
+    by_output = False
     for record in records:
         names.update(record)
+        by_output = by_output or isinstance(record["prediction"], dict)
         numeric = numeric and not isinstance(record["id"], str) and abs(record["id"] or 0) < 2**63
     kinds = {
         "id": pa.int64() if numeric else pa.string(),
-        "prediction": pa.float64(),
+        "prediction": pa.map_(pa.string(), pa.float64()) if by_output else pa.float64(),
+        "class": pa.string(),
         "lower": pa.float64(),
         "upper": pa.float64(),
         "version": pa.int64(),
@@ -98,6 +101,7 @@ def _schema(last: Result) -> pa.Schema:
             "kkt_residual": real,
         }
         | (wide if "largest" in last else {})
+        | ({"outputs": pa.list_(text), "intercepts": pa.map_(text, real)} if "outputs" in last else {})
         | (keyed if "keys" in last else {})
         | {name: kind for name, kind in (("drift", drift), ("delta", real), ("suspect", pa.bool_())) if name in last}
     )

@@ -22,7 +22,7 @@ class RiverStep(Estimator):
     """The attributes that River reads."""
 
     _supervised = True
-    _multiclass = False
+    _multiclass = True
 
     @property
     def _last_step(self) -> object:

@@ -137,7 +137,8 @@ class RowByRow(RiverStep):
             self._fitted.shortcut = _Shortcut(path, in_order, self.constraints)
         return self
 
-    def _predictor_one(self, x: Any) -> float:
+    def _predictor_one(self, x: Any) -> Any:
+        """A number, or a list with one for each output."""
         fitted = self.__dict__.get("_fitted")
         if fitted and (shortcut := fitted.shortcut):
             try:
@@ -150,14 +151,15 @@ class RowByRow(RiverStep):
         if not fitted:
             return self._first_predictor(x)
         if schema := fitted.definition.schema:
-            return float(self._predictor([record_columns.filled(x, schema, self.feature_names_in_.tolist())])[0])
+            record = record_columns.filled(x, schema, self.feature_names_in_.tolist())
+            return self._predictor([record], one_row=True)[0].tolist()
         row = self._row(x, 0.0, 1.0).rows
         for name in np.array(fitted.definition.names)[~(np.abs(row.features[0]) < HUGE)].tolist():
             raise InputError(f"x[{name!r}] is missing or infinite. Fill it in, or leave it out to mean 0.")
         self._follow_parameters(row, row)
-        return float(self._fitted.definition.model.predictor(self._fitted.x, row.features)[0])
+        return self._fitted.predictor_one(row)[0].tolist()
 
-    def _first_predictor(self, x: Mapping[Any, Any]) -> float:
+    def _first_predictor(self, x: Mapping[Any, Any]) -> Any:
         """Before any row: that of the feasible model nearest to 0."""
         blank = copy(self)
         # With no target the row sets no scale, so every x gets the same model.

@@ -17,8 +17,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssqp_stream.features.cells.arrow_types import as_strings, composed, is_number, is_text
-from ssqp_stream.io.columns import as_text
 from ssqp_stream.io.numbers import is_written_number
+from ssqp_stream.text import as_text
 
 Missing = Sequence[str | float]  # a job's own values that mean "no value"
 

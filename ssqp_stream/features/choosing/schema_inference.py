@@ -10,8 +10,9 @@ import pyarrow as pa
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.features.cells.parsing import Cells
-from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling, folded, spelling_of
+from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling, spelling_of
 from ssqp_stream.features.choosing.choice import FeatureChooser, numeric_feature
+from ssqp_stream.features.choosing.classes import has_many_classes, many_classes, two_classes
 from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.lags import lag_name
 from ssqp_stream.features.schema import FeatureSchema
@@ -24,9 +25,6 @@ from ssqp_stream.io.columns import Column, check_width, find_column, present_col
 from ssqp_stream.io.findings import is_text_table
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.problem.losses import LOSSES, LogLink, Loss
-from ssqp_stream.text import MISSING_LEVEL
-
-_POSITIVE = ("1", "true", "yes", "y", "t", "pos", "positive", "up", "on")
 
 
 class Inferred(NamedTuple):
@@ -73,7 +71,7 @@ def infer_schema(
     if target in roles.columns:
         raise InputError(f"The target {target!r} cannot also be the weight, the offset or the exposure.")
     binary = np.isin(cells.numbers(as_array(table[target])), (0, 1, -1)).mean() > 0.9 and model.positive is None
-    classed = model.loss == "logistic" and not binary
+    classed = (model.loss == "logistic" and not binary) or model.loss == "softmax"
     key = _key(model, table, target)
     reserved = {*roles.columns, *set(names).difference(beside_target or names), *key_columns(key)}
     if spec.time is not None and spec.time not in others:
@@ -90,16 +88,32 @@ def infer_schema(
         raise InputError(
             f"The source has no numeric column besides {target!r}. Check [source] delimiter, or list [model] features."
         )
-    if classed and len(choice.summaries[target].labels) > 2 and not cells.spelling(target).folds:
-        # Logistic loss has two classes, so further labels can only be spellings of those, or of a gap.
-        cells = replace(cells, spellings={**cells.spellings, target: GUESSED})
-        choice.summaries.update(rows.summaries([target], [target], cells))
+    loss = model.loss
+    classes = None
+    if loss == "softmax":
+        classes = many_classes(target, choice.summaries[target], model)
+    elif classed:
+        as_typed = choice.summaries[target]
+        two_cells = cells
+        if len(as_typed.labels) > 2 and not cells.spelling(target).folds:
+            # Further labels may be no more than spellings of two classes, or of a gap.
+            two_cells = replace(cells, spellings={**cells.spellings, target: GUESSED})
+            choice.summaries.update(rows.summaries([target], [target], two_cells))
+        if model.positive is None and has_many_classes(choice.summaries[target]):
+            loss = "softmax"
+            choice.summaries[target] = as_typed
+            classes = many_classes(target, as_typed, model)
+        else:
+            cells = two_cells
+            classes = two_classes(target, choice.summaries[target], model.positive)
+    if loss == "softmax" and roles.offset is not None:
+        raise InputError("[model] offset is for two classes, since it would add alike to all of several. Remove it.")
     schema = FeatureSchema(
         features,
         target,
-        loss=model.loss,
+        loss=loss,
         missing=list(spec.missing),
-        classes=two_classes(target, choice.summaries[target], model.positive) if classed else None,
+        classes=classes,
         lags=lags,
         terms=choice.terms,
         hash=model.hash if choice.terms else None,
@@ -180,23 +194,3 @@ def infer_features(wanted: Sequence[Column] | None, missing: Missing, source: So
     summaries = KnownRows(table, source).summaries(names, (), Cells(missing))
     found = (numeric_feature(name, summary, asked=wanted is not None) for name, summary in summaries.items())
     return FeatureSchema([feature for feature in found if feature], None, missing=list(missing))
-
-
-def two_classes(name: str, summary: ColumnSummary, positive: str | int | bool | None) -> list[str]:
-    """The two usual labels, if any other is rare enough to be a slip. The later in order is positive by default."""
-    ranked = sorted(
-        (label for label in summary.labels.values() if label[0] != MISSING_LEVEL), key=lambda entry: -entry[1]
-    )
-    if len(ranked) < 2 or sum(count for _, count in ranked[2:]) > 0.01 * ranked[1][1] + 1:
-        shown = [label for label, _ in ranked[:5]]
-        raise InputError(
-            f"Logistic loss needs two classes, and the target {name!r} has {len(ranked)}, such as {shown}."
-        )
-    labels = [label for label, _ in ranked[:2]]
-    if positive in labels:
-        return sorted(labels, key=lambda label: label == positive)
-    chosen = _POSITIVE if positive is None else (folded(str(positive)),)
-    classes = sorted(labels, key=lambda label: (folded(label) in chosen, folded(label), label))
-    if positive is not None and folded(classes[1]) not in chosen:
-        raise InputError(f"The target {name!r} has no class {positive!r}. {suggest(str(positive), classes)}")
-    return classes

@@ -101,6 +101,10 @@ def assemble(given: Any, variables: Variables) -> Constraints:
 
 def _build(constraint: Constraint, variables: Variables) -> Block | Box:
     try:
+        if constraint.output is not None:
+            raise InputError(
+                "It names an output, and the model has only one. Remove output. For one of two classes, use where."
+            )
         member = constraint._build(variables)
         member.name = str(constraint.name)
         if constraint.keys is not None:
@@ -155,11 +159,11 @@ def model_program(variables: Variables, constraints: Any, l1: Any, l2: Any, stan
         raise InputError(
             f"{inference.needs_hessian} needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or leave it out."
         )
-    inference = replace(inference, penalties=_found_penalties(variables, listed, automatic))
+    inference = replace(inference, penalties=found_penalties(variables, listed, automatic))
     return Program(model, regulariser, assembled, variables.start, inference)
 
 
-def _found_penalties(variables: Variables, constraints: list[Constraint], automatic: bool) -> list[Penalty]:
+def found_penalties(variables: Variables, constraints: list[Constraint], automatic: bool) -> list[Penalty]:
     """One for each curve. An automatic l2 has one for numbers, whatever their units, and one for levels."""
     bent = {j for constraint in constraints for j in constraint._bends_one_way(variables)}
     found = [

@@ -49,6 +49,8 @@ class ResidualBound(RowConstraint):
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -103,6 +105,8 @@ class PredictionBound(RowConstraint):
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -140,6 +144,8 @@ class CoefficientBounds(Constraint):
         One number for every coefficient, one for each, or a mapping from names, which may include "intercept".
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -178,6 +184,8 @@ class LinearBound(Constraint):
         One number, or one for each row. Give either or both.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -241,6 +249,8 @@ class Ordered(Constraint):
         order, and its reference level counts as 0.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -285,6 +295,8 @@ class NormBound(Constraint):
         The coefficients that count. By default all do, but for the intercept.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -337,6 +349,8 @@ class MeanLossBound(RowConstraint):
         In place of `X`, a mask or positions in the table that the estimator is given. These pass through a Pipeline.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -392,6 +406,8 @@ class ConvexConstraint(Constraint):
         One number, or one for each value.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

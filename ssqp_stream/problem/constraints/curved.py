@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ssqp_stream.arrays import Array, at_columns, used_columns
 from ssqp_stream.problem.constraints.base import Block
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.implicit import ImplicitHessian
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.over_rows.sampled import Remainder
 from ssqp_stream.problem.rows import Rows
@@ -55,7 +57,7 @@ class Ball(Block):
 class MeanLoss(Block):
     """The mean loss on a group's rows ≤ bound."""
 
-    def __init__(self, model: LinearModel, rows: Rows, bound: float) -> None:
+    def __init__(self, model: FeatureModel, rows: Rows, bound: float) -> None:
         super().__init__(np.array([-np.inf]), np.array([bound]))
         # A copy, since a constraint's gradients are not the stream's.
         self.model = copy(model)
@@ -63,6 +65,7 @@ class MeanLoss(Block):
 
     def beyond_expansion(self, x: Array, remainder: Remainder | None) -> Array:
         """Each row's loss, less its Taylor expansion to the remainder's order."""
+        assert isinstance(self.model, LinearModel)
         values = self.model.pointwise(x, self.rows)[0]
         if remainder is None:
             return np.asarray(values)
@@ -83,7 +86,7 @@ class MeanLoss(Block):
             curvature = ImplicitHessian.of_sketch(curvature, product)
         return curvature * abs(float(multipliers[0]))
 
-    def _product(self, bends: Array, vector: Array) -> Array:
+    def _product(self, bends: Any, vector: Array) -> Array:
         product = np.zeros(len(vector))
         self.model.add_hessian_product(self.rows, bends, vector, product)
         return product
@@ -92,6 +95,7 @@ class MeanLoss(Block):
         return used_columns(self.rows.features)
 
     def restricted(self, columns: Array) -> Block:
+        assert isinstance(self.model, LinearModel)
         block = copy(self)
         width = len(columns) - self.model.intercept
         block.model = self.model.restricted(width)

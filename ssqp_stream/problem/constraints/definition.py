@@ -31,6 +31,7 @@ class Constraint(Versioned, ABC):
     _: KW_ONLY
     name: str | None = None
     keys: Sequence[Any] | None = None
+    output: Any = None
 
     @abstractmethod
     def _build(self, variables: Variables) -> Block | Box: ...

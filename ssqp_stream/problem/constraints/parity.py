@@ -135,6 +135,8 @@ class Parity(Constraint):
         positive predictions.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        It is of no use here, since this kind takes no model with several outputs.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

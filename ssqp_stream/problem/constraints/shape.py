@@ -30,6 +30,8 @@ class Shape(Constraint):
         "increasing" or "decreasing", "convex" or "concave", or one of each. All allow a flat stretch.
     keys : list, optional
         With a model for each key, the keys for which it holds. By default it holds for all.
+    output : optional
+        With several classes or quantiles, the one for which it holds. By default it holds for each.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

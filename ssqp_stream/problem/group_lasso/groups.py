@@ -17,9 +17,7 @@ from ssqp_stream.problem.variables import Variables
 
 def with_group_lasso(program: Program, variables: Variables, weight: Any, groups: Any) -> Program:
     """A coefficient that is in no group is one by itself. Its norm is its absolute value, so it joins l1."""
-    if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < math.inf:
-        raise InputError(f"group_l1 is {weight!r:.60}. It must be a number of 0 or more.")
-    if not weight:
+    if not _checked(weight):
         return program
     if program.objective.wide:
         raise InputError(f"group_l1 needs a whole Hessian, so at most {WIDE:,} columns. Use fewer, or use l1.")
@@ -30,6 +28,22 @@ def with_group_lasso(program: Program, variables: Variables, weight: Any, groups
     is_grouped = norms.members.any() or variables.categories
     l1 = program.regulariser.l1 + norms.weight * alone
     return replace(program, regulariser=replace(program.regulariser, l1=l1, groups=norms if is_grouped else None))
+
+
+def norms_across_outputs(variables: Variables, outputs: int, weight: Any, groups: Any) -> GroupNorms | None:
+    """A group has its features' coefficients for all the outputs, and a feature that is in no group makes one."""
+    if not _checked(weight):
+        return None
+    labels = _labels(variables, groups)
+    alone = np.flatnonzero(labels[: len(variables.names)] == 0)
+    labels[alone] = labels.max() + 1 + np.arange(len(alone))
+    return GroupNorms(float(weight), np.repeat(labels, outputs))
+
+
+def _checked(weight: Any) -> float:
+    if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) < math.inf:
+        raise InputError(f"group_l1 is {weight!r:.60}. It must be a number of 0 or more.")
+    return float(weight)
 
 
 def _labels(variables: Variables, groups: Any) -> Array:

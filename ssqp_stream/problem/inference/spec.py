@@ -13,6 +13,11 @@ from ssqp_stream.problem.inference.splines import Curve
 from ssqp_stream.problem.rows import Rows
 
 
+def class_factors(class_weights: Sequence[float], target: Array) -> Array:
+    """The weight of each row's class. A row with no target gets the first."""
+    return np.asarray(np.take(class_weights, np.rint(np.nan_to_num(target)).astype(np.intp)))
+
+
 @dataclass(frozen=True)
 class Penalty:
     """½λ·Σ scale·w² over some columns, whose λ is to be found. With no scales, each column's variance is its own."""
@@ -32,8 +37,9 @@ class Inference:
     penalties: Sequence[Penalty] = ()
     groupings: Sequence[Grouping] = ()  # in the order of `Rows.groups`
     grouped: Sequence[Any] = ()  # the constraints on them, each a GroupConstraint
-    class_weights: tuple[float, float] | None = None
+    class_weights: Sequence[float] | None = None
     rules: Sequence[Any] = ()  # of the constraints over the rows, each a Rule
+    warnings: Sequence[str] = ()  # on constraints that may not say what the user meant
 
     @property
     def needs_hessian(self) -> str | None:
@@ -45,5 +51,4 @@ class Inference:
         """Without the classes' weights, which belong to the loss and not to a group's rates."""
         if self.class_weights is None:
             return rows
-        factors = np.where(rows.target > 0.5, *self.class_weights[::-1])
-        return replace(rows, weights=rows.weights / factors)
+        return replace(rows, weights=rows.weights / class_factors(self.class_weights, rows.target))

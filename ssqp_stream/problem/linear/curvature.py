@@ -5,6 +5,7 @@ import numpy as np
 from ssqp_stream.arrays import HUGE, Array, dense
 from ssqp_stream.problem.dense.gram import dense_curvature
 from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear.row_loss import RowLoss
 from ssqp_stream.problem.objective import Sampling
 from ssqp_stream.problem.rows import Rows
@@ -20,7 +21,7 @@ def curvature_of_rows(model: RowLoss, rows: Rows, picked: Array, marks: Array, s
         rows = rows.with_features(dense(rows[picked].features))
         picked = np.arange(len(picked))
     if not rows.sparse:
-        shift = _typical_row(model, rows.features) if sampling.shift is None else sampling.shift
+        shift = typical_row(model, rows.features) if sampling.shift is None else sampling.shift
         return dense_curvature(rows.features, picked, marks, shift, model.intercept, sampling.factored, model.wide)
 
     features = rows.features if len(picked) == len(rows) else rows[picked].features
@@ -34,7 +35,7 @@ def curvature_of_rows(model: RowLoss, rows: Rows, picked: Array, marks: Array, s
     return diagonal(features, marks, about) if model.wide else gram(features, marks, about)
 
 
-def _typical_row(model: RowLoss, features: Array) -> Array:
+def typical_row(model: FeatureModel, features: Array) -> Array:
     """The first rows' medians. They are values that occur, so a constant column centres to exactly 0."""
     head = np.asarray(features[:_HEAD_ROWS])
     head = head[(np.abs(head) < HUGE).all(axis=1)]

@@ -2,37 +2,23 @@
 
 import numpy as np
 
-from ssqp_stream.arrays import HUGE, Array, Matrix, beside
+from ssqp_stream.arrays import HUGE, Array, Matrix
 from ssqp_stream.kernels import linear as kernels
 from ssqp_stream.kernels import sparse as sparse_kernels
 from ssqp_stream.kernels.jit import pointer
-from ssqp_stream.problem.losses import Loss
-from ssqp_stream.problem.objective import Objective
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.rows import Rows
 
 
-class RowLoss(Objective):
+class RowLoss(FeatureModel):
     """f(x) = Σ weight·ℓ(z, target) over the rows, where z = a·x and a is a row, with a 1 for an intercept."""
-
-    def __init__(self, loss: Loss, width: int, intercept: bool, prior: float, sparse: bool) -> None:
-        self.loss = loss
-        self.width = width
-        self.intercept = intercept
-        self.prior = prior
-        self.sparse = sparse
-        self.size = width + intercept
-        self.quadratic = loss.quadratic
-        self.may_be_unbounded = loss.may_be_unbounded
-        self.linked = loss.linked
-        self.largest_scale = loss._largest_scale()
 
     def predictor(self, x: Array, features: Matrix) -> Array:
         """z of each row, as (n,)."""
         return np.asarray(features @ x[: self.width] + (x[-1] if self.intercept else 0.0))
 
-    def design(self, features: Matrix) -> Matrix:
-        """The matrix A with A·x the predictor."""
-        return beside(features, np.ones(features.shape[0])) if self.intercept else features
+    def losses_at(self, predictor: Array, rows: Rows) -> Array:
+        return np.asarray(self._at(np.ascontiguousarray(predictor), rows)[0])
 
     def pointwise(self, x: Array, rows: Rows) -> Array:
         """ℓ, ℓ′ and ℓ″ of each row, as (3, n)."""

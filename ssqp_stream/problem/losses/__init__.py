@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+
 from ssqp_stream.errors import InputError, suggest
 from ssqp_stream.problem.losses.base import Loss
 from ssqp_stream.problem.losses.linked import Gamma, Logistic, LogLink, Poisson, Tweedie
 from ssqp_stream.problem.losses.residual import EstimatedHuber, EstimatedQuantile, Huber, Quantile, Squared
+from ssqp_stream.problem.losses.vector import Quantiles, Softmax, VectorLoss
 
 __all__ = [
     "LOSSES",
@@ -20,13 +23,16 @@ __all__ = [
     "Loss",
     "Poisson",
     "Quantile",
+    "Quantiles",
+    "Softmax",
     "Squared",
     "Tweedie",
+    "VectorLoss",
     "as_loss",
 ]
 
 LOSSES: dict[str, type[Loss]] = {
-    loss.name: loss for loss in (Squared, Huber, Logistic, Poisson, Gamma, Tweedie, Quantile)
+    loss.name: loss for loss in (Squared, Huber, Logistic, Poisson, Gamma, Tweedie, Quantile, Softmax)
 }
 
 
@@ -39,4 +45,8 @@ def as_loss(loss: str | Loss, parameters: Mapping[str, Any]) -> Loss:
     for key, owner in (("power", Tweedie), ("quantile", Quantile)):
         if parameters.get(key) is not None and not isinstance(loss, owner):
             raise InputError(f'{key} belongs to loss = "{owner.name}", and the loss is "{loss.name}". Change one.')
+    if np.iterable(parameters.get("quantile")):
+        assert isinstance(loss, Quantile)
+        delta = loss.delta if parameters.get("delta") is None else parameters["delta"]
+        return Quantiles(parameters["quantile"], delta, bool(parameters.get("estimated")))
     return replace(loss, **{f.name: parameters[f.name] for f in fields(loss) if parameters.get(f.name) is not None})

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,11 +57,11 @@ class Loss(Versioned, ABC):
         """Whether its parameter is a scale that came from the rows, which a stream may therefore find again."""
         return False
 
-    def _scale_of(self, sample: Rows) -> float:
+    def _scale_of(self, sample: Rows) -> Any:
         """The value that these rows suggest for that parameter."""
         raise NotImplementedError
 
-    def _estimated(self, scale: float | None) -> "Loss":
+    def _estimated(self, scale: Any) -> "Loss":
         """With that parameter at this value, and `_revisable`."""
         raise NotImplementedError
 

@@ -43,7 +43,9 @@ class TightRows:
         return self
 
     def excess(self, values: Array) -> Array:
-        return np.asarray(np.maximum(values - self.upper, self.lower - values) - self.least_bound)
+        """`values` has one for each row, or several such lists, of which each row's worst counts."""
+        excess = np.maximum(values - self.upper, self.lower - values)
+        return np.asarray(np.atleast_2d(excess).max(axis=0, initial=-np.inf) - self.least_bound)
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class EveryRow(Rule[TightRows]):
         every = TightRows(Rows(rows.features, rows.target, rows.weights), lower, upper, len(rows), 0)
         values = self._values(model, x, rows)
         excess = every.excess(values)
-        broken = np.count_nonzero(excess > FEASIBLE * (np.abs(values) + np.abs(values[:_KEPT]).mean()))
+        sizes = np.abs(np.atleast_2d(values)).max(axis=0, initial=0.0)
+        broken = np.count_nonzero(excess > FEASIBLE * (sizes + sizes[:_KEPT].mean()))
         return replace(_tightest(every, excess, _most(model)), broken=int(broken))
 
     def merged(self, earlier: TightRows, later: TightRows) -> TightRows:
@@ -122,11 +125,13 @@ def _tightest(kept: TightRows, excess: Array, most: int) -> TightRows:
     return candidates.at(np.sort(first)[:most])
 
 
-class _TightBlock(Affine):
-    """The linear rows that stand for all."""
+class TightBlock(Affine):
+    """The linear rows that stand for all. The matrix may go through the kept rows several times."""
 
     def __init__(self, matrix: Any, kept: TightRows, finds_bound: bool) -> None:
-        super().__init__(matrix, kept.lower - kept.least_bound, kept.upper + kept.least_bound)
+        lower = np.resize(kept.lower, matrix.shape[0])
+        upper = np.resize(kept.upper, matrix.shape[0])
+        super().__init__(matrix, lower - kept.least_bound, upper + kept.least_bound)
         self._figures = _figures(kept) | ({"bound": kept.least_bound} if finds_bound else {})
 
     def figures(self, x: Array) -> dict[str, Any]:
@@ -155,7 +160,7 @@ class EveryPredictor(EveryRow):
 
     def block(self, model: Objective, kept: TightRows) -> Block:
         assert isinstance(model, LinearModel)
-        return _TightBlock(model.design(model.conformed(kept.rows).features), kept, self.finds_bound)
+        return TightBlock(model.design(model.conformed(kept.rows).features), kept, self.finds_bound)
 
 
 class EveryResidual(EveryPredictor):

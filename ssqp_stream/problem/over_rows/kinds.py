@@ -50,6 +50,8 @@ class Cvar(Constraint):
         For a linear model, a condition in SQL on the rows that count.
     keys : list, optional
         It is of no use here, since a model for each key takes no constraint over the rows.
+    output : optional
+        It is of no use here, since this kind takes no model with several outputs.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 
@@ -111,6 +113,8 @@ class SampleConstraint(Constraint):
         By default the values are at most 0.
     keys : list, optional
         It is of no use here, since a `Problem` has no keys.
+    output : optional
+        It is of no use here, since this kind takes no model with several outputs.
     name : str, optional
         How results and messages refer to it. By default, its kind and its place in the list.
 

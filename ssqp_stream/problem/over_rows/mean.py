@@ -23,7 +23,7 @@ _KEPT_VALUES = 1 << 19
 _LEAST_KEPT = 4096
 _MOST_KEPT = 16_384
 # Up to this many variables, the control variate has a Hessian.
-_SECOND_ORDER_SIZE = 512
+SECOND_ORDER_SIZE = 512
 
 
 def most_rows(rows: Rows) -> int:
@@ -31,7 +31,7 @@ def most_rows(rows: Rows) -> int:
     return int(np.clip(_KEPT_VALUES / (width + 1), _LEAST_KEPT, _MOST_KEPT))
 
 
-class _Corrected(Block):
+class CorrectedMean(Block):
     """The mean on a sample, with its control variate. The sample's curvature serves, and is surely convex."""
 
     def __init__(self, inner: Block, kept: Sample) -> None:
@@ -128,14 +128,14 @@ class MeanOfLoss(_Mean):
         values, slopes, bends = model.pointwise(x, rows)
         design = model.design(rows.features)
         hessian = None
-        if model.size <= _SECOND_ORDER_SIZE:
+        if model.size <= SECOND_ORDER_SIZE:
             hessian = dense((design.T * (rows.weights * bends)) @ design)
         return Remainder(x, float(rows.weights @ values), np.asarray(design.T @ (rows.weights * slopes)), hessian)
 
     def for_pass(self, model: Objective, x: Array, earlier: Sample | None) -> Self:
         """No sample can stand for rows whose columns are mostly rare."""
         rule = copy(self)
-        rule._whole = model.size > _SECOND_ORDER_SIZE
+        rule._whole = model.size > SECOND_ORDER_SIZE
         return rule
 
     def compacted(self, model: Objective, x: Array, kept: Sample) -> Sample:
@@ -145,7 +145,7 @@ class MeanOfLoss(_Mean):
 
     def block(self, model: Objective, kept: Sample) -> Block:
         assert isinstance(model, LinearModel)
-        return _Corrected(MeanLoss(model, model.conformed(kept.rows).contiguous(), self._bound), kept)
+        return CorrectedMean(MeanLoss(model, model.conformed(kept.rows).contiguous(), self._bound), kept)
 
 
 class _OwnMean(Block):
@@ -187,4 +187,4 @@ class MeanOfValues(_Mean):
         return Remainder(x, value, rows.weights @ self.function.jacobian(model, x, rows))
 
     def block(self, model: Objective, kept: Sample) -> Block:
-        return _Corrected(_OwnMean(self.function, model, kept.rows, self._ends), kept)
+        return CorrectedMean(_OwnMean(self.function, model, kept.rows, self._ends), kept)

@@ -50,15 +50,6 @@ class Remainder:
         hessian = None if self.hessian is None else factor * self.hessian
         return type(self)(self.origin, factor * self.value, factor * self.gradient, hessian, factor * self.above)
 
-    def with_columns(self, place: int, count: int) -> Self:
-        """With so many further variables at this place, which none of its rows had."""
-        places = [place] * count
-        hessian = self.hessian
-        if hessian is not None:
-            hessian = np.insert(np.insert(hessian, places, 0.0, axis=0), places, 0.0, axis=1)
-        origin, gradient = (np.insert(vector, places, 0.0) for vector in (self.origin, self.gradient))
-        return replace(self, origin=origin, gradient=gradient, hessian=hessian)
-
 
 @dataclass(frozen=True)
 class Sample:

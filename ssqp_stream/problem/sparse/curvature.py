@@ -39,9 +39,11 @@ def shift_of(features: Matrix) -> Array:
     return shift
 
 
-def _centred(features: Matrix, shift: Array | None) -> Matrix:
+def centred_rows(features: Matrix, shift: Array | None) -> Matrix:
     if shift is None or not shift.any():
         return features
+    if isinstance(features, np.ndarray):
+        return features - shift
     columns = np.flatnonzero(shift).astype(np.int32)
     count = features.shape[0]
     every = csr(
@@ -65,6 +67,6 @@ def gram(features: Matrix, weights: Array, shift: Array | None) -> Hessian:
 
 def diagonal(features: Matrix, weights: Array, shift: Array | None) -> LowRankHessian:
     """The diagonal of `gram`."""
-    rows = _centred(features, shift)
+    rows = centred_rows(features, shift)
     squares = np.bincount(rows.indices, np.repeat(weights, np.diff(rows.indptr)) * rows.data**2, rows.shape[1])
     return LowRankHessian.of_diagonal(squares if shift is None else np.append(squares, weights.sum()), shift)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.tracking.layout import LEARNT, PREDICTOR
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.kernels.tracking.layout import LEARNT
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.losses import Loss
-from ssqp_stream.runtime.serving.scoring import labelled_rows
+from ssqp_stream.runtime.serving.scoring import labelled_rows, predictor_columns
 from ssqp_stream.runtime.serving.waiting import Round
 from ssqp_stream.solvers.keys.key_table import Bands
 from ssqp_stream.solvers.serving.intervals import Calibration, Interval
@@ -46,12 +46,12 @@ class Assessment:
             self._delay += count / horizon * (float(current.delays.mean()) - self._delay)
         return self._delay
 
-    def note_losses(self, current: Round, model: LinearModel, memory: float | None) -> None:
+    def note_losses(self, current: Round, model: FeatureModel, memory: float | None) -> None:
         """A prediction that was made before any label tests no model."""
         tested = current.pool[current.learnt[current.pool.served[current.learnt, LEARNT] > 0]]
         if len(tested):
             rows = labelled_rows(model, tested)
-            self._scorecard = self._scorecard.after(model, tested.served[:, PREDICTOR], rows, memory)
+            self._scorecard = self._scorecard.after(model, tested.served[:, predictor_columns(model)], rows, memory)
 
     def intervals(self, current: Round, predictions: Array) -> Interval | None:
         """Of the round's events, given the prediction for each slot. Its labels adjust them on the way."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.serving.worker import Labelled, ModelUpdate
@@ -78,7 +78,7 @@ class Holders:
         return ModelUpdate(places, x[places])
 
     def serve(
-        self, model: LinearModel, x: Array, scored: Held, plan: Plan, learnt: Held, labelled: Labelled, leaving: Held
+        self, model: FeatureModel, x: Array, scored: Held, plan: Plan, learnt: Held, labelled: Labelled, leaving: Held
     ) -> tuple[Array, list[Report]]:
         """The predictor of the `scored` rows at x, and the plan's reports on the `learnt` ones."""
         places = self._places(scored, learnt, leaving)
@@ -87,7 +87,7 @@ class Holders:
             lesson = (plan.for_worker(worker), labelled.at(to_learn)) if len(to_learn) else None
             calls[worker] = (model, self._update(worker, x), scored.tickets[to_score], lesson, leaving.tickets[left])
         replies = self._call("serve", calls)
-        predictor = np.empty(len(scored.tickets))
+        predictor = np.empty((len(scored.tickets), *model.predictor_shape))
         for worker, (values, _) in replies.items():
             predictor[places[worker][0]] = values
         return predictor, [report for _, report in replies.values() if report]

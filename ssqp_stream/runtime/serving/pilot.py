@@ -8,14 +8,14 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ssqp_stream.jobs.prepare import Recipe
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.losses import as_loss
 from ssqp_stream.problem.rows import Rows
 
 _ENOUGH_ROWS = 1024
 
 
-def needs_pilot(model: LinearModel) -> bool:
+def needs_pilot(model: FeatureModel) -> bool:
     return model.loss._revisable or model.starts_at_level
 
 
@@ -28,7 +28,7 @@ class Pilot:
     found: dict[str, Any] | None = None  # the loss's parameters, and the intercept as "level"
     over: bool = False
 
-    def add(self, model: LinearModel, rows: Rows) -> Rows | None:
+    def add(self, model: FeatureModel, rows: Rows) -> Rows | None:
         """Returns all the rows, if the stream is now to start again from them."""
         gathered = Rows.join([model.conformed(block) for block in (self.rows, rows) if block])
         self.rows = gathered
@@ -36,8 +36,7 @@ class Pilot:
             return None
         self.calibrated = len(gathered)
         loss = model.loss._estimated(model.loss._scale_of(gathered)) if model.loss._revisable else model.loss
-        level = model.with_loss(loss).start(gathered)[-1] if model.intercept else 0.0
-        self.found = asdict(loss) | {"level": float(level)}
+        self.found = asdict(loss) | {"level": model.with_loss(loss).first_intercepts(gathered)}
         if len(gathered) >= _ENOUGH_ROWS:
             self.rows = None
             self.over = True

@@ -1,19 +1,14 @@
 """The records of a sink of predictions."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import repeat
-
-import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.features.serving.records import Events
+from ssqp_stream.jobs.saved_model import as_json
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.serving.intervals import Interval
-
-
-def _or_null(values: Array) -> list[float | None]:
-    finite = np.isfinite(values)
-    return list((values if finite.all() else np.where(finite, values, np.array(None))).tolist())
 
 
 def written_ids(events: Events, has_ids: bool, lanes: int) -> list[int | str | None]:
@@ -36,11 +31,14 @@ class Predictions:
     interval: Interval | None
     keys: list[str | None] | None
     late: Array  # the places of events that came after the model had learnt a later label
+    outputs: Sequence[str] = ()  # of the columns of `values`, if there are several
+    others: Mapping[str, Array] = field(default_factory=dict)  # further fields, such as the class
 
     def records(self, version_offset: int) -> list[Result]:
-        columns = {"id": self.ids, "prediction": _or_null(self.values)}
+        columns = {"id": self.ids, "prediction": as_json(self.values, self.outputs)}
+        columns |= {name: as_json(values) for name, values in self.others.items()}
         if self.interval:
-            columns |= {"lower": _or_null(self.interval.lower), "upper": _or_null(self.interval.upper)}
+            columns |= {"lower": as_json(self.interval.lower), "upper": as_json(self.interval.upper)}
         columns["version"] = [self.version + version_offset] * len(self.ids)
         if self.keys is not None:
             columns["key"] = self.keys

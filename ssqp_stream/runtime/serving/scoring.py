@@ -6,9 +6,10 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.features.serving.records import Scored
-from ssqp_stream.kernels.tracking.layout import DELAY, LEARNT, PREDICTOR
+from ssqp_stream.kernels.tracking.layout import DELAY, FILTERS, LEARNT, PREDICTOR
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear.row_keys import RowKeys
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.runtime.serving.holders import Held, Holders
 from ssqp_stream.runtime.serving.waiting import Round
@@ -19,13 +20,18 @@ from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.online.timeline import Timeline
 
 
-def labelled_rows(model: LinearModel, events: Scored) -> Rows:
+def predictor_columns(model: FeatureModel) -> int | slice:
+    """Where the table of served events has their predictors. Those of several outputs follow its other columns."""
+    return slice(FILTERS, FILTERS + model.outputs) if isinstance(model, MultiOutputModel) else PREDICTOR
+
+
+def labelled_rows(model: FeatureModel, events: Scored) -> Rows:
     """With no features, and with their offsets taken into their targets and weights."""
     rows = Rows(np.empty((len(events), 0)), events.target, events.weight)
     return model.loss._with_offsets(rows, events.offset) if events.offset.any() else rows
 
 
-def labels_of(model: LinearModel, events: Scored) -> Labelled:
+def labels_of(model: FeatureModel, events: Scored) -> Labelled:
     rows = labelled_rows(model, events)
     return Labelled(events.ticket, rows.target, rows.weights, events.conditions)
 
@@ -46,7 +52,7 @@ class Scorer:
     def run(self, stream: Stream, current: Round) -> None:
         (self._row_by_row if stream.method.row_by_row else self._in_one_step)(stream, current)
 
-    def _served_model(self, stream: Stream, model: LinearModel) -> Array:
+    def _served_model(self, stream: Stream, model: FeatureModel) -> Array:
         """The last that was feasible. Only a method with `gamma` or given step sizes publishes others."""
         program = stream.method.program
         x = stream.method.published().x
@@ -58,7 +64,7 @@ class Scorer:
     def _in_one_step(self, stream: Stream, current: Round) -> None:
         """The workers score the events by the model as it is before the round."""
         model = stream.method.program.objective
-        assert isinstance(model, LinearModel)
+        assert isinstance(model, FeatureModel)
         pool = current.pool
         held = Held(pool.ticket, pool.worker)
         scored = np.flatnonzero(current.events.scorable)
@@ -67,9 +73,10 @@ class Scorer:
         pool.served[scored, LEARNT] = stream.method.state.tally.used
 
         def gather(plan: Plan) -> list[Report]:
-            pool.served[scored, PREDICTOR], reports = self._holders.serve(
+            predictor, reports = self._holders.serve(
                 model, x, held.at(scored), plan, held.at(current.learnt), labelled, held.at(current.leaving)
             )
+            pool.served[scored, predictor_columns(model)] = predictor
             return stream.combine(reports) if reports else []
 
         stream.round(gather)
@@ -78,7 +85,7 @@ class Scorer:
         """The method scores each event by the labels just before it, unless only its rounds give a feasible model."""
         method = stream.method
         model = method.program.objective
-        assert isinstance(model, LinearModel)
+        assert isinstance(model, FeatureModel)
         pool = current.pool
         held = Held(pool.ticket, pool.worker)
         slots, learns = current.steps

@@ -17,9 +17,8 @@ from ssqp_stream.errors import SsqpError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.serving.records import Events, Labels
 from ssqp_stream.jobs.prepare import Recipe
-from ssqp_stream.kernels.tracking.layout import PREDICTOR
-from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import Loss
+from ssqp_stream.problem.linear.feature_model import FeatureModel
+from ssqp_stream.problem.losses import Loss, VectorLoss
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import Result
@@ -33,7 +32,7 @@ from ssqp_stream.runtime.serving.ordering import Window
 from ssqp_stream.runtime.serving.pages import Pages, is_page, row_revision
 from ssqp_stream.runtime.serving.pilot import Pilot, needs_pilot
 from ssqp_stream.runtime.serving.predictions import Predictions, written_ids
-from ssqp_stream.runtime.serving.scoring import Scorer, labels_of
+from ssqp_stream.runtime.serving.scoring import Scorer, labels_of, predictor_columns
 from ssqp_stream.runtime.serving.waiting import LabelRule, Round, Waiting
 from ssqp_stream.runtime.tasks.growing import GrowingModel
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
@@ -103,7 +102,8 @@ class ServingSolver(StreamSolver):
         self._holders = Holders(pool)
         self._scorer = Scorer(self._holders)
         self._intake = Intake(service.layout, self.scheduler, self._holders)
-        self._waiting = Waiting(service.rule, served_width(settings), service.key_delay)
+        width = served_width(settings) + self._linear_model.outputs - 1
+        self._waiting = Waiting(service.rule, width, service.key_delay)
         self._assessment = Assessment(service.interval, recipe.loss, keyed, stored and stored["assessment"])
         self._version = self.method.state.rounds
         if stored:
@@ -121,8 +121,8 @@ class ServingSolver(StreamSolver):
         self._version = stored["version"]
 
     @property
-    def _linear_model(self) -> LinearModel:
-        assert isinstance(self.method.program.objective, LinearModel)
+    def _linear_model(self) -> FeatureModel:
+        assert isinstance(self.method.program.objective, FeatureModel)
         return self.method.program.objective
 
     def snapshot(self) -> dict[str, Any]:
@@ -255,7 +255,8 @@ class ServingSolver(StreamSolver):
         self._scorer.run(self._stream, current)
         self._assessment.note_losses(current, self._linear_model, self.method.settings.memory_rows)
         with np.errstate(all="ignore"):
-            predictions = self._linear_model.loss.response(pool.served[:, PREDICTOR] + pool.offset)
+            predictor = (pool.served[:, predictor_columns(self._linear_model)].T + pool.offset).T
+            predictions = self._linear_model.loss.response(predictor)
         interval = self._assessment.intervals(current, predictions)
         if len(current.events) and self._service.writes and not in_history:
             self._predictions.append(self._written(current, predictions, interval))
@@ -283,7 +284,10 @@ class ServingSolver(StreamSolver):
         events = current.events
         keys = events.key.tolist() if self.method.keyed else None
         ids = written_ids(events, self._service.layout.has_ids, self._service.layout.lanes.events)
-        return Predictions(ids, predictions[: len(events)], self._version, interval, keys, current.late)
+        written = Predictions(ids, predictions[: len(events)], self._version, interval, keys, current.late)
+        if isinstance(loss := self._linear_model.loss, VectorLoss):
+            return replace(written, outputs=loss.outputs, others=loss._fields(written.values))
+        return written
 
     def finish(self) -> Result:
         """At the end of its sources no label is still to come. In the checkpoint, the same events go on waiting."""

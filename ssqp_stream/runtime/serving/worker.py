@@ -12,7 +12,7 @@ from ssqp_stream.features.schema import Converter, FeatureSchema
 from ssqp_stream.features.serving.converters import WithRecords
 from ssqp_stream.features.serving.records import Events, Labels, Records
 from ssqp_stream.io.base import Lane
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.runtime.partition_reader import PartitionReader
 from ssqp_stream.runtime.serving.ordering import Supply
@@ -169,7 +169,7 @@ class ServingWorker(BaseWorker):
     def serve(
         self,
         version: Version,
-        model: LinearModel,
+        model: FeatureModel,
         update: ModelUpdate,
         scored: Array,
         lesson: tuple[Plan, Labelled] | None,
@@ -181,7 +181,7 @@ class ServingWorker(BaseWorker):
             kept.x = update.values.copy()
         else:
             kept.x[update.places] = update.values
-        predictor = np.empty(0)
+        predictor = np.empty((0, *model.predictor_shape))
         if len(scored):
             with np.errstate(all="ignore"):
                 predictor = model.predictor(kept.x, model.conformed(kept.rows.take(scored)).features)

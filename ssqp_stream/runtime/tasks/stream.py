@@ -13,23 +13,24 @@ from ssqp_stream.io.records import inline
 from ssqp_stream.jobs.constraint_edits import ConstraintEdits, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.prepare import Prepared, prepare, with_feasible_start
-from ssqp_stream.jobs.saved_model import SavedModel
+from ssqp_stream.jobs.saved_model import as_json, saved_model
 from ssqp_stream.jobs.sources import CombinedSource, LaneCounts
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.build import assemble
 from ssqp_stream.problem.custom.problem import Problem
 from ssqp_stream.problem.inference.spec import Inference
+from ssqp_stream.problem.losses import Softmax
 from ssqp_stream.problem.over_rows.rule import rules_in
 from ssqp_stream.problem.program import preview
-from ssqp_stream.result import Result, finite
+from ssqp_stream.result import Result
 from ssqp_stream.runtime.engine import Pool
 from ssqp_stream.runtime.scheduler import ReadScheduler, SourceProgress
 from ssqp_stream.runtime.sharding.files import Shard
 from ssqp_stream.runtime.sharding.snapshots import has_shards
 from ssqp_stream.runtime.solver import Solver
 from ssqp_stream.runtime.tasks.editable import EditableTask
-from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker
+from ssqp_stream.runtime.tasks.growing import GrowingSolver, NamingWorker, learns_terms
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
 from ssqp_stream.runtime.worker import Worker
 from ssqp_stream.solvers.online.columns import ColumnChange
@@ -75,7 +76,9 @@ def _described(saved: dict[str, Any] | None) -> dict[str, Any]:
         return {"added": [], "removed": []}
     ledger = saved["solver"]["ledger"]
     events, _, history = _lane_counts(saved).ranges()
+    classes = saved["solver"].get("classes")
     return dict(saved["task"]) | {
+        **({"model": saved["task"]["model"] | {"classes": classes}} if classes else {}),
         "vocabulary": saved["solver"].get("vocabulary"),
         # Rows that were added after a finished run have not been searched for levels.
         "learning": saved["task"].get("learning") or len(ledger.ended) == len(ledger.cursors),
@@ -133,7 +136,10 @@ class StreamTask(EditableTask):
         vocabulary = self._prepared.schema.vocabulary
         stream = Stream.resumed(snapshot, self._prepared.program, self.job.solver, change, same_problem=False)
         state = stream.method.saved()
-        return snapshot | {"state": state, "vocabulary": vocabulary.saved() if vocabulary and self._growing else None}
+        return snapshot | {
+            "state": state,
+            "vocabulary": vocabulary.saved() if vocabulary and self._learns_terms else None,
+        }
 
     def _resumed_edits(self, prepared: Prepared, described: Mapping[str, Any]) -> ConstraintEdits:
         names = [member.name for member in prepared.program.constraints.members]
@@ -149,6 +155,8 @@ class StreamTask(EditableTask):
         penalties = self.job.subject.model_dump(include={"l1", "l2"})
         if getattr(self.job.subject, "group_l1", 0):
             penalties |= self.job.subject.model_dump(include={"group_l1", "groups"})
+        if not getattr(self.job.subject, "non_crossing", True):
+            penalties["non_crossing"] = False
         if self._prepared.program.keying.pool:
             penalties["pool"] = True
         return digest([self._edits.saved(), penalties])
@@ -191,7 +199,7 @@ class StreamTask(EditableTask):
     def solver(self, snapshot: Any) -> Callable[[Pool], Solver]:
         prepared = self._prepared
         scheduler = self._scheduler(snapshot)
-        if self._growing:
+        if self._learns_terms or self._learns_classes:
             assert prepared.recipe is not None
             return partial(
                 GrowingSolver, prepared.recipe, prepared.schema, prepared.program, self.job.solver, scheduler, snapshot
@@ -201,19 +209,28 @@ class StreamTask(EditableTask):
         )
 
     @property
-    def _growing(self) -> bool:
-        return self._prepared.schema.vocabulary is not None and self._prepared.schema.unknown == "learn"
+    def _learns_terms(self) -> bool:
+        return learns_terms(self._prepared.schema)
+
+    @property
+    def _learns_classes(self) -> bool:
+        recipe = self._prepared.recipe
+        return bool(recipe and isinstance(recipe.loss, Softmax) and recipe.spec.classes is None)
 
     def catch_up(self, snapshot: Any) -> None:
-        if self._growing:
-            self._prepared = replace(
-                self._prepared, schema=self._prepared.schema.with_vocabulary(snapshot["vocabulary"])
-            )
+        schema = self._prepared.schema
+        recipe = self._prepared.recipe
+        if self._learns_terms:
+            schema = schema.with_vocabulary(snapshot["vocabulary"])
+        if recipe and (classes := snapshot.get("classes")):
+            schema = replace(schema, classes=classes)
+            recipe = replace(recipe, loss=Softmax(classes))
+        self._prepared = replace(self._prepared, schema=schema, recipe=recipe)
 
     def worker(self, index: int, lanes: Mapping[int, Lane]) -> Callable[[], Any]:
         keep_dead_letters = bool(self.job.source and self.job.source.dead_letter)
-        if self._growing:
-            return partial(NamingWorker, self._prepared.schema, keep_dead_letters, index, lanes)
+        if self._learns_terms or self._learns_classes:
+            return partial(NamingWorker, self._prepared.schema, self._learns_classes, keep_dead_letters, index, lanes)
         program = self._prepared.program
         by_column = sweeps_only(program, self.job.solver) and not (self._keyed or self.source.live)
         schema = replace(self._prepared.schema, by_column=by_column)
@@ -271,14 +288,14 @@ class StreamTask(EditableTask):
         reader = self._prepared.schema.key_reader
         return reader.spelt(text) if reader else text
 
-    def predict(self, rows: Any, iterate: Result) -> dict[str, list[float | None]]:
+    def predict(self, rows: Any, iterate: Result) -> dict[str, list[Any]]:
         if self.model is None:
             return super().predict(rows, iterate)
-        model = SavedModel({**iterate, "model": self.model})
+        model = saved_model({**iterate, "model": self.model})
         chunk = inline(rows, model.schema.columns)
         step = max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64))
         parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
         found = [model.fields(part) for part in parts]
         fields = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
-        fields = {"predictions": fields.pop("prediction"), **fields}
-        return {name: list(map(finite, values.tolist())) for name, values in fields.items()}
+        plurals = {"prediction": "predictions", "class": "classes"}
+        return {plurals.get(name, name): as_json(values, iterate.get("outputs")) for name, values in fields.items()}

@@ -24,7 +24,7 @@ function receive(iterate) {
   [newest, stale] = [iterate, true];
 }
 
-const inCurve = (name) => Object.hasOwn(newest.curves ?? {}, name.slice(0, name.lastIndexOf("["))) && name.endsWith("]");
+const inCurve = (name) => [...name.matchAll(/\[\d+\]/g)].some((found) => Object.hasOwn(newest.curves ?? {}, name.slice(0, found.index) + name.slice(found.index + found[0].length)));
 
 function showCurves() {
   $("curves").replaceChildren();
@@ -64,6 +64,7 @@ function showCoefficients(series, xs) {
   }
   const rows = (names.length > COLOURS.length ? ranked : names).slice(0, MOST_ROWS).map((name) => [name, newest.coefficients[name], newest.filter ? FAINT : colour(name)]);
   if (newest.intercept && !wanted) rows.push(["(intercept)", newest.intercept, "transparent"]);
+  if (!wanted) for (const [output, value] of Object.entries(newest.intercepts ?? {})) rows.push([`(intercept)[${output}]`, value, "transparent"]);
   $("values").replaceChildren(...rows.map(([name, value, background]) => {
     const row = element("tr"), label = element("td", name), swatch = element("span", "", "swatch");
     swatch.style.background = background;

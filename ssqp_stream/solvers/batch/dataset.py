@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ssqp_stream.arrays import Array, csr
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Objective, PassResult, Sampling, total
 from ssqp_stream.problem.rows import Rows
@@ -49,7 +50,7 @@ class Shard:
         self.blocks: list[Callable[[], Rows]] = []
         self.edges = [0]
         # The point of the last Hessian product, and there each block's usable rows and their curvatures.
-        self._bends: tuple[Array, list[tuple[Array | None, Array]]] = np.empty(0), []
+        self._bends: tuple[Array, list[tuple[Array | None, Any]]] = np.empty(0), []
         self._stored: list[bool] = []
 
     @classmethod
@@ -75,8 +76,8 @@ class Shard:
         return reduce(add, (function(block()) for block in self.blocks))
 
     @property
-    def _model(self) -> LinearModel:
-        assert isinstance(self.objective, LinearModel)
+    def _model(self) -> FeatureModel:
+        assert isinstance(self.objective, FeatureModel)
         return self.objective
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
@@ -94,7 +95,8 @@ class Shard:
         return np.flatnonzero(used)
 
     def restricted(self, columns: Array) -> "Shard":
-        shard = Shard(self._model.restricted(len(columns)))
+        assert isinstance(self.objective, LinearModel)
+        shard = Shard(self.objective.restricted(len(columns)))
         places = np.zeros(self._model.width, np.int32)
         places[columns] = np.arange(len(columns))
 

@@ -13,6 +13,7 @@ from ssqp_stream.errors import DomainError, InputError, StepFailedError
 from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.implicit import ImplicitHessian, explicit
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, PassResult, RowCounts, Sampling
@@ -361,7 +362,7 @@ class BatchLoop:
         summed = self._sweep(x).expansion
         mean = summed.mean()
         objective = self.program.objective
-        if not (objective.wide and isinstance(objective, LinearModel)):
+        if not (objective.wide and isinstance(objective, FeatureModel)):
             return mean
 
         def product(vector: Array) -> Array:
@@ -581,7 +582,7 @@ class BatchLoop:
         if self.reason == "stalled" and not self.current.feasible and self.settings.gamma is None:
             return "undecided"
         # A built-in loss under linear constraints is smooth and convex, so only nearly dependent columns can stall it.
-        built_in = isinstance(self.program.objective, LinearModel) and self.program.constraints.affine
+        built_in = isinstance(self.program.objective, FeatureModel) and self.program.constraints.affine
         close = self.reason == "stalled" and (self.current.residual < 1e-3 or (built_in and self._factored))
         if close or self._certificate.hidden > 0.5 * self._certificate.decrement:
             return "rounding"

@@ -9,7 +9,7 @@ import numpy as np
 from ssqp_stream.arrays import Array, csr
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.inference.spec import Inference
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.over_rows.every_row import TightRows
 from ssqp_stream.problem.over_rows.rule import Rule
@@ -43,7 +43,7 @@ class _Found:
 
 def _found(rules: list[Rule[Any]], inference: Inference, model: Objective, x: Array, rows: Rows) -> _Found:
     """A solve of arrays has refused any gap, and a source's reader has rejected it. Only samples may still have one."""
-    rows = rows.with_weight() if isinstance(model, LinearModel) else rows.finite_rows()
+    rows = rows.with_weight() if isinstance(model, FeatureModel) else rows.finite_rows()
     return _Found(rules, model, x, measured(rules, model, x, inference.as_counted(rows)))
 
 
@@ -118,7 +118,7 @@ class RowPasses:
 
     def _on_all_columns(self, kept: Any) -> Any:
         model = self._whole.objective
-        if self._columns is None or not isinstance(model, LinearModel):
+        if self._columns is None or not isinstance(model, FeatureModel):
             return kept
         features = kept.rows.features
         indices = self._columns[features.indices].astype(np.int32)

@@ -17,6 +17,7 @@ from ssqp_stream.kernels.tracking.blend import published_shares
 from ssqp_stream.kernels.tracking.layout import MODEL, QPS, ROWS, SHARES, Bank, Served
 from ssqp_stream.kernels.tracking.scoring import SMOOTHING, THRESHOLD
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import EstimatedQuantile, Loss
 from ssqp_stream.problem.objective import PassResult, RowCounts
@@ -55,7 +56,7 @@ class TrackingState(Progress):
     anchor: Array | None = None  # where the curved constraints were linearised
     renewal: int = 1  # the row at which they next are
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         """`restore` makes room for columns that are only appended. Otherwise Kalman filters start again."""
         if change.only_appends:
             return self._with_rows_moved(change)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.constraints.scoped import by_keys
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program, Regulariser
@@ -77,7 +78,7 @@ class KeyedState(TrackingState):
     expired: int = 0
     refused: int = 0  # the rows of keys past the limit
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         changes = self.changes if change.only_appends else [*self.changes, change]
         same_columns = change.only_appends and self.prior is not None and len(self.prior) == model.width + 2
         prior = self.prior if same_columns else None

@@ -8,6 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Sampling, total
 from ssqp_stream.problem.program import Program
@@ -60,7 +61,7 @@ class CheckedNewtonState(OnlineNewtonState):
         correction = replace(self.correction.moved(x - self.point.x), checked=None, rows=0)
         return replace(super()._about(x), correction=correction)
 
-    def _arrays_moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def _arrays_moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         return replace(super()._arrays_moved(change, model), correction=self.correction.on_columns(change))
 
     def _only(self, summary: QuadraticModel) -> Self:

@@ -6,7 +6,7 @@ from typing import Self
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.factored import FactoredHessian
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Sampling
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange, if_any
@@ -24,7 +24,7 @@ class OnlineNewtonState(Progress):
     # (2, size): the sum of the logarithms of each round's mean curvature, and the number of rounds that had any.
     log_curvature: Array | None = None
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         state = self if change.only_appends else self._without_dropped(change)
         state = state._arrays_moved(change, model)
         if state.summary is None or not (change.gains_features and model.intercept):
@@ -48,7 +48,7 @@ class OnlineNewtonState(Progress):
         point = replace(self.point, x=x)
         return replace(self, summary=replace(self.summary.moved(x - self.point.x), value=0.0), point=point, model=point)
 
-    def _arrays_moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def _arrays_moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         return replace(
             super().moved(change, model),
             summary=if_any(change.quadratic, self.summary),

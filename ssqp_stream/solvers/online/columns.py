@@ -14,7 +14,7 @@ import numpy as np
 from ssqp_stream.arrays import Array, Matrix, canonical, csr, dense, padded
 from ssqp_stream.problem.factored import FactoredHessian
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.low_rank import LowRankHessian
 from ssqp_stream.problem.objective import PassResult, Sampling
 from ssqp_stream.problem.rows import Rows
@@ -40,17 +40,27 @@ class ColumnChange:
     old_means: Array | None = None  # needed if some are dropped
     new_means: Array | None = None  # of the leading new columns, and 0 unless the feature is new
     gains_features: bool = False  # as opposed to levels
-    intercept: bool = True  # whether a model's last variable is one
+    intercept: bool = True  # whether a model's last variables are intercepts
+    outputs: int = 1
+    outputs_before: int | None = None  # if there were fewer. The new ones follow the old.
 
     @classmethod
-    def keeping(cls, before: int) -> "ColumnChange":
+    def keeping(cls, before: int, outputs_before: int | None = None) -> "ColumnChange":
         """Every old column stays in its place."""
-        return cls(np.arange(before), before)
+        return cls(np.arange(before), before, outputs_before=outputs_before)
 
-    def onto(self, model: LinearModel) -> "ColumnChange":
+    def onto(self, model: FeatureModel) -> "ColumnChange":
         """For a model that may have further columns at the end."""
         origins = np.pad(self.origins, (0, model.width - len(self.origins)), constant_values=-1)
-        return replace(self, origins=origins, intercept=model.intercept)
+        return replace(self, origins=origins, intercept=model.intercept, outputs=model.outputs)
+
+    @property
+    def _old_outputs(self) -> int:
+        return self.outputs_before or self.outputs
+
+    @property
+    def changes_nothing(self) -> bool:
+        return self.only_appends and self.before == len(self.origins) and self._old_outputs == self.outputs
 
     @cached_property
     def only_appends(self) -> bool:
@@ -76,12 +86,12 @@ class ColumnChange:
     def without_dropped(self, x: Array, means: Array | None = None) -> Array:
         """Still on the old columns. The intercept takes over what a dropped one added on average."""
         dropped = np.flatnonzero(self.destinations < 0)
-        x = x.copy()
+        table = x.reshape(-1, self._old_outputs).copy()
         means = self.old_means if means is None else means
         if self.intercept and means is not None:
-            x[-1] += float(x[dropped] @ means[dropped])
-        x[dropped] = 0.0
-        return x
+            table[-1] += means[dropped] @ table[dropped]
+        table[dropped] = 0.0
+        return table.ravel()
 
     def along_last_axis(self, array: Array, trailing: int, filler: Array | float = 0.0) -> Array:
         """The old columns are the entries just ahead of the last `trailing`. Other entries keep their places."""
@@ -95,7 +105,13 @@ class ColumnChange:
 
     def vector(self, values: Array, filler: float = 0.0) -> Array:
         """An array whose last axis ends with the model's variables."""
-        return self.along_last_axis(values, self.intercept, filler)
+        leading = values.shape[:-1]
+        start = values.shape[-1] - (self.before + self.intercept) * self._old_outputs
+        old = values[..., start:].reshape(*leading, self.before + self.intercept, self._old_outputs)
+        new = np.full((*leading, len(self.origins) + self.intercept, self.outputs), filler)
+        moved = self.along_last_axis(old.swapaxes(-1, -2), self.intercept, filler)
+        new[..., : self._old_outputs] = moved.swapaxes(-1, -2)
+        return np.concatenate([values[..., :start], new.reshape(*leading, new.shape[-2] * self.outputs)], axis=-1)
 
     def iterate(self, point: Iterate) -> Iterate:
         x = self.vector(self.without_dropped(point.x))
@@ -114,11 +130,13 @@ class ColumnChange:
         ends = np.append(0, np.cumsum(kept))[features.indptr]
         return canonical(csr(features.data[kept], places[kept].astype(np.int32), ends, len(self.origins)))
 
-    def _shift(self, means: Array) -> Array:
+    def shift(self, means: Array) -> Array:
         return self.along_last_axis(means, 0, self.fillers)
 
     def hessian(self, hessian: Hessian) -> Hessian:
-        shift = if_any(self._shift, hessian.shift)
+        if not hessian.matrix.shape[1]:
+            return hessian
+        shift = if_any(self.shift, hessian.shift)
         if isinstance(hessian, LowRankHessian):
             return LowRankHessian(self.vector(hessian.matrix), shift, rest=self.vector(hessian.rest))
         if isinstance(hessian, FactoredHessian):
@@ -129,7 +147,8 @@ class ColumnChange:
     def quadratic(self, model: QuadraticModel) -> QuadraticModel:
         gradient = self.vector(model.gradient)
         if self.intercept:
-            gradient[:-1] += self.fillers * gradient[-1]
+            table = gradient.reshape(-1, self.outputs)
+            table[:-1] += self.fillers[:, None] * table[-1]
         return replace(model, gradient=gradient, curvature=self.hessian(model.curvature))
 
     def subsample(self, sample: Subsample) -> Subsample:
@@ -141,7 +160,7 @@ class ColumnChange:
     def sampling(self, sampling: Sampling) -> Sampling:
         return replace(
             sampling,
-            shift=if_any(self._shift, sampling.shift),
+            shift=if_any(self.shift, sampling.shift),
             probes=None if sampling.probes is None else self.vector(sampling.probes, _UNSEEN_PROBE),
             subsample=if_any(self.subsample_rule, sampling.subsample),
         )

@@ -10,7 +10,7 @@ from functools import reduce
 from typing import Any, Self
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.rows import Rows, usable
 from ssqp_stream.solvers.online.method import Plan, Report
@@ -26,7 +26,7 @@ ByField = Mapping[str, Any]
 class Meter:
     """Measures rows for a program's statistics, wherever the rows are."""
 
-    model: LinearModel
+    model: FeatureModel
     statistics: Mapping[str, Statistic[Any]]  # by field
 
     @property

@@ -15,6 +15,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import NO_CURVATURE, Hessian, QuadraticModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.objective import EVERY_ROW, Objective, PassResult, RowCounts, Sampling, total
 from ssqp_stream.problem.program import Program
@@ -158,7 +159,7 @@ class Progress:
     # Whether its method goes on however wide the model grows.
     any_width = False
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         """On the columns of this model. A state that has further arrays moves those too."""
         return replace(
             self._with_rows_moved(change), point=change.iterate(self.point), model=change.iterate(self.model)
@@ -185,6 +186,8 @@ class StreamMethod(ABC, Generic[State]):
     row_by_row = False  # whether its model changes with each row, so that it can `replay` a timeline
     forecasts = False  # whether its model is used on each row before that is learnt
     delay = 1.0  # how many rows ahead those predictions are made
+    # The share of its rows that a model may lack when it predicts for one row, if a round costs far more than a row.
+    staleness = 0.0
     # What may be done to several workers' reports on their way here.
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
@@ -231,7 +234,7 @@ class StreamMethod(ABC, Generic[State]):
     def predictor(self, rows: Rows) -> Array:
         """Of the published model, which is a linear one."""
         model = self.program.objective
-        assert isinstance(model, LinearModel)
+        assert isinstance(model, FeatureModel)
         return model.predictor(self.published().x, model.conformed(rows).features)
 
     def delays(self, rows: Rows) -> Array | float:

@@ -8,9 +8,9 @@ from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
-from ssqp_stream.arrays import one_thread
+from ssqp_stream.arrays import Array, one_thread
 from ssqp_stream.problem.hessian import QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, total
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -86,7 +86,7 @@ class Stream:
         waiting: list[Rows] = list(snapshot.get("waiting", ()))
         sums: PassResult | None = snapshot.get("sums")
         if change is not None:
-            assert isinstance(program.objective, LinearModel)
+            assert isinstance(program.objective, FeatureModel)
             change = change.onto(program.objective)
             state = on_columns(state, change, program, settings)
             waiting = [change.rows(block) for block in waiting]
@@ -120,9 +120,10 @@ class Stream:
         Without a `change`, any further columns follow the old ones. If this fails, the present stream still serves.
         """
         present = self.method.program.objective
-        assert isinstance(present, LinearModel)
-        assert isinstance(program.objective, LinearModel)
-        change = (change or ColumnChange.keeping(present.width)).onto(program.objective)
+        assert isinstance(present, FeatureModel)
+        assert isinstance(program.objective, FeatureModel)
+        change = replace(change or ColumnChange.keeping(present.width), outputs_before=present.outputs)
+        change = change.onto(program.objective)
         if not change.only_appends or may_switch(self.method.state, change, settings):
             self.progress()
         successor = Stream.resumed(self.snapshot(), program, settings, change, same_problem)
@@ -283,6 +284,13 @@ class Stream:
         """With those of the open round."""
         tally = self.method.state.tally
         return int(tally.used + tally.rejected + self._taken)
+
+    def recent(self) -> Array:
+        """The model, which may lack as many of the latest rows as the method's `staleness` allows."""
+        method = self.method
+        if not self._taken < method.staleness * method.remembered_rows():
+            self.round(self._fed_reports)
+        return method.published().x
 
     def progress(self) -> Progress:
         """The state with every row that was fed in the model. This ends the open round."""

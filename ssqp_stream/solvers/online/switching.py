@@ -1,22 +1,27 @@
 """A stream's state, made into another method's when its own can no longer serve."""
 
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
+from ssqp_stream.arrays import dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.kernels.tracking.layout import WEIGHT, Bank
-from ssqp_stream.problem.hessian import QuadraticModel
+from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.kalman.banks import mean_loss
 from ssqp_stream.solvers.kalman.method import TrackingState
 from ssqp_stream.solvers.newton.checked import CheckedNewtonState
-from ssqp_stream.solvers.newton.correction import Correction
+from ssqp_stream.solvers.newton.correction import Correction, representative
 from ssqp_stream.solvers.newton.state import OnlineNewtonState
+from ssqp_stream.solvers.newton.subsampled import SubsampledNewtonState
 from ssqp_stream.solvers.online.columns import ColumnChange
-from ssqp_stream.solvers.online.method import Progress
+from ssqp_stream.solvers.online.method import Progress, StreamMethod
+from ssqp_stream.solvers.paper.sparse.adagrad import AdaGradSkip
 from ssqp_stream.solvers.paper.sparse.method import SparseSkip
 from ssqp_stream.solvers.select import method_of, stream_method
 from ssqp_stream.solvers.settings import Settings
@@ -24,6 +29,8 @@ from ssqp_stream.solvers.sqp_line_search import Iterate
 
 # Past this many columns, learning each row by itself is slower than rounds are.
 _MOST_TRACKED = 256
+# So many rows stand for the past of a stream that meets its third class.
+_CARRIED_ROWS = 1 << 15
 
 
 def may_switch(state: Progress, change: ColumnChange, settings: Settings) -> bool:
@@ -32,15 +39,24 @@ def may_switch(state: Progress, change: ColumnChange, settings: Settings) -> boo
 
 
 def _crosses_wide(state: Progress, change: ColumnChange) -> bool:
+    if isinstance(state, SubsampledNewtonState) or change.outputs > 1:
+        is_wide = (len(change.origins) + change.intercept) * change.outputs > WIDE
+        return not state.any_width and is_wide
     return not state.any_width and (change.before > WIDE) != (len(change.origins) > WIDE)
 
 
 def on_columns(state: Progress, change: ColumnChange, program: Program, settings: Settings) -> Progress:
     """A model that is now too wide for its method goes on by Newton or SSQP-Skip, from the same coefficients."""
     model = program.objective
-    assert isinstance(model, LinearModel)
-    if change.only_appends and change.before == model.width:
+    if change.changes_nothing:
         return state
+    if isinstance(model, MultiOutputModel):
+        return (
+            _as_adagrad(state, change, program, settings)
+            if _crosses_wide(state, change)
+            else state.moved(change, model)
+        )
+    assert isinstance(model, LinearModel)
     slow = change.only_appends and model.width > _MOST_TRACKED
     if slow and type(state) is TrackingState and not isinstance(settings.memory, str):
         state = _as_newton(state, model)
@@ -100,6 +116,52 @@ def _as_sparse_skip(state: Progress, change: ColumnChange, program: Program, set
         recent_loss=state.recent_loss,
         statistics=wider.statistics,
     )
+
+
+def _as_adagrad(state: Progress, change: ColumnChange, program: Program, settings: Settings) -> Progress:
+    """Of a model with several outputs. The rows that it has kept give the columns their step sizes."""
+    model = program.objective
+    assert isinstance(model, MultiOutputModel)
+    wider = state._with_rows_moved(change)
+    x = change.iterate(state.model).x
+    method = AdaGradSkip(replace(program, start=x), settings)
+    if isinstance(state, OnlineNewtonState) and state.held:
+        method.note_rows(model.conformed(change.rows(state.held)))
+    begun: Progress = method.saved()
+    return replace(
+        begun,
+        t=state.t,
+        rounds=state.rounds,
+        tally=state.tally,
+        recent_loss=state.recent_loss,
+        statistics=wider.statistics,
+    )
+
+
+def as_softmax(earlier: StreamMethod[Any], program: Program, settings: Settings) -> StreamMethod[Any]:
+    """From a logistic model, whose two classes are the program's first. It starts from the same probabilities.
+
+    It learns again a sample of the earlier rows if the method has kept one, and otherwise takes their quadratic model.
+    """
+    state = earlier.state
+    method = stream_method(program, settings)
+    rows = None
+    if isinstance(state, CheckedNewtonState) and state.correction.solved is None:
+        rows = representative(state.correction, state.held, _CARRIED_ROWS, np.random.default_rng(settings.seed))
+    model = program.objective
+    assert isinstance(model, MultiOutputModel)
+    if rows:
+        plan = replace(method.plan(), rows=len(rows))
+        method.absorb(plan, [plan.report(model, 0, [model.conformed(rows)])])
+    elif not model.wide and (summed := earlier.expansion()):
+        log_odds = np.append([-1.0, 1.0], np.zeros(model.outputs - 2))
+        curvature = summed.curvature.squared()
+        lifted = Hessian(np.kron(dense(curvature.matrix), np.outer(log_odds, log_odds)), curvature.shift)
+        method.warm_start(QuadraticModel(summed.weight, 0.0, np.kron(summed.gradient, log_odds), lifted), state.tally)
+    method.state.tally = state.tally
+    method.state.rounds = state.rounds
+    method.state.recent_loss = state.recent_loss
+    return method
 
 
 def _summed_loss(state: Progress, model: LinearModel) -> QuadraticModel | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -122,7 +122,7 @@ class AutomaticState(PaperState):
     weight: float = 0.0
     means: Array | None = None  # (2, size): the means of the points where gradients were taken, and of those
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         means = if_any(change.vector, self.means) if change.only_appends else None
         return replace(super().moved(change, model), means=means)
 

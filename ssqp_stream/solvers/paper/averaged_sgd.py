@@ -15,7 +15,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.low_rank import RANK, LowRankHessian
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts, Sampling
 from ssqp_stream.problem.program import Program
@@ -142,7 +142,7 @@ class AveragedSgdState(Progress):
     corrections: dict[int, Array] = field(default_factory=dict)
     average: Array | None = None  # (2, size): the iterate, and the gradient that the QP's forces balance there
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         return replace(
             super().moved(change, model),
             curvature=if_any(change.hessian, self.curvature),

@@ -10,7 +10,7 @@ import numpy as np
 from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import SsqpError
 from ssqp_stream.problem.hessian import Hessian
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import EVERY_ROW, NO_ROW, PassResult, Sampling
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -31,7 +31,7 @@ class PaperState(Progress):
     curvature: Hessian | None = None
     pilot: Rows | None = None
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         return replace(
             super().moved(change, model),
             curvature=if_any(change.hessian, self.curvature),

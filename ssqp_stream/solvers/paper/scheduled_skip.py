@@ -9,7 +9,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Minibatch, Objective, PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -78,7 +78,7 @@ class SkipState(PaperState):
 
     corrections: dict[int, Array] = field(default_factory=dict)
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         corrections = {worker: change.vector(y) for worker, y in self.corrections.items()}
         return replace(super().moved(change, model), corrections=corrections)
 

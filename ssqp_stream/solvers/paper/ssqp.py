@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import PassResult
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.online.columns import ColumnChange, if_any
@@ -33,7 +33,7 @@ class SsqpState(PaperState):
     average: Array | None = None  # x̄ = Σ η_t·x_t / Σ η_t
     step_sum: float = 0.0
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         return replace(super().moved(change, model), average=if_any(change.vector, self.average))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.result import finite
 
@@ -26,9 +26,9 @@ class Scorecard:
     recent_weight: float = 0.0
     recent_loss: float = 0.0
 
-    def after(self, model: LinearModel, predictor: Array, rows: Rows, memory: float | None) -> "Scorecard":
+    def after(self, model: FeatureModel, predictor: Array, rows: Rows, memory: float | None) -> "Scorecard":
         """With these further rows, for which that predictor was served."""
-        losses = rows.weights * model._at(np.ascontiguousarray(predictor), rows)[0]
+        losses = rows.weights * model.losses_at(predictor, rows)
         counts = self.rows + 1 + np.arange(len(rows))
         horizons = np.clip(_RECENT_SHARE * counts, 1.0, min(memory or np.inf, _MOST_RECENT_ROWS))
         ages = np.cumsum(np.append(0.0, 1 / horizons[::-1]))[::-1]

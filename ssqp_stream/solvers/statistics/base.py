@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.abilities import Ability, Need
@@ -69,14 +69,14 @@ class Statistic(ABC, Generic[Summary]):
         return Need(cls.ability, asked_as, f"leave out {asked_as}")
 
     @abstractmethod
-    def measure(self, model: LinearModel, x: Array, count: int, rows: Rows) -> Summary:
+    def measure(self, model: FeatureModel, x: Array, count: int, rows: Rows) -> Summary:
         """Of finite rows, which are some of `count`. It may run on a worker."""
 
     @abstractmethod
-    def merged(self, model: LinearModel, earlier: Summary, later: Summary) -> Summary:
+    def merged(self, model: FeatureModel, earlier: Summary, later: Summary) -> Summary:
         """Of the rows of both."""
 
-    def compacted(self, model: LinearModel, x: Array, summary: Summary) -> Summary:
+    def compacted(self, model: FeatureModel, x: Array, summary: Summary) -> Summary:
         """In a size that does not grow with the rows. This may lose detail, which `merged` must not."""
         return summary
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.splines import Curve, spline_basis
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.statistics.base import Fit, Statistic
@@ -36,14 +36,18 @@ class Curves(Statistic[Sequence[str]]):
     def asked_as(cls, program: Program) -> str | None:
         return "splines" if program.inference.curves else None
 
-    def measure(self, model: LinearModel, x: Array, count: int, rows: Rows) -> Sequence[str]:
+    def measure(self, model: FeatureModel, x: Array, count: int, rows: Rows) -> Sequence[str]:
         return [curve.feature for curve in self.inference.curves if curve.is_left_by(rows.features)]
 
-    def merged(self, model: LinearModel, earlier: Sequence[str], later: Sequence[str]) -> Sequence[str]:
+    def merged(self, model: FeatureModel, earlier: Sequence[str], later: Sequence[str]) -> Sequence[str]:
         return sorted({*earlier, *later})
 
     def fields(self, fit: Fit, names: Sequence[str]) -> dict[str, Any]:
-        return {"curves": {curve.feature: drawn(curve, fit.point.x) for curve in self.inference.curves}}
+        model = fit.program.objective
+        assert isinstance(model, FeatureModel)
+        outputs = model.by_output(fit.point.x).items()
+        curves = self.inference.curves
+        return {"curves": {curve.feature + suffix: drawn(curve, x) for curve in curves for suffix, x in outputs}}
 
     def warnings(self, summaries: Summaries) -> list[str]:
         return [

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.splines import Curve
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -49,10 +50,11 @@ class StandardErrors(Statistic[Moments]):
     def asked_as(cls, program: Program) -> str | None:
         return "standard_errors" if program.inference.standard_errors else None
 
-    def measure(self, model: LinearModel, x: Array, count: int, rows: Rows) -> Moments:
+    def measure(self, model: FeatureModel, x: Array, count: int, rows: Rows) -> Moments:
+        assert isinstance(model, LinearModel)
         return measure(model, x, True, count, rows)
 
-    def merged(self, model: LinearModel, earlier: Moments, later: Moments) -> Moments:
+    def merged(self, model: FeatureModel, earlier: Moments, later: Moments) -> Moments:
         """Rows from before standard errors were asked for have no matrices, and are left out."""
         return earlier + later if earlier.bread else later
 

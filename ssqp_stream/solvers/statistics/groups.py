@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.inference.groups import Seen, check_count, grouped, merged_groups
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.over_rows.rule import with_blocks
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
@@ -33,13 +33,13 @@ class GroupSummaries(Statistic[Seen]):
     def need(cls, asked_as: str) -> Need:
         return Need(cls.ability, asked_as, "leave out that constraint")
 
-    def measure(self, model: LinearModel, x: Array, count: int, rows: Rows) -> Seen:
+    def measure(self, model: FeatureModel, x: Array, count: int, rows: Rows) -> Seen:
         return grouped(self.inference.groupings, self.inference.as_counted(rows))
 
-    def merged(self, model: LinearModel, earlier: Seen, later: Seen) -> Seen:
+    def merged(self, model: FeatureModel, earlier: Seen, later: Seen) -> Seen:
         return merged_groups(earlier, later, self.inference.groupings)
 
-    def compacted(self, model: LinearModel, x: Array, summary: Seen) -> Seen:
+    def compacted(self, model: FeatureModel, x: Array, summary: Seen) -> Seen:
         """Without the groups that no constraint names any more."""
         keys = [grouping.key for grouping in self.inference.groupings if grouping.key in summary]
         return {key: summary[key] for key in keys}

@@ -7,9 +7,11 @@ import numpy as np
 
 from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import Hessian
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import Logistic
+from ssqp_stream.problem.losses import Logistic, Softmax
 from ssqp_stream.problem.objective import EVERY_ROW
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import Metric
 
@@ -104,3 +106,15 @@ def measure(model: LinearModel, x: Array, with_matrices: bool, count: int, rows:
         return Moments(*sums)
     bread, meat = matrices
     return Moments(*sums, bread, meat, _levers([replace(rows, weights=bends)], bread))
+
+
+def measure_noise(model: FeatureModel, x: Array, count: int, rows: Rows) -> Moments:
+    """As `measure` without its matrices, for any number of outputs. Their sums are added."""
+    if isinstance(model, LinearModel):
+        return measure(model, x, False, count, rows)
+    assert isinstance(model, MultiOutputModel)
+    rows = model.conformed(rows.with_weight()).contiguous()
+    found = model.derivatives(x, rows)
+    bends = rows.weights * found.bends.diagonal().sum(axis=0)
+    noise = bends @ rows.weights if isinstance(model.loss, Softmax) else np.sum((rows.weights * found.slopes) ** 2)
+    return Moments(len(rows), float(noise), float(bends.sum()), float(rows.weights @ found.values), rows.weights.sum())

@@ -8,7 +8,7 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.problem.constraints.base import Block
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.inference.groups import Grouping
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.objective import Objective
 from ssqp_stream.problem.over_rows.every_row import EveryRow, TightRows
 from ssqp_stream.problem.over_rows.mean import MeanOfLoss
@@ -60,7 +60,7 @@ def _block(rule: Rule[Any], model: Objective, kept: Any) -> Block:
 
 def metric_of(model: Objective, kept: ByRule) -> Hessian | None:
     """It gives the variables their scales."""
-    return model.spread(next(iter(kept.values())).rows[:_METRIC_ROWS]) if isinstance(model, LinearModel) else None
+    return model.spread(next(iter(kept.values())).rows[:_METRIC_ROWS]) if isinstance(model, FeatureModel) else None
 
 
 def with_kept(program: Program, kept: ByRule) -> Program:

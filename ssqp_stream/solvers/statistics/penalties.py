@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.statistics.base import Fit, Statistic
-from ssqp_stream.solvers.statistics.moments import Moments, measure
+from ssqp_stream.solvers.statistics.moments import Moments, measure_noise
 from ssqp_stream.solvers.statistics.reml import found_l2
 from ssqp_stream.solvers.statistics.summaries import Summaries
 
@@ -30,10 +30,10 @@ class FoundPenalties(Statistic[Moments]):
             return 'l2 = "auto"'
         return "splines" if program.inference.curves else None
 
-    def measure(self, model: LinearModel, x: Array, count: int, rows: Rows) -> Moments:
-        return measure(model, x, False, count, rows)
+    def measure(self, model: FeatureModel, x: Array, count: int, rows: Rows) -> Moments:
+        return measure_noise(model, x, count, rows)
 
-    def merged(self, model: LinearModel, earlier: Moments, later: Moments) -> Moments:
+    def merged(self, model: FeatureModel, earlier: Moments, later: Moments) -> Moments:
         return earlier + later
 
     def faded(self, summary: Moments, keep: float) -> Moments:
@@ -64,4 +64,5 @@ class FoundPenalties(Statistic[Moments]):
     def fields(self, fit: Fit, names: Sequence[str]) -> dict[str, Any]:
         if not self.inference.automatic_l2:
             return {}
+        names = fit.program.objective.coefficient_names(names)
         return {"l2": dict(zip(names, fit.program.regulariser.l2.tolist(), strict=False))}

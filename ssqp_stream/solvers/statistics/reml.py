@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssqp_stream.arrays import Array, dense
-from ssqp_stream.problem.hessian import QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
-from ssqp_stream.problem.losses import Logistic
+from ssqp_stream.problem.hessian import QuadraticModel, by_column
+from ssqp_stream.problem.linear.feature_model import FeatureModel
+from ssqp_stream.problem.losses import Logistic, Softmax
 from ssqp_stream.problem.program import Program
 
 _SWEEPS = 4
@@ -31,17 +31,25 @@ class _Quadratic:
     mass: float  # the intercept's curvature
 
     @classmethod
-    def of(cls, summed: QuadraticModel, x: Array, intercept: bool) -> "_Quadratic":
+    def of(cls, summed: QuadraticModel, x: Array, intercepts: int) -> "_Quadratic":
         curvature = summed.curvature.centred()
         matrix = dense(curvature.squared().matrix)
-        gradient = summed.gradient
+        gradient = summed.gradient.copy()
         value = summed.value
-        mass = float(matrix[-1, -1]) if intercept else 0.0
-        if intercept:
-            value -= 0.5 * gradient[-1] ** 2 / (mass or np.inf)
-            gradient = gradient[:-1] - (0.0 if curvature.shift is None else curvature.shift * gradient[-1])
-            matrix = matrix[:-1, :-1]
-            x = x[:-1]
+        mass = 0.0
+        if curvature.shift is not None:
+            rows = by_column(gradient, curvature.shift)
+            rows[:-1] -= curvature.shift[:, None] * rows[-1]
+        if intercepts:
+            # The Schur complement. Where only the intercepts' differences matter, their block is singular.
+            first = len(x) - intercepts
+            mass = float(np.trace(matrix[first:, first:])) / intercepts
+            inverse = np.linalg.pinv(matrix[first:, first:], 1e-12, hermitian=True)
+            coupling = matrix[:first, first:] @ inverse
+            value -= 0.5 * float(gradient[first:] @ inverse @ gradient[first:])
+            gradient = gradient[:first] - coupling @ gradient[first:]
+            matrix = matrix[:first, :first] - coupling @ matrix[first:, :first]
+            x = x[:first]
         sizes = np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0)
         unit = sizes**-0.5
         level = 2 * (value - gradient @ x) + x @ matrix @ x
@@ -87,19 +95,20 @@ def found_l2(program: Program, summed: QuadraticModel, x: Array, rows: float, di
     """
     model = program.objective
     penalties = program.inference.penalties
-    assert isinstance(model, LinearModel)
-    loss = _Quadratic.of(summed, x, model.intercept)
+    assert isinstance(model, FeatureModel)
+    intercepts = model.intercept * model.outputs
+    loss = _Quadratic.of(summed, x, intercepts)
     l2 = program.regulariser.l2.copy()
     ridge = l2[: len(loss.pull)] * summed.weight / loss.sizes
     # A column that no row has had uses up no row.
     unpenalised = np.diag(loss.matrix) > 0
     for penalty in penalties:
         unpenalised[penalty.columns] = False
-    freedom = max(1.0, rows - model.intercept - int(unpenalised.sum()))
-    if dispersion is not None and not isinstance(model.loss, Logistic):
+    freedom = max(1.0, rows - intercepts - int(unpenalised.sum()))
+    if dispersion is not None and not isinstance(model.loss, Logistic | Softmax):
         # A model's own errors understate the noise by the share of the rows that it has used up.
-        used = model.intercept + np.trace(np.linalg.solve(loss.matrix + np.diag(ridge + _RIDGE), loss.matrix))
-        dispersion *= rows / max(rows - used, 1.0)
+        used = intercepts + np.trace(np.linalg.solve(loss.matrix + np.diag(ridge + _RIDGE), loss.matrix))
+        dispersion *= rows / max(rows - used / model.outputs, 1.0)
     for _ in range(_SWEEPS if len(penalties) > 1 else 1):
         before = ridge.copy()
         for penalty in penalties:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.problem.hessian import QuadraticModel
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows, usable
 from ssqp_stream.solvers.online.measuring import ByField, MeasuringPlan, Meter
@@ -29,9 +29,9 @@ def _summaries(method: StreamMethod[Any]) -> Summaries:
     return method.state.statistics or Summaries()
 
 
-def _model(method: StreamMethod[Any]) -> LinearModel:
+def _model(method: StreamMethod[Any]) -> FeatureModel:
     """Only the constraints over the rows take any other objective, and they use no more of it than any has."""
-    return cast(LinearModel, method.program.objective)
+    return cast(FeatureModel, method.program.objective)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.parity import RateGaps
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.inference.groups import Seen
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.batch.dataset import Dataset
@@ -45,20 +45,20 @@ class _Sum:
     """A summary in the form that a table's shards add up."""
 
     statistic: Statistic[Any]
-    model: LinearModel
+    model: FeatureModel
     summary: Any
 
     def __add__(self, other: "_Sum") -> "_Sum":
         return replace(self, summary=self.statistic.merged(self.model, self.summary, other.summary))
 
 
-def _measured(statistic: Statistic[Any], model: LinearModel, x: Array, count: int, rows: Rows) -> _Sum:
+def _measured(statistic: Statistic[Any], model: FeatureModel, x: Array, count: int, rows: Rows) -> _Sum:
     return _Sum(statistic, model, statistic.measure(model, x, count, rows))
 
 
 def table_summary(statistic: Statistic[Summary], program: Program, table: Dataset, x: Array, count: int) -> Summary:
     """By one pass."""
-    assert isinstance(program.objective, LinearModel)
+    assert isinstance(program.objective, FeatureModel)
     summary: Summary = table.summed(partial(_measured, statistic, program.objective, x, count)).summary
     return summary
 
@@ -91,7 +91,7 @@ class SolveFit(Fit):
         statistics = by_field(statistics_of(program))
         kept = {name: self.summary(statistic) for name, statistic in statistics.items() if statistic.from_solve}
         if seen:
-            assert isinstance(program.objective, LinearModel)
+            assert isinstance(program.objective, FeatureModel)
             kept["seen"] = GroupSummaries(program).compacted(program.objective, self.point.x, seen)
         if program.inference.penalties:
             kept["penalties"] = program.regulariser.l2 * self.total_weight

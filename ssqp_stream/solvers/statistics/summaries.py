@@ -66,6 +66,9 @@ def _moved_kept(kept: Any, change: ColumnChange) -> Any:
     kept = replace(kept, rows=change.rows(kept.rows))
     if not isinstance(kept, Sample) or kept.remainder is None:
         return kept
-    added = len(change.vector(kept.remainder.origin)) - len(kept.remainder.origin)
-    place = len(kept.remainder.origin) - change.intercept
-    return replace(kept, remainder=kept.remainder.with_columns(place, added) if change.only_appends else None)
+    if not change.only_appends:
+        return replace(kept, remainder=None)
+    old = kept.remainder
+    hessian = None if old.hessian is None else change.vector(change.vector(old.hessian).T)
+    remainder = replace(old, origin=change.vector(old.origin), gradient=change.vector(old.gradient), hessian=hessian)
+    return replace(kept, remainder=remainder)

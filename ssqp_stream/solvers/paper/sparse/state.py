@@ -7,7 +7,7 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels import sparse_steps as kernels
-from ssqp_stream.problem.linear_model import LinearModel
+from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Progress
@@ -37,7 +37,7 @@ class SparseSkipState(Progress):
     pilot: Rows | None = None
     before_pilot: tuple[Array, Array] | None = None  # the table's rows that it changed, and what they held
 
-    def moved(self, change: ColumnChange, model: LinearModel) -> Self:
+    def moved(self, change: ColumnChange, model: FeatureModel) -> Self:
         """Of a stored state. `restore` makes room for columns that are only appended."""
         state = self._with_rows_moved(change)
         if change.only_appends:

@@ -1,0 +1,1 @@
+"""Models with several linear predictors: their objective, their constraints and their names."""
