@@ -25,6 +25,7 @@ nav:
       - Methods: methods.md
       - Python: python.md
       - Curves, groups and errors: models.md
+      - Several classes and quantiles: outputs.md
       - Penalties and paths: penalties.md
       - Constraints over the data: over-rows.md
       - Data: data.md

@@ -204,3 +204,35 @@ def test_standard_errors_of_a_drifting_model_are_flagged():
     model = estimator("squared", "standard_errors", memory="auto").partial_fit(X, drifting)
     assert "following a drift" in model.result_.warning
     assert "warning" not in streamed("squared", "standard_errors", "kalman").result_
+
+
+@cache
+def with_outputs(kind, feature, method=None):
+    """The solve, or else a stream that is pickled and opened again half way. With its predictions."""
+    X, y = table("squared")
+    options = {"features": COLUMNS, **FEATURES[feature], **STREAMS.get(method, {})}
+    if kind == "softmax":
+        y = np.digitize(y, [-0.4, 0.6])
+        model = ssqp.ConstrainedClassifier(**options)
+    else:
+        model = ssqp.ConstrainedRegressor(loss="quantile", quantile=[0.25, 0.5, 0.75], **options)
+    if method is None:
+        model.fit(X, y)
+    else:
+        model = pickle.loads(pickle.dumps(model.partial_fit(X[:6000], y[:6000]))).partial_fit(X[6000:], y[6000:])
+    return model, 3 * model.predict_proba(X) if kind == "softmax" else model.predict(X)
+
+
+@pytest.mark.filterwarnings("ignore:Only the differences between classes")
+@pytest.mark.parametrize("method", STREAMS)
+@pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.parametrize("kind", ["softmax", "quantiles"])
+def test_a_stream_with_several_outputs_agrees_with_the_solve_or_is_refused(kind, feature, method):
+    needs_one = feature in ("parity", "standard_errors", "all") or (kind, feature) == ("softmax", "every row")
+    if needs_one or method == "kalman":
+        with pytest.raises(ssqp.InputError, match=r"several outputs|one output|several classes"):
+            with_outputs(kind, feature, method)
+        return
+    model, found = with_outputs(kind, feature, method)
+    assert (model.result_.method, model.result_.feasible) == (method, True)
+    assert np.sqrt(np.mean((found - with_outputs(kind, feature)[1]) ** 2)) < 0.04

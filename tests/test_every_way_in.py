@@ -175,6 +175,17 @@ def test_a_group_lasso_of_a_source(uri):
 
 
 @pytest.mark.slow
+def test_the_classes_of_a_source(uri):
+    """At the optimum each class's probabilities add up to its count."""
+    result = ssqp.solve(job(uri, target="store", model={"features": ["a", "count"], "loss": "softmax"}))
+    rows = [row for row in records() if row["a"] is not None and row["count"] is not None]
+    slopes = [[result.coefficients[f"{name}[{key}]"] for key in result.outputs] for name in ("a", "count")]
+    odds = np.exp(np.array([[row["a"], row["count"]] for row in rows]) @ slopes + list(result.intercepts.values()))
+    totals = dict(zip(result.outputs, (odds / odds.sum(axis=1, keepdims=True)).sum(axis=0), strict=True))
+    assert totals == pytest.approx(Counter(row["store"] for row in rows), rel=1e-4)
+
+
+@pytest.mark.slow
 def test_files_that_are_cut_alike_give_the_very_same_stream(tmp_path):
     model = {"features": PLAIN, "categorical": CATEGORIES, "text": ["note", "title"], "hash": 16}
     kinds = ["csv", "json lines", "small row groups", "arrow"]

@@ -148,7 +148,7 @@ class HashedColumns(TermColumns):
         for places, names in self._examples:
             found = np.flatnonzero(np.isin(places, columns))[::-1]
             labels.update(zip(places[found].tolist(), names.take(found).to_pylist(), strict=True))
-        return list(labels.values())
+        return [labels[column] for column in columns.tolist()]
 
     def portable(self) -> Self:
         bare = copy(self)

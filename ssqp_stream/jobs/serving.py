@@ -12,7 +12,7 @@ from ssqp_stream.features.cells.arrow_types import as_array, columns_of
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import GUESSED
 from ssqp_stream.features.cells.times import seconds
-from ssqp_stream.features.choosing.classes import has_many_classes, many_classes, two_classes
+from ssqp_stream.features.choosing.classes import check_offset, has_many_classes, many_classes, two_classes
 from ssqp_stream.features.choosing.schema_inference import Inferred, infer_schema
 from ssqp_stream.features.choosing.summaries import KnownRows, is_scanned
 from ssqp_stream.features.schema import ANY_OTHER_CLASS, FeatureSchema
@@ -51,7 +51,8 @@ def infer_served_schema(job: Job, spec: ModelSpec, source: SelectedSource, first
     table = table.drop_columns(list(present_columns([target], table.column_names)))
     place = first.table.column_names.index(target) if target in first.table.column_names else table.num_columns
     table = table.add_column(place, target, pa.array(np.zeros(len(table))))
-    model = spec.model_copy(update={"target": target, "positive": None, "classes": None})
+    loss = "logistic" if spec.loss == "softmax" else spec.loss
+    model = spec.model_copy(update={"target": target, "positive": None, "loss": loss})
     shown = replace(first, table=table)
     inferred = infer_schema(
         model, source.spec, source, shown, source.beside_target, job.wants_references, joining_columns(job)
@@ -61,6 +62,7 @@ def infer_served_schema(job: Job, spec: ModelSpec, source: SelectedSource, first
     if spec.loss in ("logistic", "softmax"):
         classes = _joined_classes(job, spec) if joined else _classes(job, spec, KnownRows(first.table, source), target)
     loss = "softmax" if classes and len(classes) > 2 else spec.loss
+    check_offset(loss, spec)
     return inferred._replace(schema=replace(inferred.schema, loss=loss, classes=classes, spellings=spellings))
 
 

@@ -86,6 +86,7 @@ class _Search:
         self._metric = LowRankMetric(self._sketch, 0.0)
         self._l1 = qp.program.regulariser.l1
         self._box = Box(constraints.box_lower, constraints.box_upper)
+        self._is_free = not (self._l1.any() or constraints.members)
         self._centre = self.x = qp.centre
 
     def _times(self, step: Array) -> Array:
@@ -94,6 +95,8 @@ class _Search:
 
     def _prox(self, gradient: Array, l1: Array, box: Box, warm: Array) -> Step:
         """The step from x in the sketch's metric, made stiff enough to stand for the Hessian."""
+        if self._is_free:
+            return Step(self.x - self._metric.solve(gradient) / self._stiffness, np.zeros(len(gradient)))
         program = Program(self._qp.program.objective, Regulariser(l1, 0 * l1), Constraints(len(l1), [box]), self.x)
         rows = self._rows
         if self.x is not self._centre:
@@ -124,7 +127,7 @@ class _Search:
                 return step, residual / FLOOR if proving else 0.0
             before = face
             face = np.sign(np.append(warm, self.x * self._l1))
-            settled = np.array_equal(before, face) or not (self._l1.any() or self._qp.program.constraints.members)
+            settled = np.array_equal(before, face) or self._is_free
             enough = goal if settled else max(goal, _ROUGH * residual)
             move = self._on_face(step, 0.25 * enough, share * value - decrement, _FORCING * first)
             self._advance(move, warm)

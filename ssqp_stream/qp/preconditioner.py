@@ -122,7 +122,7 @@ class Metric:
         if not np.isfinite(diagonal).all():
             raise StepFailedError("The curvature overflowed. If L, mu or step_size is set, leave it out.")
         self.flat: Array = diagonal <= 0
-        return np.where(self.flat, self._fallback(diagonal), diagonal)
+        return np.where(self.flat, self._fallback(diagonal), diagonal) if self.flat.any() else diagonal
 
     def _fallback(self, diagonal: Array) -> Array | float:
         """A size for variables with no curvature of their own."""

@@ -12,7 +12,7 @@ from ssqp_stream.errors import DomainError, StepFailedError
 from ssqp_stream.problem.constraints.base import Box, Constraints, Linearisation
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel, by_column
 from ssqp_stream.problem.objective import Objective
-from ssqp_stream.problem.program import Program, Regulariser
+from ssqp_stream.problem.program import FreeShifts, Program, Regulariser
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
 from ssqp_stream.qp.select import AnyStepQp, step_qp
@@ -60,6 +60,7 @@ class SmoothFunction:
     value: Callable[[Array], float]
     expand: Callable[[Array], QuadraticModel]
     may_be_flat: bool = True  # false if it is sure to curve in every direction
+    free_shifts: FreeShifts | None = None  # the program's, if they do not change this function either
 
     @classmethod
     def quadratic(cls, expansion: QuadraticModel, about: Array, may_be_flat: bool = True) -> "SmoothFunction":
@@ -203,9 +204,14 @@ class LineSearchSqp:
             self.noise += min(2e-17 * terms * slope, 1e-8 * abs(merit))
         return replace(proposal, merit=merit, linear=linear)
 
+    def _without_free_shifts(self, x: Array) -> Array:
+        free_shifts = self.smooth.free_shifts
+        return free_shifts.removed_from(x) if free_shifts else x
+
     def accept(self, proposal: Proposal, other: Iterate) -> bool:
         """Move to a point that was found some other way, if it lowers the merit as a step must."""
         self.length = 1.0
+        other = replace(other, x=self._without_free_shifts(other.x))
         accepted = self._enough(proposal.merit, self.merit(other.x))
         self.point = other if accepted else replace(self.point, qp_solves=other.qp_solves)
         return accepted
@@ -215,8 +221,7 @@ class LineSearchSqp:
         constraints = self.program.constraints
         x = self.point.x
         merit = proposal.merit
-        free_shifts = self.program.free_shifts
-        trial = free_shifts.removed_from(proposal.step.x) if free_shifts else proposal.step.x
+        trial = self._without_free_shifts(proposal.step.x)
         move = trial - x
         self.length = 1.0
         reached = self.merit(trial)

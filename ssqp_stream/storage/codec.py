@@ -20,6 +20,8 @@ def encode(state: Any) -> bytes:
     arrays: list[Array] = []
 
     def tree(value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return {"strings": value.tolist()}
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"array": len(arrays) - 1}
@@ -53,6 +55,8 @@ def decode(data: bytes) -> Any:
             return tree
         if "array" in tree:
             return archive[f"arr_{tree['array']}"]
+        if "strings" in tree:
+            return np.array(tree["strings"], object)
         if "sparse" in tree:
             return sp.csr_array(tuple(value(tree["sparse"])), shape=tuple(tree["shape"]))
         if "items" in tree:

@@ -29,6 +29,7 @@ STATE_CLASSES = {
     "Point": "solvers.sqp_line_search:Iterate",
     "PooledState": "solvers.newton.state:OnlineNewtonState",
     "Remainder": "problem.over_rows.sampled:Remainder",
+    "RowKeys": "problem.linear.row_keys:RowKeys",
     "RowSample": "problem.over_rows.sampled:Sample",
     "TightRows": "problem.over_rows.every_row:TightRows",
     "Rejects": "io.rejects:Rejects",

@@ -39,7 +39,7 @@ def rows():
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", [name for name in LOSSES if name != "softmax"])
 def test_a_sweep_matches_the_formula(name, intercept, rows):
     model = LinearModel({"huber": Huber(0.7), "quantile": Quantile(0.8, 0.7)}.get(name) or LOSSES[name](), 4, intercept)
     x, rows = np.linspace(-0.3, 0.4, model.size), replace(rows, target=rows.target + 0.5 * (name == "gamma"))

@@ -67,3 +67,8 @@ def two_classes(name: str, summary: ColumnSummary, positive: str | int | bool | 
     if positive is not None and folded(classes[1]) not in chosen:
         raise InputError(f"The target {name!r} has no class {positive!r}. {suggest(str(positive), classes)}")
     return classes
+
+
+def check_offset(loss: str, model: ModelSpec) -> None:
+    if loss == "softmax" and model.offset is not None:
+        raise InputError("[model] offset is for two classes, since it would add alike to all of several. Remove it.")

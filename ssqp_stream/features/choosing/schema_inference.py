@@ -12,7 +12,7 @@ from ssqp_stream.features.cells.arrow_types import as_array
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling, spelling_of
 from ssqp_stream.features.choosing.choice import FeatureChooser, numeric_feature
-from ssqp_stream.features.choosing.classes import has_many_classes, many_classes, two_classes
+from ssqp_stream.features.choosing.classes import check_offset, has_many_classes, many_classes, two_classes
 from ssqp_stream.features.choosing.summaries import ColumnSummary, KnownRows, is_scanned
 from ssqp_stream.features.lags import lag_name
 from ssqp_stream.features.schema import FeatureSchema
@@ -106,8 +106,7 @@ def infer_schema(
         else:
             cells = two_cells
             classes = two_classes(target, choice.summaries[target], model.positive)
-    if loss == "softmax" and roles.offset is not None:
-        raise InputError("[model] offset is for two classes, since it would add alike to all of several. Remove it.")
+    check_offset(loss, model)
     schema = FeatureSchema(
         features,
         target,

@@ -22,6 +22,10 @@ from ssqp_stream.problem.rows import Rows
 from ssqp_stream.text import as_text
 
 MOST_CLASSES = 1000
+# A class that the first rows lack starts as if it had this share of the mean class's rows.
+_RAREST = 0.01
+# Smaller odds than this would only slow the arithmetic, with numbers that underflow.
+_LEAST_LOG = -100.0
 
 
 class Terms(NamedTuple):
@@ -178,21 +182,22 @@ class Softmax(VectorLoss):
 
     def pointwise(self, z: Array, y: Array, prior: float, rare: bool = False) -> Derivatives:  # type: ignore[override]
         """The prior is ½·prior·‖z − mean(z)‖²."""
-        own = y.astype(np.intp), np.arange(len(y))
-        chances = z - z.max(axis=0)
-        behind = -chances[own]
-        np.exp(np.maximum(chances, -100.0, out=chances), out=chances)
-        own_term = chances[own]
+        own = y.astype(np.intp) * len(y) + np.arange(len(y))
+        chances = np.subtract(z, z.max(axis=0), order="C")
+        flat = chances.reshape(-1)
+        behind = -flat[own]
+        np.exp(np.maximum(flat, _LEAST_LOG, out=flat), out=flat)
+        own_term = flat[own]
         # The other classes are summed apart, so that a loss near 0 keeps its digits.
-        chances[own] = 0.0
+        flat[own] = 0.0
         others = chances.sum(axis=0)
-        whole = others + own_term
-        values = behind + np.where(behind > 0, np.log(whole), np.log1p(others))
-        chances /= whole
-        slopes = chances.copy()
-        slopes[own] = -others / whole
-        chances[own] = np.maximum(own_term / whole, SECANT_SHARE / (1 + behind))
-        chances /= chances.sum(axis=0)
+        values = behind + np.log1p(others + (own_term - 1))
+        share = 1 / (others + own_term)
+        slopes = chances * share
+        slopes.reshape(-1)[own] = -others * share
+        own_term = np.maximum(own_term, SECANT_SHARE / (1 + behind))
+        flat[own] = own_term
+        chances *= 1 / (others + own_term)
         if prior:
             centred = z - z.mean(axis=0)
             values += 0.5 * prior * np.einsum("ki,ki->i", centred, centred)
@@ -201,7 +206,7 @@ class Softmax(VectorLoss):
 
     def _levels(self, sample: Rows) -> Array:
         totals = np.bincount(sample.target.astype(np.intp), sample.weights, len(self.classes))
-        logs = np.log(totals + sample.weights.mean())
+        logs = np.log(totals + _RAREST * totals.mean())
         return np.asarray(logs - logs.mean())
 
     def _contrasts(self, output: int | None) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, Matrix
+from ssqp_stream.arrays import Array, Matrix, dense
 from ssqp_stream.problem.dense.gram import dense_curvature
 from ssqp_stream.problem.hessian import Hessian
 from ssqp_stream.problem.losses.vector import Bends
@@ -28,16 +28,20 @@ def _grams_by_products(features: Array, weights: Array, shift: Array | None) -> 
     return np.asarray(weights @ products.T)
 
 
+def weighted_gram(features: Matrix, weights: Array, shift: Array | None) -> Array:
+    """Σ weight·aaᵀ over the rows a = (row − shift, 1). With no shift there is no intercept."""
+    if not isinstance(features, np.ndarray):
+        return dense(gram(features, weights, shift).matrix)
+    about = np.zeros(features.shape[1]) if shift is None else shift
+    every = np.arange(len(features))
+    return dense(dense_curvature(features, every, weights, about, shift is not None, False, False).matrix)
+
+
 def _grams_one_by_one(features: Matrix, weights: Array, shift: Array | None) -> Array:
     upper = np.triu(np.ones((features.shape[1] + (shift is not None),) * 2, bool))
-    about = np.zeros(features.shape[1]) if shift is None else shift
-    every = np.arange(features.shape[0])
     triangles = np.empty((len(weights), np.count_nonzero(upper)))
     for triangle, own in zip(triangles, np.ascontiguousarray(weights), strict=True):
-        if isinstance(features, np.ndarray):
-            triangle[:] = dense_curvature(features, every, own, about, shift is not None, False, False).matrix[upper]
-        else:
-            triangle[:] = gram(features, own, shift).matrix[upper]
+        triangle[:] = weighted_gram(features, own, shift)[upper]
     return triangles
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array, Matrix, largest
 from ssqp_stream.errors import InputError
-from ssqp_stream.problem.hessian import Hessian, QuadraticModel
+from ssqp_stream.problem.hessian import NO_CURVATURE, Hessian, QuadraticModel
 from ssqp_stream.problem.linear.curvature import typical_row
 from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
@@ -16,7 +16,7 @@ from ssqp_stream.problem.losses import Loss, Quantiles, Squared, VectorLoss
 from ssqp_stream.problem.losses.vector import Bends, Derivatives
 from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.objective import EVERY_ROW, Minibatch, PassResult, RowCounts, Sampling
-from ssqp_stream.problem.outputs.curvature import block_hessian, block_sketch
+from ssqp_stream.problem.outputs.curvature import block_hessian, block_sketch, weighted_gram
 from ssqp_stream.problem.outputs.names import OutputNames, suffix_of
 from ssqp_stream.problem.robust import residual_quantiles, tamed, winsorised
 from ssqp_stream.problem.rows import Rows
@@ -26,7 +26,7 @@ from ssqp_stream.problem.subsample import draws
 
 # A pass takes about so many predictors at a time, which keeps its arrays in the cache.
 _BLOCK_VALUES = 1 << 16
-_LEAST_BLOCK = 1024
+_LEAST_BLOCK = 512
 
 
 class _Scan(NamedTuple):
@@ -94,7 +94,7 @@ class MultiOutputModel(FeatureModel):
 
     def _summed(self, factors: Array, features: Matrix) -> Array:
         """Σ a ⊗ factor over the rows, for (K, n) factors."""
-        return np.append(features.T @ factors.T, factors.sum(axis=1))[: self.size]
+        return np.append((factors @ features).T, factors.sum(axis=1))[: self.size]
 
     def derivatives(self, x: Array, rows: Rows) -> Derivatives:
         return self.loss.pointwise(self._predictors(x, rows.features), rows.target, self.prior, self.sparse)
@@ -104,7 +104,10 @@ class MultiOutputModel(FeatureModel):
 
     def _blocks(self, rows: Rows) -> list[tuple[int, Rows]]:
         """With where each starts. A block costs a gradient, so it has more values than that does."""
-        length = max(_LEAST_BLOCK, max(_BLOCK_VALUES, 4 * self.size * self.sparse) // self.outputs)
+        if self.sparse:
+            length = max(_LEAST_BLOCK, max(_BLOCK_VALUES, 4 * self.size) // self.outputs)
+        else:
+            length = max(_LEAST_BLOCK, 2 * _BLOCK_VALUES // (self.width + 4 * self.outputs))
         if len(rows) <= length:
             return [(0, rows)]
         plain = Rows(rows.features, rows.target, rows.weights)
@@ -149,7 +152,8 @@ class MultiOutputModel(FeatureModel):
             value += float(found.values @ block.weights)
             gradient += self._summed(found.slopes * block.weights, block.features)
             chances[start : start + len(block)] = self._chances(block, found, sampling)
-        picked = np.flatnonzero(draws(sampling.phase, len(rows)) < chances)
+        is_partial = 0 < sampling.rate < 1
+        picked = np.flatnonzero(draws(sampling.phase, len(rows)) < chances if is_partial else chances)
         self.spent += len(rows)
         return _Scan(value, gradient, picked, 1 / chances[picked])
 
@@ -172,7 +176,7 @@ class MultiOutputModel(FeatureModel):
         if not sampling.cutoff:
             nothing = QuadraticModel(0.0, 0.0, np.zeros(self.size), self.curvature_of(x, batch.sample[:0], sampling))
             return PassResult(nothing, (Rows.join([self._usable(rows)]),), batch.counts)
-        curvature = self.curvature_of(x, batch.sample, sampling)
+        curvature = self.curvature_of(x, batch.sample, sampling) if sampling.rate else NO_CURVATURE
         expansion = QuadraticModel(batch.counts.weight, batch.counts.loss, batch.gradient, curvature)
         return PassResult(expansion, (), batch.counts, drawn=(batch.sample,) if sampling.draw else ())
 
@@ -189,6 +193,10 @@ class MultiOutputModel(FeatureModel):
         shift = self.shift_for(sample, sampling.shift)
         if self.wide:
             return block_sketch(sample.features, bends, shift)
+        if self.linked and sample.weights.any() and not x[: self.width * self.outputs].any():
+            # Every row has the same probabilities, so the Hessian is a Kronecker product.
+            mean = block_hessian(np.ones((len(sample), 1)), bends, self.outputs, None).matrix / sample.weights.sum()
+            return Hessian(np.kron(weighted_gram(sample.features, sample.weights, shift), mean), shift)
         return block_hessian(sample.features, bends, self.outputs, shift)
 
     def slope_lost(self, x: Array, direction: Array, batch: Minibatch) -> Callable[[float], float]:

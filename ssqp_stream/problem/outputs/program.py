@@ -1,30 +1,23 @@
 """The problem of fitting a model with several outputs, from that of one of them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.problem.constraints.base import Block, Box, Constraints
+from ssqp_stream.problem.constraints.base import Constraints
 from ssqp_stream.problem.constraints.build import found_penalties, model_program
-from ssqp_stream.problem.constraints.definition import Constraint
 from ssqp_stream.problem.group_lasso.groups import norms_across_outputs
 from ssqp_stream.problem.inference.spec import Inference, Penalty
 from ssqp_stream.problem.losses import Quantiles
 from ssqp_stream.problem.low_rank import WIDE
-from ssqp_stream.problem.outputs.blocks import OnEachOutput
 from ssqp_stream.problem.outputs.constraints import NON_CROSSING, OutputConstraints, is_on_coefficients, non_crossing
 from ssqp_stream.problem.outputs.model import MultiOutputModel
+from ssqp_stream.problem.outputs.shifts import free_shifts, warnings_on_shifts
 from ssqp_stream.problem.over_rows.rule import rules_in
-from ssqp_stream.problem.program import FreeShifts, ModelTerms, Program, Regulariser
+from ssqp_stream.problem.program import ModelTerms, Program, Regulariser
 from ssqp_stream.problem.variables import Variables
-
-_VACUOUS = (
-    "Only the differences between classes matter, and with no penalty the other classes can move to meet the"
-    " constraint {name!r}. Add l2, or constrain a difference."
-)
 
 
 def outputs_program(model: MultiOutputModel, variables: Variables, start: Array, terms: ModelTerms) -> Program:
@@ -56,16 +49,11 @@ def outputs_program(model: MultiOutputModel, variables: Variables, start: Array,
     program = Program(model, regulariser, constraints, start, inference)
     if not model.loss.shift_invariant:
         return program
-    on_coefficients = [
-        (constraint, member)
-        for constraint, member in zip(terms.constraints, members, strict=True)
-        if is_on_coefficients(constraint)
-    ]
-    free = np.asarray(~model.table(_penalised(regulariser, inference)).any(axis=1))
-    inference = replace(inference, warnings=_on_vacuous(model, on_coefficients, free))
-    for _, member in on_coefficients:
-        free &= ~_involved(model, member).any(axis=1)
-    return replace(program, inference=inference, free_shifts=FreeShifts(np.flatnonzero(free), model.outputs))
+    written = zip(terms.constraints, members, strict=True)
+    on_coefficients = [member for constraint, member in written if is_on_coefficients(constraint)]
+    unpenalised = np.asarray(~model.table(_penalised(regulariser, inference)).any(axis=1))
+    inference = replace(inference, warnings=warnings_on_shifts(model, on_coefficients, unpenalised))
+    return replace(program, inference=inference, free_shifts=free_shifts(model, on_coefficients, unpenalised))
 
 
 def _refuse_for_one_output(variables: Variables, terms: ModelTerms) -> None:
@@ -84,23 +72,3 @@ def _penalised(regulariser: Regulariser, inference: Inference) -> Array:
     for penalty in inference.penalties:
         marks[penalty.columns] = True
     return marks
-
-
-def _involved(model: MultiOutputModel, member: Block | Box) -> Array:
-    """Marks the variables that a constraint may depend on, as a table."""
-    if isinstance(member, Box):
-        return model.table(np.isfinite(member.lower) | np.isfinite(member.upper))
-    if isinstance(member, OnEachOutput):
-        return np.tile(member.chosen, (model.width + model.intercept, 1))
-    if not member.affine:
-        return model.table(np.ones(model.size, bool))
-    return model.table(np.asarray(abs(member.jacobian(np.zeros(model.size))).sum(axis=0)) > 0)
-
-
-def _on_vacuous(model: MultiOutputModel, built: Sequence[tuple[Constraint, Block | Box]], free: Array) -> list[str]:
-    """A warning for each constraint on one class that no penalty, and no constraint on another class, gives a cost."""
-    involved = {constraint.name: _involved(model, member) for constraint, member in built}
-    if not involved:
-        return []
-    has_no_cost = free & (np.logical_or.reduce(list(involved.values())).sum(axis=1) == 1)
-    return [_VACUOUS.format(name=name) for name, marks in involved.items() if has_no_cost[marks.any(axis=1)].all()]

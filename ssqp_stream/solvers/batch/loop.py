@@ -152,7 +152,7 @@ class BatchLoop:
         self._sampling = EVERY_ROW
         self._sqp = LineSearchSqp(
             program,
-            SmoothFunction(lambda x: self._expand(x).value, self._expand),
+            SmoothFunction(lambda x: self._expand(x).value, self._expand, free_shifts=program.free_shifts),
             start,
             settings.penalty,
         )

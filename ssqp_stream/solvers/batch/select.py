@@ -3,9 +3,11 @@
 from ssqp_stream.errors import InputError
 from ssqp_stream.problem.custom.objective import SampledObjective
 from ssqp_stream.problem.low_rank import WIDE
+from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.batch.barzilai_borwein import BarzilaiBorwein
 from ssqp_stream.solvers.batch.dataset import Dataset
+from ssqp_stream.solvers.batch.lbfgs import PreconditionedLbfgs
 from ssqp_stream.solvers.batch.newton_cg import NewtonCg
 from ssqp_stream.solvers.batch.resampling import Resampling
 from ssqp_stream.solvers.batch.strategy import EpochStrategy
@@ -16,6 +18,12 @@ from ssqp_stream.solvers.select import resampling_method
 from ssqp_stream.solvers.settings import Settings
 
 
+def _suits_lbfgs(program: Program) -> bool:
+    model = program.objective
+    is_free = not (program.constraints.members or program.regulariser.has_kinks)
+    return isinstance(model, MultiOutputModel) and model.linked and not model.wide and is_free
+
+
 def choose_epochs(program: Program, table: Dataset, settings: Settings) -> EpochStrategy:
     if settings.method in ("ssqp", "skip"):
         return Resampling(resampling_method(program, settings), table, settings)
@@ -23,6 +31,8 @@ def choose_epochs(program: Program, table: Dataset, settings: Settings) -> Epoch
         return Varas(program, table, settings)
     if settings.method == "varas":
         return AutomaticVaras(program, table, settings)
+    if _suits_lbfgs(program):
+        return PreconditionedLbfgs(program, table, settings)
     if not program.objective.wide:
         return SubsampledNewton(program, settings)
     if settings.method == "newton":

@@ -31,6 +31,7 @@ from ssqp_stream.solvers.newton.state import OnlineNewtonState
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Plan, Report
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.sqp_line_search import SmoothFunction
 
 # The sample has so many rows for each variable, if they fit in so many values. It never has fewer than the other two.
 _ROWS_EACH = 60
@@ -180,6 +181,9 @@ class SubsampledOnlineNewton(OnlineNewton):
         state = self.state
         assert state.summary is not None
         state.summary += QuadraticModel(0.0, 0.0, gradient, self._mean_curvature * (_PROXIMAL * weight))
+
+    def _smooth(self) -> SmoothFunction:
+        return replace(super()._smooth(), free_shifts=self.program.free_shifts)
 
     def _improve(self, floor: float, rows: int) -> Metric:
         sqp = self._sqp(floor)

@@ -125,6 +125,7 @@ def _as_adagrad(state: Progress, change: ColumnChange, program: Program, setting
     wider = state._with_rows_moved(change)
     x = change.iterate(state.model).x
     method = AdaGradSkip(replace(program, start=x), settings)
+    method.state.tally = state.tally
     if isinstance(state, OnlineNewtonState) and state.held:
         method.note_rows(model.conformed(change.rows(state.held)))
     begun: Progress = method.saved()
@@ -132,7 +133,6 @@ def _as_adagrad(state: Progress, change: ColumnChange, program: Program, setting
         begun,
         t=state.t,
         rounds=state.rounds,
-        tally=state.tally,
         recent_loss=state.recent_loss,
         statistics=wider.statistics,
     )

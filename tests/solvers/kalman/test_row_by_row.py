@@ -80,9 +80,9 @@ def test_a_classifier_nears_the_exact_fit_and_flags_sorted_labels():
     assert (model.result_.suspect, learnt(Classifier(), frame.sort_values("y")).result_.suspect) == (False, True)
 
 
-def test_labels_that_are_not_truth_values_need_their_classes():
+def test_under_constraints_labels_that_are_not_truth_values_need_their_classes():
     with pytest.raises(ssqp.InputError, match="Pass classes"):
-        Classifier().learn_one({"a": 1}, "spam")
+        Classifier([ssqp.NormBound(1)]).learn_one({"a": 1}, "spam")
     model = Classifier().learn_one({"a": 1}, "spam", classes=["ham", "spam"])
     assert model.predict_one({"a": 1}) == "spam"
     with pytest.raises(ssqp.InputError, match="the classes are"):

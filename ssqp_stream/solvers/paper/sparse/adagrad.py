@@ -30,8 +30,11 @@ from ssqp_stream.solvers.online.method import HandOver, Plan, Report
 from ssqp_stream.solvers.paper.averaged_skip import AveragedSkip, AveragedSkipState
 from ssqp_stream.solvers.paper.schedules import ROUND_VALUES
 from ssqp_stream.solvers.settings import Settings
+from ssqp_stream.solvers.sqp_line_search import Iterate
 
 _GAIN = 2.0
+# G starts as if its column had been in so many rows, so that one row cannot throw a rare column's coefficients.
+_PRIOR_ROWS = 4.0
 # A minibatch has this many times the root of the rows so far, within these limits.
 _ROOT_BATCH = 0.5
 _LEAST_BATCH = 8
@@ -49,19 +52,22 @@ class StepSizes:
 
     squares: Array  # G, with a column for each output
     scales: Array  # s
+    noise: Array  # each output's squared slope, summed over the rows
     norms: float = 0.0  # N, summed over the rows
     rows: float = 0.0
     unit: float = 1.0
     shift: Array | None = None  # about which the columns with an offset are taken
 
-    def at(self, columns: Array | slice, norm: float) -> Array:
-        """η, or 0 for a coefficient that has had no gradient."""
-        roots = self.scales[columns, None] * np.sqrt(self.squares[columns] * norm)
+    def at(self, columns: Array | slice) -> Array:
+        """η, or 0 for a column that no row has had."""
+        scales = self.scales[columns, None]
+        prior = _PRIOR_ROWS / (self.rows or 1.0) * self.noise
+        roots = scales * np.sqrt((self.squares[columns] + prior * scales**2) * (self.norms / (self.rows or 1.0)))
         return np.asarray(np.divide(_GAIN * self.unit, roots, out=np.zeros(roots.shape), where=roots > 0))
 
     def everywhere(self) -> Array:
-        """η. A coefficient that has had no gradient gets the largest, so that a constraint can move it."""
-        sizes = self.at(slice(None), self.norms / (self.rows or 1.0))
+        """η. A column that no row has had gets the largest, so that a constraint can move it."""
+        sizes = self.at(slice(None))
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
@@ -88,6 +94,13 @@ def _peaks(design: Matrix) -> Array:
     return peaks
 
 
+def _summed_norms(design: Matrix, scales: Array) -> float:
+    scales = np.where(scales > 0, scales, 1.0)
+    return float(
+        np.sum((design / scales if isinstance(design, np.ndarray) else design.data / scales[design.indices]) ** 2)
+    )
+
+
 class _Steps:
     """One worker's local steps, on a table of the coefficients about the shift."""
 
@@ -106,17 +119,19 @@ class _Steps:
     def _step(self, rows: Rows) -> None:
         columns, design = _touched(rows.features)
         sizes = self.sizes
-        before = sizes.scales[columns]
-        scales = np.maximum(before, _peaks(design))
-        inverses = np.divide(1.0, scales, out=np.zeros(len(scales)), where=scales > 0)
+        scales = np.maximum(sizes.scales[columns], _peaks(design))
         sizes.scales[columns] = scales
-        norms = float(np.sum((design * design) @ inverses**2))
-        self.sizes = sizes = replace(sizes, norms=sizes.norms + norms, rows=sizes.rows + len(rows))
         predictors = np.ascontiguousarray(dense(design @ self.table[columns]).T)
         slopes = self._model.loss.pointwise(predictors, rows.target, 0.0).slopes * rows.weights
         gradient = design.T @ slopes.T
         sizes.squares[columns] += gradient**2
-        self.table[columns] -= sizes.at(columns, sizes.norms / sizes.rows) * gradient
+        self.sizes = replace(
+            sizes,
+            noise=sizes.noise + np.sum(slopes**2, axis=1),
+            norms=sizes.norms + _summed_norms(design, scales),
+            rows=sizes.rows + len(rows),
+        )
+        self.table[columns] -= self.sizes.at(columns) * gradient
 
     def correct(self, y: Array, weight: float) -> None:
         """The part of the steps that comes from y, over rows of this weight."""
@@ -170,6 +185,7 @@ class AdaGradSkipState(AveragedSkipState):
                 sizes,
                 squares=change.vector(sizes.squares.ravel()).reshape(-1, model.outputs),
                 scales=change.along_last_axis(sizes.scales, model.intercept),
+                noise=np.pad(sizes.noise, (0, model.outputs - len(sizes.noise)), mode="mean"),
                 shift=if_any(change.shift, sizes.shift),
             )
 
@@ -193,7 +209,8 @@ class AdaGradSkip(AveragedSkip):
         model = self._model
         columns = model.width + model.intercept
         squares = np.zeros((columns, model.outputs))
-        return StepSizes(squares, np.zeros(columns), unit=model.loss._unit(rows), shift=model.shift_for(rows))
+        noise = np.zeros(model.outputs)
+        return StepSizes(squares, np.zeros(columns), noise, unit=model.loss._unit(rows), shift=model.shift_for(rows))
 
     def note_rows(self, rows: Rows) -> None:
         """Go on from a start that has learnt what these rows stand for."""
@@ -201,11 +218,19 @@ class AdaGradSkip(AveragedSkip):
         sizes = self._first_sizes(rows)
         design = model.design(centred_rows(rows.features, sizes.shift))
         scales = _peaks(design)
-        slopes = model.derivatives(self.state.point.x, rows).slopes
-        norms = (design * design) @ np.divide(1.0, scales**2, out=np.zeros(len(scales)), where=scales > 0)
-        squares = (design * design).T @ (slopes**2 * rows.weights).T
-        self.state.sizes = replace(sizes, squares=squares, scales=scales, norms=float(norms.sum()), rows=len(rows))
-        self.state.weight = float(rows.weights.sum())
+        weight = float(rows.weights.sum())
+        count = self.state.tally.used
+        # Each of these rows stands for several, which have the mean weight.
+        squared_slopes = model.derivatives(self.state.point.x, rows).slopes ** 2 * (rows.weights * weight / count)
+        self.state.sizes = replace(
+            sizes,
+            squares=(design * design).T @ squared_slopes.T,
+            scales=scales,
+            noise=squared_slopes.sum(axis=1),
+            norms=_summed_norms(design, scales) * count / len(rows),
+            rows=count,
+        )
+        self.state.weight = weight
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         state = self.state
@@ -279,11 +304,28 @@ class AdaGradSkip(AveragedSkip):
             before,
             squares=sum((sizes.squares - before.squares for sizes in found), keep * before.squares),
             scales=np.max([sizes.scales for sizes in found], axis=0),
+            noise=sum((sizes.noise - before.noise for sizes in found), before.noise),
             norms=before.norms + sum(sizes.norms - before.norms for sizes in found),
             rows=before.rows + sum(sizes.rows - before.rows for sizes in found),
         )
         state.curvature = centred_diagonal(1 / state.sizes.everywhere(), before.shift)
         return state.curvature * (len(found) / sweep.tally.weight)
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether there is no QP to solve."""
+        return not (self.program.constraints.members or self.program.regulariser.penalised.any())
+
+    def _step(self, before: Iterate, centre: Array, gradient: Array, metric: Hessian) -> Iterate:
+        if self._is_free and not gradient.any():
+            return replace(before, x=centre)
+        return super()._step(before, centre, gradient, metric)
+
+    def polish(self) -> None:
+        if self._is_free and self.state.average is not None:
+            self.state.model = replace(self.state.point, x=self.state.average[0])
+        else:
+            super().polish()
 
     def _polishing_metric(self, curvature: Hessian) -> Hessian:
         """As long a step as a round's."""
