@@ -21,6 +21,7 @@ nav:
       - A cap on false alarms: false-alarms.md
       - A portfolio: portfolio.md
       - Detecting a fault: faults.md
+      - A beamformer: beamforming.md
   - Guides:
       - Methods: methods.md
       - Python: python.md

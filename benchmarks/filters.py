@@ -8,9 +8,10 @@ import numpy as np
 import padasip
 import pydaptivefiltering
 from scipy.optimize import linprog
+from scipy.signal import lfilter
 
 from benchmarks.harness import markdown, race, timed
-from ssqp_stream import SetMembershipFilter
+from ssqp_stream import Beamformer, CoefficientBounds, LinearBound, NormBound, SetMembershipFilter
 from tests import signals
 from tests.signals import best_nlms, coloured, decibels, echo, regressors
 
@@ -22,7 +23,7 @@ def speed(folder):
     entrants = {
         "Ours, window 1": lambda: SetMembershipFilter(64, bound, 1, gate=False, gamma=math.inf).process(u, d),
         "pydaptivefiltering SM-NLMS": lambda: pydaptivefiltering.SMNLMS(63, bound, 1e-9).optimize(u[:few], d[:few]),
-        "Ours, default window": lambda: SetMembershipFilter(64, bound).process(u, d),
+        "Ours, default window": lambda: SetMembershipFilter(64, bound).process(u[:few], d[:few]),
         "pydaptivefiltering SM-AP, 3 rows": lambda: pydaptivefiltering.SMAffineProjection(
             63, bound, np.full(3, bound), 1e-3, 2
         ).optimize(u[:few], d[:few]),
@@ -30,7 +31,8 @@ def speed(folder):
         "padasip RLS": lambda: padasip.filters.FilterRLS(64, mu=0.9999, w="zeros").run(d[:few], X),
     }
     rates = {
-        name: (len(u) if name.startswith("Ours") else few) / seconds for name, (seconds, _) in race(entrants, 2).items()
+        name: (len(u) if name == "Ours, window 1" else few) / seconds
+        for name, (seconds, _) in race(entrants, 2).items()
     }
     one, _, default = list(rates.values())[:3]
     return markdown(
@@ -39,10 +41,64 @@ def speed(folder):
     )
 
 
+def complex_speed(folder):
+    u, few = coloured(500_000) + 1j * coloured(500_000, 1), 20_000
+    d, bound = echo(u, signals.echo_paths()[0])
+    entrants = {
+        "Ours, window 1": lambda: SetMembershipFilter(64, bound, 1).process(u, d),
+        "pydaptivefiltering SM-NLMS": lambda: pydaptivefiltering.SMNLMS(63, bound, 1e-9).optimize(u[:few], d[:few]),
+    }
+    ours, peer = (
+        count / seconds for count, (seconds, _) in zip((len(u), few), race(entrants, 2).values(), strict=True)
+    )
+    return markdown(
+        ["64 complex taps, samples a second", "pydaptivefiltering SM-NLMS", "Ratio"], [[ours, peer, ours / peer]]
+    )
+
+
+def constrained_speed(folder):
+    u, path = coloured(100_000), np.array([0.5, 0.3, -0.1, 0.2, 0, -0.05, 0, 0.02])
+    d = echo(u, path)[0]
+    signs, gain, norm = CoefficientBounds(lower=0), LinearBound(np.ones(8), 0.9, 0.9), NormBound(0.5)
+    cases = {"None": [], "Signs": [signs], "A gain": [gain], "A norm": [norm], "All three": [signs, gain, norm]}
+    entrants = {
+        name: lambda own=own: SetMembershipFilter(8, constraints=own).process(u, d) for name, own in cases.items()
+    }
+    times = {name: seconds for name, (seconds, _) in race(entrants, 3).items()}
+    lines = [[name, len(u) / seconds, seconds / times["None"]] for name, seconds in times.items()]
+    return markdown(["Binding constraints on 8 weights", "Samples a second", "Time over the free filter's"], lines)
+
+
+def constrained(folder):
+    lines = []
+    for name, order in (("emps", 3), ("f16", 8), ("f16", 20), ("exchanger", 4), ("robot_arm", 8)):
+        u, d, X, constraints = signals.plant(name, order)
+        cases = ([], [constraints["signs"]], [constraints["gain"]])
+        errors = [SetMembershipFilter(order, feedback=order, constraints=own).process(u, d)[1] for own in cases]
+        errors.append(d - X @ np.linalg.lstsq(X, d)[0])
+        best = np.nanmax([signals.explained(d, own) for own in signals.rls_runs(X, d)])
+        lines.append([name, 2 * order, *(signals.explained(d, own) for own in errors), best])
+    return markdown(["dB", "Weights", "Free", "With signs", "With a gain", "The batch fit", "Free RLS"], lines)
+
+
+def beamforming(folder):
+    lines = []
+    for snr, count in ((-10, 2000), (0, 2000), (10, 2000), (20, 2000), (0, 200)):
+        pairs = []
+        for seed in range(10):
+            X, look, sinr = signals.array_scene(count, snr, seed)
+            beam = Beamformer(look)
+            beam.process(X)
+            pairs.append([sinr(beam.weights), sinr(signals.sample_matrix_weights(X, look))])
+        lines.append([snr, count, *np.mean(pairs, axis=0), np.diff(pairs).max()])
+    return markdown(["SNR, dB", "Snapshots", "Our SINR", "Sample matrix", "Our worst shortfall"], lines)
+
+
 def lengths(folder):
     u, lines = coloured(200_000), []
     (far, near), (voice, clean, added, _) = signals.recording("farend_singletalk"), signals.living_room()
     cases = [(taps, "real", u, echo(u, signals.echo_paths()[0][6 : 6 + taps])[0]) for taps in (8, 32)]
+    cases += [(128, "real", u[:40_000], echo(u[:40_000], signals.echo_paths()[0])[0])]
     cases += [(8, "complex", z := u + 1j * coloured(len(u), 1), echo(z, signals.echo_paths()[0][6:14])[0])]
     for taps in (1024, 4096):
         cases += [(taps, "single talk", far, near), (taps, "double talk", voice, clean + added)]
@@ -95,10 +151,12 @@ def double_talk(folder):
     paths, talk = signals.echo_paths(), signals.conversation
     mixes = [("living room (marked)", 16_000, 1024, signals.living_room())]
     for far, near, level in ((0, 2, 0), (1, 2, 6), (2, 0, -6), (1, 0, -15)):
-        mixes.append((f"room, near speech at {level} dB", 16_000, 1024, talk(signals.room(), 16_000, far, near, level)))
+        mixes.append(
+            (f"room, near speech at {level} dB (marked)", 16_000, 1024, talk(signals.room(), 16_000, far, near, level))
+        )
     for k, path in enumerate(paths):
         mixes.append(
-            (f"G.168 D{k + 2}" + " (marked)" * (k == 1), 8000, len(path), talk(path, 8000, k % 3, (k + 2) % 3))
+            (f"G.168 D{k + 2}" + " (marked)" * (k in (1, 2)), 8000, len(path), talk(path, 8000, k % 3, (k + 2) % 3))
         )
     lines = []
     for name, rate, taps, (u, clean, added, during) in mixes:
@@ -106,6 +164,23 @@ def double_talk(folder):
         ours = [decibels(clean[own], left[own]) for own in (before, during)]
         lines.append([name, *ours, speex_removed(u, clean, added, during, taps, rate)])
     return markdown(["Echo removed, dB", "Ours before", "Ours during", "SpeexDSP during"], lines)
+
+
+def constant_double_talk(folder):
+    mixes = [(f"recorded mix {k + 1} (marked)", 16_000, 1024, mix) for k, mix in enumerate(signals.mixes())]
+    cases = [("room", signals.room(), 16_000, 1024, voices) for voices in ((2, 0, 3), (0, 1, -3), (1, 0, 0))]
+    cases += [(f"G.168 D{k + 2}", signals.echo_paths()[k], 8000, 128, (k % 3, (k + 1) % 3, 0)) for k in (4, 5, 6)]
+    for name, path, rate, taps, (far, near, level) in cases:
+        u, voice = (np.resize(signals.talkers(rate)[k][rate // 2 :], 8 * rate) for k in (far, near))
+        clean = lfilter(path, 1.0, u)
+        noise = 0.003 * np.random.default_rng(1).standard_normal(len(u))
+        added = clean.std() * (10 ** (level / 20) * voice / voice.std() + noise)
+        mixes.append((f"{name}, near speech at {level} dB", rate, taps, (u, clean, added)))
+    lines = []
+    for name, rate, taps, (u, clean, added) in mixes:
+        left = clean - SetMembershipFilter(taps).process(u, clean + added)[0]
+        lines.append([name, decibels(clean, left), speex_removed(u, clean, added, slice(None), taps, rate)])
+    return markdown(["Echo removed, dB", "Ours", "SpeexDSP"], lines)
 
 
 def intervals(folder):

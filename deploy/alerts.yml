@@ -59,7 +59,13 @@ groups:
           summary: Many rows cannot be used. GET /model gives the reasons.
 
       - alert: SsqpFilterFault
-        expr: increase(ssqp_faults_total[10m]) > 0
+        # The keys whose last fault is not the one that they had ten minutes ago.
+        expr: >
+          (ssqp_last_fault_timestamp_seconds
+            unless ssqp_last_fault_timestamp_seconds == ssqp_last_fault_timestamp_seconds offset 10m)
+          and ignoring (key) increase(ssqp_faults_total[10m]) > 0
         labels: {severity: page}
         annotations:
-          summary: No weights fit a filter's samples within its bound. The system or a sensor has changed.
+          summary: >
+            No weights fit the readings of the filter {{ $labels.key }} at {{ $value | humanizeTimestamp }}.
+            The system or a sensor has changed.

@@ -26,7 +26,7 @@ for memory in (None, "auto"):
     ssqp.ConstrainedRegressor(memory=memory, delay=5, interval=0.9).partial_fit(X, counts).predict_interval(X)
 ssqp.ConstrainedRegressor([ssqp.NormBound(0.1)], key=0, pool=True).partial_fit(np.column_stack([counts, X]), X[:, 0])
 for signal in (X[:, 0], X @ [1, 1j]):
-    for taps in (4, 64):
+    for taps in (4, 130):
         ssqp.SetMembershipFilter(taps).process(signal, 0.5 * signal + 0.01 * counts)
 
 # Large tables and blocks of JSON have kernels of their own.

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ssqp_stream.errors import InfeasibleError, InputError, SsqpError
     from ssqp_stream.estimators import ConstrainedClassifier, ConstrainedRegressor
     from ssqp_stream.estimators.path import path
+    from ssqp_stream.filters.beamformer import Beamformer
     from ssqp_stream.filters.set_membership import SetMembershipFilter
     from ssqp_stream.problem.constraints.builtin import (
         CoefficientBounds,
@@ -37,6 +38,7 @@ _HOMES = {
     "errors": ["InfeasibleError", "InputError", "SsqpError"],
     "estimators": ["ConstrainedClassifier", "ConstrainedRegressor"],
     "estimators.path": ["path"],
+    "filters.beamformer": ["Beamformer"],
     "filters.set_membership": ["SetMembershipFilter"],
     "problem.constraints.builtin": [
         "CoefficientBounds",
@@ -57,6 +59,7 @@ _HOMES = {
     "scipy_interface": ["minimize"],
 }
 __all__ = [
+    "Beamformer",
     "CoefficientBounds",
     "ConstrainedClassifier",
     "ConstrainedRegressor",

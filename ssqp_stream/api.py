@@ -56,7 +56,7 @@ def run(
 
 def run_job(job: Job, callback: Callable[[Result], object] | None, problem: Problem | None = None) -> Result:
     if isinstance(job.subject, FilterSpec):
-        from ssqp_stream.runtime.tasks.filter import FilterTask
+        from ssqp_stream.runtime.tasks.filter.task import FilterTask
 
         return drive(job, partial(FilterTask, job), callback, _serve, solving=False)
     return drive(job, partial(_stream_task, job, problem), callback, _serve, solving=False)

@@ -7,6 +7,7 @@ import numpy as np
 import soundfile
 from scipy import signal
 
+import ssqp_stream as ssqp
 from benchmarks.datasets import DATA
 
 SIGNALS = DATA / "signals"
@@ -196,3 +197,44 @@ def living_room():
     """As a `conversation`."""
     mix = np.load(SIGNALS / "livingroom_dt.npz")
     return *(mix[name].astype(float) for name in ("far", "echo", "near")), slice(80_000, 128_000)
+
+
+def mixes():
+    """The far signal, its echo and the near speech, in four recordings where both ends talk throughout."""
+    arrays = np.load(SIGNALS / "double_talk_mixes.npz")
+    far, microphone, near = (arrays[name] / 32768 for name in ("far", "mic", "near"))
+    return list(zip(far, microphone - near, near, strict=True))
+
+
+def plant(name, order):
+    """A measured plant's input and output, its ARX regressors, and constraints that their batch fit satisfies."""
+    if name == "robot_arm":
+        u, d = np.loadtxt(SIGNALS / "robot_arm.dat").T.copy()
+    else:
+        table = np.genfromtxt(SIGNALS / f"{name}.csv", delimiter=",", skip_header=1)
+        u, d = table.T[np.isfinite(table[0])][-2:].copy()
+    X = np.hstack([regressors(u, order), regressors(d, order, 1)])
+    fit = np.linalg.lstsq(X, d)[0]
+    gain = fit[:order].sum() / (1 - fit[order:].sum())
+    signs = ssqp.CoefficientBounds(np.where(fit > 0, 0, -np.inf), np.where(fit > 0, np.inf, 0))
+    return u, d, X, {"signs": signs, "gain": ssqp.LinearBound(np.repeat([1, gain], order), gain, gain)}
+
+
+def explained(d, errors):
+    """In dB, once the first fifth has been learnt."""
+    late = slice(len(d) // 5, None)
+    return decibels(d[late] - d[late].mean(), errors[late])
+
+
+def array_scene(count, snr, seed, elements=16):
+    """Snapshots of a line array with three jammers, the look direction, and a function for any weights' SINR in dB."""
+    rng = np.random.default_rng(seed)
+    look, *jammers = np.exp(1j * np.pi * np.outer(np.sin(np.radians([10, -30, 25, 50])), np.arange(elements)))
+    sources = np.vstack([10 ** (snr / 20) * look, np.array(jammers) * [[30], [10], [100]], np.eye(elements)])
+    X = rng.standard_normal((count, len(sources), 2)) @ [1, 1j] / np.sqrt(2) @ sources
+    return X, look, lambda w: decibels(sources[:1] @ w.conj(), sources[1:] @ w.conj())
+
+
+def sample_matrix_weights(X, look):
+    w = np.linalg.solve(X.T @ X.conj(), look)
+    return w / np.vdot(look, w)

@@ -26,7 +26,7 @@ from ssqp_stream.jobs import serving
 from ssqp_stream.jobs.prepare import prepare, with_feasible_start
 from ssqp_stream.jobs.spec import Job, parse_overrides
 from ssqp_stream.result import EXIT_CODES
-from ssqp_stream.runtime.tasks.filter import FilterTask
+from ssqp_stream.runtime.tasks.filter.task import FilterTask
 
 
 def _converter(job: Job, subject: Any) -> tuple[Source, Converter]:

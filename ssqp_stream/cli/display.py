@@ -16,6 +16,7 @@ from ssqp_stream.result import Result
 from ssqp_stream.text import printable
 
 _MOST_ROWS = 40
+_MOST_ALARMS = 10
 # Seconds between lines of progress in a log.
 _LOG_EVERY = 5.0
 
@@ -36,6 +37,8 @@ def headline(result: Result) -> Text:
     parts += [f"{result['qp_solves']:,} QPs", f"objective {_number(result['objective'])}"]
     if "qp_probability" in result:
         parts += [f"p {result['qp_probability']:.2g}", f"{result['skipped_share']:.0%} of steps skipped the QP"]
+    if result.get("faults"):
+        parts += [f"faults {result['faults']:,}"]
     if "passes" in result:
         parts += [f"{result['passes']:.3g} passes"]
     if "kkt_residual" in result:
@@ -108,8 +111,15 @@ def account(result: Result) -> list[Text]:
     return list(map(plain, lines))
 
 
+def alarm_line(alarm: dict[str, Any]) -> Text:
+    whose = "" if alarm["key"] is None else f" of {alarm['key']!r}"
+    when = f"read at {alarm['time']}" if alarm["time"] else f"found at {alarm['found']}"
+    return plain(f"Fault: no weights explain sample {alarm['sample']:,}{whose}, {when}.", "bold red")
+
+
 def summary(result: Result) -> RenderableType:
     parts: list[RenderableType] = [headline(result), *account(result)]
+    parts += map(alarm_line, result.get("alarms", [])[-_MOST_ALARMS:])
     parts += [plain(result[key]) for key in ("message", "warning", "advice") if key in result]
     if result.get("model", {}).get("loss") == "quantile":
         parts += [
@@ -164,6 +174,7 @@ class ProgressLine:
         self._console = Console(stderr=True)
         self._live = Live(Text("starting…", "dim"), console=self._console, transient=True, redirect_stdout=False)
         self._logged = time.monotonic()
+        self._alarms: list[dict[str, Any]] = []
 
     def __enter__(self) -> Self:
         if self._console.is_terminal:
@@ -174,6 +185,10 @@ class ProgressLine:
         self._live.stop()
 
     def show(self, iterate: Result) -> None:
+        alarms = iterate.get("alarms", [])
+        for alarm in [alarm for alarm in alarms[-_MOST_ALARMS:] if alarm not in self._alarms]:
+            self._console.print(alarm_line(alarm), soft_wrap=True)
+        self._alarms = alarms
         if self._console.is_terminal:
             self._live.update(headline(iterate))
         elif time.monotonic() - self._logged > _LOG_EVERY:

@@ -1,7 +1,7 @@
 """From a source's columns to a filter's signals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +11,9 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.features.cells.arrow_types import as_array, is_list
 from ssqp_stream.features.cells.keys import row_labels
 from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.times import seconds
 from ssqp_stream.features.schema import Converted
-from ssqp_stream.features.spec import FilterSpec, Signal
+from ssqp_stream.features.spec import BeamformerSpec, FilterSpec, Signal
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import find_column, find_columns
 from ssqp_stream.problem.rows import Rows
@@ -22,10 +23,11 @@ from ssqp_stream.problem.rows import Rows
 class SignalSchema:
     """No row is rejected: a gap keeps its place in time, as NaN. A row's target is its key."""
 
-    channels: Sequence[Sequence[str]]  # the inputs, then the desired signal: each a column, or I and Q
+    channels: Sequence[Sequence[str]]  # the inputs, then the desired signal: each a column, I and Q, or none
     key: str | None
     missing: Sequence[str | float]
     rate: int | None  # samples a second, if the source says
+    time: str | None = None  # the column by which an alarm is dated
 
     @classmethod
     def infer(cls, spec: FilterSpec, missing: Sequence[str | float], table: pa.Table) -> "SignalSchema":
@@ -44,7 +46,7 @@ class SignalSchema:
         else:
             channels = [
                 *map(channel, spec.input if isinstance(spec.input, list) else [spec.input]),
-                channel(spec.desired),
+                [] if isinstance(spec, BeamformerSpec) else channel(spec.desired),
             ]
         for name in (name for channel in channels for name in channel if is_list(table[name].type)):
             raise InputError(f"[filter]: the column {name!r} holds lists. Give one column for each channel.")
@@ -57,7 +59,7 @@ class SignalSchema:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys([*self.names, *filter(None, [self.key])]))
+        return list(dict.fromkeys([*self.names, *filter(None, [self.key, self.time])]))
 
     @property
     def cells(self) -> Cells:
@@ -69,15 +71,22 @@ class SignalSchema:
         values = np.column_stack(
             [cells.numbers(as_array(table[name])) for name in find_columns(self.names, table.column_names)]
         )
-        if self.key is None:
-            return Converted(Rows.of(values), {})
-        keys = as_array(table[find_column(self.key, table.column_names)])
-        return Converted(Rows.of(values, row_labels(keys, self.key, cells)), {})
+        rows = Rows.of(values)
+        if self.key is not None:
+            keys = as_array(table[find_column(self.key, table.column_names)])
+            rows = Rows.of(values, row_labels(keys, self.key, cells))
+        if self.time is not None:
+            rows = replace(rows, times=seconds(as_array(table[find_column(self.time, table.column_names)]), cells))
+        return Converted(rows, {})
 
     def signals(self, values: Array) -> tuple[Array, Array]:
-        """The input, as (n, channels), and the desired signal."""
+        """The input, as (n, channels), and the desired signal, which is 0 if it has no column."""
         columns = iter(values.T)
         signals = [
-            next(columns) if len(channel) == 1 else next(columns) + 1j * next(columns) for channel in self.channels
+            next(columns) if len(channel) == 1 else next(columns) + 1j * next(columns)
+            for channel in self.channels
+            if channel
         ]
+        if not self.channels[-1]:
+            signals.append(np.zeros(len(values)))
         return np.column_stack(signals[:-1]), signals[-1]

@@ -1,8 +1,8 @@
 """The job's tables that say what the columns mean."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ssqp_stream.filters.settings import FilterSettings
 from ssqp_stream.io.columns import Column
@@ -91,3 +91,27 @@ class FilterSpec(FilterSettings):
         return all(
             isinstance(part, str) and part.lower().endswith((".wav", ".flac")) for part in (self.input, self.desired)
         )
+
+
+class BeamformerSpec(FilterSpec):
+    """A job's [beamformer] table. It is a filter with a weight for each element, whose desired signal is 0."""
+
+    taps: Literal[1] = 1
+    gate: bool = False  # a burst of interference is no outlier
+    desired: None = None  # type: ignore[assignment]
+    input: list[Signal] = Field(min_length=2)
+    angles: list[Annotated[float, Field(ge=-90, le=90)]] | None = Field(None, min_length=1)
+    spacing: float = Field(0.5, gt=0)
+    steering: list[list[Annotated[list[float], Field(min_length=2, max_length=2)]]] | None = None
+    response: list[float] = Field(default_factory=lambda: [1.0])
+    max_norm: float | None = Field(None, gt=0)
+
+    @model_validator(mode="after")
+    def _steered(self) -> Self:
+        if others := self.model_fields_set & {*FilterSettings.model_fields, "desired"}:
+            raise ValueError(f"{min(others)} belongs to [filter], so leave it out")
+        if (self.angles is None) == (self.steering is None):
+            raise ValueError("give either the angles of a line array, or steering vectors")
+        if any(len(vector) != len(self.input) for vector in self.steering or ()):
+            raise ValueError(f"each steering vector needs [real, imaginary] for each of the {len(self.input)} inputs")
+        return self

@@ -32,6 +32,15 @@ class WeightConstraints:
     centre: Array  # the feasible h of least norm
     program: Program
     names: list[str]
+    matrix: Array  # the linear rows alone, over real and imaginary parts
+    matrix_ends: Array
+
+    @property
+    def any(self) -> bool:
+        return bool(len(self.rows) or self.norm < np.inf)
+
+    def holds(self, h: Array) -> bool:
+        return not self.any or self.program.constraints.is_feasible(self.over_reals(h))
 
     def clipped(self, h: Array) -> Array:
         """A step meets bounds to rounding error. This makes them exact."""
@@ -39,8 +48,10 @@ class WeightConstraints:
 
     def nearest(self, h: Array) -> Array:
         """The feasible weights that are nearest to these."""
-        if self.program.constraints.is_feasible(self.over_reals(self.clipped(h))):
-            return h
+        clipped = self.clipped(h)
+        if self.holds(clipped):
+            # A step passes a bound by rounding error, and a resume must not change it.
+            return h if np.abs(clipped - h).max() <= 1e-9 * np.abs(h).max() else clipped
         start = replace(Iterate.first(self.program), x=self.over_reals(h))
         x = project_feasible(self.program, Hessian.diagonal(np.ones(len(start.x))), start).x
         if not self.program.constraints.is_feasible(x):
@@ -92,6 +103,7 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
         raise InfeasibleError(result["message"], result)
     rows = [np.empty((0, len(names)))]
     ends = [np.empty((0, 2))]
+    linear = [np.empty(0, bool)]
     norm = np.inf
     for member in members.members:
         if isinstance(member, Ball) and member.members.all():
@@ -106,12 +118,15 @@ def weight_constraints(given: Any, names: list[str], complex_weights: bool) -> W
         bounded &= matrix.any(axis=1)
         rows.append(matrix[bounded])
         ends.append(np.column_stack([member.lower, member.upper])[bounded])
+        linear.append(np.full(len(rows[-1]), isinstance(member, Affine)))
     flat = replace(
         program, constraints=Constraints(len(names), [m for m in members.members if not isinstance(m, Ball)])
     )
     centre = project_feasible(flat, Hessian.diagonal(zero + 1), Iterate.first(flat)).x
     matrix = np.vstack(rows)
+    is_linear = np.concatenate(linear)
+    linear_rows = (matrix[is_linear], np.vstack(ends)[is_linear])
     if complex_weights:
         centre = centre[:size] + 1j * centre[size:]
         matrix = matrix[:, :size] - 1j * matrix[:, size:]
-    return WeightConstraints(matrix, np.vstack(ends), norm, centre, program, names)
+    return WeightConstraints(matrix, np.vstack(ends), norm, centre, program, names, *linear_rows)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any, Literal
 
@@ -10,12 +11,12 @@ import numpy as np
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.filters.constraints import WeightConstraints
-from ssqp_stream.filters.loop import FilterState
-from ssqp_stream.filters.memory import stored_state
 from ssqp_stream.filters.pipeline import COUNTS, Pipeline
 from ssqp_stream.filters.settings import FilterSettings
-from ssqp_stream.filters.signals import as_signal
-from ssqp_stream.filters.tracker import OFFSET
+from ssqp_stream.filters.signals import as_signal, is_narrow_integer
+from ssqp_stream.filters.step.loop import FilterState
+from ssqp_stream.filters.step.memory import stored_state
+from ssqp_stream.filters.trackers.base import OFFSET
 from ssqp_stream.storage.pickles import Versioned
 
 
@@ -28,7 +29,7 @@ class SetMembershipFilter(Versioned):
     Parameters
     ----------
     taps : int
-        Samples of each input channel in x. With 1, or with one column of input a tap, the input's rows are x itself.
+        Samples of each input channel in x. With 1, the input's rows are x itself.
     bound : float, optional
         The largest error that is taken for noise. By default it is estimated.
     window : int, optional
@@ -47,6 +48,16 @@ class SetMembershipFilter(Versioned):
         Whether to keep `intervals` that contain the true weights, and count `faults`. It needs `bound`.
     drift : float, default 0
         With `guarantee`, the most that any true weight changes from one sample to the next.
+    outliers : int, default 0
+        With `guarantee`, the readings that may break the bound without raising a fault.
+    outlier_window : int, default 1000
+        The samples after which such a reading is forgotten.
+    intercept : bool, default False
+        Whether x ends in a constant 1, whose weight is the last.
+    lags : bool, optional
+        For an input with `taps` columns: whether each gets `taps` weights, or one. By default it gets one, and warns.
+    pcm : bool, optional
+        Whether integers of under 64 bits are scaled to ±1. By default they are, with a warning if `bound` is given.
 
     Examples
     --------
@@ -71,6 +82,11 @@ class SetMembershipFilter(Versioned):
         constraints: Any = (),
         guarantee: bool = False,
         drift: float = 0.0,
+        outliers: int = 0,
+        outlier_window: int = 1000,
+        intercept: bool = False,
+        lags: bool | None = None,
+        pcm: bool | None = None,
     ) -> None:
         given = {
             "taps": taps,
@@ -82,16 +98,21 @@ class SetMembershipFilter(Versioned):
             "gamma": gamma,
             "guarantee": guarantee,
             "drift": drift,
+            "outliers": outliers,
+            "outlier_window": outlier_window,
+            "intercept": intercept,
+            "lags": lags,
         }
+        self._pcm = pcm
         self._pipeline = Pipeline(FilterSettings.parse(given, "The filter"), constraints)
 
     def process(self, u: Any, d: Any) -> tuple[Array, Array]:
         """The output and the error d − output, each before its sample is learnt. Any chunking gives the same.
 
-        `u` is (n,) or (n, channels). Integer PCM is scaled to ±1. A NaN counts as silence, and teaches nothing.
+        `u` is (n,) or (n, channels). A NaN counts as silence, and teaches nothing.
         """
-        inputs = as_signal(u, "u")
-        desired = as_signal(d, "d")
+        inputs = as_signal(u, "u", self._pcm is not False)
+        desired = as_signal(d, "d", self._pcm is not False)
         if desired.shape[1] != 1:
             raise InputError(f"d has shape {np.shape(d)}; it must be one signal.")
         if len(inputs) != len(desired):
@@ -101,7 +122,21 @@ class SetMembershipFilter(Versioned):
             )
             inputs = inputs[:count]
             desired = desired[:count]
+        if self._pipeline.memory is None:
+            for doubt in self._doubts(inputs.shape[1], np.asarray(d)):
+                warnings.warn(doubt, stacklevel=2)
         return self._pipeline.process(inputs, desired)
+
+    def _doubts(self, channels: int, desired: Array) -> Iterator[str]:
+        """What has been guessed from the first samples."""
+        settings = self._pipeline.settings
+        if doubt := settings.doubt(channels):
+            yield doubt
+        if self._pcm is None and settings.bound is not None and is_narrow_integer(desired):
+            yield (
+                f"d is {desired.dtype}, so it is scaled to ±1 as PCM, and bound = {settings.bound:g} is on that scale."
+                " Set pcm=False if these are readings in the bound's own units, or pcm=True to keep this."
+            )
 
     @property
     def weights(self) -> Array:
@@ -133,6 +168,7 @@ class SetMembershipFilter(Versioned):
         pipeline = self._pipeline
         s = pipeline.scalars
         chosen = pipeline.chosen_tracker
+        mechanism = chosen.name if chosen else "set_membership"
         squared_error = s["output_error"] if pipeline.tracker and s["output_error"] else s["error"]
         return {name: int(s[name]) for name in COUNTS} | {
             "last_fault": int(s["faulted"]) - 1 if s["faults"] else None,
@@ -140,7 +176,7 @@ class SetMembershipFilter(Versioned):
             "error": math.sqrt(squared_error),
             "bound": self.bound,
             "too_tight": self._is_too_tight(),
-            "mechanism": chosen.name if chosen else "set_membership",
+            "mechanism": "none" if pipeline.is_muted else mechanism,
             "offset": self._offset(),
             "delay": pipeline.delay,
             "missed_echo": int(s["missed"]) - 1 if s["missed"] else None,
@@ -177,6 +213,10 @@ class SetMembershipFilter(Versioned):
         return self._pipeline.limits
 
     @property
+    def _new_faults(self) -> list[int]:
+        return self._pipeline.new_faults
+
+    @property
     def _warns(self) -> bool:
         return self._pipeline.warns
 
@@ -189,7 +229,8 @@ class SetMembershipFilter(Versioned):
     def _export(self) -> dict[str, Any]:
         pipeline = self._pipeline
         state = None if pipeline.memory is None else pipeline.state()
-        return {"settings": pipeline.settings.model_dump(), "constraints": pipeline.constraints, "state": state}
+        settings = pipeline.settings.model_dump() | {"pcm": self._pcm}
+        return {"settings": settings, "constraints": pipeline.constraints, "state": state}
 
     def _import(self, state: dict[str, Any]) -> None:
         SetMembershipFilter.__init__(self, **state["settings"], constraints=state["constraints"])

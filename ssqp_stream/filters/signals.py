@@ -6,16 +6,20 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.filters.tracker import Layout
+from ssqp_stream.filters.trackers.base import Layout
 
 
-def as_signal(given: Any, name: str) -> Array:
-    """As (n, channels) of floats or complex numbers."""
+def is_narrow_integer(values: Array) -> bool:
+    """Whether they may be PCM. Python's own integers arrive as 64 bits, and are not."""
+    return values.dtype.kind in "iu" and values.dtype.itemsize < 8
+
+
+def as_signal(given: Any, name: str, pcm: bool = True) -> Array:
+    """As (n, channels) of floats or complex numbers. With `pcm`, narrow integers are scaled to ±1."""
     values = np.atleast_1d(np.asarray(given))
     if values.dtype.kind not in "biufc" or values.ndim > 2 or 0 in values.shape[1:]:
         raise InputError(f"{name} must be numbers, of shape (n,) or (n, channels).")
-    # Python's own integers arrive as 64 bits, and are not PCM.
-    if values.dtype.kind in "iu" and values.dtype.itemsize < 8:
+    if pcm and is_narrow_integer(values):
         half = 2.0 ** (8 * values.dtype.itemsize - 1)
         values = values / half - (values.dtype.kind == "u")
     values = values.astype(complex if values.dtype.kind == "c" else float, copy=False)
@@ -25,13 +29,15 @@ def as_signal(given: Any, name: str) -> Array:
 def regressor_offsets(layout: Layout, delay: int) -> Array:
     """The place of each entry of a regressor in the flattened signals, from the start of its sample's row.
 
-    A row has each input channel and then the desired signal. The channels' taps come first, and then the feedback.
+    A row has each input channel the desired signal, and a 1 for any intercept. A regressor has the channels' taps,
+    then the feedback, and then that 1.
     """
-    width = layout.channels + 1
+    width = layout.channels + 1 + layout.intercept
     lags = delay + np.arange(layout.taps)
     inputs = np.arange(layout.channels)[:, None] - lags * width
     feedback = layout.channels - width * np.arange(1, layout.feedback + 1)
-    return np.append(inputs.ravel(), feedback)
+    constant = np.full(int(layout.intercept), width - 1)
+    return np.concatenate([inputs.ravel(), feedback, constant])
 
 
 def find_gaps(missing: Array, feedback: int) -> Array:

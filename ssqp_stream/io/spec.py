@@ -75,14 +75,14 @@ class SinkSpec(Config):
 
     uri: str = Field(min_length=1)
     format: Literal["jsonl", "parquet"] | None = None
-    records: Literal["iterates", "error", "predictions"] = "iterates"
+    records: Literal["iterates", "error", "output", "predictions"] = "iterates"
     every: float = Field(default=0.0, ge=0)
     rotate: float = Field(default=_ROTATE, gt=0)
     options: dict[str, str | int | float | bool] = Field(default_factory=dict)
 
     @property
     def holds_errors(self) -> bool:
-        return self.records == "error" or self.uri.lower().endswith(".wav")
+        return self.records in ("error", "output") or self.uri.lower().endswith(".wav")
 
     @property
     def holds_predictions(self) -> bool:

@@ -14,7 +14,7 @@ from ssqp_stream.features.cells.spellings import might_be_respelt
 from ssqp_stream.features.choosing.references import needs_references
 from ssqp_stream.features.selection.key import key_columns
 from ssqp_stream.features.selection.source import SelectedSource, mentioned
-from ssqp_stream.features.spec import FilterSpec, ModelSpec
+from ssqp_stream.features.spec import BeamformerSpec, FilterSpec, ModelSpec
 from ssqp_stream.io.columns import Column
 from ssqp_stream.io.spec import SinkSpec, SourceSpec
 from ssqp_stream.io.uri import local_path, public, scheme
@@ -52,7 +52,12 @@ class RunSpec(Config):
 # Connectors outside this project import SourceSpec and SinkSpec from here.
 __all__ = ["Job", "ProblemSpec", "RunSpec", "SinkSpec", "SourceSpec", "overridden", "parse_overrides"]
 
-_SUBJECTS: dict[str, type[Config]] = {"model": ModelSpec, "problem": ProblemSpec, "filter": FilterSpec}
+_SUBJECTS: dict[str, type[Config]] = {
+    "model": ModelSpec,
+    "problem": ProblemSpec,
+    "filter": FilterSpec,
+    "beamformer": BeamformerSpec,
+}
 # The keys of [model] that may change between the runs of a stream, which then carries its state over.
 LAYOUT_KEYS = ("features", "categorical", "levels")
 
@@ -60,7 +65,7 @@ LAYOUT_KEYS = ("features", "categorical", "levels")
 class Job:
     """A validated job. Paths in it are relative to `folder`."""
 
-    _TABLES = ("source", "labels", "model", "problem", "filter", "constraint", "solver", "run", "sink")
+    _TABLES = ("source", "labels", "model", "problem", "filter", "beamformer", "constraint", "solver", "run", "sink")
     # Whether this is a backtest, which predicts for each event whatever the job asks for.
     replayed = False
 
@@ -95,6 +100,8 @@ class Job:
         for sink in self.sinks:
             if sink.holds_errors and not isinstance(self.subject, FilterSpec):
                 raise InputError(f"[[sink]] {public(sink.uri)} takes a filter's error, and this job has no [filter].")
+            if sink.records in ("error", "output") and (sink.records == "output") != (kinds == ["beamformer"]):
+                raise InputError('[[sink]] records is "error" for a [filter], and "output" for a [beamformer].')
         self.labels = labels_spec(tables["labels"], self.source) if "labels" in tables else None
         check_serving(self.subject, self.source, self.labels, self.sinks)
         if self.run.keep and not self.run.state:
@@ -227,7 +234,12 @@ class Job:
     def identity(self) -> dict[str, Any]:
         """What a checkpoint's meaning depends on. Constraints, penalties and workers may change between runs."""
         free = {"l1", "l2", "standard_errors", "bound", "gate", "gamma", "guarantee", "drift", "delay", "interval"}
+        free |= {"outliers", "outlier_window", "angles", "spacing", "steering", "response", "max_norm"}
         subject = self.subject.model_dump(exclude=free | {"pool", "expire", "group_l1", "groups", "non_crossing"})
+        if isinstance(self.subject, FilterSpec):
+            # Only an input with a column for each tap is changed by it.
+            columns = len(self.subject.input) if isinstance(self.subject.input, list) else 1
+            subject["lags"] = True if self.subject.lags and columns == self.subject.taps > 1 else None
         uri = self.source and _without_host(self.source.uri)
         labels = {"labels": _without_host(self.labels.uri)} if self.labels else {}
         steps = (
@@ -241,9 +253,11 @@ class Job:
         # A checkpoint that is older than these keys had none of them.
         unset = dict.fromkeys(("hash", "key", "weight", "offset", "exposure", "power", "quantile"))
         earlier = {"text": [], "interactions": [], "splines": {}, "missing_level": False, **unset, **earlier}
+        if isinstance(self.subject, FilterSpec):
+            earlier = {"intercept": False, "lags": None} | earlier
         for key, value in ({"labels": None} | self.identity()).items():
             is_path = key in ("uri", "labels") and value and earlier.get(key)
-            if is_path and os.path.normpath(str(value)) == os.path.normpath(earlier[key]):
+            if is_path and os.path.normpath(str(value)) == os.path.normpath(str(earlier[key])):
                 continue
             if (
                 key in earlier

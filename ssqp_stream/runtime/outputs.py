@@ -63,7 +63,8 @@ class Outputs:
     @property
     def full(self) -> bool:
         """Whether so much waits for a sink, none of which may be dropped, that no more should be read."""
-        signals = sum(1 + len(record["error"]) // 100 for outbox in self._errors for record in outbox.waiting)
+        blocks = (record.get("error") or record.get("output", ()) for box in self._errors for record in box.waiting)
+        signals = sum(1 + len(block) // 100 for block in blocks)
         return signals + sum(len(outbox.waiting) for outbox in (*self._dead, *self._scores)) > _MOST_WAITING
 
     def rewind(self) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 from prometheus_client import generate_latest
@@ -17,6 +18,19 @@ _COUNTERS = {
     "faults": "Times that no weights of a filter fitted the samples within the bound.",
     "solver_replacements": "Times that the solver was lost and replaced.",
 }
+
+
+def _label(text: str) -> str:
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _last_faults(alarms: list[dict[str, Any]]) -> Metric:
+    family = GaugeMetricFamily(
+        "ssqp_last_fault_timestamp_seconds", "The time of a filter's last fault.", labels=["key"]
+    )
+    for key, alarm in {alarm["key"] or "": alarm for alarm in alarms}.items():
+        family.add_metric([_label(key)], datetime.fromisoformat(alarm["time"] or alarm["found"]).timestamp())
+    return family
 
 
 class _Snapshot:
@@ -66,11 +80,13 @@ class _Snapshot:
             for state, count in iterate[kind].items():
                 family.add_metric([state], count)
             yield family
+        if alarms := iterate.get("alarms"):
+            yield _last_faults(alarms)
         for key in ("slack", "multiplier"):
             family = GaugeMetricFamily(f"ssqp_constraint_{key}", f"Each constraint's {key}.", labels=["name"])
             for entry in iterate.get("constraints", ()):
                 if entry[key] is not None:
-                    family.add_metric([entry["name"].encode(errors="backslashreplace").decode()], entry[key])
+                    family.add_metric([_label(entry["name"])], entry[key])
             yield family
 
 

@@ -16,6 +16,7 @@ from ssqp_stream.storage.names import STATE_CLASSES, stored_class
 _PUBLIC = "CoefficientBounds ConvexConstraint LinearBound MeanLossBound NormBound Ordered PredictionBound ResidualBound"
 # Modules that no longer exist, and their classes.
 _MODULES = {
+    "filters.loop": "Memory",
     "filters.shape": "Shape",
     "filters.standing": "Standing",
     "problem.blocks": "Ball MeanLoss",

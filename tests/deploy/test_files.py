@@ -93,7 +93,7 @@ def test_alerts_fire_when_they_should(tmp_path):
         "SsqpDegraded": {"ssqp_healthy": "0x30"},
         "SsqpNoGoodRows": {"ssqp_last_good_row_age_seconds": "0+60x30"},
         "SsqpRejectingRows": {"ssqp_rejected_rows_total": "0+3000x30"},
-        "SsqpFilterFault": {"ssqp_faults_total": "0x20 1x10"},
+        "SsqpFilterFault": {"ssqp_faults_total": "0x20 1x10", "ssqp_last_fault_timestamp_seconds": "_x21 1260x10"},
     }
 
     def case(alert, series):

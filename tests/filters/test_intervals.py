@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
+from scipy.signal import lfilter
 
 import ssqp_stream as ssqp
 from tests.signals import coloured, regressors
@@ -107,3 +108,67 @@ def test_a_hard_bound_alone_reports_a_window_that_no_weights_fit():
 def test_what_cannot_be_guaranteed_is_refused(given, signal, mend):
     with pytest.raises(ssqp.InputError, match=mend):
         Filter(4, **given).process([signal], [signal])
+
+
+STEADY = {
+    "set point": lambda t: 0 * t + 1.0,
+    "far set point": lambda t: 0 * t + 1e4,
+    "off": lambda t: 0.0 * t,
+    "sine": lambda t: np.sin(0.3 * t),
+    "printed sine": lambda t: np.sin(0.3 * t).round(6),
+    "jitter": lambda t: 1 + 1e-7 * np.cos(t**2.0),
+}
+
+
+@pytest.mark.parametrize("name", STEADY)
+@pytest.mark.parametrize("jump", [0.25, 5.0])
+def test_a_fault_is_seen_though_the_input_leaves_weights_unbounded(name, jump):
+    u = STEADY[name](np.arange(3000))
+    d = np.convolve(u, PATH)[:3000] + np.random.default_rng(0).uniform(-0.05, 0.05, 3000)
+    adaptive = Filter(6, 0.05, guarantee=True)
+    adaptive.process(u[:2000], d[:2000])
+    assert adaptive.statistics["faults"] == 0
+    adaptive.process(u[2000:2001], d[2000:2001] + jump)
+    assert adaptive.statistics["last_fault"] == 2000
+
+
+def fed_back(u, seed=0):
+    """A plant with two poles, and a meter whose noise is always at its bound."""
+    return lfilter([0.5, 0.2], [1, -1.2, 0.5], u) + np.random.default_rng(seed).choice([-0.05, 0.05], len(u))
+
+
+@pytest.mark.parametrize("u", [coloured(3000), np.ones(3000)], ids=["varied", "steady"])
+def test_noise_that_is_fed_back_raises_no_alarm_and_a_fault_does(u):
+    adaptive, d = Filter(2, 0.05, feedback=2, guarantee=True), fed_back(u)
+    adaptive.process(u[:2000], d[:2000])
+    low, high = adaptive.intervals.T
+    assert ((low <= [0.5, 0.2, 1.2, -0.5]) & (high >= [0.5, 0.2, 1.2, -0.5])).all()
+    assert (adaptive.statistics["faults"], adaptive.statistics["too_tight"]) == (0, False)
+    adaptive.process(u[2000:2001], d[2000:2001] + 1)
+    assert adaptive.statistics["last_fault"] == 2000
+
+
+@pytest.mark.parametrize("feedback", [0, 2])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_stated_outliers_raise_no_alarm_and_a_lasting_change_does(feedback, seed):
+    u, gain = coloured(4000, seed), np.where(np.arange(4000) < 3000, 1, 3)
+    d = fed_back(gain * u, seed) if feedback else plant(4000, seed)[1] + (gain - 1) * u
+    truth = np.array([0.5, 0.2, 1.2, -0.5]) if feedback else PATH
+    d[[500, 501 + 40 * seed, 1700, 1707]] += [9, 0.09, -3, 100]
+    adaptive = Filter(len(truth) - feedback, 0.05, feedback=feedback, guarantee=True, outliers=2)
+    for part in np.split(np.arange(3000), 6):
+        adaptive.process(u[part], d[part])
+        adaptive = pickle.loads(pickle.dumps(adaptive))
+        assert ((adaptive.intervals[:, 0] <= truth) & (truth <= adaptive.intervals[:, 1])).all()
+    assert adaptive.statistics["faults"] == 0
+    adaptive.process(u[3000:], d[3000:])
+    assert adaptive.statistics["faults"] == 1
+    assert 3002 <= adaptive.statistics["last_fault"] < 3030
+
+
+def test_an_intercept_has_a_weight_and_an_interval():
+    (u, d), adaptive = plant(2000), Filter(6, 0.05, guarantee=True, intercept=True)
+    adaptive.process(u, d + 20)
+    np.testing.assert_allclose(adaptive.weights, [*PATH, 20], atol=0.02)
+    assert adaptive.intervals[-1, 0] < 20 < adaptive.intervals[-1, 1] < 20.01
+    assert adaptive.statistics["faults"] == 0

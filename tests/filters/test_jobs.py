@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
+from rich.console import Console
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import example
+from ssqp_stream.cli.display import summary
 from ssqp_stream.runtime.state.checkpoints import Checkpoints
 from tests.signals import coloured, echo
 from tests.support import metric, read_log, request, stop, wait_for_rows
@@ -126,3 +128,21 @@ def test_a_job_says_when_the_echo_is_beyond_its_taps(sounds):
     tables = {"input": "far.wav", "desired": "mic.wav", "taps": 64}
     assert "3,000 samples late" in ssqp.run({"filter": tables}).message
     assert ssqp.run({"filter": tables | {"delay": "auto"}}).filter["delay"] == 2992
+
+
+def test_an_alarm_names_its_key_and_time_and_outlasts_a_restart(service, tmp_path):
+    u, pumps = np.ones(2000), np.resize(["a", "[b]"], 2000)
+    d = u + np.random.default_rng(0).uniform(-0.05, 0.05, 2000) + (pumps == "[b]") * (np.arange(2000) > 1200)
+    times = pd.date_range("2026-03-01", periods=2000, freq="s")
+    pd.DataFrame({"u": u, "d": d, "pump": pumps, "at": times}).to_csv(tmp_path / "d.csv", index=False)
+    tables = {"source": {"uri": str(tmp_path / "d.csv"), "follow": True, "time": "at"}, "run": {"state": "state"}}
+    tables["filter"] = {"input": "u", "desired": "d", "key": "pump", "taps": 3, "bound": 0.05, "guarantee": True}
+    for _ in range(2):
+        driver, port = service(tables)
+        wait_for_rows(port, 2000)
+        assert metric(port, 'last_fault_timestamp_seconds{key="[b]"}') == times[1201].timestamp()
+        result = stop(driver)
+        assert [(alarm["key"], alarm["sample"]) for alarm in result.alarms] == [("[b]", 600)]
+    console = Console(width=200, record=True)
+    console.print(summary(result))
+    assert "sample 600 of '[b]', read at 2026-03-01T00:20:01" in console.export_text()

@@ -1,5 +1,6 @@
 import math
 import pickle
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -166,7 +167,7 @@ def test_channels_delay_feedback_and_pcm():
     u, d = rng.integers(-32768, 32767, (3000, 2), dtype=np.int16), np.zeros(3000)
     for t in range(7, 3000):
         d[t] = u[t - 5, 0] / 32768 - 0.5 * (u[t - 6, 1] / 32768) + 0.6 * d[t - 1]
-    adaptive = Filter(3, 1e-6, delay=5, feedback=1)
+    adaptive = Filter(3, 1e-6, delay=5, feedback=1, pcm=True)
     adaptive.process(u, d)
     np.testing.assert_allclose(adaptive.weights, [1, 0, 0, 0, -0.5, 0, 0.6], atol=1e-4)
 
@@ -183,3 +184,25 @@ def test_a_beamformer_keeps_its_look_direction_and_norm():
         assert np.vdot(adaptive.weights, look) == pytest.approx(1, abs=1e-8)
         assert np.linalg.norm(adaptive.weights) <= 0.45 * (1 + 1e-9)
     assert abs(np.vdot(adaptive.weights, jammer)) < 0.01
+
+
+def test_integers_against_a_bound_warn_until_their_meaning_is_given(recwarn):
+    u = np.random.default_rng(0).integers(-1000, 1000, 500, dtype=np.int32)
+    with pytest.warns(UserWarning, match="pcm=False"):
+        guessed = Filter(1, 1.0).process(u, 3 * u)[0]
+    np.testing.assert_array_equal(Filter(1, 1.0, pcm=True).process(u, 3 * u)[0], guessed)
+    readings = pickle.loads(pickle.dumps(Filter(1, 1.0, pcm=False)))
+    assert readings.process(u, 3 * u)[0][-1] == pytest.approx(3 * u[-1])
+    assert not recwarn
+
+
+def test_as_many_inputs_as_taps_warn_until_lags_is_given():
+    u = np.random.default_rng(0).standard_normal((500, 3))
+    for lags, size in ((None, 3), (False, 3), (True, 9)):
+        adaptive = Filter(3, lags=lags)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            adaptive.process(u, u[:, 0])
+        assert (len(adaptive.weights), len(said)) == (size, lags is None)
+    with pytest.raises(ssqp.InputError, match="Without lags"):
+        Filter(2, lags=False).process(u, u[:, 0])

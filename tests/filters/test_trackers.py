@@ -35,13 +35,13 @@ def test_bounded_noise_with_impulses_does_as_well_as_sm_nlms_without(phase):
 
 
 def test_the_bound_is_the_noise_s_while_a_tone_drifts():
-    t, adaptive = np.arange(40_000), Filter(2)
+    t, adaptive = np.arange(40_000), Filter(2, lags=False)
     d = np.sin(0.3143 * t) + 0.01 * np.random.default_rng(0).standard_normal(len(t))
     assert adaptive.process(np.c_[np.sin(0.314 * t), np.cos(0.314 * t)], d)[1][20_000:].std() < 0.012
     assert (0.015 < adaptive.bound < 0.035, adaptive.statistics["mechanism"]) == (True, "least_squares")
 
 
-@pytest.mark.parametrize("taps", [8, 100])
+@pytest.mark.parametrize("taps", [8, 40, 200])
 @pytest.mark.parametrize("kind", ["tone", "constant", "exact", "faint start", "dead channel", "complex", "zero"])
 def test_awkward_signals_stay_stable(kind, taps):
     t, u = np.arange(30_000), coloured(30_000)
@@ -61,7 +61,7 @@ def test_the_mechanism_is_the_one_whose_weights_predict():
         ({}, "least_squares"),
         ({"gamma": math.inf}, "set_membership"),
         ({"constraints": [ssqp.NormBound(10.0)]}, "least_squares"),
-        ({"constraints": [ssqp.NormBound(0.5)]}, "set_membership"),
+        ({"constraints": [ssqp.NormBound(0.5)]}, "least_squares"),
     ):
         adaptive = Filter(4, **given)
         adaptive.process(u[:-1], d[:-1])
@@ -70,13 +70,23 @@ def test_the_mechanism_is_the_one_whose_weights_predict():
     assert np.linalg.norm(adaptive.weights) <= 0.5 + 1e-9
 
 
-@pytest.mark.parametrize("delay", [0, "auto"])
-def test_chunks_and_a_resume_change_nothing_in_a_long_filter(delay):
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"taps": 130},
+        {"taps": 130, "delay": "auto"},
+        {"taps": 130, "constraints": [ssqp.CoefficientBounds(upper=1.0)]},
+        {"taps": 128, "feedback": 2},
+        {"taps": 33, "constraints": [ssqp.LinearBound(np.ones(33), 1, 1)]},
+    ],
+)
+def test_chunks_and_a_resume_change_nothing_in_a_long_filter(given):
     u = coloured(24_000)
-    d = echo(u, np.pad(PATH, (500 if delay else 0, 0)))[0] + 0.3
+    d = echo(u, np.pad(PATH, (500 if "delay" in given else 0, 0)))[0] + 0.3
     d[17_000:19_000] += d.std() * coloured(2000, 3)
     u[6000] = d[15_000] = np.nan
-    expected, adaptive, outputs = Filter(100, delay=delay).process(u, d)[0], Filter(100, delay=delay), []
+    u[0] = u[9000] = 1e7
+    expected, adaptive, outputs = Filter(**given).process(u, d)[0], Filter(**given), []
     edges = np.sort(np.random.default_rng(0).integers(0, len(u), 60))
     for own in zip(np.split(u, edges), np.split(d, edges), strict=True):
         outputs.append(adaptive.process(*own)[0])
@@ -103,7 +113,7 @@ def test_the_living_room_and_recorded_single_talk():
 
 
 @pytest.mark.parametrize("size", [0.2, 5, 100])
-@pytest.mark.parametrize("taps", [4, 32, 100])
+@pytest.mark.parametrize("taps", [4, 32, 130])
 def test_an_offset_in_the_microphone_is_not_learnt(taps, size):
     u, adaptive = coloured(20_000), Filter(taps)
     clean = np.convolve(u, PATH[:taps])[:20_000]
@@ -147,10 +157,10 @@ def test_a_recorded_delay_is_found():
     assert 1857 - 256 < adaptive.statistics["delay"] < 1857
 
 
-@pytest.mark.parametrize("taps", [8, 70])
+@pytest.mark.parametrize("taps", [8, 40, 130])
 def test_a_real_filter_goes_on_with_complex_signals(taps):
-    u, adaptive = coloured(6000), Filter(taps)
-    for own, path in ((u, PATH[:taps]), (u + 1j * coloured(6000, 1), 1j * PATH[:taps])):
+    u, adaptive, padded = coloured(6000), Filter(taps), np.pad(PATH, (0, 30))[:taps]
+    for own, path in ((u, padded), (u + 1j * coloured(6000, 1), 1j * padded)):
         adaptive.process(own, echo(own, path)[0])
     assert decibels(adaptive.weights.conj() - path, path) < -25
 
@@ -159,3 +169,59 @@ def test_a_periodic_input_does_not_move_a_delay_that_works():
     u, adaptive = np.tile(coloured(1000), 40), Filter(100, delay="auto")
     adaptive.process(u, echo(u, PATH)[0])
     assert adaptive.statistics["delay"] == 0
+
+
+def test_accuracy_has_no_cliff_as_a_plant_s_filter_grows():
+    u, rng = coloured(6000), np.random.default_rng(0)
+    poles = 0.98 * np.exp(1j * np.array([0.2, 0.5, 0.9, 1.4]))
+    d = signal.lfilter([1], np.poly(np.append(poles, poles.conj())).real, u + 0.01 * rng.standard_normal(6000))
+    X = np.hstack([regressors(u, 2), regressors(d, 8, 1)])
+    best = decibels(d[3000:], (d - X @ np.linalg.lstsq(X, d)[0])[3000:])
+    for taps in (24, 25, 120, 121, 250):
+        assert decibels(d[3000:], Filter(taps, feedback=8).process(u, d)[1][3000:]) > best - 1
+
+
+@pytest.mark.parametrize("taps", [4, 40, 200])
+@pytest.mark.parametrize(("place", "size"), [(0, 1e12), (1, 1e5), (10, 1e12), (3000, 60), (3000, 1e5), (3000, 1e30)])
+@pytest.mark.parametrize("heard", [False, True])
+def test_one_wild_input_stops_no_filter(taps, place, size, heard):
+    u = coloured(12_000)
+    wild = np.where(np.arange(len(u)) == place, size, u)
+    clean = np.convolve(wild if heard else u, PATH[:taps])[: len(u)]
+    output = Filter(taps).process(wild, clean + 0.1 * np.random.default_rng(0).standard_normal(len(u)))[0]
+    assert decibels(clean[-2000:], (clean - output)[-2000:]) > 40
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_impulses_cost_a_bounded_filter_nothing(seed):
+    rng, u = np.random.default_rng(seed), coloured(12_000, seed)
+    clean, noise = np.convolve(u, PATH[:64])[: len(u)], rng.uniform(-0.5, 0.5, len(u))
+    impulses = (rng.random(len(u)) < 0.005) * 2 * clean.std() * rng.standard_normal(len(u))
+    plain = clean + noise - signals.sm_nlms(u, clean + noise, 64, 0.5)[1]
+    output = Filter(64, 0.5).process(u, clean + noise + impulses)[0]
+    assert decibels((clean - output)[-3000:], (clean - plain)[-3000:]) < 1
+
+
+@needs_data
+def test_constant_double_talk_is_cancelled_as_well_as_by_speex():
+    removed = [decibels(clean, clean - Filter(1024).process(u, clean + near)[0]) for u, clean, near in signals.mixes()]
+    # SpeexDSP's mean is 10.1 dB at its best.
+    assert (np.mean(removed) >= 10.1, min(removed) > 0) == (True, True)
+
+
+@needs_data
+@pytest.mark.parametrize("taps", [64, 256])
+def test_a_loud_near_speaker_from_the_first_sample_adds_no_echo(taps):
+    near, u = (clip[8000:40_000] for clip in signals.talkers(8000)[:2])
+    clean = signal.lfilter(signals.echo_paths()[0], 1.0, u)
+    assert decibels(clean, clean - Filter(taps).process(u, clean + 2 * clean.std() / near.std() * near)[0]) > 0
+
+
+def test_a_muted_filter_says_so_and_has_the_weights_that_predict():
+    u, adaptive, muted = coloured(3000), Filter(40), 0
+    d = echo(u, PATH[:40])[0] * np.where(np.arange(3000) < 2500, 1, -0.1)
+    adaptive.process(u[:2500], d[:2500])
+    for t, x in enumerate(regressors(u, 40)[2500:], 2500):
+        muted += adaptive.statistics["mechanism"] == "none"
+        assert adaptive.weights @ x == pytest.approx(adaptive.process(u[[t]], d[[t]])[0][0])
+    assert 0 < muted < 500

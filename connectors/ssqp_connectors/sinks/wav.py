@@ -41,7 +41,8 @@ class WavSink(Sink):
 
     def _write(self, records: Sequence[Result]) -> None:
         for record in records:
-            samples = np.column_stack([record[key] for key in ("error", "error_imag") if key in record]).astype("<f4")
+            parts = [record[key] for key in ("error", "error_imag", "output", "output_imag") if key in record]
+            samples = np.column_stack(parts).astype("<f4")
             if not self._file.seek(0, 2):
                 width = samples.shape[1]
                 rate = record["rate"] or _DEFAULT_RATE

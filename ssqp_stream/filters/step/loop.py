@@ -1,12 +1,12 @@
 """The sample loop: predict, judge the sample, and project if it breaks the bound."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.filters.detection import (
+from ssqp_stream.filters.step.detection import (
     CALM,
     CONVERGED,
     FOLLOWING,
@@ -22,9 +22,8 @@ from ssqp_stream.filters.detection import (
     softness,
     trusts_held,
 )
-from ssqp_stream.filters.projection import dot, project
+from ssqp_stream.filters.step.projection import dot, project
 from ssqp_stream.kernels.jit import helper
-from ssqp_stream.storage.legacy import former_classes
 
 # Samples in the long-run means: enough to span the pauses of speech.
 _LONG_RUN = 1 << 15
@@ -42,6 +41,8 @@ class Tuning(NamedTuple):
     span: int  # the longest lag
     alarms: bool  # whether a window that no weights fit is a fault
     reserve: bool  # whether a tracker makes the output whenever it offers one
+    noisy_from: int  # the weights from here to `noisy_to` multiply readings, whose noise widens a given bound
+    noisy_to: int
 
 
 class FilterState(NamedTuple):
@@ -196,7 +197,10 @@ def run(
             residual = rival if s.rival_error < 0.7 * s.error else error
         s.bound = estimated_bound(s, residual, energy, size, np.iscomplexobj(h))
         if not math.isnan(tuning.bound):
-            s.bound = tuning.bound if hard else given_bound(s, tuning.bound, residual, size)
+            given = tuning.bound
+            for j in range(tuning.noisy_from, tuning.noisy_to):
+                given += tuning.bound * abs(h[j])
+            s.bound = given if hard else given_bound(s, given, residual, size)
         loud = tuning.gate and error > 2 * s.bound
         outlier = loud and not median_exceeds(recent, error / 5)
         recent[s.taken % RECENT] = error
@@ -259,7 +263,3 @@ def run(
             if tuning.alarms and s.samples > s.faulted + window * (s.faults > 0) and _misses(memory, window, s.bound):
                 s.faults = s.faults + 1
                 s.faulted = s.samples
-
-
-if not TYPE_CHECKING:
-    __getattr__ = former_classes("Memory")

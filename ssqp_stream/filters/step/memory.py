@@ -6,8 +6,8 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.filters.constraints import WeightConstraints
-from ssqp_stream.filters.detection import RECENT, SCALARS
-from ssqp_stream.filters.loop import FilterState
+from ssqp_stream.filters.step.detection import RECENT, SCALARS
+from ssqp_stream.filters.step.loop import FilterState
 
 
 class Scratch(NamedTuple):

@@ -2,6 +2,9 @@
 
 Each frequency's step is small while its error is loud, so double talk needs no detector here. The weights change
 once a block, but each sample is predicted as it comes, so there is no latency.
+
+The members learn without constraints. Their blend is projected in the metric of the input's spectrum, which is
+diagonal in frequency, by a few steps of ADMM in each block.
 """
 
 from collections.abc import Callable
@@ -12,8 +15,8 @@ from numpy import fft
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.filters.constraints import WeightConstraints
-from ssqp_stream.filters.projection import dot
-from ssqp_stream.filters.tracker import OFFSET, Layout, Samples, Tracker, note_offset
+from ssqp_stream.filters.step.projection import dot
+from ssqp_stream.filters.trackers.base import OFFSET, Layout, Samples, Tracker, note_offset
 from ssqp_stream.kernels.jit import helper
 
 # The samples over which each member expects the echo path to change by its own size, from the slowest.
@@ -31,6 +34,16 @@ _PROPORTIONAL = 1e-3
 _MOST_DRIFT = 1e-3
 # The weights are shifted once the drift has added up to this much of a sample.
 _LEAST_SHIFT = 0.05
+# A member starts again if its error is this many times the desired signal's power.
+_DIVERGED = 1.3
+# The share of the first variance that goes to the partitions by their weights' energy, as in proportionate NLMS.
+_PROPORTIONATE = 0.6
+# The first variance over what the signals' powers suggest, and the least expected error over its mean of all bins.
+_FIRST_VARIANCE = 1.5
+_FLOOR = 0.03
+_ADMM_STEPS = 3
+# Samples in the mean of the input's spectrum.
+_SPECTRUM_RUN = 16_384
 # The entries of `state["scalars"]`.
 _FILLED, _INPUT_ENERGY, _DESIRED_ENERGY, _LEVEL, _DRIFT, _SHIFT = range(6)
 _MEMBERS = ("taps", "variances", "prior", "noise", "errors")
@@ -45,11 +58,11 @@ class FrequencyDomainKalman(Tracker):
 
     @staticmethod
     def suits(layout: Layout) -> bool:
-        return layout.taps > 1 and not layout.feedback
+        return layout.is_delay_line
 
     def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
         super().__init__(layout, start, gate)
-        self._block = block = 128 if layout.taps <= 512 else 256
+        block = 128 if layout.taps <= 2048 else 256
         self._forward: Callable[..., Array] = fft.fft if np.iscomplexobj(start) else fft.rfft
         self._inverse: Callable[..., Array] = fft.ifft if np.iscomplexobj(start) else fft.irfft
         count = len(_LIFETIMES)
@@ -68,7 +81,13 @@ class FrequencyDomainKalman(Tracker):
             "targets": np.zeros(block, start.dtype),
             "usable": np.zeros(block, bool),
             "scalars": np.zeros(6),
+            "spectrum": np.zeros((parts, bins)),  # the input's mean power
+            "dual": np.zeros_like(start),  # ADMM's scaled multipliers
         }
+
+    @property
+    def _block(self) -> int:
+        return len(self.state["targets"])
 
     def _turns(self, count: int) -> Array:
         """jω, for each bin of a transform of this length."""
@@ -107,9 +126,9 @@ class FrequencyDomainKalman(Tracker):
             state["scalars"][_FILLED] = (filled + stop - done) % block
             done = stop
             if not state["scalars"][_FILLED]:
-                self._learn()
+                self._learn(limits)
 
-    def _learn(self) -> None:
+    def _learn(self, limits: WeightConstraints) -> None:
         """At a block's end: find each member's errors by overlap-save, correct the members, and blend them."""
         state = self.state
         block = self._block
@@ -141,7 +160,41 @@ class FrequencyDomainKalman(Tracker):
         self._compare(errors, W, energy)
         self._correct(X, W, self._forward(signals))
         shares = ((state["errors"][:, 1].min() + _TINY) / (state["errors"][:, 1] + _TINY)) ** _SHARPNESS
-        state["h"] = np.einsum("k,kct->ct", shares / shares.sum(), state["taps"][..., : self._layout.taps]).ravel()
+        shares /= shares.sum()
+        blend = np.einsum("k,kct->ct", shares, state["taps"][..., : self._layout.taps]).ravel()
+        state["spectrum"] += (_square(X) - state["spectrum"]) * block / _SPECTRUM_RUN
+        if limits.holds(blend):
+            state["h"] = blend
+            state["dual"].fill(0)
+        else:
+            self._project(blend, limits)
+
+    def _project(self, blend: Array, limits: WeightConstraints) -> None:
+        """Steps towards the feasible h that minimises Σ S·|H − B|², the echo that leaving the blend B lets through.
+
+        H and B are the weights' spectra, and S is the input's power.
+        """
+        state = self.state
+        layout = self._layout
+        block = self._block
+        penalty = np.exp(np.log(state["spectrum"] + 1e-6 * state["spectrum"].mean()).mean())
+        gains = penalty / (penalty + state["spectrum"])
+        gaps = np.zeros_like(state["taps"][0])
+        for _ in range(_ADMM_STEPS):
+            gaps[:, : layout.taps] = (state["h"] - state["dual"] - blend).reshape(layout.channels, -1)
+            moves = self._inverse(gains * self._forward(gaps.reshape(-1, block), 2 * block))[:, :block]
+            moved = blend + moves.reshape(gaps.shape)[:, : layout.taps].ravel() + state["dual"]
+            state["h"] = limits.clipped(limits.nearest(moved)).copy()
+            state["dual"] = moved - state["h"]
+
+    def _variances(self, sizes: Array) -> Array:
+        """Each member's P, with what is left of the first variance. `sizes` is |W|²."""
+        state = self.state
+        scalars = state["scalars"]
+        first = _FIRST_VARIANCE * scalars[_DESIRED_ENERGY] / (scalars[_INPUT_ENERGY] or np.inf) / sizes.shape[1]
+        energies = sizes.mean(axis=2, keepdims=True)
+        shape = 1 - _PROPORTIONATE + _PROPORTIONATE * energies / (energies.mean(axis=1, keepdims=True) + _TINY)
+        return np.asarray(state["variances"] + first * shape * state["prior"])
 
     def _compare(self, errors: Array, W: Array, energy: float) -> None:
         """A member that adds echo starts again, and one that has fallen behind a quicker one becomes its copy."""
@@ -153,7 +206,7 @@ class FrequencyDomainKalman(Tracker):
         means += (squares[:, None] - means) * (block / _SHORT_RUN, block / _LONG_RUN)
         scalars[_LEVEL] += (energy - scalars[_LEVEL]) * block / _SHORT_RUN
         for k in range(len(means)):
-            if means[k, 0] > 2 * scalars[_LEVEL]:
+            if means[k, 0] > _DIVERGED * scalars[_LEVEL]:
                 state["taps"][k] = state["variances"][k] = state["noise"][k] = W[k] = 0
                 state["prior"][k] = 1
                 errors[k] = state["targets"]
@@ -172,18 +225,18 @@ class FrequencyDomainKalman(Tracker):
         """
         state = self.state
         block = self._block
-        scalars = state["scalars"]
         E = spectra[:-1]
         powers = _square(X)
         state["noise"] += 0.35 * (_square(E) - state["noise"])
-        first = scalars[_DESIRED_ENERGY] / (scalars[_INPUT_ENERGY] or np.inf) / len(X)
-        variances = state["variances"] + first * state["prior"]
+        sizes = _square(W)
+        variances = self._variances(sizes)
         expected = (variances * powers).sum(axis=1) + 2 * state["noise"]
-        precision = 1 / (expected + 0.01 * expected.mean(axis=1, keepdims=True) + 1e-150)
+        # A bin between two loud ones holds their leakage, so it is no quieter than they are.
+        expected[:, 1:-1] = np.maximum(expected[:, 1:-1], 0.5 * (expected[:, :-2] + expected[:, 2:]))
+        precision = 1 / (expected + _FLOOR * expected.mean(axis=1, keepdims=True) + 1e-150)
         steps = variances * precision[:, None]
         state["taps"] += self._inverse(steps * X.conj() * E[:, None])[..., :block].reshape(state["taps"].shape)
         kept = 1 - 0.5 * steps * powers
-        sizes = _square(W)
         state["prior"] *= kept
         state["variances"] *= kept
         state["variances"] += block / _LIFETIMES * (sizes + 0.05 * sizes.mean(axis=1, keepdims=True))

@@ -7,13 +7,14 @@ import numpy as np
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.filters.constraints import WeightConstraints
-from ssqp_stream.filters.projection import dot
 from ssqp_stream.kernels.jit import helper
 
 # The entries of a tracker's `offset`: the samples, the offset in use, and the means and variances behind it.
 _COUNT, OFFSET, _RESIDUAL, _SPREAD, _INPUT, _INPUT_SPREAD = range(6)
 _OFFSET_SAMPLES = 2048
 _FIRST_OFFSET = 256
+# The most weights of a short filter, which learns so quickly that little can upset it for long.
+SHORT = 32
 
 
 class Layout(NamedTuple):
@@ -22,10 +23,24 @@ class Layout(NamedTuple):
     channels: int
     taps: int  # of each channel
     feedback: int
+    intercept: bool
 
     @property
     def size(self) -> int:
-        return self.channels * self.taps + self.feedback
+        return self.channels * self.taps + self.feedback + self.intercept
+
+    @property
+    def is_delay_line(self) -> bool:
+        """Whether it holds nothing but each channel's last samples."""
+        return self.taps > 1 and not self.feedback and not self.intercept
+
+    @property
+    def may_be_echo(self) -> bool:
+        return self.is_delay_line and self.size > SHORT
+
+    @property
+    def names(self) -> list[str]:
+        return [f"w{j}" for j in range(self.size - self.intercept)] + ["intercept"] * self.intercept
 
 
 class Samples(NamedTuple):
@@ -37,13 +52,18 @@ class Samples(NamedTuple):
     desired: Array
     usable: Array  # false where the sample or its regressor has a gap
 
+    def regressors(self, places: Array) -> Array:
+        """Those of the samples at these places, a row each."""
+        starts = (self.first + places[:, None]) * self.signals.shape[1]
+        return np.asarray(self.signals.ravel()[starts + self.offsets])
+
 
 class Tracker(ABC):
     """All that it learns is in `state`, so that it can be stored."""
 
     name: ClassVar[str]
     # Whether the set-membership step takes over whenever it predicts better.
-    competes: ClassVar[bool]
+    competes: bool
     state: dict[str, Array]
 
     def __init__(self, layout: Layout, start: Array, gate: bool) -> None:
@@ -62,15 +82,7 @@ class Tracker(ABC):
 
     def is_offered(self, limits: WeightConstraints) -> bool:
         """Whether the next sample would have a prediction."""
-        return bool(is_feasible(self.state["h"], limits.rows, limits.ends, limits.norm))
-
-
-@helper
-def is_feasible(h: Array, rows: Array, ends: Array, norm: float) -> bool:
-    for k in range(len(rows)):
-        if not ends[k, 0] <= dot(h, rows[k]).real <= ends[k, 1]:
-            return False
-    return bool(norm == np.inf or np.vdot(h, h).real <= norm * norm)
+        return limits.holds(self.state["h"])
 
 
 @helper

@@ -36,6 +36,7 @@ SCALARS = np.dtype(
         *((name, np.int64) for name in ("tracks", "window", "judged", "hangover")),
         *((name, np.float64) for name in ("step_error", "tracker_error", "heard", "echo", "output_error")),
         *((name, np.float64) for name in ("usual_error", "usual_miss", "usual_echo")),
+        *((name, np.float64) for name in ("lasting_error", "lasting_miss", "lasting_heard")),
     ]
 )
 # Modes. In a disturbance the weights from before it make the output, until the adapting ones do much better.
