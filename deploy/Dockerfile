@@ -7,7 +7,7 @@ ENV NUMBA_CPU_NAME=$CPU NUMBA_CPU_FEATURES="" NUMBA_CACHE_DIR=/var/cache/ssqp
 ENV RAY_USAGE_STATS_ENABLED=0 RAY_ROTATION_MAX_BYTES=4194304 RAY_ROTATION_BACKUP_COUNT=1 RAY_worker_niceness=0
 
 COPY . /src
-RUN pip install --no-cache-dir "/src[kafka,audio,cluster]"
+RUN pip install --no-cache-dir "/src[kafka,registry,avro,delta,audio,cluster]"
 
 # A Ray head that finds no such file in its home asks the cloud metadata services where it is running.
 RUN useradd --create-home --uid 10001 ssqp \

@@ -7,6 +7,8 @@ x-node: &node
     context: ..
     dockerfile: deploy/Dockerfile
   init: true
+  read_only: true
+  tmpfs: [/tmp]
   restart: unless-stopped
   shm_size: 512m
   environment:

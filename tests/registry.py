@@ -56,7 +56,9 @@ class MockRegistry:
             return self.status, {"error_code": self.status, "message": "Away."}
         url = urlsplit(target)
         for entry, compiled in self.schemas:
-            if unquote(url.path) in (f"/schemas/ids/{entry['id']}", f"/subjects/{entry['subject']}/versions/1"):
+            routes = [f"/schemas/ids/{entry['id']}", f"/schemas/guids/{entry.get('guid')}"]
+            routes += [f"/subjects/{entry['subject']}/versions/{version}" for version in (1, "latest")]
+            if unquote(url.path) in routes:
                 serialized = "format=serialized" in url.query
                 return 200, entry | ({"schema": base64.b64encode(compiled).decode()} if serialized else {})
         return 404, {"error_code": 40403, "message": "Schema not found"}

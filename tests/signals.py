@@ -134,7 +134,7 @@ def system(name):
         d, phase = d - d.mean(), 0.1 * np.pi * np.arange(len(d))
         hum = signal.sosfiltfilt(signal.butter(2, [49, 51], "bandpass", fs=1000, output="sos"), d)
         X = np.column_stack([np.sin(phase), np.cos(phase)])
-        return {"taps": 2}, X, d, X, lambda errors: decibels(hum[2000:9000], (d - errors - hum)[2000:9000])
+        return {"taps": 1}, X, d, X, lambda errors: decibels(hum[2000:9000], (d - errors - hum)[2000:9000])
     if name == "amplifier":
         ends = (
             np.loadtxt(SIGNALS / f"amplifier_{end}_iq.csv", delimiter=",", skiprows=1) for end in ("input", "output")

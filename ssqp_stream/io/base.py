@@ -11,6 +11,8 @@ import pyarrow as pa
 from ssqp_stream.result import Result
 
 Position = Any  # A lane's own record of how far it has read: plain JSON values, never changed in place.
+# The key that marks a position in a file whose cursor's `skip` counts comments as records, as the first release did.
+COUNTS_COMMENTS = "counts_comments"
 
 
 @dataclass(frozen=True)

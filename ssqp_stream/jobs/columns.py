@@ -28,6 +28,7 @@ from ssqp_stream.problem.losses import LOSSES
 from ssqp_stream.problem.program import preview
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.online.columns import ColumnChange
+from ssqp_stream.text import listed, normalise_name
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,14 @@ def _inferred(job: Job, spec: ModelSpec, selected: SelectedSource, shown: Chunk,
         return infer_schema(spec, selected.spec, selected, shown, beside, job.wants_references, joining_columns(job))
 
 
+def _unused_partitions(first: Chunk, schema: FeatureSchema) -> list[str]:
+    used = set(map(normalise_name, schema.columns))
+    unused = [name for name in first.constants if normalise_name(name) not in used]
+    if not unused:
+        return []
+    return [f"Left out, since they only name the files' folders: {listed(unused)}. To use them, list the features."]
+
+
 def fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> Columns:
     """A stream's history shows its columns, so that it need not wait for live rows."""
     serves = streaming and job.serves
@@ -111,6 +120,7 @@ def fresh_columns(job: Job, spec: ModelSpec, streaming: bool) -> Columns:
             *doubts(shown.detected).values(),
             *ignored_by_model(spec.loss, spec.delta, spec.hash, grouped.hash),
             *remarks(grouped, shown.table.drop_columns(list(joining)), left_out),
+            *([] if spec.features else _unused_partitions(shown, grouped)),
             *label_notes(grouped, rows, summaries),
             *([] if rows.untyped else string_notes(grouped, shown.table, declared)),
         ]

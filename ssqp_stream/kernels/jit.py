@@ -12,7 +12,10 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import event
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
+
+from ssqp_stream.kernels.cache import cached
 
 REAL = types.float64
 INTEGER = types.int64
@@ -65,9 +68,10 @@ def _digest(folder: Path) -> str:
 def _compiled(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     # Numba's cache watches only the function's own file, and an upgrade may change only a helper's.
     function.__qualname__ = f"{function.__name__}_{_digest(Path(function.__code__.co_filename).parent)}"
-    return numba.njit(
-        arguments, cache=True, nogil=True, no_cfunc_wrapper=True, fastmath=_FAST_SUMS, error_model="numpy"
-    )(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, fastmath=_FAST_SUMS, error_model="numpy")(function)
+    cached(dispatcher, function).compile(arguments)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -82,9 +86,8 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function for whatever types it meets, real or complex. Compiled code can call it."""
-    compiled: Callable[..., Any] = numba.njit(cache=True, nogil=True, fastmath=_FAST_SUMS, error_model="numpy")(
-        function
-    )
+    dispatcher = numba.njit(nogil=True, fastmath=_FAST_SUMS, error_model="numpy")(function)
+    compiled: Callable[..., Any] = cached(dispatcher, function)
     return compiled
 
 
@@ -121,7 +124,9 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 @cache
 def pointer(pointwise: Callable[..., Any]) -> Any:
     """A loss's scalar formula as a function pointer, so that one cached kernel serves every loss."""
-    compiled = numba.cfunc(POINTWISE, cache=True, error_model="numpy")(pointwise)
+    signature = (POINTWISE.args, POINTWISE.return_type)
+    compiled = cached(CFunc(pointwise, signature, locals={}, options={"error_model": "numpy"}), pointwise)
+    compiled.compile()
     # Numba would otherwise work out this type again at each call, which takes longer than a small minibatch.
     compiled._numba_type_ = LOSS
     return compiled

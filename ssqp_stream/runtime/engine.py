@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Protocol
 
+from ssqp_stream.errors import InputError
 from ssqp_stream.io.base import Cursor, Lane, Source
 from ssqp_stream.io.registry import plugin
 from ssqp_stream.jobs.spec import Job
@@ -101,9 +103,19 @@ class Engine(Protocol):
         """Offer the newest iterate to the engine's own subscribers, without waiting."""
 
 
+def _has_ray() -> bool:
+    try:
+        import_module("ray")
+    except ImportError:
+        return False
+    return True
+
+
 def choose_engine(job: Job) -> Engine:
     name = job.run.engine
     if name == "auto":
-        name = "ray" if job.run.workers > 1 or job.run.address else "local"
+        name = "ray" if (job.run.workers > 1 and _has_ray()) or job.run.address else "local"
+    if name == "ray" and not _has_ray():
+        raise InputError('Ray is not installed here. Install it, or set [run] engine = "local" and leave out address.')
     engine: Engine = plugin("engine", name)(job)
     return engine

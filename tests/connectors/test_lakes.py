@@ -12,6 +12,9 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 import ssqp_stream as ssqp
+from ssqp_stream.io.base import chunks
+from ssqp_stream.io.registry import open_source
+from ssqp_stream.io.spec import SourceSpec
 from tests.registry import avro_record
 from tests.support import command, fitted, job, least_squares, plant, stop, wait_for_rows, write_job
 
@@ -116,7 +119,10 @@ WRITERS = {
     ),
     "flat.csv": lambda path: PLAIN.add_prefix("payload.after.").to_csv(path, index=False),
     "d.avro": lambda path: path.write_bytes(as_avro(ENVELOPES, "deflate")),
-    "snappy.avro": lambda path: path.write_bytes(as_avro(ENVELOPES, "snappy")),
+    **{
+        f"{codec}.avro": lambda path: path.write_bytes(as_avro(ENVELOPES, path.stem))
+        for codec in ("null", "snappy", "zstandard", "bzip2", "xz", "lz4")
+    },
 }
 
 
@@ -167,3 +173,79 @@ def test_files_with_no_suffix_are_read_or_reported(tmp_path, caplog):
     np.testing.assert_allclose(fitted(ssqp.solve(job(tmp_path))), least_squares(PLAIN), atol=1e-8)
     assert "notes and " in caplog.text
     assert "old.bak" in caplog.text
+
+
+def read_whole(path, columns, **settings):
+    source = open_source(SourceSpec(uri=str(path), **settings), path.parent)
+    return [row for chunk in chunks(source, columns) for row in chunk.table.select(columns).to_pylist()]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_table_with_any_history_gives_the_rows_that_deltalake_reads(tmp_path, seed):
+    rng, path, added = np.random.default_rng(seed), tmp_path / "t", []
+
+    def rows(ids):
+        sites = rng.choice(["north pole", "a/b=c%", None], len(ids)).tolist()
+        values = {name: rng.normal(size=len(ids)) for name in ("a", *added)}
+        return pa.table({"id": ids, "site": pa.array(sites, pa.string()), **values})
+
+    def add_column(fresh):
+        added.append(f"Extra {len(added)}")
+        write_deltalake(path, rows(fresh), mode="append", schema_mode="merge")
+
+    def merge(fresh):
+        merger = DeltaTable(path).merge(rows(fresh - 25), "s.id = t.id", source_alias="s", target_alias="t")
+        merger.when_matched_update({"a": "s.a"}).when_not_matched_insert({"id": "s.id", "site": "s.site"}).execute()
+
+    steps = [
+        lambda fresh: write_deltalake(path, rows(fresh), mode="append"),
+        lambda fresh: write_deltalake(path, rows(fresh), mode="overwrite"),
+        add_column,
+        merge,
+        lambda fresh: DeltaTable(path).delete("a > 1"),
+        lambda fresh: DeltaTable(path).optimize.compact(),
+        lambda fresh: DeltaTable(path).vacuum(0, dry_run=False, enforce_retention_duration=False),
+        lambda fresh: DeltaTable(path).create_checkpoint(),
+    ]
+    write_deltalake(path, rows(np.arange(50)), partition_by=["site"] if seed % 2 else None)
+    for count, step in enumerate(rng.permutation(len(steps)), 1):
+        steps[step](100 * count + np.arange(50) if steps[step] is not merge else 100 * (count - 1) + np.arange(50))
+        expected = DeltaTable(path).to_pyarrow_table()
+        assert sorted(map(repr, read_whole(path, expected.column_names))) == sorted(map(repr, expected.to_pylist()))
+
+
+@pytest.mark.parametrize("within", ["year=2026", "year=2026/*.parquet", "year=20[2]6/*", "**/*.parquet"])
+def test_a_path_within_a_table_is_read_by_its_log(tmp_path, within):
+    for frame in (plant(100, seed=5) * 9, PLAIN):
+        write_deltalake(tmp_path / "t", arrow(frame.assign(year=2026)), partition_by=["year"], mode="overwrite")
+    if not within.startswith("**"):
+        write_deltalake(tmp_path / "t", arrow(plant(100).assign(year=2027)), mode="append")
+    result = ssqp.solve(job(tmp_path / "t" / within))
+    np.testing.assert_allclose(fitted(result), least_squares(PLAIN), atol=1e-9)
+    assert any("only name the files' folders" in note and "year" in note for note in result.model["notes"])
+
+
+@pytest.mark.parametrize("write", [pq.write_to_dataset, lambda t, path, by: write_deltalake(path, t, partition_by=by)])
+def test_a_partition_that_the_condition_rules_out_is_never_opened(tmp_path, write):
+    write(arrow(FRAME.assign(year=[2025, 2026] * 450)), tmp_path / "t", ["year", "site"])
+    for path in (tmp_path / "t/year=2025").rglob("*.parquet"):
+        path.write_bytes(b"PAR1 damaged")
+    kept = ssqp.run(job(tmp_path / "t", source={"where": "a > 0 AND (year > 2025 OR site IS NULL)"}))
+    np.testing.assert_allclose(fitted(kept), least_squares(PLAIN[1::2].query("a > 0")), atol=1e-9)
+    with pytest.raises(ssqp.InputError, match="No row satisfies"):
+        ssqp.run(job(tmp_path / "t", source={"where": "year = 1999"}))
+
+
+def test_a_vacuumed_file_is_a_loss_that_can_be_skipped(tmp_path):
+    write_deltalake(path := tmp_path / "t", arrow(PLAIN[:300]))
+    tables = job(path, run={"state": str(tmp_path / "state")})
+    ssqp.run(tables)
+    write_deltalake(path, arrow(PLAIN[300:600]), mode="append")
+    DeltaTable(path).optimize.compact()
+    DeltaTable(path).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    write_deltalake(path, arrow(PLAIN[600:]), mode="append")
+    with pytest.raises(ssqp.InputError, match=r"vacuumed.*skip_lost"):
+        ssqp.run(tables)
+    np.testing.assert_allclose(
+        fitted(ssqp.run(tables, {"source.skip_lost": True})), least_squares(PLAIN.drop(range(300, 600))), atol=1e-9
+    )

@@ -129,6 +129,21 @@ def test_the_default_command_serves_without_root_or_compiling(image, host):
     assert kernels(image) == before
 
 
+def test_every_connector_loads_and_a_job_runs_on_a_read_only_root(image):
+    writable = f"for d in tmp state; do mount -t tmpfs none {image.root}/$d; done"
+    host = Host("box", f"{image.mount} && mount -o remount,bind,ro {image.root} && {writable}")
+    try:
+        imports = "import confluent_kafka.schema_registry.protobuf, deltalake, fastavro, lz4, soundfile"
+        host.run(*image.within(["python", "-c", imports]))
+        process = host.start(*image.within(image.command, {"SSQP_TOKEN": "s3cret"}))
+        eventually(lambda: rows(host) > 1000 or process.poll() is not None)
+        assert process.poll() is None, process.communicate()
+        host.processes("/base/bin/python")[0].terminate()
+        assert "Compiling" not in output(process)
+    finally:
+        host.kill()
+
+
 def test_the_compose_files_commands_fit_a_topic_on_ray(image, host, tmp_path):
     """noida-db stands in for the Kafka image."""
     services = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())["services"]

@@ -1,18 +1,21 @@
-"""[source] where, against SQLite."""
+"""[source] where, against SQLite and DuckDB."""
 
 import signal
 import sqlite3
 from contextlib import closing
+from decimal import Decimal
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ssqp_stream as ssqp
 from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import TEXT_LABELS
 from ssqp_stream.features.selection.where import Where
 from tests.support import fitted, job, least_squares, plant
 
@@ -68,7 +71,20 @@ def test_cells_of_other_types(condition, cells, expected):
 
 @pytest.mark.parametrize(
     "condition",
-    ["__import__('os')", "a IN (SELECT 1)", "a >", "a > 0; DROP TABLE t", 'a = "x"', "a > 99", "", "(" * 999],
+    [
+        "__import__('os')",
+        "a IN (SELECT 1)",
+        "a >",
+        "a > 0; DROP TABLE t",
+        'a = "x"',
+        "a > 99",
+        "",
+        "(" * 999,
+        "0 < a < 1",
+        "a = b = c",
+        "a IS 1",
+        "a LIKE b",
+    ],
 )
 def test_a_bad_condition_is_refused(data, condition):
     with pytest.raises(ssqp.InputError, match="where"):
@@ -88,3 +104,50 @@ def test_lags_levels_and_resuming_see_only_the_kept_rows(tmp_path):
     result, kept = ssqp.run(tables), frame[frame.g < 2]
     assert (stopped.status, result.rows) == ("stopped", {"used": len(kept) - 1, "rejected": 1})
     np.testing.assert_allclose(fitted(result), least_squares(kept.assign(lag=kept.a.shift())[1:]), atol=1e-9)
+
+
+WORDS = ["1.1", "1.10", "007", "7", "", " x", "x", "X%", "a\\b", "None", "NA", "é", "two\nlines"]
+TYPED = pa.table(
+    {
+        "s": [*WORDS, None] * 3,
+        "t": [word for word in ("7", "x", None) for _ in range(len(WORDS) + 1)],
+        "n": [0, 7, -3, None, 2, 1] * 7,
+        "money": [Decimal("1.10"), Decimal("0.07"), None] * 14,
+    }
+)
+QUOTED = st.sampled_from([f"'{word}'" for word in WORDS])
+STRINGS = st.sampled_from(["s", "t", "lower(s)", "UPPER(t)"]) | QUOTED
+PATTERNS = QUOTED | st.sampled_from(["'_'", "'%1'", "LOWER('X%')", "'%\\%'", "'two%'", "NULL"])
+AMOUNTS = st.sampled_from(["n", "money", "n / 2", "n % 3", "-n", "1.1", "0.07", "3.5", "0"])
+TYPED_CONDITIONS = st.recursive(
+    st.builds("{} {} {}".format, STRINGS, SIGNS, STRINGS)
+    | st.builds("{} {} {}".format, AMOUNTS, SIGNS, AMOUNTS)
+    | st.builds("{} IS {} NULL".format, STRINGS | AMOUNTS, NOT)
+    | st.builds("{} {} {} {}".format, STRINGS, NOT, st.sampled_from(["LIKE", "ILIKE"]), PATTERNS)
+    | st.builds("{} {} IN ({}, {})".format, STRINGS, NOT, STRINGS, QUOTED | st.just("NULL"))
+    | st.builds("{} {} BETWEEN {} AND {}".format, STRINGS, NOT, STRINGS, STRINGS),
+    lambda own: (
+        st.builds("{} {} {} ({})".format, own, st.sampled_from(["AND", "OR"]), NOT, own)
+        | st.builds("({}) IS {} {}".format, own, NOT, st.sampled_from(["TRUE", "FALSE", "NULL"]))
+    ),
+    max_leaves=3,
+)
+
+
+@pytest.fixture(scope="module")
+def duck():
+    with duckdb.connect(config={"enable_external_access": False}) as database:
+        database.register("given", TYPED.append_column("row", pa.array(range(len(TYPED)))))
+        database.execute("CREATE TABLE typed AS SELECT * FROM given")
+        yield database
+
+
+@settings(max_examples=300)
+@given(TYPED_CONDITIONS)
+def test_typed_columns_mean_what_they_do_in_duckdb(duck, condition):
+    expected = [row for (row,) in duck.execute(f'SELECT "row" FROM typed WHERE {condition} ORDER BY 1').fetchall()]
+    holds = Where(condition).holds(TYPED, Cells(usual_spelling=TEXT_LABELS))
+    assert np.flatnonzero(holds).tolist() == expected
+    for row in (0, 15, 41):
+        if Where(condition).rules_out({"n": TYPED["n"].cast(pa.string())[row].as_py()}, ()):
+            assert not holds[row]

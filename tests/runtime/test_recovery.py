@@ -237,3 +237,9 @@ def test_driver_of_a_solve_dies(tables, tmp_path, monkeypatch, change):
     if not change:
         assert (seen[0].passes > 2, result.passes < unbroken.passes + 4) == (True, True)
     assert not list((tmp_path / "state").rglob("*.ssqp"))
+
+
+def test_the_first_release_s_place_among_comments_loses_no_row(tmp_path):
+    """It stopped after 26 of 120 rows, and had counted four comments among them as bad rows."""
+    folder = shutil.copytree(ROOT / "tests/fixtures/first-release-comments", tmp_path / "job")
+    assert ssqp.run(folder / "job.toml").rows == {"used": 120, "rejected": 4}

@@ -4,7 +4,7 @@ import glob
 import logging
 import re
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -16,8 +16,10 @@ from urllib.parse import unquote
 from pyarrow import fs
 
 from ssqp_connectors.files.storage import File
-from ssqp_connectors.formats import SUFFIXES, is_data
+from ssqp_connectors.formats import SUFFIXES, is_data, open_format
 from ssqp_stream.errors import InputError, StorageError, suggest
+from ssqp_stream.features.selection.where import Where
+from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.spec import SourceSpec
 from ssqp_stream.io.uri import file_system, local_path, public, scheme, storage_error
 from ssqp_stream.text import listed
@@ -72,6 +74,38 @@ class Location:
         self._judged: dict[str, tuple[int, bool]] = {}
         self._reported: set[str] = set()
         self._was_folder: str | None = None
+        self._where = None if spec.where is None else Where(spec.where, "[source] where")
+        self._left_out: dict[str, bool] = {}  # by folder: whether the condition rules out all its rows
+
+    @property
+    def is_remote(self) -> bool:
+        return not self._local
+
+    def read(self, file: File, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
+        return open_format(file, self.spec).read(start, stop, columns)
+
+    def is_ruled_out(self, file: File) -> bool:
+        """By `where`, from the names of the partitions' folders below the source's own."""
+        if self._where is None or "=" not in file.path:
+            return False
+        folder = file.path.rpartition("/")[0]
+        if folder not in self._left_out:
+            values = self.partitions(file.path.removeprefix(self._root))
+            self._left_out[folder] = self._where.rules_out(values, self.spec.missing)
+        return self._left_out[folder]
+
+    def enclosing_folders(self) -> Iterator[Path]:
+        """Those that may be a table's, if this is a folder, a partition, or a glob of Parquet files."""
+        if self.is_folder():
+            folder = self._path
+        elif glob.has_magic(self._path.name) and self._path.suffix in ("", ".parquet", ".*"):
+            folder = Path(self._root)
+        else:
+            return
+        yield folder
+        while "=" in folder.name:
+            folder = folder.parent
+            yield folder
 
     def file(self, name: str, size: int, modified: int = 0) -> File:
         return File(self._system, str(self._folder / name), name, size, modified)
@@ -79,8 +113,8 @@ class Location:
     def is_folder(self) -> bool:
         return bool(self._info(self._path).type == fs.FileType.Directory)
 
-    def children(self, child: str) -> list[str]:
-        folder = self._info(self._path / child)
+    def children(self, path: Path) -> list[str]:
+        folder = self._info(path)
         if folder.type != fs.FileType.Directory:
             return []
         return [info.base_name for info in self._below(folder.path, False)]
@@ -103,6 +137,9 @@ class Location:
         return self._info(fs.FileSelector(folder, allow_not_found=True, recursive=recursive))
 
     def files(self) -> list[File]:
+        return [file for file in self._listed() if not self.is_ruled_out(file)]
+
+    def _listed(self) -> list[File]:
         root = self._info(self._path)
         if root.type == fs.FileType.Directory:
             self._was_folder = root.path
@@ -193,6 +230,8 @@ class Location:
         return verdict
 
     def not_found(self) -> InputError:
+        if self._where and any(self._left_out.values()):
+            return self._where.matches_nothing()
         if not self._local:
             return InputError(f"No object matches {self.uri}. Check the bucket and the key.")
         if self._path.is_dir():

@@ -10,7 +10,6 @@ import pyarrow as pa
 from ssqp_connectors.files.location import Location
 from ssqp_connectors.files.storage import File, MissingFileError
 from ssqp_connectors.files.tail import Piece, Tail
-from ssqp_connectors.formats import open_format
 from ssqp_stream.errors import InputError, MissingColumnError, StorageError
 from ssqp_stream.features.cells.arrow_types import as_array, is_text
 from ssqp_stream.io.base import Chunk, Fault, Position, Reader
@@ -28,22 +27,28 @@ _IDLE_SHARE = 0.01
 _LONGEST_WAIT = 5.0
 # The wait in an outage.
 _RETRY = 1.0
+# An object store charges for each request, so looks there are apart by this share of the time since the last news.
+_BACK_OFF = 0.1
+
+
+def pause(location: Location, idle: float, least: float) -> float:
+    """The seconds until the next look, after `idle` seconds with nothing new."""
+    return min(_LONGEST_WAIT, max(least, _BACK_OFF * idle if location.is_remote else 0.0))
 
 
 def file_chunks(
     location: Location, file: File, start: int, stop: int | None, columns: Sequence[str] | None
 ) -> Iterator[Chunk]:
     """With the values of its partition, which stand in for columns that the file itself lacks."""
-    opened = open_format(file, location.spec)
     constants = location.partitions(file.name)
     keys = set(map(normalise_name, constants))
     stored_columns = columns
     if columns and keys.intersection(map(normalise_name, columns)):
         try:
-            next(opened.read(start, stop, columns), None)
+            next(location.read(file, start, stop, columns), None)
         except MissingColumnError:
             stored_columns = [name for name in columns if normalise_name(name) not in keys] or None
-    for chunk in opened.read(start, stop, stored_columns):
+    for chunk in location.read(file, start, stop, stored_columns):
         if location.spec.decimal and "decimal" not in chunk.detected:
             chunk = replace(chunk, table=_with_points(chunk.table, location.spec.decimal, location.spec._labels))
         yield with_named(replace(chunk, constants=constants), columns or ())
@@ -70,6 +75,7 @@ class FileReader(Reader):
         self._follow = location.spec.follow
         self._chunks = self._read()
         self._next_look = 0.0
+        self._last_news = time.monotonic()
         self._done = False
 
     def _read(self) -> Iterator[Chunk]:
@@ -150,7 +156,10 @@ class FileReader(Reader):
             before = self._position["known"]
             known, pieces = self._tail.changes(before)
             cost = 0.0 if pieces else (time.thread_time() - started) / _IDLE_SHARE
-            self._next_look = time.monotonic() + self._follow * min(_LONGEST_WAIT, max(_POLL, cost))
+            now = time.monotonic()
+            if pieces:
+                self._last_news = now
+            self._next_look = now + self._follow * pause(self._location, now - self._last_news, max(_POLL, cost))
             self._done = not pieces
             self.trouble = None
             if known is not before or pieces:

@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 
 from ssqp_connectors.files.delta import DeltaLocation, DeltaTail
 from ssqp_connectors.files.location import Location
-from ssqp_connectors.files.reader import FileReader, file_chunks
-from ssqp_connectors.files.splits import assign_splits, empty_lane, reassign_splits
+from ssqp_connectors.files.reader import FileReader, file_chunks, pause
+from ssqp_connectors.files.splits import assign_splits, counting_rows, empty_lane, reassign_splits
 from ssqp_connectors.files.storage import File
 from ssqp_connectors.files.tail import Known, Tail
 from ssqp_stream.errors import InputError, StorageError
@@ -19,8 +20,13 @@ from ssqp_stream.io.uri import public
 from ssqp_stream.io.waiting import Wait
 
 # Table formats, by what marks their folders. Without its log, a table's files would give rows that it has dropped.
-_TABLES: dict[str, tuple[type[Location], type[Tail]]] = {"_delta_log": (DeltaLocation, DeltaTail)}
 _UNREAD_TABLES = {".hoodie": "a Hudi", "metadata": "an Iceberg"}
+# The newest files of a table that are searched for one with a value in every column.
+_PREVIEWED = 16
+
+
+def _is_full(chunk: Chunk) -> bool:
+    return all(column.null_count < len(column) for column in chunk.table.columns)
 
 
 @dataclass
@@ -61,12 +67,12 @@ class FileSource(Source):
                 time.sleep(1.0)
 
     def _recognised(self, plain: Location) -> tuple[Location, type[Tail]]:
-        if plain.is_folder():
-            for marker, (location, tail) in _TABLES.items():
-                if plain.children(marker):
-                    return location(self._spec, self._folder), tail
-            for marker, name in _UNREAD_TABLES.items():
-                if any(child.endswith((".metadata.json", "hoodie.properties")) for child in plain.children(marker)):
+        for folder in plain.enclosing_folders():
+            if plain.children(folder / "_delta_log"):
+                return DeltaLocation(self._spec, self._folder, folder), DeltaTail
+            for marker, name in _UNREAD_TABLES.items() if plain.is_folder() else ():
+                children = plain.children(folder / marker)
+                if any(child.endswith((".metadata.json", "hoodie.properties")) for child in children):
                     raise InputError(f"{plain.uri} is {name} table, which is not read here. Export it to Parquet.")
         return plain, Tail
 
@@ -82,10 +88,14 @@ class FileSource(Source):
     def preview(self) -> Chunk:
         if self.live:
             return self._awaited()
-        # The newest file of a table has all of its columns.
-        for file in self._files[:: -1 if self._kind[0].evolves else 1]:
-            if chunk := self._first_rows(replace(file)):
-                return chunk
+        evolves = self._kind[0].evolves
+        found = filter(None, (self._first_rows(replace(file)) for file in self._files[:: -1 if evolves else 1]))
+        first = next(found, None)
+        if first and evolves:
+            # A table's file may lack some of its columns.
+            return next(filter(_is_full, chain([first], islice(found, _PREVIEWED))), first)
+        if first:
+            return first
         raise InputError(f"{self._kind[0].uri} holds no rows. Check [source] uri.")
 
     def _awaited(self) -> Chunk:
@@ -93,6 +103,7 @@ class FileSource(Source):
         known = Known()
         tail = self._kind[1](self._kind[0])
         fault = None
+        began = time.monotonic()
         while True:
             try:
                 after, pieces = tail.changes(known)
@@ -110,7 +121,7 @@ class FileSource(Source):
                 wait.report(fault or next(iter(tail.obstacles.values()), None))
             except StorageError as error:
                 wait.report(str(error))
-            time.sleep(0.1)
+            time.sleep(pause(self._kind[0], time.monotonic() - began, 0.1))
             if not known and self._kind[1] is Tail and not tail.obstacles:
                 # A table may be made where there was nothing.
                 del self._kind
@@ -122,6 +133,7 @@ class FileSource(Source):
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[FileLane]:
         location, tail = self._kind
+        cursors = cursors and [counting_rows(cursor, tail(location), self._spec) for cursor in cursors]
         if self.live:
             cursors = cursors or [Cursor(empty_lane() | {"size": 1.0, "known": {}})]
         elif cursors is None:

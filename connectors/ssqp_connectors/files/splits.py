@@ -8,7 +8,8 @@ from itertools import pairwise
 from ssqp_connectors.files.storage import File
 from ssqp_connectors.files.tail import Piece, Tail
 from ssqp_connectors.formats import open_format
-from ssqp_stream.io.base import Cursor, Position
+from ssqp_connectors.formats.text import TextFile
+from ssqp_stream.io.base import COUNTS_COMMENTS, Cursor, Position
 from ssqp_stream.io.spec import SourceSpec
 
 # A smaller part of a file is not worth a lane of its own.
@@ -51,6 +52,19 @@ def _pieces(file: File, spec: SourceSpec, shares: list[float]) -> Iterator[tuple
             start = cut
             low = share
     yield Piece(file.name, file.size, file.fingerprint(), start, None), low, 1.0
+
+
+def counting_rows(cursor: Cursor, tail: Tail, spec: SourceSpec) -> Cursor:
+    """The same place, for a cursor that counted comments among the records to pass over."""
+    if COUNTS_COMMENTS not in cursor.position:
+        return cursor
+    position = {key: value for key, value in cursor.position.items() if key != COUNTS_COMMENTS}
+    piece = Piece(*position["pieces"][0])
+    file = tail.find(piece)
+    opened = file and open_format(file, spec)
+    if not isinstance(opened, TextFile):
+        return Cursor(position, cursor.skip)
+    return Cursor(position, opened.rows_among(max(piece.start, position["offset"]), cursor.skip))
 
 
 def _with_added_files(cursors: Sequence[Cursor], tail: Tail) -> list[Cursor] | None:

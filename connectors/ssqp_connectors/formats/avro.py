@@ -7,6 +7,7 @@ from typing import Any
 
 from ssqp_connectors.files.storage import File
 from ssqp_connectors.formats.columnar import RowPlace
+from ssqp_connectors.formats.typed.avro_schema import AvroSchema, library
 from ssqp_stream.errors import InputError, SsqpError
 from ssqp_stream.io.base import Chunk
 from ssqp_stream.io.columns import check_width
@@ -21,17 +22,24 @@ _SYNC_BYTES = 16
 _LONGEST_HEADER = 1 << 20
 
 
-def library() -> Any:
-    try:
-        import fastavro
-    except ImportError:
-        raise InputError("Avro needs fastavro. Install ssqp-stream with its avro extra.") from None
-    return fastavro
+class _Forward(io.RawIOBase):
+    """A file's bytes in order. Unlike Arrow's stream it knows its place, which fastavro asks for."""
 
+    def __init__(self, file: File) -> None:
+        self._file = file
+        self._place = 0
 
-def as_record(value: Any) -> dict[str, Any]:
-    """A schema need not be a record's."""
-    return value if isinstance(value, dict) else {"value": value}
+    def readable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._place
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._file.read(self._place, len(buffer))
+        buffer[: len(data)] = data
+        self._place += len(data)
+        return len(data)
 
 
 class AvroFile:
@@ -41,14 +49,21 @@ class AvroFile:
         self._file = file
         self._avro = library()
 
-    def _records(self) -> Iterator[dict[str, Any]]:
+    def _records(self, columns: Sequence[str]) -> Iterator[dict[str, Any]]:
         name = self._file.name
         try:
-            stream = io.BufferedReader(self._file.handle.get_stream(0, self._file.size), 1 << 20)
-            yield from map(as_record, self._avro.reader(stream))
+            stream = io.BufferedReader(_Forward(self._file), 1 << 20)
+            blocks = self._avro.block_reader(stream)
+            schema = AvroSchema(blocks.metadata["avro.schema"])
+            resolution = schema.resolution(columns)
+            for block in blocks:
+                if block.num_records:
+                    yield from map(resolution.applied, schema.read_block(block.bytes_.getvalue(), block.num_records))
         except SsqpError:
             raise
         except Exception as error:
+            if "codec" in str(error):
+                raise InputError(f"{name} cannot be decompressed: {error}. Install the avro extra.") from None
             # What fastavro raises depends on the codec and on where the damage is.
             raise reading_error(error, name, f"{name} is not a whole Avro file ({error}). Write it again.") from None
 
@@ -66,7 +81,7 @@ class AvroFile:
         return self._file.size if self._file.read(self._file.size - _SYNC_BYTES, _SYNC_BYTES) == marker else known
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
-        records = islice(self._records(), start, stop)
+        records = islice(self._records(columns or ()), start, stop)
         while batch := list(islice(records, 1)):
             check_width(len(batch[0]), self._file.name)
             batch += islice(records, _CHUNK_VALUES // max(len(batch[0]), 16))

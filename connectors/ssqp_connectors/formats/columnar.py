@@ -101,6 +101,10 @@ class ParquetFile:
         groups = range(self._file.num_row_groups)
         self._edges = np.cumsum([0, *(self._file.metadata.row_group(group).num_rows for group in groups)])
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._file.schema_arrow.names)
+
     def settled(self, known: int) -> int:
         return self._size
 

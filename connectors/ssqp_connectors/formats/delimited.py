@@ -156,9 +156,14 @@ class Delimited:
             texts[name] = pc.replace_with_mask(texts[name], marks, plain)
         return texts
 
-    def line_of(self, block: bytes, row: int) -> int:
-        found = islice(self._rows.records(self._dialect.syntax.standard(block)), row, None)
-        return next((found_break.line for found_break in found), 0)
+    def first_lines(self, block: bytes) -> list[int]:
+        return [row.line for row in self._rows.records(self._dialect.syntax.standard(block))]
+
+    def rows_among(self, block: bytes, records: int) -> int:
+        """How many of the block's first records are rows, where a comment counts as a record."""
+        with_comments = RowFinder(self._dialect, self._spec.model_copy(update={"comments": False}))
+        after = next(islice(with_comments.records(self._dialect.syntax.standard(block)), records, None), None)
+        return sum(after is None or line < after.line for line in self.first_lines(block))
 
     def is_irregular(self, table: pa.Table, faults: dict[int, Fault]) -> bool:
         """A header among the rows has another length, or puts words among the numbers, unless it is one of numbers."""

@@ -13,6 +13,7 @@ import pyarrow.json
 
 from ssqp_connectors.formats.decoding import legacy_to_utf8
 from ssqp_connectors.formats.lines import OneRecordALine
+from ssqp_connectors.formats.typed.connect_json import may_be_wrapped, unwrapped
 from ssqp_connectors.formats.uniform_json import uniform_table
 from ssqp_stream.io.base import Fault
 from ssqp_stream.io.columns import MOST_COLUMNS, check_width
@@ -90,7 +91,7 @@ def parse_block(block: bytes, columns: Sequence[str] | None, threads: bool = Fal
         return table
     options = pa.json.ReadOptions(use_threads=threads, block_size=_THREAD_BYTES if threads else len(block) + 1)
     # Arrow 26 crashes on a block that begins with anything but an object, and on deep nesting.
-    if not block.lstrip().startswith(b"{") or _too_deep(block):
+    if not block.lstrip().startswith(b"{") or may_be_wrapped(block) or _too_deep(block):
         return None
     if columns and (table := _only_wanted(block, columns, options)) is not None:
         return table
@@ -141,5 +142,5 @@ def parse_each(
             faults[row] = Fault(f"the record nests deeper than {DEEPEST}", record.decode(errors="replace"))
         elif not isinstance(value, dict):
             faults[row] = Fault("the record is not a JSON object", record.decode(errors="replace"))
-        objects.append(value if isinstance(value, dict) else {})
+        objects.append(unwrapped(value) if isinstance(value, dict) else {})
     return from_objects(objects, columns), faults

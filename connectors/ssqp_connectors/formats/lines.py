@@ -20,9 +20,8 @@ class OneRecordALine:
     def resync(self, block: bytes) -> int | None:
         return block.find(b"\n") + 1 or None
 
-    def line_of(self, block: bytes, row: int) -> int:
-        filled = [number for number, line in enumerate(self.lines(block)) if line]
-        return filled[min(row, len(filled) - 1)]
+    def first_lines(self, block: bytes) -> list[int]:
+        return [number for number, line in enumerate(self.lines(block)) if line]
 
     def is_irregular(self, table: Any, faults: Any) -> bool:
         return False

@@ -53,8 +53,8 @@ class Decoder(Protocol):
 
     def decode(self, block: bytes, columns: Sequence[str] | None) -> tuple[pa.Table, dict[int, Fault]]: ...
 
-    def line_of(self, block: bytes, row: int) -> int:
-        """How many lines of the block come before this row."""
+    def first_lines(self, block: bytes) -> list[int]:
+        """For each row, how many lines of the block come before it."""
 
     def is_irregular(self, table: pa.Table, faults: dict[int, Fault]) -> bool:
         """Whether the block that gave these may hold another table's header."""
@@ -99,10 +99,18 @@ class LinePlace:
     name: str
     decoder: Decoder
     block: bytes
+    rows: int
     lines_before: Callable[[], int]
 
+    @cached_property
+    def _lines(self) -> Sequence[int]:
+        first = self.lines_before() + 1
+        if self.block.count(b"\n") + (not self.block.endswith(b"\n")) == self.rows:
+            return range(first, first + self.rows)
+        return [first + line for line in self.decoder.first_lines(self.block)] or [first]
+
     def __call__(self, row: int) -> str:
-        return f"{self.name}, line {self.lines_before() + self.decoder.line_of(self.block, row) + 1}"
+        return f"{self.name}, line {self._lines[min(row, len(self._lines) - 1)]}"
 
 
 class Splitter:
@@ -149,7 +157,7 @@ class Splitter:
             self._lines += block.count(b"\n")
         table, faults = self._decoder.decode(block, self._columns)
         self._check_for_break(block, self._decoder.is_irregular(table, faults), lines_before)
-        place = LinePlace(self._name, self._decoder, block, lines_before)
+        place = LinePlace(self._name, self._decoder, block, len(table), lines_before)
         return Chunk(table, start, self._offset, place, faults, detected=self._decoder.description)
 
     def _check_for_break(self, block: bytes, irregular: bool, lines_before: Callable[[], int]) -> None:
@@ -256,7 +264,18 @@ class TextFile:
 
     def _chunks(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         start = max(start, self._start + self._decoder.data_start)
-        return Splitter(self._decoder, self._file.name, columns, start, self._lines_at).chunks(self._bytes(start, stop))
+        # To count a wrapped file's lines later, it would have to be unwrapped again for each block.
+        lines = self._lines_at if self.plain else self._lines_at(start)
+        return Splitter(self._decoder, self._file.name, columns, start, lines).chunks(self._bytes(start, stop))
+
+    def rows_among(self, start: int, records: int) -> int:
+        """How many are rows, of so many records from an offset, where a comment counts as a record."""
+        if not isinstance(self._decoder, Delimited):
+            return records
+        start = max(start, self._start + self._decoder.data_start)
+        # Twice as many lines allow for blank ones, and for cells that span several.
+        block, _ = first_lines(self._bytes(start, None), 2 * BLOCK, 2 * records)
+        return self._decoder.rows_among(block, records)
 
     def read(self, start: int, stop: int | None, columns: Sequence[str] | None) -> Iterator[Chunk]:
         stop = min((limit for limit in (stop, self._stop) if limit is not None), default=None)

@@ -63,10 +63,15 @@ class Topic:
 
     def partitions(self, client: Any, timeout: float) -> list[int]:
         """Raises KafkaException if no broker answers."""
-        found = client.list_topics(self.name, timeout=timeout).topics[self.name]
+        return list(self.leaders(client, timeout))
+
+    def leaders(self, client: Any, timeout: float) -> dict[int, bool]:
+        """For each partition in order, whether a broker that is up leads it."""
+        cluster = client.list_topics(self.name, timeout=timeout)
+        found = cluster.topics[self.name]
         if found.error and found.error.code() == kafka.KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise InputError(f"The broker does not let this user read {self.name}. Check its ACLs.")
-        return sorted(found.partitions)
+        return {number: found.partitions[number].leader in cluster.brokers for number in sorted(found.partitions)}
 
 
 class Errors:

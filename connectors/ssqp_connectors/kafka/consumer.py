@@ -13,7 +13,7 @@ import pyarrow as pa
 from ssqp_connectors.kafka.client import Errors, Topic, kafka
 from ssqp_connectors.kafka.identity import LOST, Identity, Verdict
 from ssqp_connectors.kafka.messages import Offsets, batches
-from ssqp_connectors.kafka.registry import Registry
+from ssqp_connectors.kafka.registry import ASK_EVERY, Registry, SchemaAwaitedError
 from ssqp_stream.errors import SsqpError, StorageError
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader
 from ssqp_stream.io.spec import SourceSpec
@@ -48,6 +48,8 @@ class Partitions(Lane):
     origin: Cursor
     # The preview's consumer, if it began where this lane does. Going on with it saves connecting and fetching again.
     begun: "Consumer | None" = None
+    # The prefixes of the schemas that the preview met.
+    previewed: Sequence[bytes] = ()
 
     def open(self, position: Position, columns: Sequence[str] | None) -> "Consumer":
         if self.begun and self.begun.rewind(position, columns):
@@ -79,9 +81,10 @@ class Consumer(Reader):
         self._columns = columns
         self._errors = Errors(lane.topic)
         self._identity = Identity(lane.topic)
-        self._registry = Registry(lane.topic)
+        self.registry = Registry(lane.topic, lane.spec.follow, lane.previewed)
         self._client = lane.topic.consumer(error_cb=self._errors)
         self._assigned: set[int] = set()
+        self._offline: str | None = None  # the trouble, if it is only that some partitions have no leader
         self._at_end: set[int] = set()
         self._first_highs: dict[int, int] = {}  # the client knows no partition's end until it has fetched from it
         self._ends: dict[int, int] = {}  # where partitions were seen to end, if that has yet to move the position
@@ -113,23 +116,28 @@ class Consumer(Reader):
     def _look(self) -> None:
         """Assigning by hand sees neither new partitions nor a broker's return, so ask."""
         try:
-            found = self._topic.partitions(self._client, _REQUEST)
-            if self.trouble or not self._assigned.issubset(found) or self._is_another():
+            leaders = self._topic.leaders(self._client, _REQUEST)
+            found = list(leaders)
+            had_outage = self.trouble not in (None, self._offline)
+            if had_outage or not self._assigned.issubset(found) or self._is_another(leaders):
                 self._unassign(*self._assigned)
             if found and (gone := self._offsets.keys() - found):
                 self._lose(min(gone), *_FAULTS[Verdict.RECREATED])
                 self._offsets = {p: at for p, at in self._offsets.items() if p not in gone}
-            self._assign([p for p in found if p % self._lane.count == self._lane.index and p not in self._assigned])
+            ours = [p for p in found if p % self._lane.count == self._lane.index]
+            self._assign([p for p in ours if leaders[p] and p not in self._assigned])
             self._looked = bool(found)
-            self.trouble = None if found else f"The topic {self._topic.name} does not exist."
+            offline = ", ".join(str(p) for p in ours if not leaders[p])
+            self._offline = f"Partition {offline} of {self._topic.name} has no leader. Retrying." if offline else None
+            self.trouble = self._offline if found else f"The topic {self._topic.name} does not exist."
             self._errors.clear()
         except kafka.KafkaException as error:
             self._report(error.args[0].name())
         self._next_look = time.monotonic() + _LOOK_EVERY
 
-    def _is_another(self) -> bool:
+    def _is_another(self, leaders: dict[int, bool]) -> bool:
         """A topic can be made again between two looks. One partition that has moved since the last check tells."""
-        moved = [p for p in self._assigned if self._offsets.get(p) != self._verified.get(p)]
+        moved = [p for p in self._assigned if leaders[p] and self._offsets.get(p) != self._verified.get(p)]
         if not moved or time.monotonic() < self._next_check:
             return False
         self._verified = self._offsets
@@ -214,18 +222,19 @@ class Consumer(Reader):
                 return None
         try:
             with _no_cycle_collection():
-                pending = batches(self._undecoded, self._offsets, self._columns, self._registry)
+                pending = batches(self._undecoded, self._offsets, self._columns, self.registry)
                 batch = next(pending)
         except StorageError as error:
-            if not self._lane.spec.follow:
+            is_awaited = isinstance(error, SchemaAwaitedError)
+            if not (self._lane.spec.follow or is_awaited):
                 raise
             self.trouble = f"{error}. Retrying."
-            self._next_try = time.monotonic() + _LOOK_EVERY
+            self._next_try = time.monotonic() + (ASK_EVERY if is_awaited else _LOOK_EVERY)
             return None
         self._pending = pending
         self._undecoded = []
         if self._next_try:
-            self.trouble = None
+            self.trouble = self._offline
         return batch
 
     def _passed(self) -> Chunk | None:

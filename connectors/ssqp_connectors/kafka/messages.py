@@ -12,8 +12,8 @@ import pyarrow as pa
 from ssqp_connectors.formats.json_lines import parse_block, parse_each
 from ssqp_connectors.kafka.client import kafka
 from ssqp_connectors.kafka.identity import witness
-from ssqp_connectors.kafka.registry import Registry, is_framed
-from ssqp_connectors.kafka.registry.base import HEADER
+from ssqp_connectors.kafka.registry import Registry
+from ssqp_connectors.kafka.registry.framing import is_framed, prefix_of, with_prefixes
 from ssqp_stream.arrays import Array
 from ssqp_stream.io.base import Chunk, Cursor, Fault
 from ssqp_stream.io.records import conform
@@ -68,10 +68,12 @@ def batches(
 ) -> Iterator[Batch]:
     """Raises StorageError if the registry is away, and does so before the first batch."""
     values = list(map(kafka.Message.value, messages))
+    if registry.is_named or not (values[0] or b"").startswith((b"{", *_ARROW)):
+        values = with_prefixes(messages, values)
     if all(values) and (table := registry.table(values, columns)) is not None:
         yield _batch(table, {}, messages, np.ones(len(values), int), offsets)
         return
-    values = _unframed(values, registry)
+    values = _unframed(values, registry, columns)
     kinds = set(map(type, values))
     whole = not any(at[1] for at in offsets.values())
     if whole and kinds == {bytes} and all(values) and (longest := max(map(len, values))) <= LARGEST_MESSAGE:
@@ -98,17 +100,18 @@ def batches(
         offsets = batch.end
 
 
-def _unframed(values: list[Any], registry: Registry) -> list[Any]:
+def _unframed(values: list[Any], registry: Registry, columns: Sequence[str] | None) -> list[Any]:
     """With a record, JSON or a fault in place of each value that is in a registry's framing."""
-    # A zero byte sorts before any other.
-    if min(filter(None, values), default=b"{")[0]:
+    # The framing's first bytes sort before any other.
+    if min(filter(None, values), default=b"{")[0] > 1:
         return values
     places: dict[bytes, list[int]] = {}
     for place, value in enumerate(values):
         if value and is_framed(value) and len(value) <= LARGEST_MESSAGE:
-            places.setdefault(value[:HEADER], []).append(place)
+            places.setdefault(prefix_of(value), []).append(place)
+    registry.fetch(places)
     for group in places.values():
-        for place, record in zip(group, registry.decode([values[place] for place in group]), strict=True):
+        for place, record in zip(group, registry.decode([values[place] for place in group], columns), strict=True):
             values[place] = record
     return values
 

@@ -19,8 +19,22 @@ from ssqp_stream.result import Result
 
 _FIRST_CONTACT = 10.0
 _FLUSH_SECONDS = 3.0
-# Of a wide model in one message, which keeps it within the megabyte that a broker takes by default.
+# Of a wide model in one message.
 _MOST_COEFFICIENTS = 4000
+# The bytes that a client and a broker take by default, and room for the key and the headers within them.
+_LARGEST_MESSAGE = 1_000_000
+_OVERHEAD = 500
+
+
+def _messages(record: Result, most_bytes: int) -> list[bytes]:
+    """A record in as many parts as make each fit, if any do."""
+    most = _MOST_COEFFICIENTS
+    while True:
+        parts = [json.dumps(part).encode() for part in in_parts(record, most)]
+        longest = max(map(len, parts))
+        if longest <= most_bytes or most == 1:
+            return parts
+        most = max(1, most * most_bytes // (2 * longest))
 
 
 def _key(record: Result) -> bytes | None:
@@ -74,6 +88,7 @@ class KafkaSink(_Producer, Sink):
         super().__init__(spec.uri, spec.options, {"message.timeout.ms": 0})
         self._waiting: deque[tuple[bytes, bytes | None]] = deque()
         self._away = False
+        self._most_bytes = int(spec.options.get("message.max.bytes", _LARGEST_MESSAGE)) - _OVERHEAD
         if not mark:
             self._contact()
 
@@ -91,8 +106,8 @@ class KafkaSink(_Producer, Sink):
     def write(self, records: Sequence[Result]) -> None:
         if self._away or self._waiting or self._errors.down:
             self.flush()
-        for record in (part for whole_record in records for part in in_parts(whole_record, _MOST_COEFFICIENTS)):
-            self._waiting.append((json.dumps(record).encode(), _key(record)))
+        for record in records:
+            self._waiting.extend((message, _key(record)) for message in _messages(record, self._most_bytes))
         self._send()
 
     def flush(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -39,7 +40,11 @@ class KafkaSource(Source):
         name = self._topic.name
         offsets = {}
         try:
-            for partition in self._topic.partitions(self._client, _FIRST_CONTACT):
+            leaders = self._topic.leaders(self._client, _FIRST_CONTACT)
+            for partition, is_led in leaders.items():
+                if start == "earliest" and not is_led:
+                    # A partition with no offset is read from its first, once it can be.
+                    continue
                 low, high = self._client.get_watermark_offsets(kafka.TopicPartition(name, partition), _FIRST_CONTACT)
                 offset = low if start == "earliest" else high
                 if isinstance(start, datetime):
@@ -52,7 +57,7 @@ class KafkaSource(Source):
                 offsets[partition] = [max(low, offset - back), 0]
         except kafka.KafkaException as error:
             raise self._errors.unreachable(self._client, error) from None
-        if not offsets:
+        if not leaders:
             raise InputError(f"The broker at {self._topic.servers} has no topic {name!r}. Create it, or check the uri.")
         return offsets
 
@@ -67,6 +72,7 @@ class KafkaSource(Source):
             reader = stack.enter_context(closing(self._whole.open(offsets, None)))
             while True:
                 if (chunk := reader.read(1.0)) and len(chunk.table) > len(chunk.faults):
+                    self._whole.previewed = reader.registry.prefixes
                     if not self._was_split:
                         self._whole.begun = reader
                         stack.pop_all()
@@ -86,12 +92,8 @@ class KafkaSource(Source):
             self._whole.origin = Cursor(offsets)
             return [self._whole]
         self._whole.close()
-        return [
-            Partitions(
-                self._topic, self._spec, k, count, Cursor({p: at for p, at in offsets.items() if p % count == k})
-            )
-            for k in range(count)
-        ]
+        origins = [Cursor({p: at for p, at in offsets.items() if p % count == k}) for k in range(count)]
+        return [replace(self._whole, index=k, count=count, origin=origin) for k, origin in enumerate(origins)]
 
     def ordered_parts(self) -> int:
         """On resuming the broker may be away, and the lanes are then as they were."""

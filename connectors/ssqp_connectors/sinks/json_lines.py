@@ -58,8 +58,14 @@ class LineFile:
 
 def _check(descriptor: int, length: int) -> int:
     """Of a file's last bytes before `length`. An empty file has only its inode to go by."""
+    if not length:
+        return os.fstat(descriptor).st_ino
     count = min(length, _CHECKED_BYTES)
-    return zlib.crc32(os.pread(descriptor, count, length - count)) if length else os.fstat(descriptor).st_ino
+    position = os.lseek(descriptor, 0, os.SEEK_CUR)
+    os.lseek(descriptor, length - count, os.SEEK_SET)
+    data = os.read(descriptor, count)
+    os.lseek(descriptor, position, os.SEEK_SET)
+    return zlib.crc32(data)
 
 
 class JsonLinesSink(Sink):

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.errors import InputError
 from ssqp_stream.features.cells.parsing import Cells
-from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, Missing
+from ssqp_stream.features.cells.spellings import GUESSED, TEXT_LABELS, VERBATIM, Missing, Spelling
 from ssqp_stream.features.selection.where import Where
 from ssqp_stream.io.base import Chunk, Cursor, Lane, Position, Reader, Source, chunks
 from ssqp_stream.io.columns import check_width
@@ -55,8 +54,10 @@ class _Selection:
         chunk = with_named(chunk, self.needs(columns))
         if self.where is None:
             return chunk
-        guessed = is_text_table(chunk.detected) and not self.exact_labels
-        cells = Cells(self.missing, usual_spelling=GUESSED if guessed else TEXT_LABELS)
+        spelling: Spelling = TEXT_LABELS
+        if is_text_table(chunk.detected):
+            spelling = VERBATIM if self.exact_labels else GUESSED
+        cells = Cells(self.missing, usual_spelling=spelling)
         holds = self.where.holds(chunk.table, cells).copy()
         # A record that could not be decoded is still to be counted.
         holds[list(chunk.faults)] = True
@@ -73,6 +74,7 @@ class _Selection:
             chunk,
             kept,
             detected=chunk.detected,
+            constants=chunk.constants,
         )
 
 
@@ -139,9 +141,7 @@ class SelectedSource(Source):
         for chunk in chunks(self, names):
             if len(chunk.table) > len(chunk.faults):
                 return replace(chunk, table=conform(chunk.table, names), detected=first.detected)
-        raise InputError(
-            f"No row satisfies [source] where = {self._selection.where.text!r}. Check it against the data."
-        )
+        raise self._selection.where.matches_nothing()
 
     def split(self, count: int, cursors: Sequence[Cursor] | None = None) -> list[Lane]:
         return [_SelectedLane(lane, self._selection) for lane in self._inner.split(count, cursors)]

@@ -1,11 +1,12 @@
 """A condition on rows, written as SQL's WHERE. It is parsed by SQLGlot and evaluated here, so it can run no code.
 
-A column has no type until it is compared, since a number in one block of a file may be text in the next.
+A typed column of text is compared as text. A text table's column has no type until it is compared, since a number in
+one block of the file may be text in the next.
 """
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -17,9 +18,11 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError, MissingColumnError
 from ssqp_stream.features.cells.arrow_types import as_array, as_strings, composed, is_number, is_text
 from ssqp_stream.features.cells.parsing import Cells
+from ssqp_stream.features.cells.spellings import TEXT_LABELS, Missing
 from ssqp_stream.features.cells.times import seconds
-from ssqp_stream.io.columns import find_columns
+from ssqp_stream.io.columns import UNTYPED, find_columns
 from ssqp_stream.io.nested import with_fields
+from ssqp_stream.text import normalise_name
 
 _COMPARISONS = {
     "eq": pc.equal, "neq": pc.not_equal, "lt": pc.less, "lte": pc.less_equal, "gt": pc.greater, "gte": pc.greater_equal,
@@ -41,6 +44,26 @@ def _name(column: Any) -> str:
     return ".".join(part.name for part in column.parts)
 
 
+def _columns(node: Any) -> list[str]:
+    return list(dict.fromkeys(_name(part) for part in node.walk() if part.key == "column"))
+
+
+def _is_chain(node: Any) -> bool:
+    """As in 0 < a < 9, which would compare the truth of 0 < a with 9."""
+    operands = {operand.key for operand in _operands(node)} if node.key in _COMPARISONS else set()
+    return bool(operands & _COMPARISONS.keys()) and "boolean" not in operands and len(operands) > 1
+
+
+def _is_supported(node: Any) -> bool:
+    if node.key == "in":
+        return bool(node.expressions)
+    if node.key == "is":
+        return node.expression.key in ("null", "boolean")
+    if node.key in ("like", "ilike"):
+        return not _columns(node.expression)
+    return node.key in _ALLOWED and not node.args.get("symmetric")
+
+
 @dataclass(frozen=True)
 class Where:
     """`place` is what the user calls this key."""
@@ -57,25 +80,58 @@ class Where:
         except (sqlglot.errors.SqlglotError, RecursionError):
             raise InputError(f"{self.place} = {self.text!r:.200} cannot be read. {_HINT}") from None
         for node in tree.walk():
-            if node.key not in _ALLOWED or (node.key == "in" and not node.expressions) or node.depth > _DEEPEST:
+            if _is_chain(node):
+                raise InputError(
+                    f"{self.place} cannot chain comparisons, as in {node.sql()!r:.80}. Join them with AND."
+                )
+            if not _is_supported(node) or node.depth > _DEEPEST:
                 raise InputError(f"{self.place} cannot use {node.sql()!r:.80}. {_HINT}")
         return tree
 
     @cached_property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(_name(node) for node in self._tree.walk() if node.key == "column"))
+        return _columns(self._tree)
 
     def holds(self, table: pa.Table, cells: Cells) -> Array:
         """For each row. As in SQL, a comparison with a missing value holds neither way."""
-        table = with_fields(table, self.columns)
+        return self._holds(self._tree, table, cells)
+
+    def _holds(self, node: Any, table: pa.Table, cells: Cells) -> Array:
+        names = _columns(node)
+        table = with_fields(table, names)
         try:
-            found = find_columns(self.columns, table.column_names)
+            found = dict(zip(names, find_columns(names, table.column_names), strict=True))
         except MissingColumnError as error:
             raise MissingColumnError(f"{self.place}: {error} Text needs single quotes.") from None
-        columns = {name: as_array(table[column]) for name, column in zip(self.columns, found, strict=True)}
+        columns = {name: as_array(table[column]) for name, column in found.items()}
+        typed = {
+            name
+            for name, column in found.items()
+            if is_text(columns[name].type)
+            and cells.spelling(name) is TEXT_LABELS
+            and table.schema.field(column).metadata != UNTYPED
+        }
         with np.errstate(all="ignore"):
-            truth = _Evaluator(columns, cells, len(table)).truth(self._tree)
+            truth = _Evaluator(columns, typed, cells, len(table)).truth(node)
         return np.asarray(truth.fill_null(False).to_numpy(zero_copy_only=False))
+
+    def rules_out(self, values: Mapping[str, str | None], missing: Missing) -> bool:
+        """Whether no row with these values of a partition can satisfy it, whatever its other columns hold."""
+        schema = pa.schema(pa.field(name, pa.string(), metadata=UNTYPED) for name in values)
+        table = pa.Table.from_pylist([values], schema)
+        known = set(map(normalise_name, values))
+
+        def fails(node: Any) -> bool:
+            node = node.unnest()
+            if node.key in ("and", "or"):
+                return (any if node.key == "and" else all)(map(fails, _operands(node)))
+            is_known = known.issuperset(map(normalise_name, _columns(node)))
+            return is_known and not self._holds(node, table, Cells(missing, usual_spelling=TEXT_LABELS))[0]
+
+        return bool(values) and fails(self._tree)
+
+    def matches_nothing(self) -> InputError:
+        return InputError(f"No row satisfies {self.place} = {self.text!r}. Check it against the data.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Where, (self.text, self.place)
@@ -86,6 +142,7 @@ class _Evaluator:
     """Evaluates a tree on some columns. Truth has three values, the third being null."""
 
     columns: Mapping[str, pa.Array]
+    typed: set[str]  # the columns whose type is text
     cells: Cells
     count: int
 
@@ -104,7 +161,9 @@ class _Evaluator:
             )
             found = pc.and_kleene(*ends)
         elif node.key in ("like", "ilike"):
-            found = pc.match_like(self._text(node.this), node.expression.name, ignore_case=node.key == "ilike")
+            found = self._like(node)
+        elif node.key == "is" and node.expression.key == "null" and self._is_typed_text(node.this):
+            found = self._text(node.this).is_null()
         elif node.key == "is" and node.expression.key == "null":
             found = pc.and_(self._numbers(node.this).is_null(), self._is_blank(node.this))
         elif node.key == "is":
@@ -112,6 +171,19 @@ class _Evaluator:
         else:
             found = pc.not_equal(self._numbers(node), 0.0)
         return pc.invert(found) if node.args.get("negate") else found
+
+    def _like(self, node: Any) -> pa.Array:
+        pattern = replace(self, count=1)._text(node.expression)[0].as_py()
+        if pattern is None:
+            return pa.nulls(self.count, pa.bool_())
+        # To Arrow a backslash is an escape, and in standard SQL it is not.
+        return pc.match_like(self._text(node.this), pattern.replace("\\", "\\\\"), ignore_case=node.key == "ilike")
+
+    def _is_typed_text(self, node: Any) -> bool:
+        node = node.unnest()
+        if node.key in _CASES:
+            return self._is_typed_text(node.this)
+        return bool(_name(node) in self.typed if node.key == "column" else node.is_string)
 
     def _value(self, node: Any) -> pa.Array:
         node = node.unnest()
@@ -125,7 +197,9 @@ class _Evaluator:
             return _CASES[node.key](self._text(node.this))
         if node.key in _ARITHMETIC:
             operands = (self._numbers(operand).to_numpy(zero_copy_only=False) for operand in _operands(node))
-            return pa.array(_ARITHMETIC[node.key](*operands))
+            values = _ARITHMETIC[node.key](*operands)
+            # A division by 0 has no value.
+            return pa.array(np.where(np.isinf(values), np.nan, values) if node.key == "div" else values)
         return self.truth(node)
 
     def _cells(self, node: Any) -> Cells:
@@ -133,13 +207,23 @@ class _Evaluator:
         return self.cells if node.unnest().key == "column" else Cells()
 
     def _numbers(self, node: Any) -> pa.Array:
-        return _nullable(self._cells(node).numbers(self._value(node)))
+        value = self._value(node)
+        # Arrow's own cast of a decimal may miss the nearest float, which is what a literal is.
+        return _nullable(
+            self._cells(node).numbers(value.cast(pa.string()) if pa.types.is_decimal(value.type) else value)
+        )
 
     def _text(self, node: Any) -> pa.Array:
         value = self._value(node)
         if pa.types.is_nested(value.type):
             return pa.nulls(self.count, pa.string())
-        return composed(pc.utf8_trim_whitespace(as_strings(value)))
+        text = as_strings(value)
+        if node.unnest().key != "column":
+            return composed(text)
+        if self._is_typed_text(node):
+            listed = pc.is_in(text, pa.array(map(str, self.cells.missing), pa.string()))
+            return composed(pc.if_else(listed, None, text))
+        return composed(pc.utf8_trim_whitespace(text))
 
     def _is_blank(self, node: Any) -> pa.Array:
         value = self._value(node)
@@ -150,17 +234,19 @@ class _Evaluator:
         return pa.array(self._cells(node).blank(value))
 
     def _compared(self, kind: str, left: Any, right: Any) -> pa.Array:
-        """As times if either side is one, as numbers where both are, and as text elsewhere."""
+        """As times if either side is one, as text if both are typed so, as numbers where both are, and else as text."""
         compare = _COMPARISONS[kind]
         sides = (left.unnest(), right.unnest())
         values = [self._value(side) for side in sides]
         quoted = [side.this for side in sides if side.key == "literal" and side.is_string]
-        if any(pa.types.is_timestamp(value.type) or pa.types.is_date(value.type) for value in values) or any(
-            map(_DATE.match, quoted)
-        ):
-            return compare(
-                *(_nullable(seconds(value, self._cells(side))) for side, value in zip(sides, values, strict=True))
-            )
+        are_texts = all(map(self._is_typed_text, sides))
+        has_time = any(pa.types.is_timestamp(value.type) or pa.types.is_date(value.type) for value in values)
+        if has_time or any(map(_DATE.match, quoted)):
+            times = (_nullable(seconds(value, self._cells(side))) for side, value in zip(sides, values, strict=True))
+            found = compare(*times)
+            return pc.coalesce(found, compare(*map(self._text, sides))) if are_texts else found
+        if are_texts:
+            return compare(*map(self._text, sides))
         if quoted and np.isnan(Cells().numbers(pa.array(quoted))).any():
             found = pa.nulls(self.count, pa.bool_())
         else:

@@ -5,7 +5,7 @@ The members learn without constraints, and each is projected in its own metric, 
 So nothing is lost when a constraint is changed or removed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,7 +126,8 @@ class LeastSquaresBank(Tracker):
         }
 
     def run(self, samples: Samples, limits: WeightConstraints, output: Array, offsets: Array) -> None:
-        bank = _Bank(*self._members, **self.state)
+        fields: dict[str, Any] = self._members._asdict() | self.state
+        bank = _Bank(**fields)
         layout = self._layout
         projected = np.zeros_like(bank.h)
         views = (real_parts(projected), real_parts(bank.h))

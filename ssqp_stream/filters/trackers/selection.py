@@ -108,8 +108,8 @@ def _note_talk(s: Any) -> None:
     else:
         share = 1 / min(s.judged, _USUAL)
         s.usual_error += share * (s.step_error - s.usual_error)
-        s.usual_miss += share * (s.tracker_error - s.usual_miss)
-        s.usual_echo += share * (s.echo - s.usual_echo)
+        s.usual_miss += share * (min(s.tracker_error, s.heard) - s.usual_miss)
+        s.usual_echo += share * (min(s.echo, _HARMFUL * s.heard) - s.usual_echo)
 
 
 @helper

@@ -42,7 +42,9 @@ class DamagedShardError(Exception):
 
 
 def sync_folder(path: str) -> None:
-    """Make the names of its files durable."""
+    """Make the names of its files durable. Windows cannot open a folder, and journals its names anyway."""
+    if os.name != "posix":
+        return
     folder = os.open(path, os.O_RDONLY)
     try:
         os.fsync(folder)

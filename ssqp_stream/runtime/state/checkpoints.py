@@ -10,7 +10,6 @@ when it sees one.
 The checkpoint of a keyed stream also lists the files of its shards, and counts only if all their checksums hold too.
 """
 
-import fcntl
 import hashlib
 import json
 import logging
@@ -20,14 +19,16 @@ import secrets
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
+from filelock import BaseFileLock, FileLock, Timeout
 from pyarrow import fs
 
 from ssqp_stream.errors import InputError, SsqpError, StorageError
 from ssqp_stream.io.uri import file_system, public, storage_error
 from ssqp_stream.runtime.sharding.files import DamagedShardError, Shard, ShardFile, ShardFiles, sync_folder
 from ssqp_stream.runtime.sharding.snapshots import has_shards, shards_in
+from ssqp_stream.runtime.state.first_release import migrated
 from ssqp_stream.runtime.state.kept import Kept, KeptCheckpoints, described
 from ssqp_stream.storage.codec import decode, encode
 
@@ -54,7 +55,7 @@ class Checkpoints:
         self._path = f"{path.rstrip('/')}/{subfolder}" if subfolder else path
         self._local = isinstance(self._system, fs.LocalFileSystem)
         self._counters = f"{self._path.rstrip('/')}/counters.json"
-        self._lock: IO[bytes] | None = None
+        self._lock: BaseFileLock | None = None
         self._good: int | None = None
         # For each checkpoint that was loaded or saved and is still kept, the files of its shards.
         self._listed: dict[int, list[ShardFile]] = {}
@@ -62,11 +63,11 @@ class Checkpoints:
         try:
             if self._local:
                 Path(self._path).mkdir(parents=True, exist_ok=True)
-                self._lock = Path(self._path, "lock").open("wb")  # noqa: SIM115
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._lock = FileLock(Path(self._path, "lock"), thread_local=False)
+                self._lock.acquire(blocking=False)
             self._newest = max(self._numbers(), default=0) + _LEAP + secrets.randbelow(_LEAP)
             self.kept = KeptCheckpoints(self._system, kept_folder(self._path), keep, self._write_kept)
-        except BlockingIOError:
+        except Timeout:
             self._unlock()
             raise InputError(f"Another job is using [run] state {self.uri}. Stop it, or use another.") from None
         except OSError as error:
@@ -79,7 +80,7 @@ class Checkpoints:
 
     def _unlock(self) -> None:
         if self._lock:
-            self._lock.close()
+            self._lock.release()
 
     def _file(self, number: int) -> str:
         return f"{self._path.rstrip('/')}/checkpoint-{number:010d}.ssqp"
@@ -102,7 +103,7 @@ class Checkpoints:
                 log.warning("%s is damaged, so the one before it is used.", self._file(number))
                 continue
             try:
-                state = self._with_shards(dict(decode(body)))
+                state = migrated(self._with_shards(dict(decode(body))))
             except DamagedShardError as error:
                 log.warning("%s, so the checkpoint before %s is used.", error, self._file(number))
                 continue

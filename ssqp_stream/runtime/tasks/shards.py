@@ -1,7 +1,6 @@
 """A table spread over the workers: each keeps its own shard, in memory or on disk."""
 
 import math
-import resource
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import psutil
 
 from ssqp_stream.arrays import Array, csr
 from ssqp_stream.errors import SsqpError
@@ -28,19 +26,33 @@ from ssqp_stream.runtime.worker import for_one_worker
 from ssqp_stream.solvers.batch.dataset import Dataset, Shard
 
 _MEBIBYTE = 1 << 20
+# The free memory of a system that psutil does not support.
+_ASSUMED_BYTES = 1 << 31
 CHANGED = "The source changed during the solve. Run it again on files that stay as they are."
+
+
+def _free_bytes() -> list[int]:
+    """By the machine's memory, and by each limit on this process."""
+    try:
+        import psutil
+    except ImportError:
+        return [_ASSUMED_BYTES]
+    free = [psutil.virtual_memory().available]
+    process = psutil.Process()
+    # Only some systems have these limits.
+    for kind in (psutil.RLIMIT_AS, psutil.RLIMIT_DATA) if hasattr(process, "rlimit") else ():
+        limit, _ = process.rlimit(kind)
+        if limit != psutil.RLIM_INFINITY:
+            free.append(max(0, limit - process.memory_info().vms))
+    return free
 
 
 def memory_budget(workers: int) -> float:
     """MiB of rows for each worker, if the job gives none: together, a third of what this machine allows."""
-    limits = [psutil.virtual_memory().available]
+    limits = _free_bytes()
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
-    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-        limit, _ = resource.getrlimit(kind)
-        if limit != resource.RLIM_INFINITY:
-            limits.append(max(0, limit - psutil.Process().memory_info().vms))
     return float(min(limits) / 3 / workers / _MEBIBYTE)
 
 

@@ -10,16 +10,25 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ssqp_connectors.formats.typed.avro_schema import MEANING
 from ssqp_stream.arrays import Array
 from ssqp_stream.text import normalise_name
 
 _FLOATS = {"double": "<f8", "float": "<f4"}
 _UNITS = {"timestamp-millis": "ms", "timestamp-micros": "us"}
 _DEEPEST = 8
+# The first and last seconds of Python's times. Any other is missing, as it is to the general decoder.
+_FIRST_SECOND = -62_135_596_800
+_LAST_SECOND = 253_402_300_799
 
 
 class _UnusualError(Exception):
     """These messages need the general decoder."""
+
+
+def _times(ticks: Array, unit: str) -> pa.Array:
+    seconds = ticks // (1000 if unit == "ms" else 1_000_000)
+    return pa.array(ticks, pa.timestamp(unit, "UTC"), mask=(seconds < _FIRST_SECOND) | (seconds > _LAST_SECOND))
 
 
 class _Columns:
@@ -83,12 +92,14 @@ class _Columns:
 
     def _leaf(self, schema: Mapping[str, Any], rows: Array, wanted: bool) -> pa.Array | None:
         kind = schema["type"]
-        logical = schema.get("logicalType")
+        logical = schema.get(MEANING)
         if wanted and ((logical and logical not in _UNITS) or kind in ("bytes", "fixed")):
             raise _UnusualError
         if kind in ("long", "int"):
             values = self._longs(rows)
-            return pa.array(values, pa.timestamp(_UNITS[logical], "UTC") if logical else None) if wanted else None
+            if not wanted:
+                return None
+            return _times(values, _UNITS[logical]) if logical else pa.array(values)
         if kind == "enum":
             chosen = self._choices(rows, len(schema["symbols"]))
             return pa.array(schema["symbols"]).take(chosen) if wanted else None

@@ -1,19 +1,21 @@
 """Protobuf messages, through Google's library. The registry gives each schema compiled, so no protoc is needed."""
 
 import base64
-from functools import partial
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from ssqp_connectors.kafka.registry.base import HEADER, Decoder, Schemas
+from ssqp_connectors.kafka.registry.base import Decoder, Schemas
+from ssqp_connectors.kafka.registry.protobuf_values import as_record
 from ssqp_stream.errors import InputError
 
 # The packages whose files a registry takes as known, and so does not list among a schema's references.
-_BUILT_IN = {
-    "google/": "google.",
-    "confluent/type/": "confluent_kafka.schema_registry.confluent.types.",
-    "confluent/": "confluent_kafka.schema_registry.confluent.",
-}
+# Older clients keep Confluent's types in a folder of another name.
+_BUILT_IN = (
+    ("google/", "google."),
+    ("confluent/", "confluent_kafka.schema_registry.confluent."),
+    ("confluent/type/", "confluent_kafka.schema_registry.confluent.types."),
+)
 
 
 def _add(pool: Any, name: str, data: bytes, references: Any, schemas: Schemas, added: set[str]) -> None:
@@ -36,17 +38,17 @@ def _add(pool: Any, name: str, data: bytes, references: Any, schemas: Schemas, a
 
 
 def _built_in(name: str) -> bytes:
-    for prefix, package in _BUILT_IN.items():
+    for prefix, package in _BUILT_IN:
         if name.startswith(prefix):
             module = package + name.removeprefix(prefix).removesuffix(".proto").replace("/", ".") + "_pb2"
-            return bytes(import_module(module).DESCRIPTOR.serialized_pb)
-    raise LookupError(f"it imports {name}, which is not among its references")
+            with suppress(ModuleNotFoundError):
+                return bytes(import_module(module).DESCRIPTOR.serialized_pb)
+    raise ValueError(f"it imports {name}, which is not among its references")
 
 
-def _indexes(value: bytes) -> tuple[tuple[int, ...], int]:
+def _indexes(value: bytes, at: int) -> tuple[tuple[int, ...], int]:
     """Which of the file's messages this is, and where its fields begin. A count and then indexes are zigzag varints."""
     numbers = list[int]()
-    at = HEADER
     while not numbers or len(numbers) <= numbers[0]:
         number = shift = 0
         while value[at] & 0x80:
@@ -64,30 +66,23 @@ class ProtobufDecoder(Decoder):
 
     kind = "Protobuf"
 
-    def __init__(self, number: int, schema: Any, schemas: Schemas) -> None:
+    def __init__(self, prefix: bytes, schema: Any, schemas: Schemas) -> None:
         try:
-            from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+            from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
         except ImportError:
             raise InputError("Protobuf messages need protobuf. Install ssqp-stream with its registry extra.") from None
         # The client would answer from its cache, which has the schema as text.
         schemas.ask("clear_caches")
-        schema = schemas.ask("get_schema", number, fmt="serialized")
+        schema = schemas.schema(prefix, fmt="serialized")
+        self._skip = len(prefix)
         self._pool = descriptor_pool.DescriptorPool()
         data = base64.b64decode(schema.schema_str)
         _add(self._pool, "ssqp.proto", data, schema.references, schemas, set())
         self._file = descriptor_pb2.FileDescriptorProto.FromString(data)
         self._class_of = message_factory.GetMessageClass
-        self._types: dict[tuple[int, ...], tuple[Any, dict[str, Any]]] = {}
-        # A plain field that is 0 is not sent, and is not missing. One marked optional is.
-        self._as_dict = partial(
-            json_format.MessageToDict,
-            always_print_fields_with_no_presence=True,
-            preserving_proto_field_name=True,
-            descriptor_pool=self._pool,
-        )
+        self._types: dict[tuple[int, ...], Any] = {}
 
-    def _type(self, indexes: tuple[int, ...]) -> tuple[Any, dict[str, Any]]:
-        """Its class, and a record with no values."""
+    def _type(self, indexes: tuple[int, ...]) -> Any:
         if indexes not in self._types:
             names = [self._file.package] if self._file.package else []
             inner = self._file.message_type
@@ -95,10 +90,9 @@ class ProtobufDecoder(Decoder):
                 names = [*names, inner[index].name]
                 inner = inner[index].nested_type
             described = self._pool.FindMessageTypeByName(".".join(names))
-            self._types[indexes] = self._class_of(described), dict.fromkeys(field.name for field in described.fields)
+            self._types[indexes] = self._class_of(described)
         return self._types[indexes]
 
     def record(self, value: bytes) -> dict[str, Any]:
-        indexes, start = _indexes(value)
-        message, blank = self._type(indexes)
-        return {**blank, **self._as_dict(message.FromString(value[start:]))}
+        indexes, start = _indexes(value, self._skip)
+        return as_record(self._type(indexes).FromString(value[start:]))
