@@ -11,7 +11,7 @@ MAIN_TESTS := tests/test_every_way_in.py tests/cli tests/storage tests/features/
 	tests/connectors/test_registry.py
 RAY_TEST := tests/actors/test_solve.py::test_a_factorys_problem_streams_a_source
 EXTRAS := kafka registry avro delta plot audio
-LOWEST_TOOLS := cvxpy hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout tomli-w
+LOWEST_TOOLS := cvxpy duckdb hypothesis noida-db==0.2.3 pandas playwright polars pytest pytest-timeout tomli-w
 
 .PHONY: demo test test-slow test-bounds test-lowest test-recompiled test-all lint docs bench chaos
 

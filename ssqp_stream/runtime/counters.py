@@ -3,11 +3,19 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 # After this many rejected rows with no good one among them, the job is not healthy.
 _BAD_RUN = 100
+
+
+class WorkerReading(NamedTuple):
+    """The records that one worker has read since the solver started, and those that wait for it."""
+
+    records: int
+    lag: int | None
 
 
 @dataclass(frozen=True)
@@ -19,6 +27,8 @@ class Reading:
     lag: int | None = None
     reasons: Mapping[str, int] = field(default_factory=dict)
     scored: int = 0  # events that have had a prediction
+    workers: Sequence[WorkerReading] = ()
+    served: Mapping[str, Any] | None = None  # what the live page shows of the predictions
 
     @property
     def good(self) -> int:

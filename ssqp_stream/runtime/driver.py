@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from ssqp_stream.errors import InputError, SolverLostError, SsqpError, StorageError, WorkerStateLostError
 from ssqp_stream.io.changes import whole
+from ssqp_stream.io.uri import public
 from ssqp_stream.io.waiting import listening
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.result import Result
@@ -118,6 +119,7 @@ class Driver:
         self.task = task
         self.engine = engine
         self.status = status
+        status.source = public(job.source.uri) if job.source else None
         self.outputs = outputs
         self.store = store
         self._snapshot = saved and saved["solver"]

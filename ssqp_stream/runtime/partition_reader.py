@@ -47,6 +47,7 @@ class PartitionReader:
         self._waiting: deque[Chunk | Exception] = deque()
         self._skip = cursor.skip
         self._taken = 0
+        self._uncounted = 0
 
     def seek(self, cursor: Cursor) -> None:
         """Free if the feed is there already, as it is unless a process was lost."""
@@ -136,6 +137,7 @@ class PartitionReader:
             empty = 0
             self._taken = min(start + count, chunk.table.num_rows)
             count -= self._taken - start
+            self._uncounted += self._taken - start
             bad = self._rejected[bisect_left(self._rejected, start) : bisect_left(self._rejected, self._taken)]
             if bad:
                 self._reject(chunk, bad)
@@ -157,6 +159,12 @@ class PartitionReader:
                 self.dead_letters.append(
                     {"position": chunk.place(row), "reason": reason, "record": text[:_DEAD_LETTER_LENGTH]}
                 )
+
+    def take_count(self) -> int:
+        """The records that have been handed out since it was last asked."""
+        count = self._uncounted
+        self._uncounted = 0
+        return count
 
     def drain(self) -> tuple[Rejects, list[dict[str, Any]]]:
         drained = (self.rejects, self.dead_letters)

@@ -1,6 +1,7 @@
 """The solver's side of reading: how far each lane has got, and how much to ask of it next."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,7 +11,7 @@ from ssqp_stream.features.lags import lacks_lag
 from ssqp_stream.io.base import Cursor, Lane
 from ssqp_stream.io.rejects import Rejects
 from ssqp_stream.result import Result
-from ssqp_stream.runtime.counters import Reading
+from ssqp_stream.runtime.counters import Reading, WorkerReading
 from ssqp_stream.runtime.engine import Pool, Update, combined
 from ssqp_stream.runtime.worker import ReadReport, ReadRequest
 from ssqp_stream.solvers.online.workers import Combine
@@ -74,6 +75,7 @@ class ReadScheduler:
         self._dead_letters: list[dict[str, Any]] = []
         self._lags: dict[int, int | None] = {}
         self._troubles: dict[int, str | None] = {}
+        self._records: Counter[int] = Counter()  # by lane
 
     @property
     def _open_history(self) -> set[int]:
@@ -97,11 +99,19 @@ class ReadScheduler:
         known = [lag for lag in self._lags.values() if lag is not None]
         return sum(known) if known else None
 
+    def _workers(self) -> list[WorkerReading]:
+        found = []
+        for worker in range(min(self.pool.size, len(self.sizes))):
+            lanes = range(worker, len(self.sizes), self.pool.size)
+            lags = [lag for lag in map(self._lags.get, lanes) if lag is not None]
+            found.append(WorkerReading(sum(self._records[lane] for lane in lanes), sum(lags) if lags else None))
+        return found
+
     def update(self, iterates: list[Result], used: int, rejected: int) -> Update:
         """For the driver: these iterates, the rows that the method has used and rejected, and what else is new."""
         rejects = self.ledger.rejects
         trouble = next(filter(None, self._troubles.values()), None)
-        reading = Reading(used, rejected + rejects.count, self._lag, rejects.reasons)
+        reading = Reading(used, rejected + rejects.count, self._lag, rejects.reasons, workers=self._workers())
         update = Update(
             iterates,
             self.ended,
@@ -188,5 +198,6 @@ class ReadScheduler:
         self.ledger = SourceProgress(cursors, ledger.rejects + report.rejects, sorted({*ledger.ended, *report.ended}))
         self._dead_letters += report.dead_letters
         self._lags |= report.lags
+        self._records.update(report.records)
         self._troubles |= report.troubles
         self.backlog |= report.backlog

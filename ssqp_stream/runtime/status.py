@@ -27,6 +27,8 @@ class JobStatus:
     replacements: int = 0
     checkpointed: float | None = None  # on the monotonic clock, like `heard`
     heard: float | None = None
+    shown: float = 0.0  # when `iterate` came
+    source: str | None = None  # its URI, without secrets
     changing: bool = False  # whether a change of constraints is being applied, which for many keys takes long
     listeners: list[Callable[[Result], object]] = field(default_factory=list)
     changes: queue.SimpleQueue[tuple[Callable[[Task], None], Future[Result | None]]] = field(
@@ -36,6 +38,7 @@ class JobStatus:
     def show(self, iterate: Result) -> None:
         if "advice" in iterate and "advice" not in (self.iterate or ()) and iterate["status"] == "running":
             logging.getLogger("ssqp").info(iterate["advice"])
+        self.shown = time.monotonic()
         self.iterate = iterate
         for listener in self.listeners:
             listener(iterate)

@@ -49,6 +49,7 @@ class ReadReport:
     backlog: bool  # whether a lane had more than it was asked for
     lags: dict[int, int | None]
     troubles: dict[int, str | None]
+    records: dict[int, int]
 
     @classmethod
     def joined(cls, reports: Sequence["ReadReport"]) -> "ReadReport":
@@ -60,6 +61,7 @@ class ReadReport:
             backlog=any(report.backlog for report in reports),
             lags={lane: lag for report in reports for lane, lag in report.lags.items()},
             troubles={lane: trouble for report in reports for lane, trouble in report.troubles.items()},
+            records={lane: count for report in reports for lane, count in report.records.items()},
         )
 
 
@@ -129,6 +131,7 @@ class BaseWorker:
             backlog=backlog,
             lags=self._lags,
             troubles=self._troubles,
+            records={number: reader.take_count() for number, reader in readers.items()},
         )
 
     def read_ahead(self) -> bool:

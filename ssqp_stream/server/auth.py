@@ -7,9 +7,10 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ssqp_stream.io.uri import TOKEN_VARIABLE, is_loopback, shows_token
+from ssqp_stream.server.page_api import FILES
 
 # The page's own files hold no data, and probes carry no token.
-_OPEN = ("/", "/page.js", "/charts.js", "/page.css", "/health", "/ready")
+_OPEN = (*FILES, "/health", "/ready")
 
 
 class Authorisation:

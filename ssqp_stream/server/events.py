@@ -30,7 +30,7 @@ class Hub:
         self._pending: Result | None = None
         self._newest: Result | None = None
         self._event = b""
-        self._recorded = 0.0
+        self._recorded = self._arrived = 0.0
         self._closed = False
         self._changed = asyncio.Event()
         self._timer = self.loop.call_later(_KEEP_ALIVE, self._wake)
@@ -47,19 +47,27 @@ class Hub:
         self._closed |= closing
         if (iterate := self._pending) and not self._event.startswith(f"id: {iterate['version']}\n".encode()):
             self._newest = iterate
+            now = time.monotonic()
+            if self._recorded < self._arrived <= now - _HISTORY_EVERY:
+                # The last iterate before a pause was the model throughout that pause.
+                self._record()
+            self._arrived = now
             self._event = _event(summarised(iterate))
-            if time.monotonic() - self._recorded >= _HISTORY_EVERY:
-                self._recorded = time.monotonic()
-                text = self._event.partition(b"data: ")[2].rstrip()
-                self._history.append(text)
-                while len(self._history) > min(_HISTORY_COUNT, max(2, _HISTORY_BYTES // len(text))):
-                    self._history.popleft()
+            if now - self._recorded >= _HISTORY_EVERY:
+                self._recorded = now
+                self._record()
         changed = self._changed
         self._changed = asyncio.Event()
         changed.set()
         # One timer wakes all idle subscribers. A timeout for each would cost as much as writing to it.
         self._timer.cancel()
         self._timer = self.loop.call_later(_KEEP_ALIVE, self._wake)
+
+    def _record(self) -> None:
+        text = self._event.partition(b"data: ")[2].rstrip()
+        self._history.append(text)
+        while len(self._history) > min(_HISTORY_COUNT, max(2, _HISTORY_BYTES // len(text))):
+            self._history.popleft()
 
     def history(self) -> bytes:
         return b"[" + b",".join(self._history) + b"]"

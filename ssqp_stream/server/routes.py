@@ -2,8 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Mapping
-from importlib.resources import files
+from collections.abc import Callable
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -23,18 +22,10 @@ from ssqp_stream.runtime.task import Task
 from ssqp_stream.server.auth import Authorisation
 from ssqp_stream.server.events import Hub
 from ssqp_stream.server.metrics import exposition
+from ssqp_stream.server.page_api import PageApi
+from ssqp_stream.server.responses import as_json
 
 LARGEST_BODY = 1 << 23
-_PAGE = {"/": "text/html", "/page.js": "text/javascript", "/charts.js": "text/javascript", "/page.css": "text/css"}
-_PAGE_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
-    "X-Content-Type-Options": "nosniff",
-}
-
-
-def _json(content: Any, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
-    """Escaped to ASCII, so that no name from a user's file can fail to encode."""
-    return Response(json.dumps(content), status, headers, "application/json")
 
 
 async def _body(request: Request) -> Any:
@@ -64,11 +55,6 @@ class _Api:
             raise HTTPException(503, "There is no model yet: the job is waiting for its first rows.")
         return self.status.task, self.status.iterate
 
-    async def page(self, request: Request) -> Response:
-        path = request.scope["path"]
-        text = files(__package__).joinpath("page", path[1:] or "index.html").read_bytes()
-        return Response(text, headers=_PAGE_HEADERS, media_type=_PAGE[path])
-
     async def model(self, request: Request) -> Response:
         task, iterate = self._ready()
         if (key := request.query_params.get("key")) is not None:
@@ -76,15 +62,15 @@ class _Api:
                 key = task.spelt_key(key)
             if key not in iterate.get("models", ()):
                 raise HTTPException(404, f"No model has the key {key!r}. GET /model lists them, if [model] has a key.")
-            return _json({"version": iterate["version"], "key": key, **iterate["models"][key]})
+            return as_json({"version": iterate["version"], "key": key, **iterate["models"][key]})
         described = {"model": task.model} if task.model else {}
-        return await run_in_threadpool(lambda: _json(whole(iterate) | described))
+        return await run_in_threadpool(lambda: as_json(whole(iterate) | described))
 
     async def predict(self, request: Request) -> Response:
         body = await _body(request)
         task, iterate = self._ready()
         rows = body.get("rows", [body]) if isinstance(body, dict) else body
-        return _json({"version": iterate["version"], **await run_in_threadpool(task.predict, rows, iterate)})
+        return as_json({"version": iterate["version"], **await run_in_threadpool(task.predict, rows, iterate)})
 
     async def events(self, request: Request) -> Response:
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
@@ -99,13 +85,13 @@ class _Api:
         # A restart mends neither bad rows nor a suspect model, and would lose what waits for a sink or a disk.
         ignored = ("rows", "model", "keys", "sink", "state") if "live" in request.query_params else ()
         if not (problems := {part: why for part, why in self.status.problems().items() if part not in ignored}):
-            return _json({"status": "ok"})
+            return as_json({"status": "ok"})
         reasons = {"reason": " ".join(problems.values())} if request.scope["trusted"] else {}
-        return _json({"status": "degraded", "parts": list(problems)} | reasons, 503)
+        return as_json({"status": "degraded", "parts": list(problems)} | reasons, 503)
 
     async def ready(self, request: Request) -> Response:
         self._ready()
-        return _json({"status": "ready"})
+        return as_json({"status": "ready"})
 
     async def metrics(self, request: Request) -> Response:
         return Response(
@@ -113,7 +99,7 @@ class _Api:
         )
 
     async def constraints(self, request: Request) -> Response:
-        return _json(self._ready()[1]["constraints"])
+        return as_json(self._ready()[1]["constraints"])
 
     async def add(self, request: Request) -> Response:
         table = await _body(request)
@@ -131,24 +117,24 @@ class _Api:
         try:
             # Shielded: a client that hangs up must not cancel the answer that the driver is about to give.
             iterate = await asyncio.shield(asyncio.wrap_future(self.status.ask(change)))
-            return _json(iterate and summarised(iterate), status)
+            return as_json(iterate and summarised(iterate), status)
         except KeyError as error:
             raise HTTPException(404, error.args[0]) from None
 
 
 def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return _json({"error": error.detail}, error.status_code, error.headers)
+        return as_json({"error": error.detail}, error.status_code, error.headers)
     if isinstance(error, InfeasibleError):
-        return _json({"error": str(error), **{key: error.result[key] for key in ("conflict", "max_violation")}}, 409)
-    return _json({"error": str(error)}, 503 if isinstance(error, StorageError) else 400)
+        return as_json({"error": str(error), **{key: error.result[key] for key in ("conflict", "max_violation")}}, 409)
+    return as_json({"error": str(error)}, 503 if isinstance(error, StorageError) else 400)
 
 
 def application(status: JobStatus, hub: Hub, token: str | None) -> ASGIApp:
     api = _Api(status, hub)
     reads = (api.model, api.events, api.history, api.health, api.ready, api.metrics, api.constraints)
     routes = [
-        *(Route(path, api.page) for path in _PAGE),
+        *PageApi(status).routes,
         *(Route(f"/{endpoint.__name__}", endpoint) for endpoint in reads),
         Route("/predict", api.predict, methods=["POST"]),
         Route("/constraints", api.add, methods=["POST"]),

@@ -17,6 +17,7 @@ from ssqp_stream.errors import SsqpError
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.features.serving.records import Events, Labels
 from ssqp_stream.jobs.prepare import Recipe
+from ssqp_stream.kernels.tracking.layout import LEARNT, PREDICTOR
 from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.losses import Loss, VectorLoss
 from ssqp_stream.problem.program import Program
@@ -32,7 +33,7 @@ from ssqp_stream.runtime.serving.ordering import Window
 from ssqp_stream.runtime.serving.pages import Pages, is_page, row_revision
 from ssqp_stream.runtime.serving.pilot import Pilot, needs_pilot
 from ssqp_stream.runtime.serving.predictions import Predictions, written_ids
-from ssqp_stream.runtime.serving.scoring import Scorer, labels_of, predictor_columns
+from ssqp_stream.runtime.serving.scoring import Scorer, labelled_rows, labels_of, predictor_columns
 from ssqp_stream.runtime.serving.waiting import LabelRule, Round, Waiting
 from ssqp_stream.runtime.tasks.growing import GrowingModel
 from ssqp_stream.runtime.tasks.stream_solver import StreamSolver
@@ -43,6 +44,7 @@ from ssqp_stream.solvers.keys.parcels import Parcel, parcel
 from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.select import stream_method
 from ssqp_stream.solvers.serving.intervals import Interval
+from ssqp_stream.solvers.serving.monitor import Monitor, Outcome
 from ssqp_stream.solvers.settings import Settings
 
 # With a backlog, a round learns this share of the rows so far, within these limits. Its events lack only those labels.
@@ -67,6 +69,7 @@ class Service(NamedTuple):
     writes: bool  # whether a sink takes its predictions
     finite: bool  # whether the end of its sources is the end of time
     max_waiting: int
+    watched: bool  # whether it has a live page
 
 
 # Is told of each round, of the intervals of its events, and of the model's loss.
@@ -105,6 +108,7 @@ class ServingSolver(StreamSolver):
         width = served_width(settings) + self._linear_model.outputs - 1
         self._waiting = Waiting(service.rule, width, service.key_delay)
         self._assessment = Assessment(service.interval, recipe.loss, keyed, stored and stored["assessment"])
+        self._monitor = Monitor(keyed) if service.watched and not isinstance(recipe.loss, VectorLoss) else None
         self._version = self.method.state.rounds
         if stored:
             self._restore(stored)
@@ -171,7 +175,8 @@ class ServingSolver(StreamSolver):
         update = super().advance(seconds, every)
         predictions = self._predictions
         self._predictions = []
-        reading = update.reading and replace(update.reading, scored=self._waiting.counts["readable"])
+        served = self._monitor.described() if self._monitor else None
+        reading = update.reading and replace(update.reading, scored=self._waiting.counts["readable"], served=served)
         moved = update.moved or bool(update.iterates)
         return replace(update, predictions=predictions, reading=reading, moved=moved, bulky=self._pages.are_bulky)
 
@@ -260,10 +265,26 @@ class ServingSolver(StreamSolver):
         interval = self._assessment.intervals(current, predictions)
         if len(current.events) and self._service.writes and not in_history:
             self._predictions.append(self._written(current, predictions, interval))
+        if self._monitor:
+            self._show(self._monitor, current, predictions, interval)
         if self._witness:
             self._witness(current, interval, self._linear_model.loss)
         if first_rows and (all_rows := self._pilot.add(self._linear_model, first_rows)):
             self._start_again(all_rows)
+
+    def _show(self, monitor: Monitor, current: Round, predictions: Array, interval: Interval | None) -> None:
+        if interval:
+            monitor.note_intervals(current.first_number, interval)
+        if len(learnt := current.pool[current.learnt]):
+            outcome = Outcome(
+                number=learnt.number,
+                known=current.first_number + current.positions,
+                label=learnt.target,
+                predictor=np.where(learnt.served[:, LEARNT] > 0, learnt.served[:, PREDICTOR], np.nan),
+                prediction=predictions[current.learnt],
+                rows=labelled_rows(self._linear_model, learnt),
+            )
+            monitor.note_labels(outcome, self._linear_model)
 
     def _labelled_rows(self, current: Round) -> Rows | None:
         learnt = current.pool[current.learnt]

@@ -124,6 +124,7 @@ class ServingTask(StreamTask):
             writes=any(sink.holds_predictions for sink in job.sinks),
             finite=self.source.finite,
             max_waiting=job.run.max_waiting,
+            watched=job.run.listen is not None,
         )
 
     def solver(self, snapshot: Any) -> Callable[[Pool], ServingSolver]:

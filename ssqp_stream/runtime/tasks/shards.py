@@ -25,6 +25,11 @@ from ssqp_stream.runtime.partition_reader import PartitionReader
 from ssqp_stream.runtime.worker import for_one_worker
 from ssqp_stream.solvers.batch.dataset import Dataset, Shard
 
+try:
+    import psutil
+except ImportError:
+    psutil = None
+
 _MEBIBYTE = 1 << 20
 # The free memory of a system that psutil does not support.
 _ASSUMED_BYTES = 1 << 31
@@ -33,9 +38,7 @@ CHANGED = "The source changed during the solve. Run it again on files that stay 
 
 def _free_bytes() -> list[int]:
     """By the machine's memory, and by each limit on this process."""
-    try:
-        import psutil
-    except ImportError:
+    if psutil is None:
         return [_ASSUMED_BYTES]
     free = [psutil.virtual_memory().available]
     process = psutil.Process()

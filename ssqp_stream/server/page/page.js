@@ -1,177 +1,122 @@
-// The live page. Names come from users' data, so they are only ever set as text.
-import { COLOURS, FAINT, draw, short } from "./charts.js";
+// The live page. Iterates come as a stream of events. All else is asked for, so a job that has frozen is noticed.
+import { byId, setHidden } from "./dom.js";
+import { Job } from "./job.js";
+import { showCoefficients, showConstraints, showCurves, showKeys, showOutputs } from "./model.js";
+import { showAlarms, showLoss, showReading, showServing } from "./stream.js";
+import { showSummary } from "./summary.js";
 
-const EVERY = 0.2, KEPT = 600, MOST_LINES = 400, MOST_ROWS = 300, MOST_COLUMNS = 12;
-const $ = (id) => document.getElementById(id);
-let past = [], newest = null, stale = false, coloured = [];
-let token = new URLSearchParams(location.hash.slice(1)).get("token");
+// In milliseconds: between updates, between requests, and the wait for an answer.
+const SHOW_EVERY = 250;
+const ASK_EVERY = 500;
+const PATIENCE = 4000;
 
-const authorised = () => (token ? { Authorization: `Bearer ${token}` } : {});
+let job = new Job();
+let iterates = new AbortController();
+let answered = performance.now();
+let refused = false;
+let failed = false;
 
-function element(tag, text = "", className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className, title: text });
-}
+const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
+const searched = (id) => byId(id).value.trim();
 
-function pill(id, text, className) {
-  Object.assign($(id), { textContent: text, className: `pill ${className}`, hidden: false });
-}
-
-function receive(iterate) {
-  // Of a wide model, only the largest coefficients and those that constraints name are shown.
-  if (iterate.largest) iterate.coefficients = iterate.largest;
-  if (newest && iterate.seconds < newest.seconds) past = [];
-  if (!past.length || iterate.seconds - past.at(-1).seconds >= EVERY) past = [...past.slice(1 - KEPT), iterate];
-  [newest, stale] = [iterate, true];
-}
-
-const inCurve = (name) => [...name.matchAll(/\[\d+\]/g)].some((found) => Object.hasOwn(newest.curves ?? {}, name.slice(0, found.index) + name.slice(found.index + found[0].length)));
-
-function showCurves() {
-  $("curves").replaceChildren();
-  for (const [name, curve] of Object.entries(newest.curves ?? {})) {
-    const card = $("curves").appendChild(element("section")), canvas = element("canvas");
-    Object.assign(canvas, { role: "img", ariaLabel: `Effect of ${name}` });
-    card.append(element("h2", `Effect of ${name}`), canvas);
-    draw(canvas, curve.values, [{ values: curve.effects, errors: curve.standard_errors, colour: COLOURS[0] }]);
+// URLSearchParams would take a token's + for a space.
+function takeToken() {
+  const written = location.hash.match(/^#token=(.*)/)?.[1];
+  if (!written) return;
+  try {
+    sessionStorage.token = decodeURIComponent(written);
+  } catch {
+    sessionStorage.token = written;
   }
 }
 
-function showGroups() {
-  const groups = newest.constraints.flatMap((entry) => Object.entries(entry.groups ?? {}).map((own) => [entry.name, ...own]));
-  $("groups-card").hidden = !groups.length;
-  $("groups").replaceChildren(...groups.map(([name, label, own]) => {
-    const row = element("tr");
-    row.append(element("td", name), element("td", label), ...[own.rows, own.mean, own.rate].map((value) => element("td", short(value), "number")));
-    return row;
-  }));
+async function request(path, parameters = {}, signal = AbortSignal.timeout(PATIENCE)) {
+  // A header cannot hold other letters, so no job has such a token. Without them, it is refused like any wrong one.
+  const token = sessionStorage.token?.replace(/[^ -\xff]/g, "?");
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  const answer = await fetch(`${path}?${new URLSearchParams(parameters)}`, { headers, signal });
+  refused = answer.status === 401;
+  if (!answer.ok) throw new Error(`${path} answered ${answer.status}`);
+  return answer;
 }
 
-function showCoefficients(series, xs) {
-  const size = (name) => Math.abs(newest.coefficients[name]), wanted = $("search").value.toLowerCase();
-  const names = Object.keys(newest.coefficients).filter((name) => name.toLowerCase().includes(wanted) && !inCurve(name));
-  const ranked = [...names].sort((a, b) => size(b) - size(a));
-  // A coefficient keeps its colour while it stays near the top, so that lines do not flicker.
-  const near = ranked.slice(0, 3 * COLOURS.length);
-  coloured = COLOURS.map((_, i) => (near.includes(coloured[i]) ? coloured[i] : null));
-  coloured.forEach((name, i) => (coloured[i] = name ?? ranked.find((other) => !coloured.includes(other))));
-  const colour = (name) => COLOURS[coloured.indexOf(name)] ?? FAINT;
-  if (newest.filter) {
-    const taps = Object.values(newest.coefficients);
-    draw($("coefficients"), taps.map((_, i) => i), [{ values: taps, intervals: newest.intervals && Object.values(newest.intervals), colour: COLOURS[0] }]);
-  } else {
-    const lines = ranked.slice(0, MOST_LINES).reverse().map((name) => ({ values: series.map((it) => it.coefficients[name]), errors: series.map((it) => it.standard_errors?.[name]), colour: colour(name) }));
-    draw($("coefficients"), xs, lines, { unit: " s" });
-  }
-  const rows = (names.length > COLOURS.length ? ranked : names).slice(0, MOST_ROWS).map((name) => [name, newest.coefficients[name], newest.filter ? FAINT : colour(name)]);
-  if (newest.intercept && !wanted) rows.push(["(intercept)", newest.intercept, "transparent"]);
-  if (!wanted) for (const [output, value] of Object.entries(newest.intercepts ?? {})) rows.push([`(intercept)[${output}]`, value, "transparent"]);
-  $("values").replaceChildren(...rows.map(([name, value, background]) => {
-    const row = element("tr"), label = element("td", name), swatch = element("span", "", "swatch");
-    swatch.style.background = background;
-    label.prepend(swatch);
-    const key = name === "(intercept)" ? "intercept" : name, error = newest.standard_errors?.[key];
-    const ends = newest.intervals?.[key]?.map((end, side) => (end === null ? ["−∞", "∞"][side] : short(end, 4)));
-    const doubt = ends ? ` in [${ends.join(", ")}]` : newest.pinned?.includes(key) ? " (pinned)" : Number.isFinite(error) ? ` ± ${short(error, 2)}` : "";
-    row.append(label, element("td", short(value, doubt ? 3 : 5) + doubt, "number"));
-    return row;
-  }));
-}
-
-function showConstraints(series, xs) {
-  $("constraints-card").hidden = !newest.constraints.length;
-  $("constraints").replaceChildren();
-  for (const entry of newest.constraints.slice(0, MOST_ROWS)) {
-    const row = $("constraints").insertRow(), trend = element("td"), canvas = trend.appendChild(element("canvas"));
-    const broken = entry.violation > 0 && !newest.feasible;
-    const state = broken ? element("td", "violated", "bad") : entry.binding ? element("td", newest.shown ? `binds for ${entry.binding}` : entry.binding > 1 ? `${entry.binding} rows bind` : "binds", "bind") : element("td", "free", "good");
-    row.append(element("td", entry.name), state, element("td", short(entry.binding ? 0 : entry.slack), "number"), element("td", short(entry.multiplier), "number"), trend);
-    const values = series.map((it) => it.constraints.find((other) => other.name === entry.name)?.multiplier);
-    draw(canvas, xs, [{ values, colour: COLOURS[1] }], { bare: true, fromZero: true });
-  }
-}
-
-async function showKeys() {
-  $("keys-card").hidden = !newest.shown;
-  if (!newest.shown) return;
-  $("main-title").textContent = "Mean of the keys' coefficients";
-  let models = Object.entries(newest.shown);
-  const wanted = $("key").value.trim(), names = Object.keys(newest.coefficients).slice(0, MOST_COLUMNS);
-  if (wanted) {
-    const answer = await fetch(`model?key=${encodeURIComponent(wanted)}`, { headers: authorised() }).catch(() => null);
-    models = answer?.ok ? [[wanted, await answer.json()]] : [];
-    if (wanted !== $("key").value.trim()) return;
-  }
-  $("key-names").replaceChildren(element("th", "Key"), ...["Rows", "Recent loss", ...names, "(intercept)"].map((name) => element("th", name, "number")));
-  $("keys").replaceChildren(...models.map(([key, own]) => {
-    const row = element("tr"), values = [own.rows, own.recent_loss, ...names.map((name) => own.coefficients[name]), own.intercept];
-    row.append(element("td", key), ...values.map((value) => element("td", short(value, 4), "number")));
-    return row;
-  }));
-}
-
-function show() {
-  if (!stale || !newest) return;
-  stale = false;
-  // The first fits, from a handful of rows, would set every chart's scale for minutes.
-  const all = past.at(-1) === newest ? past : [...past, newest], series = all.length > 10 ? all.slice(2) : all;
-  const xs = series.map((it) => it.seconds), options = { fromZero: true, unit: " s" };
-  const line = (pick, i, dashed) => ({ values: series.map(pick), colour: COLOURS[i], dashed });
-  const rate = line((it, i) => { const before = series[Math.max(0, i - 5)]; return (it.rows.used - before.rows.used) / (it.seconds - before.seconds); }, 2);
-  pill("status", newest.status, ["running", "finished", "optimal", "stopped"].includes(newest.status) ? "good" : "bad");
-  pill("method", newest.method, "");
-  pill("feasible", newest.feasible ? "constraints hold" : `violation ${short(newest.max_violation)}`, newest.feasible ? "good" : "bad");
-  const figures = { Rows: newest.rows.used, Rejected: newest.rows.rejected, "Rows a second": rate.values.at(-1) || 0, Lag: newest.lag, QPs: newest.qp_solves };
-  if ("qp_probability" in newest) {
-    Object.assign(figures, { "QP probability": newest.qp_probability, "Steps that skipped the QP, %": 100 * newest.skipped_share });
-  }
-  if ("keys" in newest) figures.Keys = newest.keys;
-  if (newest.drift?.memory) figures["Rows remembered"] = newest.drift.memory;
-  pill("suspect", "model is suspect", "bad");
-  Object.assign($("suspect"), { hidden: !newest.suspect, title: newest.warning ?? "" });
-  $("figures").replaceChildren(...Object.entries(figures).map(([name, value]) => {
-    const pair = element("div");
-    pair.append(element("dt", name), element("dd", short(value, 3)));
-    return pair;
-  }));
-  showCoefficients(series, xs);
-  showConstraints(series, xs);
-  showCurves();
-  showGroups();
-  showKeys();
-  draw($("rate"), xs, [rate], options);
-  if (newest.filter) {
-    const titles = { "main-title": `Impulse response${newest.faults ? `. Faults: ${newest.faults}` : ""}`, "loss-title": "Error (RMS), and its bound (dashed)", "third-title": "Share of samples that update" };
-    for (const [id, text] of Object.entries(titles)) $(id).textContent = text;
-    draw($("loss"), xs, [line((it) => it.filter.bound, 1, true), line((it) => it.filter.error, 0)], options);
-    draw($("third"), xs, [line((it) => it.filter.update_rate, 4)], options);
-  } else {
-    draw($("loss"), xs, [line((it) => it.recent_loss ?? it.objective, 0)], options);
-    draw($("third"), xs, [line((it) => it.lag, 4)], { ...options, empty: "This source reports no lag" });
-  }
-}
+const ask = async (path, parameters) => (await request(path, parameters)).json();
 
 // EventSource cannot send a token, so the stream is read with fetch.
-async function listen() {
-  const headers = authorised();
-  const history = await fetch("history", { headers });
-  $("login").hidden = history.status !== 401;
-  if (!history.ok) return pill("status", "needs its token", "bad");
-  [past, newest] = [[], null];
-  (await history.json()).forEach(receive);
-  pill("status", "waiting for rows", "");
-  const reader = (await fetch("events?summary", { headers })).body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = "", part; !(part = await reader.read()).done; ) {
+async function listen(listening, signal) {
+  for (const iterate of await (await request("history", {}, signal)).json()) listening.addIterate(iterate);
+  const reader = (await request("events", { summary: "" }, signal)).body.pipeThrough(new TextDecoderStream()).getReader();
+  let rest = "";
+  for (let part = await reader.read(); !part.done; part = await reader.read()) {
     const lines = (rest + part.value).split("\n");
     rest = lines.pop();
     const last = lines.findLast((text) => text.startsWith("data:"));
-    if (last) receive(JSON.parse(last.slice(5)));
+    if (last) listening.addIterate(JSON.parse(last.slice(5)));
   }
 }
 
-$("login").onsubmit = (event) => { event.preventDefault(); token = $("token").value; };
-$("search").oninput = $("key").oninput = onresize = () => { stale = true; };
-setInterval(show, 200);
-for (;;) {
-  await listen().catch(() => (newest?.status ?? "running") === "running" && pill("status", "disconnected", "bad"));
-  await new Promise((resume) => setTimeout(resume, 1000));
+async function keepListening(listening, signal) {
+  while (!signal.aborted && !listening.hasEnded) {
+    await listen(listening, signal).catch(() => {});
+    await pause(1000);
+  }
 }
+
+async function askForStatus() {
+  const status = await ask("page/status");
+  if (status.run !== job.status?.run) {
+    // Nothing of another run, which may be of another job, is kept.
+    iterates.abort();
+    iterates = new AbortController();
+    job = new Job();
+    keepListening(job, iterates.signal);
+  }
+  job.addStatus(status);
+  answered = performance.now();
+}
+
+async function askForSearches(asking) {
+  const search = searched("search");
+  if (asking.newest?.largest && search) asking.terms = await ask("page/terms", { search });
+  if (asking.newest?.keys) asking.keys = await ask("page/keys", { search: searched("key"), key: sessionStorage.chosen ?? "" });
+}
+
+export function show() {
+  const silent = failed ? Math.max(1, (performance.now() - answered) / 1000) : 0;
+  showSummary(job, { refused, hasToken: Boolean(sessionStorage.token), silent });
+  setHidden(document.querySelector("main"), !job.newest);
+  if (!job.newest || document.hidden) return;
+  showAlarms(job);
+  showCoefficients(job, searched("search"));
+  showCurves(job);
+  showServing(job);
+  showLoss(job);
+  showReading(job, silent);
+  showConstraints(job);
+  showKeys(job, searched("key"));
+  showOutputs(job);
+}
+
+async function repeat(step, every) {
+  for (;;) {
+    await step();
+    await pause(every);
+  }
+}
+
+takeToken();
+addEventListener("hashchange", takeToken);
+byId("login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.token = byId("token").value.trim();
+});
+for (const id of ["search", "key"]) {
+  byId(id).value = sessionStorage.getItem(`search ${id}`) ?? "";
+  byId(id).addEventListener("input", () => sessionStorage.setItem(`search ${id}`, byId(id).value));
+}
+byId("keys").addEventListener("click", ({ target }) => {
+  if (target.matches("button")) sessionStorage.chosen = target.textContent;
+});
+setInterval(show, SHOW_EVERY);
+repeat(() => askForStatus().then(() => (failed = false), () => (failed = true)), ASK_EVERY);
+repeat(() => askForSearches(job).catch(() => {}), ASK_EVERY);
