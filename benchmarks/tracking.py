@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from river import linear_model, optim, preprocessing
+from river import compose, linear_model, optim, preprocessing
 
 import ssqp_stream as ssqp
 from benchmarks.datasets import stream
@@ -48,6 +48,11 @@ def drift(folder):
     return markdown(["Stream", "No `memory`", "Best of five numbers", '`"auto"`', "River, best of 16"], lines)
 
 
+def river_with_category():
+    numbers = compose.Discard("site") | preprocessing.StandardScaler()
+    return (numbers + (compose.Select("site") | preprocessing.OneHotEncoder())) | linear_model.LinearRegression()
+
+
 def one_row(folder):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20_000, 10))
@@ -65,7 +70,16 @@ def one_row(folder):
         1e3 * timed(lambda: progressive(regressor([ssqp.NormBound(1)]), rows[:1000], y[:1000]))[0]
     )
     peer = costs["River, with no bounds"]
-    return markdown(["Model", "µs a row", "Over River's"], [[name, cost, cost / peer] for name, cost in costs.items()])
+    lines = [[name, cost, cost / peer] for name, cost in costs.items()]
+    labelled = [row | {"site": f"site {k}"} for row, k in zip(rows, rng.integers(20, size=len(rows)), strict=True)]
+    makers = {
+        "River, with a category of 20": river_with_category,
+        "Bounds, with that category": partial(regressor, signs, categorical=["site"]),
+    }
+    times = race({name: lambda make=make: progressive(make(), labelled, y) for name, make in makers.items()}, 3)
+    peer = next(iter(times.values()))[0]
+    lines += [[name, 1e6 * seconds / len(y), seconds / peer] for name, (seconds, _) in times.items()]
+    return markdown(["Model", "µs a row", "Over River's"], lines)
 
 
 def keys(folder):

@@ -17,7 +17,7 @@ COPY deploy/jobs /jobs
 
 USER 10001
 WORKDIR /state
-RUN python /src/deploy/compile_kernels.py
+RUN ssqp compile
 
 EXPOSE 8080
 CMD ["ssqp", "run", "/jobs/demo.toml"]

@@ -77,6 +77,14 @@ def check_command(job: JobFile, as_json: AsJson = False, overrides: Set = None) 
     raise typer.Exit(report(job, overrides or [], as_json))
 
 
+@app.command("compile")
+def compile_command() -> None:
+    """Compile the numerical kernels now, so that no job waits for that."""
+    from ssqp_stream.cli.compile import compile_kernels
+
+    compile_kernels()
+
+
 @app.command("backtest")
 def backtest_command(
     job: JobFile,

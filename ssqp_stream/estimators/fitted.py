@@ -54,6 +54,7 @@ class FittedModel:
         # Whether a stream, once it starts, should take one row at a time, and the estimator's way of doing that.
         self.row_by_row = False
         self.shortcut = cast(Any, None)
+        self.known_levels: dict[Any, int | None] = {}
         # Of a solve: its result, and its rows' count and summed loss about the answer, which is the program's start.
         self._solved: tuple[Result, RowCounts, QuadraticModel] | None = None
 
@@ -124,7 +125,7 @@ class FittedModel:
         stream.statistics.admit(rows)
         if len(self.definition.names) > self._linear_model.width:
             program = self.definition.program(program.start)
-            stream = stream.changed(program, self.definition.settings)
+            stream = stream.changed(program, self.definition.settings, row_by_row=self.row_by_row)
         self._stream = stream
         self._program = program
         self._solved = None
@@ -196,14 +197,22 @@ class FittedModel:
             getattr(old, key) == getattr(settings, key) for key in ("method", "scheduled", "precondition")
         )
 
-    def redefined(self, definition: ModelDefinition, sample: Rows, change: ColumnChange | None = None) -> "FittedModel":
-        """What has been learnt, under other constraints, penalties or settings, or with further columns."""
+    def redefined(
+        self, definition: ModelDefinition, sample: Rows, change: ColumnChange | None = None, appended: bool = False
+    ) -> "FittedModel":
+        """What has been learnt, under other constraints, penalties or settings, or with further columns.
+
+        `appended` says that nothing has changed but for columns at the end.
+        """
         start = self.x if change is None else change.onto(definition.model).vector(self.x)
         program = definition.feasible_program(start, sample.finite_rows())
         successor = type(self)(definition, program)
         successor.seconds = self.seconds
         successor._said = self._said
-        successor._stream = self._as_stream().changed(program, definition.settings, change, same_problem=False)
+        # Without constraints, further columns that were 0 in every row leave the model as good as it was.
+        only_wider = appended and not definition.constraints
+        successor._stream = self._as_stream().changed(program, definition.settings, change, only_wider, self.row_by_row)
+        successor.row_by_row = self.row_by_row
         successor._go_on_from(self)
         return successor
 

@@ -9,8 +9,12 @@ from typing import Any
 
 from numba.core import caching, config, serialize
 
+# The first is that of NUMBA_CACHE_DIR. Their names differ between Numba's releases.
+_LOCATORS = caching.CompileResultCacheImpl._locator_classes
+_NamedFolder: Any = _LOCATORS[0]
 
-class _PreparedFolder(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+
+class _PreparedFolder(_NamedFolder):  # type: ignore[misc]
     """NUMBA_CACHE_DIR, if it already has this package's kernels. It need not be writable, as in an image."""
 
     @classmethod
@@ -22,7 +26,7 @@ class _PreparedFolder(caching.UserProvidedCacheLocator):  # type: ignore[misc]
 class _Checked(caching.CompileResultCacheImpl):  # type: ignore[misc]
     """Adds a checksum, since damaged machine code would crash the process."""
 
-    _locator_classes = (_PreparedFolder, *caching.CompileResultCacheImpl._locator_classes)
+    _locator_classes = (_PreparedFolder, *_LOCATORS)
 
     def reduce(self, compiled: Any) -> tuple[int, bytes]:
         data = serialize.dumps(super().reduce(compiled))

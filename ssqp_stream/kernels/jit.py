@@ -1,6 +1,7 @@
 """How row kernels are compiled: for one signature, on first use, and cached on disk."""
 
 import logging
+import sys
 import warnings
 import zlib
 from collections.abc import Callable
@@ -49,7 +50,12 @@ class _Notice(event.Listener):  # type: ignore[misc]
         module = happening.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith("ssqp_stream."):
             self.given = True
-            logging.getLogger("ssqp").info("Compiling kernels for this machine. Only the first run waits for this.")
+            text = "Compiling kernels for this machine. Only the first run waits for this."
+            if (log := logging.getLogger("ssqp")).isEnabledFor(logging.INFO):
+                log.info(text)
+            else:
+                # A program that shows no log would seem to hang.
+                print(f"ssqp-stream: {text}", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -140,6 +140,10 @@ class Program:
     typical_loss: float = 0.0  # of the first rows, against which a wild one shows; 0 if it is not known
     keying: Keying = Keying()
     free_shifts: FreeShifts | None = None
+    qp_backend: str | None = None  # the library that a step's QP goes to first
+
+    def solved_by(self, qp_backend: str | None) -> "Program":
+        return self if qp_backend == self.qp_backend else replace(self, qp_backend=qp_backend)
 
     def restricted(self, columns: Array) -> "Program":
         """On these variables, with the others at 0. They are in order, and include the constraints' `support`."""

@@ -1,4 +1,4 @@
-"""Two QP solvers behind one check. Each is the other's fallback."""
+"""The QP libraries, by name and behind one check. An answer that fails it is sought from the next."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ ACCURATE = 1e-9
 USABLE = 1e-5
 # Beyond this many entries a sparse QP is not made dense for the fallback.
 _DENSE_ENTRIES = 2e6
-# Both libraries read this as no bound.
+# The libraries read this as no bound.
 _INFINITE = 1e30
 # Rows with this share of non-zeros go to the dense interior-point solver.
 _FILLED = 0.3
@@ -28,6 +28,9 @@ _REGULARISATION = 1e-10
 _REFINEMENTS = 5
 # The most guesses at the active rows while polishing.
 _GUESSES = 4
+# ADMM need only come near enough for polishing to find the active rows.
+_SPLIT_ACCURACY = 1e-8
+_SPLIT_STEPS = 20_000
 
 
 @dataclass(frozen=True)
@@ -120,10 +123,30 @@ def interior_point(qp: Qp, warm: Array) -> Iterator[Answer]:
     multipliers = np.zeros(len(equal))
     multipliers[equal] = solver.result.y
     multipliers[ranged] = solver.result.z_u - solver.result.z_l
+    yield from _finished(qp, hessian, rows, z, multipliers)
+
+
+def operator_splitting(qp: Qp, warm: Array) -> Iterator[Answer]:
+    """OSQP's ADMM, started from the last multipliers. Its answer is polished as the interior point's is."""
+    import osqp
+
+    hessian = sp.csc_array(sp.eye_array(len(qp.linear)) if qp.hessian is None else qp.hessian)
+    rows = sp.csr_array(qp.rows)
+    solver = osqp.OSQP()
+    ends = (np.maximum(qp.lower, -_INFINITE), np.minimum(qp.upper, _INFINITE))
+    settings = {"eps_abs": _SPLIT_ACCURACY, "eps_rel": _SPLIT_ACCURACY, "max_iter": _SPLIT_STEPS, "verbose": False}
+    solver.setup(sp.csc_matrix(sp.triu(hessian)), qp.linear, sp.csc_matrix(rows), *ends, **settings)
+    solver.warm_start(y=warm)
+    found = solver.solve(raise_error=False)
+    yield from _finished(qp, hessian, rows, np.array(found.x, float), np.array(found.y, float))
+
+
+def _finished(qp: Qp, hessian: Matrix, rows: Matrix, z: Array, multipliers: Array) -> Iterator[Answer]:
+    """An iterative method's answer: polished on the rows that it finds active, and then as it is."""
     if not np.isfinite(z.sum() + multipliers.sum()):
         return
     slack = np.where(multipliers > 0, qp.upper - rows @ z, rows @ z - qp.lower)
-    sides = np.where(equal, 1.0, np.sign(multipliers) * (np.abs(multipliers) > slack))
+    sides = np.where(qp.lower == qp.upper, 1.0, np.sign(multipliers) * (np.abs(multipliers) > slack))
     if qp.residual(z, multipliers) < _WORTH_POLISHING:
         yield from _polished(qp, hessian, rows, sides, (z, multipliers))
     yield z, multipliers * (sides != 0)
@@ -159,11 +182,13 @@ def _polished(qp: Qp, hessian: Matrix, rows: Matrix, sides: Array, answer: Answe
         sides = np.where(wrong, 0.0, np.where(sides == 0, beyond, sides))
 
 
-def solve(qp: Qp, warm: Array) -> Answer | None:
+BACKENDS: dict[str, Backend] = {"daqp": active_set, "piqp": interior_point, "osqp": operator_splitting}
+
+
+def solve(qp: Qp, warm: Array, first: str | None = None) -> Answer | None:
     """The first accurate answer, else the best usable one. None means infeasible, or too ill-conditioned to tell."""
-    backends: tuple[Backend, ...] = (active_set, interior_point)
-    if sp.issparse(qp.hessian):
-        backends = backends[::-1]
+    usual = ["piqp", "daqp"] if sp.issparse(qp.hessian) else ["daqp", "piqp"]
+    backends = [BACKENDS[name] for name in dict.fromkeys([first or usual[0], *usual])]
     best = None
     least = USABLE
     for backend in backends:

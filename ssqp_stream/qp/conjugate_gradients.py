@@ -87,6 +87,8 @@ class _Search:
         self._l1 = qp.program.regulariser.l1
         self._box = Box(constraints.box_lower, constraints.box_upper)
         self._is_free = not (self._l1.any() or constraints.members)
+        # From 0, a lasso's faces change for thousands of products. Coordinate descent finds its zeros far sooner.
+        self._is_cold_lasso = self._l1.any() and not constraints.blocks and not qp.centre[self._l1 > 0].any()
         self._centre = self.x = qp.centre
 
     def _times(self, step: Array) -> Array:
@@ -123,7 +125,7 @@ class _Search:
             else:
                 goal = first * min(_FORCING, math.sqrt(decrement / (value or 1)))
             goal = max(goal, 1e-30 * first)
-            if residual <= goal or self._products > _MOST_PRODUCTS:
+            if residual <= goal or self._products > _MOST_PRODUCTS or (self._is_cold_lasso and not proving):
                 return step, residual / FLOOR if proving else 0.0
             before = face
             face = np.sign(np.append(warm, self.x * self._l1))

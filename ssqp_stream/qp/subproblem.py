@@ -149,7 +149,8 @@ class StepQp:
         # A job without constraints need not wait for the compiler.
         constrained = jacobian.shape[0] or not (np.isneginf(lower) & np.isposinf(upper)).all()
         is_small = len(linear) <= DENSE_LIMIT and jacobian.shape[0] <= _ACTIVE_SET_ROWS
-        if constrained and hessian is None and isinstance(jacobian, np.ndarray) and is_small:
+        is_dense = hessian is None and isinstance(jacobian, np.ndarray)
+        if constrained and is_dense and is_small and self.program.qp_backend is None:
             step = np.empty(len(linear))
             multipliers = np.empty(len(lower))
             table = np.ascontiguousarray(jacobian, float)
@@ -168,7 +169,7 @@ class StepQp:
                 high = upper[chosen] / lengths
                 size = _size(linear, low, high)
                 qp = backends.Qp(hessian, linear / size, matrix, low / size, high / size)
-                answer = backends.solve(qp, warm[chosen] * lengths / size)
+                answer = backends.solve(qp, warm[chosen] * lengths / size, self.program.qp_backend)
                 if answer is None:
                     return None
                 z = answer[0] * size
@@ -207,7 +208,7 @@ class StepQp:
             np.full(len(index) + 1, -np.inf),
             np.append(ends / size, 0.0),
         )
-        answer = backends.solve(qp, np.zeros(len(index) + 1))
+        answer = backends.solve(qp, np.zeros(len(index) + 1), self.program.qp_backend)
         if answer is None:
             raise StepFailedError("No QP solver could take the step. Look for constraints that nearly conflict.")
         # The last variable is v, and the last row is v ≥ 0.

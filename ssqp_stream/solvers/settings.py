@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
@@ -28,6 +29,7 @@ class Settings(Config):
     mu: float | None = Field(None, ge=0)
     step_size: float | None = Field(None, gt=0)
     horizon: int | None = Field(None, ge=1)
+    qp: Literal["daqp", "piqp", "osqp"] | None = None
 
     @property
     def penalty(self) -> float:
@@ -76,6 +78,8 @@ class Settings(Config):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.qp == "osqp" and find_spec("osqp") is None:
+            raise ValueError('qp = "osqp" needs OSQP; install ssqp-stream with its osqp extra')
         if self.method == "newton" and self.scheduled:
             raise ValueError("the newton method has no step size; leave out L, mu, step_size and precondition")
         if not self.precondition and (self.mu is None or (self.L is None and self.step_size is None)):

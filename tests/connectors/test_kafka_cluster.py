@@ -33,7 +33,7 @@ def mock():
 
 
 @pytest.mark.slow
-def test_a_partition_with_no_leader_holds_up_only_itself(mock):
+def test_partition_has_no_leader(mock):
     library, cluster, servers = mock
     producer, seen = kafka.Producer({"bootstrap.servers": servers, "log_level": 0}), []
     for k in range(90):

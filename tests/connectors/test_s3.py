@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import time
 from urllib.request import Request, urlopen
 
 import numpy as np
@@ -217,6 +218,18 @@ def test_object_is_overwritten(store, tmp_path, name):
     write(f"days/done/{name}", frame[::-1])
     with pytest.raises(ssqp.InputError, match="has changed"):
         ssqp.run(tables)
+
+
+@pytest.mark.slow
+def test_followed_store_is_idle(store, service):
+    """After 10 idle seconds, looks are a second apart."""
+    _, port = service(job(f"{store.uri}/in", source={"follow": True}))
+    wait_for_rows(port, len(FRAME))
+    time.sleep(10)
+    listings = []
+    store.meddle = lambda request: listings.append("list-type" in request["QUERY_STRING"])
+    time.sleep(3)
+    assert 1 <= sum(listings) <= 9
 
 
 def test_followed_store_is_away(store, service):

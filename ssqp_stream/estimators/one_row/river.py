@@ -24,6 +24,12 @@ class RiverStep(Estimator):
     _supervised = True
     _multiclass = True
 
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        """A pipeline takes only River's estimators. So if River is in use, this class becomes a virtual subclass."""
+        if base := sys.modules.get("river.base"):
+            (base.Classifier if hasattr(cls, "predict_proba_one") else base.Regressor).register(cls)
+        return object.__new__(cls)
+
     @property
     def _last_step(self) -> object:
         """River's `isinstance` takes an object for a classifier or a regressor if its `_last_step` is one."""

@@ -4,42 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import HUGE
+from ssqp_stream.arrays import HUGE, dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.base import PARAMETERS
 from ssqp_stream.estimators.inputs import Table
 from ssqp_stream.estimators.one_row import record_columns, records
 from ssqp_stream.estimators.one_row.river import RiverStep
+from ssqp_stream.estimators.one_row.shortcuts import UNUSUAL, LevelShortcut, Shortcut, note_levels
 from ssqp_stream.estimators.parameters import check_kinds
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.solvers.kalman.one_row import OneRow
-
-_UNUSUAL = (KeyError, TypeError, ValueError, OverflowError)
-
-
-class _Shortcut:
-    """Serves rows with the model's own keys, until a parameter is set or the model is used in another way."""
-
-    def __init__(self, path: OneRow, keys: Sequence[Any], constraints: Any) -> None:
-        self.path = path
-        self._count = len(keys)
-        self._getter = itemgetter(*keys, keys[0])
-        # A list can change without being set.
-        self._constraints = constraints if isinstance(constraints, list) else []
-        self._each = list(self._constraints)
-
-    def features(self, x: Any) -> Sequence[float]:
-        """Raises one of `_UNUSUAL` if the row needs the general way."""
-        if type(x) is not dict or len(x) != self._count or self._each != self._constraints:
-            raise KeyError
-        found: Sequence[float] = self._getter(x)[:-1]
-        return found
 
 
 class RowByRow(RiverStep):
@@ -85,7 +63,9 @@ class RowByRow(RiverStep):
         names = [*definition.names, *new]
         # A value that is no number is refused before the model changes.
         records.values(x, names)
-        self._fitted = self._fitted.redefined(replace(definition, names=names), Rows.of(np.empty((0, len(names)))))
+        self._fitted = self._fitted.redefined(
+            replace(definition, names=names), Rows.of(np.empty((0, len(names)))), appended=True
+        )
         self._take_columns(names)
 
     def _gain_features(self, x: Mapping[Any, Any], schema: FeatureSchema) -> None:
@@ -113,7 +93,7 @@ class RowByRow(RiverStep):
         if fitted and (shortcut := fitted.shortcut):
             try:
                 shortcut.path.take(shortcut.features(x), target, weight)
-            except _UNUSUAL:
+            except UNUSUAL:
                 pass
             else:
                 shortcut.path.learn()
@@ -131,11 +111,27 @@ class RowByRow(RiverStep):
             row = self._row(x, target, weight, label)
             self._follow_parameters(row.rows, row.rows)
             self._feed(row.with_weight())
-        if schema is None and (path := self._fitted.one_row()):
-            keys = {str(key): key for key in x}
-            in_order = [keys.get(name, name) for name in self._fitted.definition.names]
-            self._fitted.shortcut = _Shortcut(path, in_order, self.constraints)
+        self._fitted.shortcut = self._shortcut(x, row)
         return self
+
+    def _shortcut(self, x: Mapping[Any, Any], row: Table) -> Shortcut | None:
+        """For rows like x, which the general way has just read as `row`."""
+        fitted = self._fitted
+        definition = fitted.definition
+        if (path := fitted.one_row()) is None:
+            return None
+        if definition.schema is None:
+            keys = {str(key): key for key in x}
+            return Shortcut(path, [keys.get(name, name) for name in definition.names], self.constraints)
+        # A row that was rejected shows nothing of where its labels would go.
+        if len(row.rows.finite_rows()) != 1 or not row.rows.weights[0]:
+            return None
+        if row.offsets is not None or self._class_weights():
+            return None
+        places = note_levels(x, dense(row.rows.features)[0], definition.schema, fitted.known_levels)
+        if places is None:
+            return None
+        return LevelShortcut(path, places, fitted.known_levels, len(definition.names), self.constraints)
 
     def _predictor_one(self, x: Any) -> Any:
         """A number, or a list with one for each output."""
@@ -143,7 +139,7 @@ class RowByRow(RiverStep):
         if fitted and (shortcut := fitted.shortcut):
             try:
                 z: float = shortcut.path.predictor(shortcut.features(x))
-            except _UNUSUAL:
+            except UNUSUAL:
                 z = math.nan
             if abs(z) < HUGE:
                 return z

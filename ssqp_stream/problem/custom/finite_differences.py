@@ -165,6 +165,8 @@ class Differences:
 
         lengths = np.maximum(np.abs(x), min(1.0, largest(x) or 1.0))
         doubtful = np.flatnonzero((gradient is None) | ((len(x) <= _FITTED) & (np.abs(x) < _TINY_VARIABLE)))
+        if len(doubtful) and gradient is not None:
+            doubtful = self._used(gradient, x, doubtful, lengths)
         if len(doubtful):
             lengths[doubtful] = [probe.step / _SHARE for probe in self._fitted(function, x, doubtful)]
 
@@ -192,6 +194,16 @@ class Differences:
         divisors = np.where(steps == 0, 1.0, steps)
         matrix = matrix @ sp.diags_array(1 / divisors) if sp.issparse(matrix) else matrix / divisors
         return 0.5 * (matrix + matrix.T)
+
+    def _used(self, gradient: Function, x: Array, variables: Array, lengths: Array) -> Array:
+        """Without those whose slope is exactly 0, both here and nearby. No step needs fitting for them."""
+        moves = np.zeros(len(x))
+        moves[variables] = _SHARE * lengths[variables] * np.random.default_rng(0).uniform(0.5, 1.0, len(variables))
+        try:
+            is_used = (gradient(x) != 0) | (gradient(x + self._inward(x, moves)) != 0)
+        except DomainError:
+            return variables
+        return np.asarray(variables[is_used[variables]])
 
     def _inward(self, x: Array, steps: Array) -> Array:
         """Signed steps of at most these lengths that stay within the bounds, forwards where there is room."""

@@ -113,7 +113,7 @@ class BatchLoop:
         known: KnownPass | None = None,
     ) -> None:
         """It starts where an `earlier` solve stood. Whether that was of the same problem, `resumed` then says."""
-        self.whole = program
+        program = self.whole = program.solved_by(settings.qp)
         self._columns = None
         model = program.objective
         if isinstance(model, LinearModel) and model.sparse and model.wide:

@@ -12,6 +12,7 @@ from ssqp_stream.solvers.batch.newton_cg import NewtonCg
 from ssqp_stream.solvers.batch.resampling import Resampling
 from ssqp_stream.solvers.batch.strategy import EpochStrategy
 from ssqp_stream.solvers.batch.subsampled_newton import SubsampledNewton
+from ssqp_stream.solvers.batch.working_set import WorkingSetLasso, suits_working_set
 from ssqp_stream.solvers.paper.automatic_varas import AutomaticVaras
 from ssqp_stream.solvers.paper.varas import Varas
 from ssqp_stream.solvers.select import resampling_method
@@ -41,4 +42,6 @@ def choose_epochs(program: Program, table: Dataset, settings: Settings) -> Epoch
         )
     if isinstance(program.objective, SampledObjective):
         return BarzilaiBorwein(program, settings.seed)
+    if suits_working_set(program):
+        return WorkingSetLasso(program, table, settings)
     return NewtonCg(program, settings.seed)

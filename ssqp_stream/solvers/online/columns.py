@@ -43,6 +43,7 @@ class ColumnChange:
     intercept: bool = True  # whether a model's last variables are intercepts
     outputs: int = 1
     outputs_before: int | None = None  # if there were fewer. The new ones follow the old.
+    row_by_row: bool = False  # whether the rows that bring it come one at a time
 
     @classmethod
     def keeping(cls, before: int, outputs_before: int | None = None) -> "ColumnChange":

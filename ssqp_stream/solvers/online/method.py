@@ -192,7 +192,7 @@ class StreamMethod(ABC, Generic[State]):
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
     def __init__(self, program: Program, settings: Settings) -> None:
-        self.program = program
+        self.program = program.solved_by(settings.qp)
         self.settings = settings
 
     @abstractmethod
@@ -279,7 +279,7 @@ class StreamMethod(ABC, Generic[State]):
 
     def retarget(self, program: Program) -> None:
         """From the next round on, solve this program. It has the same columns, and other constraints or penalties."""
-        self.program = program
+        self.program = program.solved_by(self.settings.qp)
         if not self.fits_constraints():
             blank = Iterate.first(program).multipliers
             self.state.point = replace(self.state.point, multipliers=blank)

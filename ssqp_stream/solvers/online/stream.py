@@ -113,7 +113,12 @@ class Stream:
             self._count_gradients()
 
     def changed(
-        self, program: Program, settings: Settings, change: ColumnChange | None = None, same_problem: bool = True
+        self,
+        program: Program,
+        settings: Settings,
+        change: ColumnChange | None = None,
+        same_problem: bool = True,
+        row_by_row: bool = False,
     ) -> "Stream":
         """A stream that goes on with other columns, constraints, penalties or settings, by another method if need be.
 
@@ -122,7 +127,9 @@ class Stream:
         present = self.method.program.objective
         assert isinstance(present, FeatureModel)
         assert isinstance(program.objective, FeatureModel)
-        change = replace(change or ColumnChange.keeping(present.width), outputs_before=present.outputs)
+        change = replace(
+            change or ColumnChange.keeping(present.width), outputs_before=present.outputs, row_by_row=row_by_row
+        )
         change = change.onto(program.objective)
         if not change.only_appends or may_switch(self.method.state, change, settings):
             self.progress()

@@ -14,7 +14,7 @@ from ssqp_stream.problem.low_rank import WIDE
 from ssqp_stream.problem.outputs.model import MultiOutputModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.kalman.banks import mean_loss
-from ssqp_stream.solvers.kalman.method import TrackingState
+from ssqp_stream.solvers.kalman.method import MOST_COLUMNS, TrackingState
 from ssqp_stream.solvers.newton.checked import CheckedNewtonState
 from ssqp_stream.solvers.newton.correction import Correction, representative
 from ssqp_stream.solvers.newton.state import OnlineNewtonState
@@ -27,7 +27,7 @@ from ssqp_stream.solvers.select import method_of, stream_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
 
-# Past this many columns, learning each row by itself is slower than rounds are.
+# Past this many columns, learning each row by itself is slower than rounds are, unless every row would end a round.
 _MOST_TRACKED = 256
 # So many rows stand for the past of a stream that meets its third class.
 _CARRIED_ROWS = 1 << 15
@@ -57,8 +57,8 @@ def on_columns(state: Progress, change: ColumnChange, program: Program, settings
             else state.moved(change, model)
         )
     assert isinstance(model, LinearModel)
-    slow = change.only_appends and model.width > _MOST_TRACKED
-    if slow and type(state) is TrackingState and not isinstance(settings.memory, str):
+    outgrown = change.only_appends and model.width > (MOST_COLUMNS if change.row_by_row else _MOST_TRACKED)
+    if outgrown and type(state) is TrackingState and not isinstance(settings.memory, str):
         state = _as_newton(state, model)
     if not _crosses_wide(state, change):
         return state.moved(change, model)
