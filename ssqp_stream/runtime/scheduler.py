@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -96,15 +96,17 @@ class ReadScheduler:
 
     @property
     def _lag(self) -> int | None:
-        known = [lag for lag in self._lags.values() if lag is not None]
+        return self._lag_of(self._lags)
+
+    def _lag_of(self, lanes: Iterable[int]) -> int | None:
+        known = [lag for lag in map(self._lags.get, lanes) if lag is not None]
         return sum(known) if known else None
 
     def _workers(self) -> list[WorkerReading]:
         found = []
         for worker in range(min(self.pool.size, len(self.sizes))):
             lanes = range(worker, len(self.sizes), self.pool.size)
-            lags = [lag for lag in map(self._lags.get, lanes) if lag is not None]
-            found.append(WorkerReading(sum(self._records[lane] for lane in lanes), sum(lags) if lags else None))
+            found.append(WorkerReading(sum(self._records[lane] for lane in lanes), self._lag_of(lanes)))
         return found
 
     def update(self, iterates: list[Result], used: int, rejected: int) -> Update:
