@@ -29,7 +29,7 @@ def as_signal(given: Any, name: str, pcm: bool = True) -> Array:
 def regressor_offsets(layout: Layout, delay: int) -> Array:
     """The place of each entry of a regressor in the flattened signals, from the start of its sample's row.
 
-    A row has each input channel the desired signal, and a 1 for any intercept. A regressor has the channels' taps,
+    A row has each input channel, the desired signal, and a 1 for any intercept. A regressor has the channels' taps,
     then the feedback, and then that 1.
     """
     width = layout.channels + 1 + layout.intercept

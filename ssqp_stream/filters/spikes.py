@@ -9,7 +9,7 @@ from ssqp_stream.kernels.jit import helper
 _KEEP = 1 - 1 / 16_384
 # Nothing comes before a channel's first sample, so it is judged after this many more.
 _TRIAL = 32
-# The rows of the state.
+# The rows of the state: the recent peak, the first sample's size, the peak of the trial after it, and its length.
 _PEAK, _FIRST, _LATER, _COUNT = range(4)
 
 
@@ -33,7 +33,10 @@ class SpikeScreen:
 @helper
 def _mark(samples: Array, wild: float, state: Array, missing: Array, restarts: Array) -> None:
     for channel in range(state.shape[1]):
-        peak, first, later, count = state[:, channel]
+        peak = state[_PEAK, channel]
+        first_size = state[_FIRST, channel]
+        later_peak = state[_LATER, channel]
+        count = state[_COUNT, channel]
         for t in range(len(samples)):
             size = max(abs(samples[t, channel].real), abs(samples[t, channel].imag))
             if size == 0 or missing[t, channel]:
@@ -46,16 +49,16 @@ def _mark(samples: Array, wild: float, state: Array, missing: Array, restarts: A
             if count > _TRIAL:
                 continue
             if count:
-                later = max(later, size)
+                later_peak = max(later_peak, size)
             else:
-                first = size
+                first_size = size
             count += 1
-            if count > _TRIAL and first > wild * later:
-                peak = later
+            if count > _TRIAL and first_size > wild * later_peak:
+                peak = later_peak
                 restarts[t] = True
                 # The gap lasts until the wild sample has left the regressor.
                 missing[t, channel] = True
         state[_PEAK, channel] = peak
-        state[_FIRST, channel] = first
-        state[_LATER, channel] = later
+        state[_FIRST, channel] = first_size
+        state[_LATER, channel] = later_peak
         state[_COUNT, channel] = count

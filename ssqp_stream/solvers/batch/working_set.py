@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.descent.lasso import descend
+from ssqp_stream.kernels.descent.lasso import L1, L2, descend
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.losses import Huber
 from ssqp_stream.problem.objective import NO_ROW, PassResult
@@ -103,23 +103,24 @@ class WorkingSetLasso(NewtonCg):
 
         def expanded(point: Array) -> tuple[float, Array, Array]:
             losses, slopes, bends = model._at(design @ point, rows) * weights
-            return losses.sum() + terms[0] @ np.abs(point) + 0.5 * terms[1] @ point**2, slopes, bends
+            return losses.sum() + terms[L1] @ np.abs(point) + 0.5 * terms[L2] @ point**2, slopes, bends
 
         point = x[columns]
         value, slopes, bends = expanded(point)
         gain = abs(value)
         for _ in range(_MOST_STEPS):
             trial = point.copy()
-            descend(*matrix, bends, terms, int(self._is_centred), _FORCING * gain, _MOST_SWEEPS, trial, slopes.copy())
+            descend(*matrix, bends, terms, int(self._is_centred), _FORCING * gain, _MOST_SWEEPS, trial, slopes)
             for _ in range(_MOST_SHORTENINGS):
-                reached, next_slopes, next_bends = expanded(trial)
+                reached, slopes, bends = expanded(trial)
                 if reached <= value:
                     break
                 trial = 0.5 * (trial + point)
             else:
                 break
             gain = value - reached
-            point, value, slopes, bends = trial, reached, next_slopes, next_bends
+            point = trial
+            value = reached
             if gain <= share * abs(value):
                 break
         return point

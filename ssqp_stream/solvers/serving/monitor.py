@@ -18,6 +18,8 @@ _COMPARED = 2000
 _SHOWN = 120
 # Under a link, a mean is kept this far from the ends of its range.
 _MARGIN = 1e-6
+# What is kept of each label: from which event on it was known, its value, and the constant baseline after it.
+_KNOWN_FROM, _VALUE, _CONSTANT = range(3)
 
 
 class Outcome(NamedTuple):
@@ -37,7 +39,6 @@ class Monitor:
     def __init__(self, keyed: bool) -> None:
         self._keyed = keyed
         self._edges = np.full((_REMEMBERED, 3), np.nan)  # an event's number and its interval, in a ring
-        # For each label: from which event on it was known, its value, and the constant baseline after it.
         self._labels = np.empty((3, 2 * _REMEMBERED))
         self._count = 0
         self._sums = np.zeros(2)  # of weighted labels, and of weights
@@ -52,11 +53,13 @@ class Monitor:
     def note_labels(self, outcome: Outcome, model: FeatureModel) -> None:
         self._remember(outcome, model)
         recent = Outcome._make(field[-_COMPARED:] for field in outcome)
-        known, values, constants = self._labels[:, : self._count]
-        before = np.searchsorted(known, recent.number, "right") - 1
+        known_from = self._labels[_KNOWN_FROM, : self._count]
+        before = np.searchsorted(known_from, recent.number, "right") - 1
         compared = (before >= 0) & ~np.isnan(recent.predictor)
         rows = recent.rows[np.flatnonzero(compared)]
-        predictors = [recent.predictor[compared], constants[before[compared]], values[before[compared]]]
+        constants = self._labels[_CONSTANT, before[compared]]
+        last_labels = self._labels[_VALUE, before[compared]]
+        predictors = [recent.predictor[compared], constants, last_labels]
         with np.errstate(all="ignore"):
             losses = np.column_stack([rows.weights, *(model.losses_at(predictor, rows) for predictor in predictors)])
         self._losses = np.vstack([self._losses, losses])[-_COMPARED:]
@@ -74,7 +77,7 @@ class Monitor:
         self._sums = sums[-1]
         constants = sums[:, 0] / np.maximum(sums[:, 1], np.finfo(float).tiny)
         if isinstance(loss, Huber):
-            earlier = self._labels[1, max(0, self._count - _COMPARED) : self._count]
+            earlier = self._labels[_VALUE, max(0, self._count - _COMPARED) : self._count]
             constants[:] = np.quantile(earlier if len(earlier) else values[:1], getattr(loss, "quantile", 0.5))
         elif isinstance(loss, Logistic):
             constants = logit(np.clip(constants, _MARGIN, 1 - _MARGIN))
