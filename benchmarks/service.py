@@ -14,6 +14,7 @@ import threading
 import time
 from contextlib import contextmanager
 from functools import partial
+from http.client import HTTPConnection
 from itertools import product
 from pathlib import Path
 
@@ -24,7 +25,7 @@ import psutil
 from pyarrow import flight
 
 import ssqp_stream as ssqp
-from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression, shards
+from benchmarks.harness import ONE_THREAD, as_table, markdown, race, regression, shards, timed
 from tests.broker import Broker, listening
 from tests.registry import MockRegistry, avro_messages, avro_record
 from tests.support import as_arrow, eventually, free_port, job, request, wait_for_rows, write_job
@@ -129,6 +130,36 @@ def latency(folder):
             [engine, constraint["kind"], *np.quantile(delays, [0.5, 0.99]), np.quantile(delays[:, 400:], 0.99)]
         )
     return markdown(["Engine", "Constraint", "Median, ms", "p99, ms", "p99 after the first 2 s"], lines)
+
+
+def predictions(folder):
+    """The job has learnt its rows and waits for more. The client keeps its connection."""
+    rng = np.random.default_rng(0)
+    lines = []
+    for columns, categories in ((10, 0), (10, 5), (90, 0)):
+        frame = as_table(*regression(20_000, columns)).to_pandas().round(6)
+        sites = {f"site{j}": [f"s{k}" for k in rng.integers(20, size=len(frame))] for j in range(categories)}
+        frame = frame.assign(**sites)
+        frame.to_csv(folder / "rows.csv", index=False)
+        records = frame.drop(columns="y")[:500].to_dict("records")
+        tables = job(str(folder / "rows.csv"), BOUNDS, source={"follow": True})
+        tables["model"]["categorical"] = list(sites)
+        with live(folder, tables) as (_, port):
+            wait_for_rows(port, len(frame))
+            connection = HTTPConnection("127.0.0.1", port)
+
+            def ask(method, path, body=None, connection=connection):
+                connection.request(method, path, body)
+                answer = connection.getresponse()
+                assert answer.status == 200, answer.read()
+                return answer.read()
+
+            calls = [partial(ask, "POST", "/predict", json.dumps(records[:count]).encode()) for count in (1, 500)]
+            calls.append(partial(ask, "GET", "/ready"))
+            medians = [1000 * np.median([timed(call)[0] for _ in range(100)]) for call in calls]
+            connection.close()
+        lines.append([columns, categories, *medians])
+    return markdown(["Numbers", "Categories", "One row, ms", "500 rows, ms", "An empty request, ms"], lines)
 
 
 def kafka_rate(folder):

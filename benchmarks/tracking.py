@@ -1,17 +1,21 @@
 """Streams that drift, rows that come one at a time, and a model for each key."""
 
+from collections import Counter
 from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
-from river import compose, linear_model, optim, preprocessing
+from river import compose, feature_extraction, linear_model, optim, preprocessing
 
 import ssqp_stream as ssqp
+from benchmarks import sparse
 from benchmarks.datasets import stream
 from benchmarks.harness import markdown, race, run_command, timed
 
 RATES = (0.001, 0.01, 0.1, 0.5), (0.01, 0.1, 0.5, 2.0)
+ONE_ROW_COUNT = 20_000
+FIRST_ROWS = 5000
 
 
 def as_dicts(X):
@@ -30,9 +34,9 @@ def progressive(model, rows, y, classify=False):
     return total / len(y)
 
 
-def river(rate, intercept_rate, classify=False):
+def river(rate, intercept_rate, classify=False, **options):
     kind = linear_model.LogisticRegression if classify else linear_model.LinearRegression
-    return preprocessing.StandardScaler() | kind(optim.SGD(rate), intercept_lr=intercept_rate)
+    return preprocessing.StandardScaler() | kind(optim.SGD(rate), intercept_lr=intercept_rate, **options)
 
 
 def drift(folder):
@@ -53,33 +57,74 @@ def river_with_category():
     return (numbers + (compose.Select("site") | preprocessing.OneHotEncoder())) | linear_model.LinearRegression()
 
 
-def one_row(folder):
+def river_on_terms(extractor, **options):
+    return extractor(**options) | linear_model.LogisticRegression(optim.AdaGrad(0.3))
+
+
+def _numbers(rng, count):
+    X = rng.normal(size=(count, 10))
+    return as_dicts(X), (X @ np.linspace(-1, 1, 10) + rng.normal(size=count)).tolist()
+
+
+def _one_row_races():
+    """Each is some rows, their labels, River's model for them, and ours by their names."""
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(20_000, 10))
-    rows, y = as_dicts(X), (X @ np.linspace(-1, 1, 10) + rng.normal(size=len(X))).tolist()
-    signs, regressor = [ssqp.CoefficientBounds(lower=0)], ssqp.ConstrainedRegressor
-    makers = {
-        "River, with no bounds": partial(river, 0.01, 0.01),
-        "Bounds": partial(regressor, signs),
-        "Bounds, `memory = 100`": partial(regressor, signs, memory=100),
-        'Bounds, `memory = "auto"`': partial(regressor, signs, memory="auto"),
+    regressor = ssqp.ConstrainedRegressor
+    classifier = ssqp.ConstrainedClassifier
+    signs = [ssqp.CoefficientBounds(lower=0)]
+    rows, y = _numbers(rng, ONE_ROW_COUNT)
+    ours = {
+        "Ten numbers, with bounds": partial(regressor, signs),
+        "The same, `memory = 100`": partial(regressor, signs, memory=100),
+        'The same, `memory = "auto"`': partial(regressor, signs, memory="auto"),
+        "Ten numbers, with a norm bound that binds": partial(regressor, [ssqp.NormBound(1)]),
     }
-    times = race({name: lambda make=make: progressive(make(), rows, y) for name, make in makers.items()}, 5)
-    costs = {name: 1e6 * seconds / len(y) for name, (seconds, _) in times.items()}
-    costs["A norm bound that binds"] = (
-        1e3 * timed(lambda: progressive(regressor([ssqp.NormBound(1)]), rows[:1000], y[:1000]))[0]
-    )
-    peer = costs["River, with no bounds"]
-    lines = [[name, cost, cost / peer] for name, cost in costs.items()]
-    labelled = [row | {"site": f"site {k}"} for row, k in zip(rows, rng.integers(20, size=len(rows)), strict=True)]
-    makers = {
-        "River, with a category of 20": river_with_category,
-        "Bounds, with that category": partial(regressor, signs, categorical=["site"]),
+    yield rows, y, partial(river, 0.01, 0.01), ours
+    yield rows, y, partial(river, 0.01, 0.01, l1=0.2), {"Ten numbers, with `l1`": partial(regressor, l1=0.2)}
+    sites = rng.integers(20, size=len(rows))
+    labelled = [row | {"site": f"site {k}"} for row, k in zip(rows, sites, strict=True)]
+    ours = {"Ten numbers and a category, with bounds": partial(regressor, signs, categorical=["site"])}
+    yield labelled, y, river_with_category, ours
+
+    frame, y, _ = sparse.labelled("amazon_access")
+    ours = {"Nine hashed categories": partial(classifier, categorical=list(frame), hash=20)}
+    hashing = partial(river_on_terms, preprocessing.FeatureHasher, seed=0)
+    yield frame.astype(str).to_dict("records"), (y > 0).tolist(), hashing, ours
+
+    frame, y, _ = sparse.labelled("clinc150")
+    rows = frame.to_dict("records")
+    labels = (y > 0).tolist()
+    ceilings = [ssqp.PredictionBound(frame[y == 0][:20], upper=-2.0)]
+    words = partial(river_on_terms, feature_extraction.BagOfWords, on="text", ngram_range=(1, 2))
+    ours = {
+        "Text, with new words": partial(classifier, text=["text"]),
+        "Hashed text": partial(classifier, text=["text"], hash=20),
+        "Hashed text, with 20 bounds on predictions": partial(classifier, ceilings, text=["text"], hash=20),
+        "Text, with `l1`": partial(classifier, text=["text"], l1=1e-5),
     }
-    times = race({name: lambda make=make: progressive(make(), labelled, y) for name, make in makers.items()}, 3)
-    peer = next(iter(times.values()))[0]
-    lines += [[name, 1e6 * seconds / len(y), seconds / peer] for name, (seconds, _) in times.items()]
-    return markdown(["Model", "µs a row", "Over River's"], lines)
+    yield rows, labels, words, ours
+    counts = [dict(Counter(row["text"].split())) for row in rows]
+    bare = partial(linear_model.LogisticRegression, optim.AdaGrad(0.3))
+    yield counts, labels, bare, {"Counts of words, as new keys": classifier}
+
+
+def one_row(folder):
+    lines = []
+    for rows, y, peer, ours in _one_row_races():
+        classify = isinstance(y[0], bool)
+
+        def run(make, rows=rows, y=y, classify=classify):
+            model = make()
+            first = timed(lambda: progressive(model, rows[:FIRST_ROWS], y[:FIRST_ROWS], classify))
+            return first, timed(lambda: progressive(model, rows[FIRST_ROWS:], y[FIRST_ROWS:], classify))
+
+        runs = race({name: partial(run, make) for name, make in {"River": peer, **ours}.items()})
+        peer_seconds, (_, (peer_later, peer_loss)) = runs.pop("River")
+        for name, (seconds, (_, (later, loss))) in runs.items():
+            costs = [1e6 * peer_seconds / len(y), 1e6 * seconds / len(y)]
+            lines.append([name, len(y), *costs, seconds / peer_seconds, later / peer_later, loss / peer_loss])
+    headers = ["River, µs a row", "Ours", "Ratio", f"After {FIRST_ROWS:,} rows", "Our loss over River's"]
+    return markdown(["Rows", "How many", *headers], lines)
 
 
 def keys(folder):

@@ -48,9 +48,15 @@ def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     return sp.diags_array(factors) @ matrix if sp.issparse(matrix) else matrix * factors[:, None]
 
 
+# Two passes over more values than this are faster than one over a copy.
+_COPIED_VALUES = 1 << 15
+
+
 def largest(values: Array) -> float:
     """The largest magnitude, or 0 of nothing."""
-    return float(np.abs(values).max(initial=0.0))
+    if values.size < _COPIED_VALUES:
+        return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum(values.max(), -values.min()))
 
 
 @cache

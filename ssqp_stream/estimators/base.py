@@ -37,7 +37,7 @@ from ssqp_stream.problem.variables import Variables
 from ssqp_stream.result import Result
 from ssqp_stream.solvers.batch.diagnosis import MESSAGES
 from ssqp_stream.solvers.batch.loop import KnownPass
-from ssqp_stream.solvers.reporting import NOT_CONVEX
+from ssqp_stream.solvers.reporting import NOT_CONVEX, Notes
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.storage.pickles import Versioned
 
@@ -327,6 +327,8 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
     @contextmanager
     def _whole_or_not_at_all(self) -> Iterator[None]:
         """Reading rows teaches the vocabulary their terms, which it must forget if they are then refused."""
+        if self.__sklearn_is_fitted__():
+            self._fitted.flush()
         try:
             yield
         except BaseException:
@@ -350,11 +352,14 @@ class Estimator(Versioned, BaseEstimator):  # type: ignore[misc]
         return self
 
     def _feed(self, table: Table) -> None:
-        notes = self._fitted.feed(table.rows, table.offsets, threads(self.n_jobs))
+        self._warn(self._fitted.feed(table.rows, table.offsets, threads(self.n_jobs)), stacklevel=5)
+
+    @staticmethod
+    def _warn(notes: Notes, stacklevel: int) -> None:
         for text in notes.warnings:
-            warnings.warn(text, ConvergenceWarning, stacklevel=4)
+            warnings.warn(text, ConvergenceWarning, stacklevel=stacklevel)
         if notes.advice:
-            warnings.warn(notes.advice, stacklevel=4)
+            warnings.warn(notes.advice, stacklevel=stacklevel)
 
     def _predictor(self, X: Any, one_row: bool = False) -> Array:
         fitted = self._model()

@@ -35,10 +35,10 @@ def places_among(labels: Array, classes: Array) -> Array:
     if labels.dtype == object:
         known = {label: place for place, label in enumerate(classes.tolist())}
         return np.array([known.get(label, np.nan) for label in labels.tolist()], float)
-    places = np.full(len(labels), np.nan)
-    for place, label in enumerate(classes):
-        places = np.where(labels == label, place, places)
-    return places
+    counted_from_one = np.zeros(len(labels), np.uint16)
+    for number, label in enumerate(classes, 1):
+        counted_from_one += (labels == label) * np.uint16(number)
+    return np.append(np.nan, np.arange(len(classes))).take(counted_from_one)
 
 
 def unknown_rows(labels: Array, places: Array, sample_weight: Any) -> Array:

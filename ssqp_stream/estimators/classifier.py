@@ -273,10 +273,11 @@ class ConstrainedClassifier(ClassifierMixin, RowByRow):  # type: ignore[misc]
         """With any new classes among these labels, unless the rows are then refused."""
         before = dict(vars(self))
         try:
-            labels = read_column(y)
-            unknown = unknown_rows(labels, places_among(labels, self._by_target), sample_weight)
-            if len(unknown) and self._open_classes and self.__sklearn_is_fitted__():
-                self._gain_classes(classes_in(labels[unknown]))
+            if self._open_classes and self.__sklearn_is_fitted__():
+                labels = read_column(y)
+                unknown = unknown_rows(labels, places_among(labels, self._by_target), sample_weight)
+                if len(unknown):
+                    self._gain_classes(classes_in(labels[unknown]))
             yield
         except BaseException:
             if "_fitted" in before and vars(self).get("_outputs") is not before.get("_outputs"):

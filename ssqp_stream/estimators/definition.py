@@ -22,12 +22,10 @@ from ssqp_stream.problem.variables import Variables
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
 from ssqp_stream.solvers.keys.variants import named_programs
 from ssqp_stream.solvers.reporting import conflict_result
+from ssqp_stream.solvers.select import NEWTON_WIDTH
 from ssqp_stream.solvers.serving.feedback import DelayedFeedback
 from ssqp_stream.solvers.serving.intervals import Calibration
 from ssqp_stream.solvers.settings import Settings
-
-# Up to this many columns, a stream of sparse matrices keeps a whole Hessian, which is exact and still fast.
-_NEWTON_WIDTH = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,7 @@ class ModelDefinition:
         if self.schema:
             return self.schema.model(self.loss, self.intercept)
         width = len(self.names)
-        return model_of(self.loss, width, self.intercept, self.sparse, first_order=width > _NEWTON_WIDTH)
+        return model_of(self.loss, width, self.intercept, self.sparse, first_order=width > NEWTON_WIDTH)
 
     def has_variables_of(self, other: "ModelDefinition") -> bool:
         if len(self.names) != len(other.names) or self.intercept != other.intercept:
@@ -117,7 +115,7 @@ class ModelDefinition:
         schema = self.schema and self.schema.to_json()
         if self.schema and schema and self.schema.vocabulary is not None:
             schema["vocabulary"] = self.schema.vocabulary.saved()
-        names = len(self.names) if isinstance(self.names, Names) else self.names
+        names = len(self.names) if isinstance(self.names, Names) else list(self.names)
         return vars(self) | {"loss": loss, "settings": self.settings.model_dump(), "schema": schema, "names": names}
 
     @classmethod

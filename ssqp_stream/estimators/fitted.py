@@ -1,9 +1,10 @@
 """What an estimator has learnt, and its stored form."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,8 +21,6 @@ from ssqp_stream.problem.sparse.coefficients import Coefficients, named_coeffici
 from ssqp_stream.result import Result
 from ssqp_stream.runtime.tasks.shards import in_memory
 from ssqp_stream.solvers.batch.loop import BatchLoop, KnownPass
-from ssqp_stream.solvers.kalman.method import Tracking
-from ssqp_stream.solvers.kalman.one_row import OneRow
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.stream import Stream
 from ssqp_stream.solvers.online.switching import as_softmax
@@ -39,6 +38,22 @@ _MOST_HELD_OUT = 20_000
 _MOST_LISTED = 1 << 21
 
 
+class Shortcut(ABC):
+    """Learns and predicts single rows, until a parameter is set or the model is fed in another way."""
+
+    is_due = False  # whether it asks to be flushed
+
+    @abstractmethod
+    def learn(self, x: dict[Any, Any], target: float, weight: float) -> bool:
+        """Returns False if it cannot, and has then learnt nothing."""
+
+    @abstractmethod
+    def predictor(self, x: dict[Any, Any]) -> float | None: ...
+
+    def flush(self) -> None:  # noqa: B027
+        """Give the stream the rows that only the shortcut knows of."""
+
+
 class FittedModel:
     """Either a solve's answer, or a stream. Streaming more rows turns the first into the second."""
 
@@ -53,8 +68,9 @@ class FittedModel:
         self.feedback = definition.feedback()
         # Whether a stream, once it starts, should take one row at a time, and the estimator's way of doing that.
         self.row_by_row = False
-        self.shortcut = cast(Any, None)
-        self.known_levels: dict[Any, int | None] = {}
+        self.shortcut: Shortcut | None = None
+        self.constraints_then: list[Any] | None = None  # a copy of the estimator's list, when the shortcut was made
+        self.has_grown = False  # whether it has gained columns under its present constraints and penalties
         # Of a solve: its result, and its rows' count and summed loss about the answer, which is the program's start.
         self._solved: tuple[Result, RowCounts, QuadraticModel] | None = None
 
@@ -102,6 +118,7 @@ class FittedModel:
 
     def _as_stream(self) -> Stream:
         """The present one, or one that would go on from the solve."""
+        self.flush()
         if self._stream is not None:
             return self._stream
         stream = Stream(stream_method(self._program, self.definition.settings, row_by_row=self.row_by_row))
@@ -116,18 +133,10 @@ class FittedModel:
         return self._program.objective
 
     def feed(self, rows: Rows, offsets: Array | None, threads: int) -> Notes:
-        """Returns the warnings and the advice that the stream has not had before.
-
-        The model first gains a column for each term that has been read. Rows that are refused leave it as it was.
-        """
+        """The model first gains a column for each term that has been read. Rows that are refused leave it as it was."""
         stream = self._as_stream()
-        program = self._program
         stream.statistics.admit(rows)
-        if len(self.definition.names) > self._linear_model.width:
-            program = self.definition.program(program.start)
-            stream = stream.changed(program, self.definition.settings, row_by_row=self.row_by_row)
-        self._stream = stream
-        self._program = program
+        stream = self._widened(stream)
         self._solved = None
         self.shortcut = None
         self._use_threads(stream, threads)
@@ -135,7 +144,34 @@ class FittedModel:
             self.feedback.feed(stream, self._linear_model.conformed(rows), offsets)
         else:
             stream.feed(self._linear_model.conformed(rows))
-        warnings, advice = stream_notes(stream)
+        return self.fresh_notes()
+
+    def _widened(self, stream: Stream) -> Stream:
+        """From now on this is the model's stream, with a column for each term that has been read."""
+        if len(self.definition.names) > self._linear_model.width:
+            program = self.definition.program(self._program.start)
+            stream = stream.changed(program, self.definition.settings, row_by_row=self.row_by_row)
+            self._program = program
+            self.has_grown = True
+        self._stream = stream
+        return stream
+
+    def open_stream(self) -> Stream:
+        """For a shortcut, which may have read new terms."""
+        assert self._stream is not None
+        return self._widened(self._stream)
+
+    def flush(self) -> None:
+        if self.shortcut:
+            self.shortcut.flush()
+
+    def drop_shortcut(self) -> None:
+        self.flush()
+        self.shortcut = None
+
+    def fresh_notes(self) -> Notes:
+        """The warnings and the advice that the stream has not had before."""
+        warnings, advice = stream_notes(self._as_stream())
         # A warning's later words may list levels, which keep coming.
         fresh = [text for text in warnings if text[:_SAID_LENGTH] not in self._said]
         advice = None if advice in self._said else advice
@@ -157,9 +193,9 @@ class FittedModel:
 
     def with_classes(self, definition: ModelDefinition) -> "FittedModel":
         """What has been learnt, under a softmax loss whose first classes are those so far."""
+        earlier = self._as_stream()
         present = self._linear_model
         model = definition.model
-        earlier = self._as_stream()
         if isinstance(present, MultiOutputModel):
             start = (
                 ColumnChange.keeping(present.width, present.outputs).onto(model).vector(earlier.method.published().x)
@@ -182,13 +218,11 @@ class FittedModel:
         if schema and schema.vocabulary is not None:
             schema.vocabulary.truncate(self._linear_model.width)
 
-    def one_row(self) -> OneRow | None:
-        """The compiled path, if the stream's method has it and no statistic needs the rows."""
-        stream = self._stream
-        if stream is None or stream.statistics or not isinstance(stream.method, Tracking):
-            return None
+    def settled_stream(self) -> Stream:
+        """With every row that was fed in its model."""
+        stream = self._as_stream()
         stream.progress()
-        return OneRow(stream, self.feedback)
+        return stream
 
     def can_continue(self, settings: Settings) -> bool:
         """Whether these settings choose the same method as before."""
@@ -213,6 +247,7 @@ class FittedModel:
         only_wider = appended and not definition.constraints
         successor._stream = self._as_stream().changed(program, definition.settings, change, only_wider, self.row_by_row)
         successor.row_by_row = self.row_by_row
+        successor.has_grown = appended
         successor._go_on_from(self)
         return successor
 
@@ -225,23 +260,21 @@ class FittedModel:
         """The coefficients, and then the intercept if there is one."""
         if self._stream is None:
             return self._program.start
-        self._stream.progress()
-        return self._stream.method.published().x
+        return self.settled_stream().method.published().x
 
     @property
     def result(self) -> Result:
         if self._solved:
             result = self._solved[0]
         else:
-            stream = self._as_stream()
-            stream.progress()
-            result = stream_result(stream, self.definition.names, "running", final=True)
+            result = stream_result(self.settled_stream(), self.definition.names, "running", final=True)
         result.update(self.feedback.described() if self.feedback else {}, seconds=self.seconds)
         if isinstance(coefficients := result["coefficients"], Coefficients) and len(coefficients) <= _MOST_LISTED:
             result["coefficients"] = coefficients.listed()
         return result
 
     def export(self) -> dict[str, Any]:
+        self.flush()
         result = self._solved and dict(self._solved[0])
         if result and "largest" in result:
             del result["coefficients"]

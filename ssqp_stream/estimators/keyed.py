@@ -46,9 +46,7 @@ class KeyedModel(FittedModel):
         return self._answer, None
 
     def predictor(self, rows: Rows) -> Array:
-        stream = self._as_stream()
-        stream.progress()
-        return stream.method.predictor(rows)
+        return self.settled_stream().method.predictor(rows)
 
     @property
     def result(self) -> Result:

@@ -28,6 +28,11 @@ def _joined(*parts: pa.Array | str) -> pa.Array:
     return pc.binary_join_element_wise(*pieces)
 
 
+def lower_case(text: pa.Array) -> pa.Array:
+    """Of any script, with one spelling for each character."""
+    return pc.utf8_lower(pc.utf8_normalize(text, "NFKC"))
+
+
 @dataclass(frozen=True)
 class Terms:
     """The named values of some rows."""
@@ -62,6 +67,11 @@ class TermFeature(ABC):
     def parts(self) -> Sequence["TermFeature"]:
         """The features that it is a product of."""
         return [self]
+
+    @property
+    def folded(self) -> bool:
+        """Whether each of its terms' names is its own key."""
+        return False
 
     @abstractmethod
     def terms(self, table: Table, cells: Cells) -> Terms: ...
@@ -122,13 +132,17 @@ class Words(TermFeature):
             faults = dict.fromkeys(range(len(column)), f"{self.column!r} is not text")
         if not is_ascii(text):
             foreign = pc.invert(pc.string_is_ascii(text))
-            folded = pc.utf8_lower(pc.utf8_normalize(text.filter(foreign), "NFKC"))
-            text = pc.replace_with_mask(text, foreign, pc.replace_substring_regex(folded, r"[^\pL\pN\pM]+", " "))
+            spaced = pc.replace_substring_regex(lower_case(text.filter(foreign)), r"[^\pL\pN\pM]+", " ")
+            text = pc.replace_with_mask(text, foreign, spaced)
         prefix = np.frombuffer(f"{self.column}=".encode() + bytes(kernels.SPARE), np.uint8)
         data, starts, ends = kernels.words(*kernel_strings(pc.ascii_lower(text)), prefix, self.pairs)
         count = len(starts) - 1
         names = pa.Array.from_buffers(TEXT, count, [None, pa.py_buffer(starts), pa.py_buffer(data)])
-        return Terms(np.diff(ends), names, np.arange(count), np.ones(count), faults, self.column == self.column.lower())
+        return Terms(np.diff(ends), names, np.arange(count), np.ones(count), faults, self.folded)
+
+    @property
+    def folded(self) -> bool:
+        return self.column == self.column.lower()
 
     def spelt(self, name: str, cells: Cells) -> str | None:
         if (phrase := self._after(name, "=")) is None:

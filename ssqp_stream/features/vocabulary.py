@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import count, repeat
+from itertools import accumulate, count, repeat
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,10 +19,10 @@ from ssqp_stream.errors import InputError
 from ssqp_stream.features.cells.arrow_types import as_numpy, composed
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import folded
-from ssqp_stream.features.cells.strings import TEXT, is_ascii, kernel_strings, last_bytes
+from ssqp_stream.features.cells.strings import TEXT, Strings, is_ascii, kernel_strings, last_bytes
 from ssqp_stream.features.terms import Entries, Interaction, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature
-from ssqp_stream.kernels.text import murmur3
+from ssqp_stream.kernels.text import SPARE, murmur3
 from ssqp_stream.problem.sparse.names import Names
 from ssqp_stream.text import normalise_name
 
@@ -36,6 +36,13 @@ def folded_names(names: pa.Array) -> pa.Array:
     if (last == ord(".")).any():
         folded = pc.replace_substring_regex(folded, r"\.$", "")
     return pc.if_else(pa.array(last == ord("]")), names, folded) if (last == ord("]")).any() else folded
+
+
+def folded_list(names: list[str]) -> list[str]:
+    """As `folded_names`, and faster for a few."""
+    if not "".join(names).isascii():
+        return list(folded_names(pa.array(names, TEXT)).to_pylist())
+    return [name if name.endswith("]") else name.lower().removesuffix(".") for name in names]
 
 
 class TermColumns(Names):
@@ -135,9 +142,21 @@ class HashedColumns(TermColumns):
         return [self.fixed[j] if j < fixed else f"#{j - fixed}" for j in columns.tolist()]
 
     def places(self, names: pa.Array, source: int, learn: bool, folded: bool = False) -> Array:
-        hashes = np.empty(len(names), np.int64)
-        murmur3(*kernel_strings(names if folded else folded_names(names)), hashes)
-        return np.asarray(len(self.fixed) + (hashes & self._count - 1))
+        return self._hashed(kernel_strings(names if folded else folded_names(names)))
+
+    def places_of_few(self, keys: list[str]) -> list[int]:
+        """As `places` of folded names, and faster for the terms of one row."""
+        encoded = [key.encode() for key in keys]
+        offsets = np.fromiter(accumulate(map(len, encoded), initial=0), np.int64, len(keys) + 1)
+        data = np.frombuffer(b"".join(encoded) + bytes(SPARE), np.uint8)
+        return list(self._hashed(Strings(data, offsets)).tolist())
+
+    def _hashed(self, keys: Strings) -> Array:
+        hashes = np.empty(len(keys.offsets) - 1, np.int64)
+        murmur3(*keys, hashes)
+        hashes &= self._count - 1
+        hashes += len(self.fixed)
+        return hashes
 
     def keep_examples(self, names: pa.Array) -> None:
         self._examples.append((self.places(names := names.unique(), 0, False), names))
@@ -293,20 +312,38 @@ class Vocabulary(TermColumns):
         keys = self._keys(names)
         found = np.fromiter(map(known.get, keys, repeat(-1)), np.int64, len(keys))
         if learn and len(fresh := np.flatnonzero(found < 0)):
-            if len(self._names) + len(fresh) > MOST_NAMES:
-                raise InputError(f"The features have over {MOST_NAMES:,} different terms. Set hash, such as to 22.")
             fresh_keys = [keys[k] for k in fresh.tolist()]
-            # Each key takes its first spelling. In sorted order, the columns do not depend on who read the rows.
-            firsts = dict(zip(reversed(fresh_keys), reversed(fresh.tolist()), strict=True))
-            ordered = sorted(firsts)
-            chosen = np.fromiter(map(firsts.__getitem__, ordered), np.int64, len(ordered))
-            # A column exists before it can be found, since requests read this from another thread.
-            start = len(self)
-            self._owners.extend(owners[chosen].tolist())
-            self._names.extend(names.take(chosen).to_pylist())
-            known.update(zip(ordered, count(start)))
+            spelt = names.take(fresh).to_pylist() if self._folds else fresh_keys
+            self._add(fresh_keys, spelt, owners[fresh].tolist())
             found[fresh] = list(map(known.__getitem__, fresh_keys))
         return found
+
+    def _add(self, keys: list[str], names: list[str], owners: list[int]) -> None:
+        """Give a column to each of these new keys, which may repeat."""
+        if len(self._names) + len(keys) > MOST_NAMES:
+            raise InputError(f"The features have over {MOST_NAMES:,} different terms. Set hash, such as to 22.")
+        # Each key takes its first spelling. In sorted order, the columns do not depend on who read the rows.
+        firsts = dict(zip(reversed(keys), reversed(range(len(keys))), strict=True))
+        ordered = sorted(firsts)
+        chosen = list(map(firsts.__getitem__, ordered))
+        # A column exists before it can be found, since requests read this from another thread.
+        start = len(self)
+        self._owners.extend(map(owners.__getitem__, chosen))
+        self._names.extend(map(names.__getitem__, chosen))
+        self._places.update(zip(ordered, count(start)))
+
+    def places_of_few(self, names: list[str], source: int, learn: bool) -> list[int]:
+        """As `places`, and faster for the terms of one row."""
+        if self._unseen:
+            return list(self.places(pa.array(names, TEXT), source, learn).tolist())
+        known = self._places
+        keys = folded_list(names) if self._folds else names
+        found = list(map(known.get, keys, repeat(-1)))
+        if not learn or -1 not in found:
+            return found
+        fresh = [k for k, place in enumerate(found) if place < 0]
+        self._add([keys[k] for k in fresh], [names[k] for k in fresh], [source] * len(fresh))
+        return list(map(known.__getitem__, keys))
 
     def _members(self, source: int) -> Array:
         return np.asarray(len(self.fixed) + np.flatnonzero(np.array(self._owners) == source))

@@ -19,6 +19,7 @@ UNNAMED = "Unnamed: "
 MOST_COLUMNS = 100_000
 # The metadata of a column of strings that were not all given as strings, so that its type says nothing of them.
 UNTYPED = {b"ssqp": b"untyped"}
+_ARROW_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}
 
 Column = str | int  # a name, or a position from 1 (from −1 at the end)
 
@@ -58,9 +59,15 @@ def find_columns(wanted: Sequence[str], names: Sequence[str], place: str = "The 
     return [name if name in exact else find_column(name, names, place) for name in wanted]
 
 
-def object_column(values: list[Any]) -> pa.Array:
+def object_column(values: Sequence[Any]) -> pa.Array:
     """Truth values or numbers if that is what all the values are, and otherwise their `text_column`."""
     kinds = set(map(type, values)) - {type(None)}
+    if len(kinds) == 1 and (kind := _ARROW_TYPES.get(next(iter(kinds)))):
+        # Arrow refuses a vast integer, and text that cannot be encoded.
+        with suppress(OverflowError, UnicodeError):
+            column = pa.array(values, kind, from_pandas=kind == pa.float64())
+            if column.null_count < len(column):
+                return column
     if kinds <= {str, list, dict}:
         return text_column(values)
     values = [None if is_gap(value) else _plain(value) for value in values]
@@ -77,9 +84,8 @@ def object_column(values: list[Any]) -> pa.Array:
 
 def object_field(name: str, values: Sequence[Any], column: pa.Array) -> pa.Field:
     """Of the column that was made of these values. It records whether numbers among them had to become text."""
-    mixed = column.type == pa.string() and any(
-        isinstance(value, Number) and not is_gap(value) for value in values if type(value) is not str
-    )
+    has_others = column.type == pa.string() and set(map(type, values)) != {str}
+    mixed = has_others and any(isinstance(value, Number) and not is_gap(value) for value in values)
     return pa.field(name, column.type, metadata=UNTYPED if mixed else None)
 
 
@@ -97,7 +103,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.number | np.bool_) else value
 
 
-def text_column(values: list[Any]) -> pa.Array:
+def text_column(values: Sequence[Any]) -> pa.Array:
     """Text, which holds any mix of types, or lists or maps of text if that is what most of the values are."""
     if 2 * sum(isinstance(value, list) for value in values) > sum(value is not None for value in values):
         lists = [[as_text(item) for item in value] if isinstance(value, list) else None for value in values]

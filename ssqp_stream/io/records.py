@@ -8,6 +8,7 @@ from contextlib import suppress
 from datetime import date
 from decimal import Decimal
 from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,18 @@ def _usual(counts: Counter[str], rows: int) -> list[str]:
     return usual
 
 
+def _plain_columns(objects: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> dict[str, Sequence[Any]] | None:
+    """If every record has every column under its own name, which is usual."""
+    try:
+        rows = list(map(itemgetter(*columns, columns[0]), objects))
+    except KeyError:
+        return None
+    return dict(zip(map(str, map(as_text, columns)), zip(*rows, strict=True), strict=False))
+
+
 def from_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | None) -> pa.Table:
+    if columns and (plain := _plain_columns(objects, columns)):
+        return _table(plain, object_column, len(objects))
     counts = Counter(chain.from_iterable(objects))
     spellings = dict[str, list[str]]()
     for key in counts if columns is not None else _usual(counts, len(objects)):
@@ -65,7 +77,7 @@ def from_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[str] | 
     return _table(table, object_column, len(objects))
 
 
-def _table(values: dict[str, list[Any]], column_of: Callable[[list[Any]], pa.Array], count: int) -> pa.Table:
+def _table(values: Mapping[str, Sequence[Any]], column_of: Callable[[Sequence[Any]], pa.Array], count: int) -> pa.Table:
     if not values:
         return pa.table({"": pa.nulls(count)})
     columns = [column_of(cells) for cells in values.values()]
@@ -85,7 +97,7 @@ def from_typed_objects(objects: Sequence[Mapping[str, Any]], columns: Sequence[s
     return _table(table, _typed_column, len(objects))
 
 
-def _typed_column(values: list[Any]) -> pa.Array:
+def _typed_column(values: Sequence[Any]) -> pa.Array:
     # Arrow would make a struct of a map, with a field for every key that any row has.
     if isinstance(next((value for value in values if value is not None), None), int | float | str | Decimal | date):
         with suppress(pa.ArrowException, OverflowError, UnicodeError):

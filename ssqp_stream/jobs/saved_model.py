@@ -4,14 +4,16 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ssqp_stream.arrays import Array, dense
+from ssqp_stream.arrays import Array, csr, dense
 from ssqp_stream.errors import InputError
 from ssqp_stream.features.lags import with_lags
+from ssqp_stream.features.one_record.readers import UNUSUAL, SchemaReader
 from ssqp_stream.features.schema import Converted, FeatureSchema
 from ssqp_stream.features.selection.source import SelectedSource
 from ssqp_stream.features.vocabulary import TermColumns
@@ -105,7 +107,25 @@ class SavedModel:
 
     def fields(self, chunk: Chunk) -> dict[str, Array]:
         """Each record's `prediction`, and any `lower` and `upper`. They are NaN if it is unreadable."""
-        converted = self.schema.convert(chunk)
+        return self._fields(self.schema.convert(chunk))
+
+    @cached_property
+    def _reader(self) -> SchemaReader | None:
+        return SchemaReader(self.schema, self.schema.columns) if SchemaReader.serves(self.schema) else None
+
+    def fields_of_one(self, record: Any) -> dict[str, Array] | None:
+        """As `fields`, or None if the record must be read as a table."""
+        if self._reader is None or type(record) is not dict:
+            return None
+        try:
+            row = self._reader.row({column: record[column] for column in self.schema.columns})
+        except UNUSUAL:
+            return None
+        values = np.fromiter(row.values(), float)
+        features = csr(values, np.fromiter(row, np.int32), np.array([0, len(row)]), len(self.schema.names))
+        return self._fields(Converted(Rows.of(features), {}))
+
+    def _fields(self, converted: Converted) -> dict[str, Array]:
         predictions = self._predictions(converted)
         return {"prediction": predictions, **self._edges(predictions, converted.rows.keys)}
 
@@ -175,10 +195,9 @@ class SavedOutputs(SavedModel):
         width = len(self.schema.names)
         return np.column_stack([np.pad(column, (0, width - len(column))) for column in columns]).ravel()
 
-    def fields(self, chunk: Chunk) -> dict[str, Array]:
+    def _fields(self, converted: Converted) -> dict[str, Array]:
         """Each record's `prediction`, and under softmax its `class`."""
         assert isinstance(self.loss, VectorLoss)
-        converted = self.schema.convert(chunk)
         features = converted.rows.features
         table = self.weights.reshape(-1, len(self.outputs))
         with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from ssqp_stream.kernels.jit import (
     OUT_TABLE,
     OUT_VECTOR,
     PLACES,
+    REAL,
     VECTOR,
     helper,
     inlined,
@@ -96,6 +97,25 @@ def add_rows(values: Array, columns: Array, ends: Array, factors: Array, out: Ar
         if factors[i] != 0:
             for p in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
                 out[np.uint32(columns[p])] += factors[i] * values[p]
+
+
+@kernel(VECTOR, COLUMNS, COLUMNS, VECTOR, VECTOR, REAL, OUT_VECTOR)
+def add_gram_product(
+    values: Array, columns: Array, ends: Array, weights: Array, vector: Array, constant: float, out: Array
+) -> float:
+    """With f = weights·(A·vector + constant), out ← out + Aᵀ·f. Returns Σf."""
+    summed = 0.0
+    for i in range(len(weights)):
+        start = np.uint64(ends[i])
+        stop = np.uint64(ends[i + 1])
+        total = constant
+        for p in range(start, stop):
+            total += values[p] * vector[np.uint32(columns[p])]
+        factor = weights[i] * total
+        summed += factor
+        for p in range(start, stop):
+            out[np.uint32(columns[p])] += factor * values[p]
+    return summed
 
 
 @kernel(VECTOR, COLUMNS, COLUMNS, VECTOR)

@@ -1,12 +1,22 @@
 """SSQP-Skip's local steps on sparse rows, compiled. A step costs its row's non-zeros, whatever the width."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array
-from ssqp_stream.kernels.jit import COLUMNS, LOSS, OUT_TABLE, OUT_VECTOR, PLACES, REAL, VECTOR, helper, kernel
+from ssqp_stream.kernels.jit import (
+    COLUMNS,
+    INTEGER,
+    OUT_TABLE,
+    OUT_VECTOR,
+    PLACES,
+    REAL,
+    VECTOR,
+    call_loss,
+    helper,
+    kernel,
+)
 from ssqp_stream.kernels.memory import as_bits, as_real, prefetch
 from ssqp_stream.kernels.sparse import centred_row, longest_row
 
@@ -80,12 +90,12 @@ def decays(information: Array) -> Array:
 
 
 @helper
-def _shortened(loss: Any, parameter: float, z: float, target: float, slope: float, change: float) -> float:
+def _shortened(loss: int, parameter: float, z: float, target: float, slope: float, change: float) -> float:
     """The share of a change in z that leaves, halfway along it, a quarter of the slope that the step assumes."""
     share = 1.0
     for _ in range(200):
-        middle = loss(z + 0.5 * share * change, target, parameter)[1] / slope
-        if middle >= 0.25 * share and loss(z + share * change, target, parameter)[1] / slope >= -1.0:
+        middle = call_loss(loss, z + 0.5 * share * change, target, parameter)[1] / slope
+        if middle >= 0.25 * share and call_loss(loss, z + share * change, target, parameter)[1] / slope >= -1.0:
             break
         share *= 0.5
     return share
@@ -110,7 +120,7 @@ def _refresh(running: Array) -> None:
 
 
 @kernel(
-    LOSS,
+    INTEGER,
     REAL,
     VECTOR,
     COLUMNS,
@@ -126,7 +136,7 @@ def _refresh(running: Array) -> None:
     OUT_VECTOR,
 )
 def local_steps(
-    loss: Any,
+    loss: int,
     parameter: float,
     values: Array,
     columns: Array,
@@ -215,7 +225,7 @@ def local_steps(
             reach += square * _decay(table[j, INFORMATION] * fade + 0.5)
             norm += square
         z += sums[0] * drift
-        value, slope, curvature = loss(z, target[i], parameter)
+        value, slope, curvature = call_loss(loss, z, target[i], parameter)
         sums[1] += 1
         sums[2] += weights[i]
         sums[3] += weights[i] * value

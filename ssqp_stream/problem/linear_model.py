@@ -132,10 +132,15 @@ class LinearModel(RowLoss):
     def influence(self, x: Array, rows: Rows, root: Array, least: float = 0.0) -> tuple[Array, tuple[float, float]]:
         """weight·leverage·(balance·ℓ′² + ℓ″ + least) of each row a, whose leverage is ‖rootᵀ·a‖²/size."""
         _, slope, curvature = self.pointwise(x, rows)
-        leverage = row_norms(self.design(rows.features) @ root) ** 2 / self.size
         # ℓ′² in units of its mean, so that it adds to ℓ″ whatever the target's units.
         balance = float(curvature.sum() / max(slope @ slope, 1 / HUGE))
-        return rows.weights * leverage * (balance * slope**2 + curvature + least), (balance, 1.0)
+        return self.exact_leverage(root, rows) * rows.weights * (balance * slope**2 + curvature + least), (balance, 1.0)
+
+    def exact_leverage(self, root: Array, rows: Rows) -> Array:
+        """‖rootᵀ·a‖²/size of each row a."""
+        responses = np.asarray(rows.features @ root[: self.width])
+        responses += self.intercept * root[-1]
+        return np.asarray(row_norms(responses) ** 2 / self.size)
 
     @property
     def starts_at_level(self) -> bool:

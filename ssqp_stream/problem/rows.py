@@ -10,6 +10,8 @@ from ssqp_stream.arrays import HUGE, Array, Matrix, canonical, csr, row_peaks
 from ssqp_stream.problem.dense.columns import ColumnMatrix
 from ssqp_stream.problem.linear.row_keys import RowKeys
 
+_FEW_VALUES = 1 << 14
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -108,11 +110,23 @@ def _picked(features: Matrix, index: slice | Array) -> Matrix:
     if isinstance(features, np.ndarray | ColumnMatrix):
         return features[index]
     if not isinstance(index, slice) or index.step is not None:
-        return canonical(features[np.arange(features.shape[0])[index]])
+        return _taken(features, np.arange(features.shape[0])[index])
     start, stop, _ = index.indices(features.shape[0])
     ends = features.indptr[start : max(start, stop) + 1]
     entries = slice(ends[0], ends[-1])
     return csr(features.data[entries], features.indices[entries], ends - ends[0], features.shape[1])
+
+
+def _taken(features: Matrix, places: Array) -> Matrix:
+    """These rows of a CSR array. SciPy's indexing takes longer over its checks than over a few rows."""
+    starts = features.indptr[places]
+    counts = features.indptr[places + 1] - starts
+    ends = np.append(0, np.cumsum(counts))
+    if ends[-1] > _FEW_VALUES:
+        taken = features[places]
+        return csr(taken.data, taken.indices.astype(np.int32, copy=False), taken.indptr, features.shape[1])
+    entries = np.arange(ends[-1]) + np.repeat(starts - ends[:-1], counts)
+    return csr(features.data[entries], features.indices[entries], ends, features.shape[1])
 
 
 def _joined_tags(parts: Sequence[Array | None]) -> Array | None:

@@ -285,7 +285,7 @@ def _by_active_set(gram: Array, idle: Array, lower: Array, upper: Array, dual: A
         dual = np.zeros(len(dual))
         if len(active):
             wanted = (idle - np.where(sides > 0, upper, lower))[active]
-            _, dual[active], failed = dposv(gram[active][:, active], wanted, overwrite_a=True)
+            _, dual[active], failed = dposv(gram.take(active, 0).take(active, 1).T, wanted, overwrite_a=True)
             if failed:
                 return None
         activity = idle - gram @ dual

@@ -37,6 +37,8 @@ from ssqp_stream.solvers.statistics.kinds import needs_of_statistics
 
 # Up to this many variables, a stream of the user's own objective finds its whole Hessian by differences.
 _DIFFERENCED_SIZE = 32
+# Up to this many columns, a stream of sparse rows keeps a whole Hessian, which is exact and still fast.
+NEWTON_WIDTH = 512
 # Up to this memory and this many variables, it is faster to learn each row by itself.
 _SHORT_MEMORY = 10_000
 _TRACKED_SIZE = 128

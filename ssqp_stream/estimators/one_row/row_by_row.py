@@ -8,16 +8,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import HUGE, dense
+from ssqp_stream.arrays import HUGE, Array
 from ssqp_stream.errors import InputError
 from ssqp_stream.estimators.base import PARAMETERS
+from ssqp_stream.estimators.fitted import FittedModel, Shortcut
 from ssqp_stream.estimators.inputs import Table
 from ssqp_stream.estimators.one_row import record_columns, records
 from ssqp_stream.estimators.one_row.river import RiverStep
-from ssqp_stream.estimators.one_row.shortcuts import UNUSUAL, LevelShortcut, Shortcut, note_levels
+from ssqp_stream.estimators.one_row.shortcuts import NumbersShortcut, ReaderShortcut, SparseShortcut
 from ssqp_stream.estimators.parameters import check_kinds
+from ssqp_stream.features.one_record.readers import KeyReader, RecordReader, SchemaReader
 from ssqp_stream.features.schema import FeatureSchema
 from ssqp_stream.problem.rows import Rows
+from ssqp_stream.solvers.kalman.method import Tracking
+from ssqp_stream.solvers.kalman.one_row import OneRow
+from ssqp_stream.solvers.paper.sparse.one_row import can_step_by_row
 
 
 class RowByRow(RiverStep):
@@ -25,7 +30,7 @@ class RowByRow(RiverStep):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in PARAMETERS and "_fitted" in vars(self):
-            self._fitted.shortcut = None
+            self._fitted.drop_shortcut()
         super().__setattr__(name, value)
 
     def _begin(self, x: Mapping[Any, Any], target: float) -> None:
@@ -82,22 +87,19 @@ class RowByRow(RiverStep):
         self._fitted = self._fitted.redefined(definition, Rows.of(np.empty((0, len(schema.names)))), change)
         self._take_columns([*columns, *(feature.column for feature in new)])
 
-    def _take_columns(self, names: Sequence[str]) -> None:
+    def _take_columns(self, names: Sequence[str] | Array) -> None:
         self.n_features_in_ = len(names)
-        self.feature_names_in_ = np.array(names, dtype=object)
+        self.feature_names_in_ = np.asarray(names, dtype=object)
 
     def _learn_one(self, x: Any, target: float, weight: float, label: Any = None) -> Self:
         fitted = self.__dict__.get("_fitted")
         if not 0 <= weight < math.inf:
             raise InputError(f"w is {weight}. It must be finite, and 0 or more.")
-        if fitted and (shortcut := fitted.shortcut):
-            try:
-                shortcut.path.take(shortcut.features(x), target, weight)
-            except UNUSUAL:
-                pass
-            else:
-                shortcut.path.learn()
-                return self
+        if fitted and (shortcut := self._shortcut_for(fitted, x)) and shortcut.learn(x, target, weight):
+            if shortcut.is_due:
+                shortcut.flush()
+                self._warn(fitted.fresh_notes(), stacklevel=4)
+            return self
         x = records.checked(x)
         if not fitted:
             self._begin(x, target)
@@ -111,37 +113,50 @@ class RowByRow(RiverStep):
             row = self._row(x, target, weight, label)
             self._follow_parameters(row.rows, row.rows)
             self._feed(row.with_weight())
-        self._fitted.shortcut = self._shortcut(x, row)
+        self._fitted.shortcut = self._shortcut(x)
+        self._fitted.constraints_then = list(self.constraints) if isinstance(self.constraints, list) else None
         return self
 
-    def _shortcut(self, x: Mapping[Any, Any], row: Table) -> Shortcut | None:
-        """For rows like x, which the general way has just read as `row`."""
+    def _shortcut_for(self, fitted: FittedModel, x: Any) -> Shortcut | None:
+        # A list can change without being set.
+        unchanged = fitted.constraints_then is None or fitted.constraints_then == self.constraints
+        return fitted.shortcut if unchanged and type(x) is dict else None
+
+    def _shortcut(self, x: Mapping[Any, Any]) -> Shortcut | None:
+        """For the rows after x, which the general way has just learnt."""
         fitted = self._fitted
         definition = fitted.definition
-        if (path := fitted.one_row()) is None:
+        schema = definition.schema
+        if schema and (self._class_weights() or not SchemaReader.serves(schema)):
             return None
-        if definition.schema is None:
+        stream = fitted.open_stream()
+        if can_step_by_row(stream) and not fitted.feedback:
+            reader = self._reader()
+            fitted.settled_stream()
+            return SparseShortcut(fitted, reader) if reader else None
+        if stream.statistics or not isinstance(stream.method, Tracking):
+            return None
+        path = OneRow(fitted.settled_stream(), fitted.feedback)
+        if schema is None and len(x) == len(definition.names):
             keys = {str(key): key for key in x}
-            return Shortcut(path, [keys.get(name, name) for name in definition.names], self.constraints)
-        # A row that was rejected shows nothing of where its labels would go.
-        if len(row.rows.finite_rows()) != 1 or not row.rows.weights[0]:
+            return NumbersShortcut(path, [keys.get(name, name) for name in definition.names])
+        reader = self._reader()
+        return ReaderShortcut(path, reader, len(definition.names)) if reader else None
+
+    def _reader(self) -> RecordReader | None:
+        definition = self._fitted.definition
+        if definition.schema:
+            return SchemaReader(definition.schema, self.feature_names_in_.tolist())
+        if not isinstance(definition.names, list):
             return None
-        if row.offsets is not None or self._class_weights():
-            return None
-        places = note_levels(x, dense(row.rows.features)[0], definition.schema, fitted.known_levels)
-        if places is None:
-            return None
-        return LevelShortcut(path, places, fitted.known_levels, len(definition.names), self.constraints)
+        return KeyReader(definition.names, self._take_columns if hasattr(self, "feature_names_in_") else None)
 
     def _predictor_one(self, x: Any) -> Any:
         """A number, or a list with one for each output."""
         fitted = self.__dict__.get("_fitted")
-        if fitted and (shortcut := fitted.shortcut):
-            try:
-                z: float = shortcut.path.predictor(shortcut.features(x))
-            except UNUSUAL:
-                z = math.nan
-            if abs(z) < HUGE:
+        if fitted and (shortcut := self._shortcut_for(fitted, x)):
+            z = shortcut.predictor(x)
+            if z is not None and abs(z) < HUGE:
                 return z
         x = records.checked(x)
         if not fitted:

@@ -1,81 +1,118 @@
-"""From a dict straight to a row, for rows that are like those that the general way has read."""
+"""From a dict to the kernels and back, with no table between. What a shortcut cannot read goes the general way."""
 
-from collections.abc import Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
-
-from ssqp_stream.arrays import Array
-from ssqp_stream.features.schema import FeatureSchema
-from ssqp_stream.features.terms import Levels
-from ssqp_stream.features.transforms import Category, Number
+from ssqp_stream.arrays import HUGE
+from ssqp_stream.estimators.fitted import FittedModel, Shortcut
+from ssqp_stream.features.one_record.readers import UNUSUAL, RecordReader
+from ssqp_stream.features.one_record.terms import UnusualError
 from ssqp_stream.solvers.kalman.one_row import OneRow
+from ssqp_stream.solvers.paper.sparse.method import SparseSkip
+from ssqp_stream.solvers.paper.sparse.one_row import RowByRowRound, ServedLimits
 
-# What a shortcut raises if a row needs the general way.
-UNUSUAL = (KeyError, TypeError, ValueError, OverflowError)
-# By a row's key, and its value's type and value: the level's column, or None for the reference level.
-KnownLevels = dict[tuple[Any, type, Any], int | None]
+# A round has room for this many new columns, or for half as many as the model has.
+_LEAST_ROOM = 4096
 
 
-class Shortcut:
-    """Serves rows of the model's own numbers, until a parameter is set or the model is used in another way."""
+class KalmanShortcut(Shortcut):
+    """For the row-by-row method, whose rows are dense."""
 
-    def __init__(self, path: OneRow, keys: Sequence[Any], constraints: Any) -> None:
-        self.path = path
+    def __init__(self, path: OneRow) -> None:
+        self._path = path
+
+    @abstractmethod
+    def _features(self, x: dict[Any, Any], learning: bool) -> Sequence[float]: ...
+
+    def learn(self, x: dict[Any, Any], target: float, weight: float) -> bool:
+        try:
+            self._path.take(self._features(x, True), target, weight)
+        except UNUSUAL:
+            return False
+        self._path.learn()
+        return True
+
+    def predictor(self, x: dict[Any, Any]) -> float | None:
+        try:
+            return self._path.predictor(self._features(x, False))
+        except UNUSUAL:
+            return None
+
+
+class NumbersShortcut(KalmanShortcut):
+    """For records that have a number at each of these keys, and nothing else."""
+
+    def __init__(self, path: OneRow, keys: Sequence[Any]) -> None:
+        super().__init__(path)
         self._count = len(keys)
         self._getter = itemgetter(*keys, keys[0])
-        # A list can change without being set.
-        self._constraints = constraints if isinstance(constraints, list) else []
-        self._each = list(self._constraints)
 
-    def features(self, x: Any) -> Sequence[float]:
-        if type(x) is not dict or len(x) != self._count or self._each != self._constraints:
-            raise KeyError
+    def _features(self, x: dict[Any, Any], learning: bool) -> Sequence[float]:
+        if len(x) != self._count:
+            raise UnusualError
         found: Sequence[float] = self._getter(x)[:-1]
         return found
 
 
-class LevelShortcut(Shortcut):
-    """The same for rows of numbers and labels. It knows a label only once the general way has read it."""
+class ReaderShortcut(KalmanShortcut):
+    """For records that bring no new column."""
 
-    def __init__(
-        self, path: OneRow, places: Mapping[Any, int | None], levels: KnownLevels, width: int, constraints: Any
-    ) -> None:
-        """`places` has each number's column, and None for each category."""
-        super().__init__(path, list(places), constraints)
-        self._places = list(places.items())
-        self._levels = levels
-        self._zeros = [0.0] * width
+    def __init__(self, path: OneRow, reader: RecordReader, width: int) -> None:
+        super().__init__(path)
+        self._reader = reader
+        self._width = width
 
-    def features(self, x: Any) -> Sequence[float]:
-        row = self._zeros.copy()
-        for (key, place), value in zip(self._places, super().features(x), strict=True):
-            if place is None:
-                if (column := self._levels[key, type(value), value]) is not None:
-                    row[column] = 1.0
-            elif isinstance(value, float | int):
-                row[place] = value
-            else:
-                raise TypeError
-        return row
+    def _features(self, x: dict[Any, Any], learning: bool) -> Sequence[float]:
+        features = [0.0] * self._width
+        for place, value in self._reader.row(x, self._width if learning else None).items():
+            features[place] = value
+        return features
 
 
-def note_levels(
-    x: Mapping[Any, Any], row: Array, schema: FeatureSchema, levels: KnownLevels
-) -> dict[Any, int | None] | None:
-    """Learn where x's labels went in its `row`. Returns the places for a `LevelShortcut`, if one can serve."""
-    features: list[Any] = [*schema.features, *schema.terms]
-    if schema.hash or not all(type(feature) in (Number, Category, Levels) for feature in features):
-        return None
-    kinds = {feature.column: type(feature) for feature in features}
-    if kinds.keys() != x.keys() or not np.isfinite(row).all():
-        return None
-    names = schema.names
-    filled = {column: names[column] for column in np.flatnonzero(row).tolist()}
-    numbers = {name: place for place, name in enumerate(schema.fixed_names) if kinds.get(name) is Number}
-    for key in x.keys() - numbers.keys():
-        columns = [column for column, name in filled.items() if name.startswith(f"{key}=") and name not in numbers]
-        if isinstance(x[key], str | int) and len(columns) <= 1:
-            levels[key, type(x[key]), x[key]] = columns[0] if columns else None
-    return {key: numbers.get(key) for key in x}
+class SparseShortcut(Shortcut):
+    """For SSQP-Skip on sparse rows. The model gains a round's new columns when that round ends."""
+
+    def __init__(self, fitted: FittedModel, reader: RecordReader) -> None:
+        self._fitted = fitted
+        self._reader = reader
+        self._limits: ServedLimits | None = None
+        self._round: RowByRowRound | None = None
+
+    def _opened(self) -> RowByRowRound:
+        stream = self._fitted.open_stream()
+        assert isinstance(stream.method, SparseSkip)
+        if self._limits is None or self._limits.program is not stream.method.program:
+            self._limits = ServedLimits(stream.method)
+        # Whatever forbids further columns must be said at the row that brings one, as the general way does.
+        room = max(_LEAST_ROOM, stream.method.model.width // 2) if self._fitted.has_grown else 0
+        self._round = RowByRowRound(stream, self._limits, room)
+        return self._round
+
+    def learn(self, x: dict[Any, Any], target: float, weight: float) -> bool:
+        if not (weight and abs(target) < HUGE):
+            return False
+        present = self._opened() if self._round is None else self._round
+        try:
+            row = self._reader.row(x, present.most_columns)
+        except UNUSUAL:
+            return False
+        present.learn(row, target, weight)
+        self.is_due = present.is_full
+        return True
+
+    def predictor(self, x: dict[Any, Any]) -> float | None:
+        present = self._opened() if self._round is None else self._round
+        try:
+            row = self._reader.row(x)
+        except UNUSUAL:
+            return None
+        return present.predictor(row)
+
+    def flush(self) -> None:
+        present = self._round
+        self._round = None
+        self.is_due = False
+        if present:
+            present.close(self._fitted.open_stream())

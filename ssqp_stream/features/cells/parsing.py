@@ -89,6 +89,8 @@ class Cells:
             return Labels(pa.array([], pa.string()), np.full(len(column), -1))
         encoded = encodable(column).dictionary_encode()
         labels = self.spelling(name).labels(encoded.dictionary, self.missing)
+        if not (labels.null_count or encoded.null_count):
+            return Labels(labels, as_numpy(encoded.indices).astype(np.intp))
         valid = as_numpy(labels.is_valid().cast(pa.int8()))
         places = np.append(np.where(valid, np.cumsum(valid) - 1, -1), -1)
         return Labels(labels.drop_null(), places[as_numpy(encoded.indices.fill_null(-1))])
@@ -104,9 +106,13 @@ class Cells:
     def level_places(self, labels: Labels, name: str, known: Sequence[str]) -> Array:
         """Each row's place among the `known` labels. It is −1 for another label, and −2 for none."""
         key = self.spelling(name).key
-        places = {key(unicodedata.normalize("NFC", label)): place for place, label in enumerate(known)}
+        places = self.places_by_key(name, known)
         found = [places.get(key(label), -1) for label in labels.distinct.to_pylist()]
         return np.asarray(np.array([*found, -2])[labels.codes])
+
+    def places_by_key(self, name: str, known: Sequence[str]) -> dict[str, int]:
+        key = self.spelling(name).key
+        return {key(unicodedata.normalize("NFC", label)): place for place, label in enumerate(known)}
 
     def vectors(self, column: pa.Array, size: int) -> Array:
         """A list column as (n, size). A list of another length becomes NaN."""

@@ -32,7 +32,7 @@ def label_notes(schema: FeatureSchema, rows: KnownRows, summaries: Mapping[str, 
     for name in schema.label_columns:
         if name not in known:
             known[name] = ColumnSummary()
-            known[name].add_labels(first[name], name, schema.cells)
+            known[name].add_written(first[name])
         notes += _on_spellings(schema, name, sorted(known[name].written), name in groups)
     return notes
 

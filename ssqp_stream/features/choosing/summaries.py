@@ -37,25 +37,31 @@ class ColumnSummary:
                 self.size, usual = pc.mode(pc.list_value_length(column))[0].as_py().values()
                 self.ragged = not self.size or len(column) - column.null_count - usual > max(2, 0.1 * len(column))
             column = as_array(column.flatten())
+        if is_number(column.type):
+            self.numbers += len(column) - int(np.count_nonzero(np.isnan(Cells().numbers(column))))
+            return
         counts = np.ones(len(column), np.int64)
         if is_text(column.type):
             column, counted = encodable(column).value_counts().flatten()
             counts = as_numpy(counted)
         numeric = ~np.isnan(Cells().numbers(column))
         self.numbers += int(counts @ numeric)
-        self.others += 0 if is_number(column.type) else int(counts @ (~cells.blank(column) & ~numeric))
+        self.others += int(counts @ (~cells.blank(column) & ~numeric))
 
     def add_labels(self, column: pa.Array, name: str, cells: Cells) -> None:
         if len(self.labels) > MOST_LEVELS:
             return
         distinct, codes = cells.levels(column, name)
-        counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+        counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
         key = cells.spelling(name).key
         for label, added in zip(distinct.to_pylist(), counts.tolist(), strict=True):
             first, count = self.labels.get(key(label), (label, 0))
             self.labels[key(label)] = first, count + added
             if len(self.labels) > MOST_LEVELS:
                 break
+        self.add_written(column)
+
+    def add_written(self, column: pa.Array) -> None:
         if is_text(column.type):
             self.written.update(encodable(column).unique().drop_null()[: 8 * MOST_LEVELS].to_pylist())
 

@@ -1,5 +1,7 @@
 """A linear model's predictor on given rows, and the value, gradient and Hessian products of its loss there."""
 
+from typing import Any
+
 import numpy as np
 
 from ssqp_stream.arrays import HUGE, Array, Matrix
@@ -57,18 +59,17 @@ class RowLoss(FeatureModel):
         if not rows.sparse:
             out += self._summed(bends * self.predictor(vector, rows.features), rows)
             return
-        factors = bends * (sparse_kernels.times(*rows.arrays, vector) + self.intercept * vector[-1])
-        sparse_kernels.add_rows(*rows.arrays, factors, out)
-        out[-1] += self.intercept * factors.sum()
+        summed = sparse_kernels.add_gram_product(*rows.arrays, bends, vector, self.intercept * vector[-1], out)
+        out[-1] += self.intercept * summed
 
     def leverage(self, probes: Array | None, rows: Rows) -> Array:
         """The mean of (probe·a)² over the (k, size) probes, for each row. With no probes it is 1."""
         if probes is None:
             return np.ones(len(rows))
-        responses = np.asarray(probes[:, : self.width] @ rows.features.T)
-        responses += self.intercept * probes[:, -1:]
-        return np.asarray(np.minimum(np.einsum("ki,ki->i", responses, responses) / len(probes), HUGE))
+        responses = np.asarray(rows.features @ np.ascontiguousarray(probes[:, : self.width].T))
+        responses += self.intercept * probes[:, -1]
+        return np.asarray(np.minimum(np.einsum("ik,ik->i", responses, responses) / len(probes), HUGE))
 
-    def _loss(self) -> tuple[object, float]:
+    def _loss(self) -> tuple[Any, float]:
         """The loss as a kernel takes it: a function pointer and its parameter."""
         return pointer(self.loss.pointwise), self.loss._parameter(self.prior)

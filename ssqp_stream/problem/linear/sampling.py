@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ssqp_stream.arrays import Array
+from ssqp_stream.kernels.sampling.leverage import PROBES_AT_ONCE, survey
 from ssqp_stream.problem.linear.row_loss import RowLoss
 from ssqp_stream.problem.linear.scan import Scan
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.problem.subsample import CHANCE, DRAW, ONE, Subsample, SubsampleRule, draws, importance
+from ssqp_stream.problem.subsample import ONE, TARGET, Subsample, SubsampleRule, draws, importance
 
 # A row of this much leverage would drown the others in any sum.
 _WILD_LEVERAGE = 1e8
+# On fewer values than this, the kernel is not worth compiling.
+_FEW_VALUES = 1 << 18
 
 
 def drawn_rows(model: RowLoss, x: Array, rows: Rows, scan: Scan) -> Rows:
@@ -36,18 +40,41 @@ def subsamples(model: RowLoss, x: Array, rows: Rows, scan: Scan, rule: Subsample
         weights = weights[kept]
         row_draws = row_draws[kept]
 
-    predictor = model.predictor(x, rows.features)
+    fenced_target = np.clip(rows.target, *rule.fences)
+    predictor, leverage, totals = _survey(model, x, rule.probes, rows, np.array([weights, weights * fenced_target]))
     _, slope, curvature = model._at(predictor, rows)
-    if model.sparse:
-        curvature = model.loss._for_rare_columns(curvature)
-    leverage = model.leverage(rule.probes, rows)
     tame = leverage < _WILD_LEVERAGE
     chances = np.minimum(1.0, rule.rate * importance(rule, weights, leverage, slope))
-    # A wild row has no control variates, so it is always in the sample.
-    chances = np.where(tame | (weights == 0), chances, 1.0)
-    fenced_target = tame * np.clip(rows.target, *rule.fences)
+    if not tame.all():
+        # A wild row has no control variates, so it is always in the sample.
+        chances = np.where(tame | (weights == 0), chances, 1.0)
 
-    notes = np.array([row_draws, chances, predictor, slope, curvature, tame, fenced_target])
-    totals = np.array([model._summed(weights * control, rows) for control in notes[ONE:]])
-    picked = np.flatnonzero(notes[DRAW] < notes[CHANCE])
-    return (Subsample(rows[picked], notes.T[picked], totals),)
+    picked = np.flatnonzero(row_draws < chances)
+    if model.sparse:
+        curvature = model.loss._for_rare_columns(curvature)
+    notes = np.column_stack(
+        [note[picked] for note in (row_draws, chances, predictor, slope, curvature, tame, fenced_target)]
+    )
+    notes[:, TARGET] *= notes[:, ONE]
+    return (Subsample(rows[picked], notes, totals),)
+
+
+class _Survey(NamedTuple):
+    """Each row's predictor and leverage, and Σ factor·(row, 1) over the rows that are not wild."""
+
+    predictor: Array
+    leverage: Array
+    totals: Array  # a row for each row of the factors
+
+
+def _survey(model: RowLoss, x: Array, probes: Array | None, rows: Rows, factors: Array) -> _Survey:
+    if probes is None or rows.sparse or rows.features.size < _FEW_VALUES:
+        leverage = model.leverage(probes, rows)
+        totals = np.array([model._summed(each * (leverage < _WILD_LEVERAGE), rows) for each in factors])
+        return _Survey(model.predictor(x, rows.features), leverage, totals)
+    vectors = np.zeros((1 + len(probes) + -len(probes) % PROBES_AT_ONCE, model.width + 1))
+    vectors[: 1 + len(probes), : model.size] = [x, *probes]
+    out = np.empty((2, len(rows)))
+    totals = np.zeros((len(factors), model.width + 1))
+    survey(rows.features, vectors[0], vectors[1:], 1 / len(probes), factors, _WILD_LEVERAGE, out, totals)
+    return _Survey(out[0], out[1], totals[:, : model.size])

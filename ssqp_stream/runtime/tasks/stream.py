@@ -5,15 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ssqp_stream.errors import InfeasibleError, InputError
 from ssqp_stream.io.base import Lane, Source
-from ssqp_stream.io.records import inline
 from ssqp_stream.jobs.constraint_edits import ConstraintEdits, digest
 from ssqp_stream.jobs.constraint_spec import ConstraintReader
 from ssqp_stream.jobs.prepare import Prepared, prepare, with_feasible_start
-from ssqp_stream.jobs.saved_model import as_json, saved_model
+from ssqp_stream.jobs.request_predictor import RequestPredictor
 from ssqp_stream.jobs.sources import CombinedSource, LaneCounts
 from ssqp_stream.jobs.spec import Job
 from ssqp_stream.problem.constraints.base import Constraints
@@ -44,8 +41,6 @@ _MOST_LANES = 16
 _MIXING_COLUMNS = 512
 # The share of the preview that a checkpoint keeps, to give the variables their scales when constraints change.
 _SAVED_SHARE = 1 / 16
-# A request is converted so many values at a time.
-_PREDICTED_VALUES = 1 << 21
 
 
 def _searched_size(prepared: Prepared) -> float | None:
@@ -114,6 +109,7 @@ class StreamTask(EditableTask):
         )
         self.columns = prepared.schema.columns
         self.model = prepared.model
+        self._predictor: RequestPredictor | None = None
         self._describe_shapes()
         self.infeasible = self._prepared.infeasible
         earlier = saved["solver"]["ledger"] if saved else None
@@ -291,11 +287,7 @@ class StreamTask(EditableTask):
     def predict(self, rows: Any, iterate: Result) -> dict[str, list[Any]]:
         if self.model is None:
             return super().predict(rows, iterate)
-        model = saved_model({**iterate, "model": self.model})
-        chunk = inline(rows, model.schema.columns)
-        step = max(1, _PREDICTED_VALUES // (len(model.schema.fixed_names) + 64))
-        parts = (replace(chunk, table=chunk.table.slice(start, step)) for start in range(0, len(chunk.table), step))
-        found = [model.fields(part) for part in parts]
-        fields = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
-        plurals = {"prediction": "predictions", "class": "classes"}
-        return {plurals.get(name, name): as_json(values, iterate.get("outputs")) for name, values in fields.items()}
+        predictor = self._predictor
+        if predictor is None or not predictor.is_of(iterate, self.model):
+            predictor = self._predictor = RequestPredictor(iterate, self.model)
+        return predictor.predict(rows)

@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -118,9 +118,10 @@ class BatchLoop:
         model = program.objective
         if isinstance(model, LinearModel) and model.sparse and model.wide:
             # Under hashing, most columns are in no row and no constraint, and stay at 0.
-            self._columns = reduce(
-                np.union1d, (table.used_columns(), program.constraints.support(), np.flatnonzero(program.start))
-            )
+            used = program.start != 0
+            used[table.used_columns()] = True
+            used[program.constraints.support()] = True
+            self._columns = np.flatnonzero(used)
             features = self._columns[: len(self._columns) - model.intercept]
             program = replace(program.restricted(self._columns), objective=model.restricted(len(features)))
             table = table.restricted(features)

@@ -7,6 +7,7 @@ is feasible, since the constraints are convex.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from ssqp_stream.problem.objective import PassResult, RowCounts
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.rows import Rows
 from ssqp_stream.solvers.kalman import banks
+from ssqp_stream.solvers.kalman.finishing import Finisher
 from ssqp_stream.solvers.kalman.tracker import IMMEDIATE, NOISES, Tracker, packed
 from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import LEAST_JUDGED, HandOver, Plan, Progress, Report, StreamMethod
@@ -83,6 +85,14 @@ class Tracking(StreamMethod[TrackingState]):
         assert isinstance(self.state.banks, Bank)
         return self.state.banks
 
+    @cached_property
+    def finisher(self) -> Finisher:
+        return Finisher(self.program, self.settings, self.banks)
+
+    def _drop_finisher(self) -> None:
+        """The program or the banks have been replaced."""
+        vars(self).pop("finisher", None)
+
     @property
     def any_order(self) -> bool:
         return self._model.quadratic
@@ -104,6 +114,7 @@ class Tracking(StreamMethod[TrackingState]):
             resized.scalars[:, layout.CLOCK] = np.nan
         self.state = replace(state, banks=resized, anchor=anchor)
         self.tracker = Tracker.of(self.program, self.settings, anchor)
+        self._drop_finisher()
         if resized.estimates.shape != before.estimates.shape:
             self.reconstrain()
 
@@ -113,6 +124,7 @@ class Tracking(StreamMethod[TrackingState]):
         self.state.banks = banks.reshaped(plain, self.tracker.size, self.tracker.filters)
         self.state.tally = tally
         self.state.rounds = 1
+        self._drop_finisher()
 
     def expansion(self) -> QuadraticModel | None:
         weight = float(self.banks.scalars[0, layout.WEIGHT]) if len(self.banks.scalars) else 0.0
@@ -121,6 +133,7 @@ class Tracking(StreamMethod[TrackingState]):
     def retarget(self, program: Program) -> None:
         super().retarget(program)
         self.compiled = is_compiled(program)
+        self._drop_finisher()
         self._replace_tracker()
 
     def refit(self, program: Program) -> None:
@@ -193,7 +206,10 @@ class Tracking(StreamMethod[TrackingState]):
         rows = int(self.banks.scalars[0, ROWS])
         if self.program.constraints.affine or rows < state.renewal:
             return
-        state.anchor = self._finished().x
+        found = self.finisher.model()
+        state.anchor = (
+            self._finished().x if found is None else banks.intercept_last(found.copy(), self._model.intercept)
+        )
         self._replace_tracker()
         remembered = min(rows, self.settings.memory_rows or 0) if self.settings.memory else rows
         state.renewal = rows + max(min(rows, _TANGENT_ROWS), int(_TANGENT_SHARE * remembered))

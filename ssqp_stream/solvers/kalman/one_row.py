@@ -78,6 +78,8 @@ class OneRow:
     def predictor(self, features: Sequence[float]) -> float:
         if self._method.compiled and not self._scalars[INFEASIBLE]:
             total, *weights = self._model.tolist()
+        elif not self._method.compiled and (found := self._method.finisher.model()) is not None:
+            total, *weights = found.tolist()
         else:
             self._method.polish()
             weights = self._method.published().x.tolist()

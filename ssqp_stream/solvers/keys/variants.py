@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssqp_stream.arrays import Array
-from ssqp_stream.kernels.tracking.keys.ball import within_ball
+from ssqp_stream.kernels.tracking.finishing.ball import finish
 from ssqp_stream.kernels.tracking.layout import INFEASIBLE, MODEL, QPS, ROWS, Bank
 from ssqp_stream.problem.constraints.curved import Ball
 from ssqp_stream.problem.constraints.scoped import by_keys
@@ -15,6 +15,7 @@ from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.program import Program
 from ssqp_stream.solvers.feasibility import Conflict, find_feasible_point
 from ssqp_stream.solvers.kalman import banks
+from ssqp_stream.solvers.kalman.finishing import sole_ball
 from ssqp_stream.solvers.kalman.method import finished_model, is_compiled
 from ssqp_stream.solvers.kalman.tracker import Tracker
 from ssqp_stream.solvers.keys.entries import Entries, constraint_excess
@@ -45,10 +46,7 @@ class Variant:
     @property
     def _ball(self) -> Ball | None:
         """A bound on the norm, if it is all that the kernels' QP leaves out."""
-        curved = [block for block in self._program.constraints.blocks if not block.affine]
-        if len(curved) != 1 or not isinstance(curved[0], Ball) or self._program.regulariser.has_kinks:
-            return None
-        return None if self._intercept and curved[0].members[-1] else curved[0]
+        return None if self._program.regulariser.has_kinks else sole_ball(self._program)
 
     def solve(self, bank: Bank, places: Array) -> None:
         """Again, after a change to the problem or to the prior. With neither rows nor a prior a model is the start."""
@@ -77,7 +75,8 @@ class Variant:
         found = np.empty((len(places), self.tracker.size))
         if len(places):
             members = banks.intercept_first(ball.members, self._intercept)
-            self.tracker.visit(within_ball, bank, places, members, float(ball.upper[0]), found)
+            no_l1 = np.zeros(len(members))
+            self.tracker.visit(finish, bank, places, members, float(ball.upper[0]), no_l1, found)
         return banks.intercept_last(found, self._intercept)
 
     def _by_sqp(self, bank: Bank, place: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ssqp_stream.arrays import Array
+from ssqp_stream.arrays import Array, dense
 from ssqp_stream.problem.hessian import QuadraticModel
 from ssqp_stream.problem.linear.feature_model import FeatureModel
 from ssqp_stream.problem.linear_model import LinearModel
@@ -14,9 +14,10 @@ from ssqp_stream.problem.objective import Objective, PassResult, RowCounts, Samp
 from ssqp_stream.problem.program import Program
 from ssqp_stream.problem.robust import wild_rows
 from ssqp_stream.problem.rows import Rows
-from ssqp_stream.problem.subsample import Subsample
+from ssqp_stream.problem.subsample import CHANCE, Subsample
 from ssqp_stream.qp.preconditioner import FLOOR, Metric
 from ssqp_stream.solvers.newton.correction import (
+    ROWS_EACH,
     Correction,
     capacity,
     corrected,
@@ -47,6 +48,9 @@ _THRESHOLD_GROWTH = 0.5
 # It is changed if it is off by this factor.
 _THRESHOLD_FACTOR = 1.05
 _THRESHOLD_ROWS = 4096
+# A round may set aside this share of the held rows' number by chance. So many rows show what cutoff gives that.
+_NEEDLESS_SHARE = 0.5
+_CUTOFF_ROWS = 512
 
 
 @dataclass
@@ -96,6 +100,8 @@ class CheckedNewton(OnlineNewton):
     """It checks its quadratic model on a sample of the rows, and mends it when they disagree."""
 
     state: CheckedNewtonState
+    # As many as the check's own sample has, so that the check can still take the quadratic model's sums as exact.
+    _exact_rows = ROWS_EACH
 
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
@@ -169,6 +175,30 @@ class CheckedNewton(OnlineNewton):
     def _least_curvature(self) -> float:
         assert self.state.held is not None
         return _LEAST_CURVATURE * float(self._model.pointwise(self.state.point.x, self.state.held)[2].mean())
+
+    def _dispersion(self, fresh: QuadraticModel) -> float | None:
+        return 1.0 if self._model.linked and self._checks and fresh.weight else None
+
+    def _workers_cutoff(self, sampling: Sampling, metric: Metric, rows: int) -> float:
+        """A worker's two probes multiply a row's influence by an exponential draw, so it sets aside a usual row of
+        influence v with chance exp(−cutoff/v). The cutoff is raised until such rows would not crowd the held ones.
+        """
+        cutoff = sampling.cutoff
+        parts = self.state.correction.parts
+        if not (parts and parts[0].rows and cutoff < np.inf):
+            return cutoff
+        stride = 1 + len(parts[0].rows) // _CUTOFF_ROWS
+        usual = parts[0].rows[::stride]
+        shares = 1 / parts[0].notes[::stride, CHANCE]
+        _, slope, curvature = self._model.pointwise(self.state.point.x, usual)
+        leverage = self._model.exact_leverage(dense(metric.root), usual)
+        influence = usual.weights * leverage * (sampling.influence[0] * slope**2 + curvature + sampling.least_curvature)
+        allowed = _NEEDLESS_SHARE * self._capacity / rows
+        # A row that has come to deserve its place is not set aside needlessly.
+        influence = np.clip(influence, 1e-9 * cutoff, cutoff)
+        while np.average(np.exp(-cutoff / influence), weights=shares) > allowed:
+            cutoff *= 1.2
+        return cutoff
 
     def _shift(self, point: Iterate) -> None:
         self.state.correction = self.state.correction.moved(point.x - self.state.point.x)

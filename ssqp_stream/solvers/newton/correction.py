@@ -35,7 +35,7 @@ from ssqp_stream.solvers.online.columns import ColumnChange, if_any
 from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFunction
 
 # The sample's size: a number of rows for each variable, within a least and a most in values.
-_ROWS_EACH = 512
+ROWS_EACH = 512
 _LEAST_ROWS = 16_384
 _MOST_VALUES = 1 << 22
 _PROBES = 6
@@ -89,7 +89,7 @@ class Correction:
 
 def capacity(model: LinearModel, rows: Rows) -> int:
     values = 8 + (2 * rows.features.nnz // max(len(rows), 1) if rows.sparse else model.width)
-    return min(max(_LEAST_ROWS, _ROWS_EACH * model.size), _MOST_VALUES // values)
+    return min(max(_LEAST_ROWS, ROWS_EACH * model.size), _MOST_VALUES // values)
 
 
 def renewed(

@@ -31,13 +31,13 @@ from ssqp_stream.solvers.sqp_line_search import Iterate, LineSearchSqp, SmoothFu
 
 # Up to this many variables, a row's d² for the curvature costs little more than reading it.
 _CHEAP_SIZE = 32
-# Wider rows are sampled at the rate of this many rows a variable, over the rows so far. On a steady stream
-# that adds about its inverse to the excess loss.
-_EXACT_ROWS = 30
 _LEAST_RATE = 1 / 256
 # Up to this many variables, the Hessian is kept as a factor for as long as it is nearly singular.
 # Squared loss begins with one up to twice as many, and keeps one while the floor would hide a direction.
 _FACTORED_SIZE = 128
+# Past this many variables a QP takes a good part of a second, so single predictions may lack this share of the rows.
+_FRESH_SIZE = 1024
+_STALENESS = 0.05
 _LONGEST_ROUND = 1 << 30
 # Fewer rows a variable than this are often separable by chance.
 _SEPARATED_ROWS = 50
@@ -57,6 +57,13 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
 
     name = "newton"
     combine = staticmethod(summed_reports)
+    # Wider rows than `_CHEAP_SIZE` are sampled at the rate of this many rows a variable, over the rows so far. On a
+    # steady stream that adds about its inverse to the excess loss.
+    _exact_rows = 30
+
+    @property
+    def staleness(self) -> float:
+        return _STALENESS if self.program.objective.size > _FRESH_SIZE else 0.0
 
     @property
     def any_order(self) -> bool:
@@ -300,6 +307,7 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
             kept = self._capacity * 7 // 8
             self._retire(np.isin(np.arange(len(order)), order[kept:]))
             sampling = replace(sampling, influence=weights, cutoff=float(influence[order[kept]]) or math.inf)
+            sampling = replace(sampling, cutoff=self._workers_cutoff(sampling, metric, sweep.tally.used))
             if self.settings.memory_rows is not None:
                 sampling = replace(sampling, influence=weights, cutoff=0.0)
         rng = np.random.default_rng([self.settings.seed, state.rounds, 1])
@@ -316,6 +324,10 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         state.sampling = replace(
             sampling, rate=rate, phase=rng.random(), shift=metric.shift, probes=probes, factored=factored
         )
+
+    def _workers_cutoff(self, sampling: Sampling, metric: Metric, rows: int) -> float:
+        """The influence at which workers set a row aside, given the least that is held, after a round of so many."""
+        return sampling.cutoff
 
     def _retire(self, leaving: Array) -> None:
         state = self.state
@@ -335,11 +347,17 @@ class OnlineNewton(StreamMethod[OnlineNewtonState]):
         An error in the curvature matters in proportion to how far the fit has yet to move. So the rate falls
         while the stream is steady, and rises when a round's gradient differs by more than noise explains.
         """
-        size = self.program.objective.size
+        objective = self.program.objective
+        size = objective.size
         fresh = sweep.expansion
-        if size <= _CHEAP_SIZE or before is None or not self.program.objective.quadratic or fresh.value <= 0:
+        dispersion = self._dispersion(fresh)
+        if size <= _CHEAP_SIZE or before is None or not before.weight or not dispersion:
             return 1.0
         surprise = (fresh.gradient / fresh.weight - before.gradient / before.weight) @ metric.root
-        drift = float(surprise @ surprise) / (2 * fresh.value / fresh.weight) - 2 * size / sweep.tally.used
+        drift = float(surprise @ surprise) / dispersion - 2 * size / sweep.tally.used
         horizon = min(self.state.tally.used + sweep.tally.used, self.settings.memory_rows or math.inf)
-        return min(1.0, max(_EXACT_ROWS * size / horizon, _LEAST_RATE, 30 * drift))
+        return min(1.0, max(self._exact_rows * size / horizon, _LEAST_RATE, 30 * drift))
+
+    def _dispersion(self, fresh: QuadraticModel) -> float | None:
+        """The variance of ℓ′ over the mean of ℓ″, if the curvature may be sampled."""
+        return 2 * fresh.value / fresh.weight if self.program.objective.quadratic and fresh.value > 0 else None

@@ -186,8 +186,6 @@ class StreamMethod(ABC, Generic[State]):
     row_by_row = False  # whether its model changes with each row, so that it can `replay` a timeline
     forecasts = False  # whether its model is used on each row before that is learnt
     delay = 1.0  # how many rows ahead those predictions are made
-    # The share of its rows that a model may lack when it predicts for one row, if a round costs far more than a row.
-    staleness = 0.0
     # What may be done to several workers' reports on their way here.
     combine: Callable[[list[Report]], list[Report]] = staticmethod(summed_curvature)
 
@@ -226,6 +224,11 @@ class StreamMethod(ABC, Generic[State]):
 
     def warm_start(self, expansion: QuadraticModel, tally: RowCounts) -> None:
         """Go on from rows that a solve has learnt, given their summed loss about the start."""
+
+    @property
+    def staleness(self) -> float:
+        """The share of its rows that a model may lack when it predicts for one row, if a round costs far more."""
+        return 0.0
 
     def published(self) -> Iterate:
         """The model, on every variable."""

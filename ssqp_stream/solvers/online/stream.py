@@ -174,6 +174,13 @@ class Stream:
             self._absorb(plan, [report], lambda plan, reports: self.method.replay(timeline))
         del self.plan
 
+    def end_round_with(self, rows: Rows, absorb: Absorb) -> None:
+        """These are all of the open round's rows, and `absorb` takes them in for the method."""
+        with one_thread():
+            self._absorb(self.plan, [self.plan.report(self.method.program.objective, 0, [rows])], absorb)
+        self._polished = False
+        del self.plan
+
     def _absorb(self, plan: Plan, reports: Sequence[Report], absorb: Absorb) -> None:
         audited = [block for report in reports for block in report.sweep.audited]
         window = [block for report in reports for block in report.sweep.window]

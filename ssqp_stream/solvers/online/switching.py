@@ -1,13 +1,13 @@
 """A stream's state, made into another method's when its own can no longer serve."""
 
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from ssqp_stream.arrays import dense
 from ssqp_stream.errors import InputError
-from ssqp_stream.kernels.tracking.layout import WEIGHT, Bank
+from ssqp_stream.kernels.tracking.layout import FIRST_ROWS, WEIGHT, Bank
 from ssqp_stream.problem.hessian import Hessian, QuadraticModel
 from ssqp_stream.problem.linear_model import LinearModel
 from ssqp_stream.problem.low_rank import WIDE
@@ -23,12 +23,17 @@ from ssqp_stream.solvers.online.columns import ColumnChange
 from ssqp_stream.solvers.online.method import Progress, StreamMethod
 from ssqp_stream.solvers.paper.sparse.adagrad import AdaGradSkip
 from ssqp_stream.solvers.paper.sparse.method import SparseSkip
-from ssqp_stream.solvers.select import method_of, stream_method
+from ssqp_stream.solvers.select import NEWTON_WIDTH, method_of, stream_method
 from ssqp_stream.solvers.settings import Settings
 from ssqp_stream.solvers.sqp_line_search import Iterate
+from ssqp_stream.solvers.statistics.kinds import needs_of_statistics
 
 # Past this many columns, learning each row by itself is slower than rounds are, unless every row would end a round.
 _MOST_TRACKED = 256
+# Fewer rows than columns are separable, and their exact fit has no bound. It is given up at this many columns.
+_MOST_SEPARABLE = 64
+# Rows are sparse if fewer than this share of their values are not 0.
+_SPARSE_SHARE = 0.125
 # So many rows stand for the past of a stream that meets its third class.
 _CARRIED_ROWS = 1 << 15
 
@@ -57,6 +62,12 @@ def on_columns(state: Progress, change: ColumnChange, program: Program, settings
             else state.moved(change, model)
         )
     assert isinstance(model, LinearModel)
+    if change.row_by_row and _is_open_vocabulary(state, change, program, settings):
+        # Coefficients that so few rows have fitted exactly are wild, and small steps would never undo them.
+        zero = replace(state.model, x=np.zeros(len(state.model.x)))
+        return _as_sparse_skip(
+            replace(_as_newton(state, model), point=zero, model=zero, summary=None), change, program, settings
+        )
     outgrown = change.only_appends and model.width > (MOST_COLUMNS if change.row_by_row else _MOST_TRACKED)
     if outgrown and type(state) is TrackingState and not isinstance(settings.memory, str):
         state = _as_newton(state, model)
@@ -65,6 +76,22 @@ def on_columns(state: Progress, change: ColumnChange, program: Program, settings
     if not change.only_appends:
         raise InputError(f"This change takes the model across {WIDE:,} columns, to another method. Start afresh.")
     return _as_sparse_skip(state, change, program, settings)
+
+
+def _is_open_vocabulary(
+    state: Progress, change: ColumnChange, program: Program, settings: Settings
+) -> TypeGuard[TrackingState]:
+    """Whether sparse rows bring columns faster than they can determine them, so that no exact fit is the right one."""
+    width = len(change.origins)
+    most = _MOST_SEPARABLE if program.objective.may_be_unbounded else NEWTON_WIDTH
+    if type(state) is not TrackingState or not change.only_appends or width <= most:
+        return False
+    regulariser = program.regulariser
+    if isinstance(settings.memory, str) or regulariser.l2.any() or regulariser.groups or needs_of_statistics(program):
+        return False
+    first_rows = Bank(*state.banks).first[0]
+    is_sparse = np.count_nonzero(first_rows) < _SPARSE_SHARE * first_rows.size
+    return bool(is_sparse and FIRST_ROWS <= state.tally.used < width)
 
 
 def under_memory(state: Progress, program: Program, settings: Settings) -> Progress:
@@ -88,7 +115,7 @@ def under_memory(state: Progress, program: Program, settings: Settings) -> Progr
     return replace(switched, tally=state.tally, rounds=max(state.rounds, switched.rounds), statistics=state.statistics)
 
 
-def _as_newton(state: TrackingState, model: LinearModel) -> Progress:
+def _as_newton(state: TrackingState, model: LinearModel) -> OnlineNewtonState:
     banks = Bank(*state.banks)
     weight = float(banks.scalars[0, WEIGHT])
     summary = mean_loss(banks, 0, state.point.x, model.intercept) * weight if weight else None

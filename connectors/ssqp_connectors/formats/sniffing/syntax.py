@@ -83,7 +83,10 @@ class Syntax:
         codes = np.frombuffer(block, np.uint8)
         spaces = np.flatnonzero((codes[1:] == ord('"')) & (codes[:-1] == ord(" ")))
         before = codes[np.maximum(spaces - 1, 0)]
-        return bool(((before == self.mark[0]) | (before == ord(" ")) | (before == ord("\n"))).any())
+        follows_edge = np.isin(before, [self.mark[0], *b" \n"])
+        second, third = codes[np.minimum(spaces + np.array([[2], [3]]), len(codes) - 1)]
+        is_doubled = (second == ord('"')) & ~np.isin(third, [*self.mark, *b"\r\n"]) & (spaces + 3 < len(codes))
+        return bool((follows_edge & ~is_doubled).any())
 
     @cached_property
     def _cell(self) -> re.Pattern[bytes]:

@@ -77,7 +77,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
     def __init__(self, program: Program, settings: Settings) -> None:
         super().__init__(program, settings)
         assert isinstance(program.objective, LinearModel)
-        self._model = program.objective
+        self.model = program.objective
         self.name = "ssqp" if settings.method == "ssqp" else "skip"
         constraints = program.constraints
         regulariser = program.regulariser
@@ -93,7 +93,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         self._latest: Rows | None = None
         self._replicas = Replicas()
         self._elapsed = 0.0
-        table = blank_table(self._model.width + 1)
+        table = blank_table(self.model.width + 1)
         moved = np.flatnonzero(program.start)
         table[moved, WEIGHT] = program.start[moved]
         first = Iterate(np.empty(0), np.zeros(constraints.count))
@@ -105,13 +105,13 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         return replace(
             state,
             table=np.take(state.table, listed, axis=0),
-            listed=np.where(listed == self._model.width, -1, listed),
+            listed=np.where(listed == self.model.width, -1, listed),
             running=state.running.copy(),
         )
 
     def restore(self, state: SparseSkipState) -> None:
         """The program may have gained columns, which come before the intercept."""
-        table = blank_table(self._model.width + 1)
+        table = blank_table(self.model.width + 1)
         table[state.listed] = state.table
         self.state = replace(state, table=table, listed=None, running=state.running.copy())
 
@@ -140,18 +140,22 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state = self.state
         curvature = expansion.curvature
         entries = curvature.entries * tally.used / expansion.weight
-        width = self._model.width
+        width = self.model.width
         if curvature.shift is not None and not isinstance(curvature, LowRankHessian):
             entries = curvature.centred().entries * tally.used / expansion.weight
-        usual = max(entries[-1] / tally.used if self._model.intercept else 0.0, kernels.LEAST_CURVATURE)
+        usual = max(entries[-1] / tally.used if self.model.intercept else 0.0, kernels.LEAST_CURVATURE)
         known = np.flatnonzero(entries[:width] > 0)
         state.table[known, INFORMATION] = entries[known] / usual
         state.table[-1, INFORMATION] = tally.used
         state.tally = tally
 
     @property
-    def _piloting(self) -> bool:
+    def piloting(self) -> bool:
         return bool(self.state.running[kernels.SEEN] < _PILOT_ROWS)
+
+    @property
+    def has_stepped(self) -> bool:
+        return bool(self.state.running[kernels.SEEN])
 
     def qp_probability(self) -> float:
         settings = self.settings
@@ -177,7 +181,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
     def plan(self) -> Plan:
         p = self.qp_probability()
         steps = min(steps_to_heads(self.settings.seed, self.state.t, p), round(_LONGEST / p))
-        if self._piloting:
+        if self.piloting:
             steps = math.ceil((_PILOT_ROWS - self.state.running[kernels.SEEN]) / self._step_rows)
         rows = steps * self._step_rows
         if not self._steps_on_workers:
@@ -199,7 +203,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     @property
     def _steps_on_workers(self) -> bool:
-        return self.workers is not None and (self.workers.size > 1 or self.workers.remote) and not self._piloting
+        return self.workers is not None and (self.workers.size > 1 or self.workers.remote) and not self.piloting
 
     @property
     def combine(self) -> Callable[[list[Report]], list[Report]]:  # type: ignore[override]
@@ -211,7 +215,19 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         return StepConstants(state.centred, state.shift, state.fade, state.balance)
 
     def _stepper(self) -> SparseStepper:
-        return SparseStepper(self._model, self._constants, self.state.table, self.state.running)
+        return self.stepper_on(self.state.table, self.state.running)
+
+    def stepper_on(self, table: Array, running: Array) -> SparseStepper:
+        return SparseStepper(self.model, self._constants, table, running)
+
+    def absorb_steps(self, plan: Plan, stepper: SparseStepper, rows: Rows) -> None:
+        """In the place of `absorb`, for rows that this stepper has learnt. Its table may be a wider copy."""
+        table = self.state.table
+        if stepper.table is not table:
+            table[:-1, :DRIFT] = stepper.table[: len(table) - 1, :DRIFT]
+            table[-1, :DRIFT] = stepper.table[-1, :DRIFT]
+        self.state.running = stepper.running
+        super().absorb(plan, [Report.of_counts(self._note_steps(stepper.sums, [rows]))])
 
     def absorb(self, plan: Plan, reports: Sequence[Report]) -> None:
         if isinstance(plan, SparsePlan):
@@ -224,13 +240,16 @@ class SparseSkip(StreamMethod[SparseSkipState]):
 
     def _learn(self, blocks: Sequence[Rows]) -> RowCounts:
         """Take the round's steps here."""
-        if self._piloting and blocks:
+        if self.piloting and blocks:
             sums = self._pilot(Rows.join(blocks).finite_rows())
         else:
             stepper = self._stepper()
             for block in blocks:
                 stepper.learn(block)
             sums = stepper.sums
+        return self._note_steps(sums, blocks)
+
+    def _note_steps(self, sums: Array, blocks: Sequence[Rows]) -> RowCounts:
         self._replicas.forget()
         self._elapsed = sums[ELAPSED]
         self._latest = Rows.join(last_rows(blocks, MEAN_ROWS)) if blocks else None
@@ -273,7 +292,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         """Returns the kernel's sums."""
         state = self.state
         table = self.state.table
-        model = self._model
+        model = self.model
         if not len(fresh):
             return np.zeros(4)
         earlier = state.pilot or fresh[:0]
@@ -313,7 +332,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state = self.state
         used = sweep.tally.used
         # The paper's update of y, (p/2η)·H(x̂ − x̃), is this share of the way to the force that the QP found.
-        if self._piloting or self.settings.method == "ssqp":
+        if self.piloting or self.settings.method == "ssqp":
             share = 0.0
         else:
             share = min(1.0, 0.5 * self.qp_probability() * used / self._step_rows)
@@ -332,7 +351,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         moved = pulled[state.table[pulled, WEIGHT] != 0]
         columns = self._support
         if len(moved) or len(state.centred):
-            marks = np.zeros(self._model.size, bool)
+            marks = np.zeros(self.model.size, bool)
             marks[columns] = marks[moved] = marks[state.centred] = True
             columns = np.flatnonzero(marks)
         return self._on_columns(columns)
@@ -350,7 +369,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         unit = np.where(seen, entries[:, UNIT], scales**-2.0)
         gains = unit * math.exp(running[kernels.GAIN])
         information = entries[:, INFORMATION] * np.where(seen, 1.0, unit) * self.state.fade
-        if self._model.intercept:
+        if self.model.intercept:
             gains[-1] = kernels.INTERCEPT_BOOST
             information[-1] = entries[-1, INFORMATION] * self.state.fade
         return np.asarray(kernels.base_step(running) * gains * kernels.decays(information))
@@ -393,7 +412,7 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         factors = np.empty((0, len(columns)))
         if sample is not None:
             mean = np.bincount(sample.indices, sample.data, len(columns)) / sample.shape[0] - shift
-            mean[-1] += self._model.intercept
+            mean[-1] += self.model.intercept
             factors = math.sqrt(state.running[kernels.CURVATURE]) * mean[None, :]
         # In the table's variables the intercept is about the shift, and in the program's it is not.
         centred = LowRankHessian(factors, None, rest=1 / (elapsed * sizes))
@@ -401,11 +420,11 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         y = entries[:, DRIFT] / sizes
         centre[-1] -= shift @ centre
         warm = np.append(state.model.multipliers[:count], np.zeros(len(columns)))
-        metric = replace(centred, shift=shift[:-1] if self._model.intercept else None)
+        metric = replace(centred, shift=shift[:-1] if self.model.intercept else None)
         point = self._prox(part, metric, y + shift * y[-1], Iterate(centre, warm, state.model.qp_solves))
         if sample is not None and share:
             move = point.x - centre
-            self._adapt_pace(sample @ move + self._model.intercept * move[-1])
+            self._adapt_pace(sample @ move + self.model.intercept * move[-1])
         x = point.x.copy()
         x[-1] += shift @ x
         drift = sizes * (y + share * (centred @ (x - x_tilde)))
@@ -413,8 +432,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state.table[state.columns, DRIFT] = 0.0
         state.table[columns, WEIGHT] = x
         state.table[columns, DRIFT] = drift
-        state.balance = np.array([drift / sizes @ x, drift[-1] / sizes[-1] * self._model.intercept])
-        state.columns = np.where(columns == self._model.width, -1, columns)
+        state.balance = np.array([drift / sizes @ x, drift[-1] / sizes[-1] * self.model.intercept])
+        state.columns = np.where(columns == self.model.width, -1, columns)
         state.point = point
         state.model = point
 
@@ -453,8 +472,8 @@ class SparseSkip(StreamMethod[SparseSkipState]):
         state = self.state
         count = self.program.constraints.count
         if self._whole is None or self._whole[0] is not state.model:
-            x = state.table[: self._model.size, WEIGHT].copy()
-            multipliers = np.zeros(count + self._model.size)
+            x = state.table[: self.model.size, WEIGHT].copy()
+            multipliers = np.zeros(count + self.model.size)
             x[-1] -= state.shift @ x[state.centred]
             # The QP's own intercept, which has no rounding from the shift.
             x[state.columns] = state.model.x

@@ -59,21 +59,31 @@ class SparseStepper:
         self.sums = np.zeros(4)
         centred = self.constants.centred
         # The kernel reads this only if some column is centred.
-        self._places = np.zeros(self.model.width if len(centred) else 0, np.int16)
+        self._places = np.zeros(len(self.table) - 1 if len(centred) else 0, np.int16)
         self._places[centred] = np.arange(1, len(centred) + 1)
+        loss, parameter = self.model._loss()
+        self._loss = loss.address, parameter
+        self._fixed = np.array([self.model.intercept, self.constants.fade, *self.constants.balance])
 
     def learn(self, rows: Rows) -> None:
         rows = rows.contiguous()
+        values, columns, ends = rows.arrays
+        self.steps(values, columns, ends, rows.target, rows.weights)
+
+    def steps(self, values: Array, columns: Array, ends: Array, target: Array, weights: Array) -> None:
+        """On rows that are given as CSR's arrays."""
         constants = self.constants
         kernels.local_steps(
-            *self.model._loss(),
-            *rows.arrays,
-            rows.target,
-            rows.weights,
+            *self._loss,
+            values,
+            columns,
+            ends,
+            target,
+            weights,
             self._places,
             constants.centred,
             constants.shift,
-            np.array([self.model.intercept, constants.fade, *constants.balance]),
+            self._fixed,
             self.table,
             self.running,
             self.sums,

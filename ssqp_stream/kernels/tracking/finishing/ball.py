@@ -1,10 +1,11 @@
-"""Each key's model under a bound on its norm, as in Moré and Sorensen's trust-region step.
+"""A model under a bound on its norm, as in Moré and Sorensen's trust-region step.
 
 The bound acts as a ridge λ on its coefficients. 1/‖w(λ)‖ is nearly linear in λ, so the secant method soon finds the λ
-at which it holds exactly. Each trial is projected on the linear constraints.
+at which it holds exactly. Each trial takes in l1 and the linear constraints.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import OUT_TABLE, REAL, VECTOR, kernel, lean
 from ssqp_stream.kernels.tracking import blend, information
 from ssqp_stream.kernels.tracking.addresses import ADDRESSES, bank_of, shared
-from ssqp_stream.kernels.tracking.layout import CENTRE, MODEL, PRECISION, SHARES, SPARE, Bank, Scratch, Setup
-from ssqp_stream.kernels.tracking.projection import project
+from ssqp_stream.kernels.tracking.finishing.orthants import Orthant, minimise
+from ssqp_stream.kernels.tracking.layout import CENTRE, MODEL, SHARES, SPARE, UPPER, WEIGHT, Bank, Scratch, Setup
+from ssqp_stream.kernels.tracking.projection import excess
 from ssqp_stream.kernels.tracking.publishing import penalised_factor
 from ssqp_stream.kernels.vectors import dot
 
@@ -22,11 +24,18 @@ _MOST_TRIALS = 60
 _TOLERANCE = 2e-9
 
 
+class _Problem(NamedTuple):
+    """One model's."""
+
+    base: Array  # [R | r] of its rows, its prior and l2
+    members: Array  # 1 for each variable in the norm
+    orthant: Orthant
+
+
 @lean
-def _norm_under(
-    ridge: float, base: Array, members: Array, bank: Bank, setup: Setup, scratch: Scratch, x: Array
-) -> float:
-    """x ← the minimum of the triangle `base` and this ridge, within the linear constraints."""
+def _norm_under(ridge: float, problem: _Problem, bank: Bank, setup: Setup, scratch: Scratch, x: Array) -> float:
+    """x ← the minimum with this ridge. Its norm is NaN if it was not found."""
+    base, members, orthant = problem
     size = len(base)
     factor = scratch.factor
     for i in range(size):
@@ -35,10 +44,8 @@ def _norm_under(
     for j in range(1, size):
         if members[j] and ridge:
             information.pull(factor, j, ridge, 0.0, scratch.vectors[SPARE])
-    for j in range(size):
-        x[j] = factor[j, size]
-    information.back_substitute(factor, x)
-    project(setup, scratch, bank.columns[CENTRE], bank.columns[PRECISION], factor, x, scratch.multipliers[0])
+    if not minimise(orthant, bank, setup, scratch, x):
+        return math.nan
     total = 0.0
     for j in range(1, size):
         total += members[j] * x[j] ** 2
@@ -46,23 +53,23 @@ def _norm_under(
 
 
 @lean
-def _search(aim: float, base: Array, members: Array, bank: Bank, setup: Setup, scratch: Scratch, x: Array) -> None:
-    """x ← the minimum whose norm is `aim`, or the last that was tried."""
-    norm = _norm_under(0.0, base, members, bank, setup, scratch, x)
-    if norm <= aim:
-        return
+def _search(aim: float, problem: _Problem, bank: Bank, setup: Setup, scratch: Scratch, x: Array) -> bool:
+    """x ← the minimum whose norm is at most `aim`. Returns whether it was found."""
+    norm = _norm_under(0.0, problem, bank, setup, scratch, x)
+    if not norm > aim:
+        return bool(norm <= aim)
     # Newton's first step, which leaves out the other constraints.
     spare = scratch.vectors[SPARE]
     for j in range(len(x)):
-        spare[j] = members[j] * x[j]
+        spare[j] = problem.members[j] * x[j]
     ridge = norm**2 / information.forward_substitute(scratch.factor, spare) * (norm - aim) / aim
     low = earlier = 0.0
     high = math.inf
     earlier_miss = aim / norm - 1
     for _ in range(_MOST_TRIALS):
-        miss = aim / _norm_under(ridge, base, members, bank, setup, scratch, x) - 1
-        if abs(miss) <= 0.5 * _TOLERANCE:
-            return
+        miss = aim / _norm_under(ridge, problem, bank, setup, scratch, x) - 1
+        if not abs(miss) > 0.5 * _TOLERANCE:
+            return not math.isnan(miss)
         low, high = (ridge, high) if miss < 0 else (low, ridge)
         following = ridge - miss * (ridge - earlier) / (miss - earlier_miss)
         if not low < following < min(high, 1e6 * ridge):
@@ -70,14 +77,26 @@ def _search(aim: float, base: Array, members: Array, bank: Bank, setup: Setup, s
         earlier = ridge
         earlier_miss = miss
         ridge = following
+    return False
 
 
-@kernel(ADDRESSES, VECTOR, REAL, OUT_TABLE)
-def within_ball(given: Array, members: Array, bound: float, models: Array) -> None:
-    """Row i of `models` gets the i-th listed model, with its intercept first. The caller must check it."""
+@lean
+def _breaks_a_row(setup: Setup, centre: Array, x: Array) -> bool:
+    broken = False
+    for row in range(len(setup.matrix)):
+        broken |= excess(setup, centre, row, x) != 0
+    return broken
+
+
+@kernel(ADDRESSES, VECTOR, REAL, VECTOR, OUT_TABLE)
+def finish(given: Array, members: Array, bound: float, l1: Array, models: Array) -> int:
+    """Row i of `models` gets the i-th listed model, with its intercept first. Returns how many were not found."""
     _, setup, scratch, _, owners = shared(given)
     size = len(members)
     base = np.zeros((size, size + 1))
+    orthant = Orthant(np.empty(size), np.empty(size), np.empty_like(setup.boxes))
+    problem = _Problem(base, members, orthant)
+    failures = 0
     shares = np.empty(len(setup.noises) + 1)
     for i in range(len(owners)):
         bank = bank_of(given, owners[i])
@@ -86,6 +105,8 @@ def within_ball(given: Array, members: Array, bound: float, models: Array) -> No
         penalised_factor(bank, setup, scratch)
         for row in range(size):
             x[row] = bank.columns[MODEL, row]
+            orthant.l1[row] = l1[row] * bank.scalars[WEIGHT]
+            orthant.signs[row] = -1.0 if x[row] < 0 or setup.boxes[UPPER, row] <= 0 else 1.0
             for j in range(row, size + 1):
                 base[row, j] = scratch.factor[row, j]
         blend.published_shares(bank.scalars[SHARES:], shares)
@@ -94,5 +115,7 @@ def within_ball(given: Array, members: Array, bound: float, models: Array) -> No
             x[0] += dot(centre, x, 1, size)
             for row in range(size):
                 base[row, size] = dot(base[row], x, row, size)
-        _search(bound * (1 - 0.5 * _TOLERANCE), base, members, bank, setup, scratch, x)
+        found = _search(bound * (1 - 0.5 * _TOLERANCE), problem, bank, setup, scratch, x)
+        failures += not found or _breaks_a_row(setup, centre, x)
         x[0] -= dot(centre, x, 1, size)
+    return failures

@@ -1,0 +1,1 @@
+"""A single record's features, read without making a table of it."""

@@ -1,0 +1,1 @@
+"""Predictions between two QPs."""
