@@ -8,7 +8,7 @@ import math
 from ssqp_stream.arrays import Array
 from ssqp_stream.kernels.jit import leaf, lean
 
-# A pivot below this share of its column's raw length is rounding error.
+# A pivot below this share of its column's raw length, times the root of the number of rows, is rounding error.
 _NULL = 1e-13
 # Such a pivot is given this share of the column's length.
 _NULL_PIVOT = 1e-3
@@ -74,18 +74,26 @@ def energy(factor: Array, j: int) -> float:
 
 
 @lean
-def make_definite(factor: Array, centre: Array, precision: Array, least: float, spare: Array) -> None:
-    """Pull towards 0 each coefficient that the rows leave open, or that has under `least` rows' worth behind it."""
+def make_definite(
+    factor: Array, centre: Array, precision: Array, floors: tuple[float, float], rows: float, spare: Array
+) -> None:
+    """Pull towards 0 each coefficient that these `rows` leave open, or that has too few rows' worth behind it.
+
+    The first floor is for what its column adds to those before it, and the second for its column alone.
+    """
+    least, least_alone = floors
+    null = _NULL**2 * rows
     if factor[0, 0] == 0:
         factor[0, 0] = 1.0 if not least else math.sqrt(least)
     for j in range(1, len(factor)):
         spread = energy(factor, j)
         raw = spread + (factor[0, j] + centre[j] * factor[0, 0]) ** 2
         pivot = factor[j, j] ** 2
-        if pivot * precision[j] < least and precision[j]:
-            pull(factor, j, least / precision[j] - pivot, 0.0, spare)
-        elif pivot <= _NULL**2 * raw:
-            pull(factor, j, _NULL_PIVOT**2 * (spread if spread > _NULL**2 * raw else raw) or 1.0, 0.0, spare)
+        lacking = max(least / precision[j] - pivot, least_alone / precision[j] - spread) if precision[j] else 0.0
+        if pivot <= null * raw:
+            lacking = max(lacking, _NULL_PIVOT**2 * (spread if spread > null * raw else raw)) or 1.0
+        if lacking > 0:
+            pull(factor, j, lacking, 0.0, spare)
 
 
 @leaf

@@ -7,6 +7,7 @@ from ssqp_stream.kernels.jit import leaf, lean
 from ssqp_stream.kernels.tracking import blend, forgetting, information
 from ssqp_stream.kernels.tracking.layout import (
     CENTRE,
+    CURVATURE,
     DELAY,
     FILTERS,
     FREEDOM,
@@ -14,6 +15,7 @@ from ssqp_stream.kernels.tracking.layout import (
     L2,
     LEARNT,
     LOWER,
+    MEMORY,
     MODEL,
     PRECISION,
     PREDICTOR,
@@ -23,6 +25,7 @@ from ssqp_stream.kernels.tracking.layout import (
     ROWS,
     SHARES,
     SPARE,
+    TIMED,
     TRIAL,
     UPPER,
     WEIGHT,
@@ -35,6 +38,9 @@ from ssqp_stream.kernels.vectors import dot
 
 # The rows' worth of ridge behind each coefficient at the start. It is gone once rows are no longer scarce.
 _RIDGE = 0.3
+# Where a loss flattens out, a coefficient would run away, and its rounding error would swamp the others. So one row's
+# worth stays behind each column, and this much behind what it does not share with the others.
+_LEAST_ROWS = 1e-8
 # The noise of all keys counts as this many of a key's own rows.
 _NOISE_ROWS = 32.0
 # A key contradicts the prior if its χ² is this many times what is expected. The prior then keeps at least this weight.
@@ -75,6 +81,12 @@ def _pool(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     columns[PRIOR_WEIGHT, size] = weight
 
 
+@leaf
+def _remembered_rows(scalars: Array, options: Array) -> float:
+    counts_rows = options[MEMORY] and not options[TIMED]
+    return float(max(min(scalars[ROWS], options[MEMORY]) if counts_rows else scalars[ROWS], 1.0))
+
+
 @lean
 def penalised_factor(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     """Make `scratch.factor` a definite copy of [R | r] that takes in the penalties and any prior."""
@@ -82,7 +94,9 @@ def penalised_factor(bank: Bank, setup: Setup, scratch: Scratch) -> None:
     scalars = bank.scalars
     spare = scratch.vectors[SPARE]
     factor = scratch.factor
+    rows = _remembered_rows(scalars, setup.options)
     least = 0.0
+    least_alone = 0.0
     if len(setup.prior):
         _pool(bank, setup, scratch)
     else:
@@ -90,10 +104,13 @@ def penalised_factor(bank: Bank, setup: Setup, scratch: Scratch) -> None:
             for j in range(i, size + 1):
                 factor[i, j] = bank.factor[i, j]
         least = _RIDGE * max(0.0, 1 - scalars[ROWS] / (forgetting.SCARCE * size)) * scalars[WEIGHT] / scalars[ROWS]
+        if not setup.options[QUADRATIC]:
+            least_alone = scalars[CURVATURE] * scalars[WEIGHT] / rows
+            least = max(least, _LEAST_ROWS * least_alone)
     for j in range(1, size):
         if setup.boxes[L2, j]:
             information.pull(factor, j, setup.boxes[L2, j] * scalars[WEIGHT], 0.0, spare)
-    information.make_definite(factor, bank.columns[CENTRE], bank.columns[PRECISION], least, spare)
+    information.make_definite(factor, bank.columns[CENTRE], bank.columns[PRECISION], (least, least_alone), rows, spare)
 
 
 @lean
