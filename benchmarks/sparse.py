@@ -243,3 +243,24 @@ def dense_rows(folder):
     return markdown(
         ["Columns", "`averaged_sgd`, error over noise", "Seconds", "`skip` on sparse rows", "Seconds"], lines
     )
+
+
+def _named_terms(count):
+    """Prints the process's resident bytes after it has learnt so many different words, and its peak."""
+    model = ssqp.ConstrainedClassifier(text=["text"])
+    for start in range(0, count, 50_000):
+        words = pd.DataFrame({"text": [f"word{k}" for k in range(start, start + 50_000)]})
+        model.partial_fit(words, np.arange(50_000) % 2)
+    assert model.coef_.size == count
+    status = Path("/proc/self/status").read_text()
+    print(json.dumps([1024 * int(re.search(rf"{name}:\s*(\d+)", status)[1]) for name in ("VmRSS", "VmHWM")]))
+
+
+def term_memory(folder):
+    few, many = 100_000, 2_100_000
+    sizes = []
+    for count in (few, many):
+        command = [sys.executable, "-c", f"from benchmarks.sparse import _named_terms as s; s({count})"]
+        sizes.append(json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout))
+    resident, peak = np.subtract(sizes[1], sizes[0]) / (many - few)
+    return markdown(["Terms", "Resident bytes a term", "At the peak"], [[many, resident, peak]])

@@ -28,8 +28,16 @@ def _models(X: Array, counts: Array) -> None:
     ssqp.ConstrainedRegressor([ssqp.NormBound(0.1)], key=0, pool=True).partial_fit(
         np.column_stack([counts, X]), X[:, 0]
     )
+    ssqp.ConstrainedClassifier().partial_fit(np.tile(X, (20, 20)), np.tile(counts > 0, 20))
     words = sp.random_array((len(X), 3000), density=0.002, format="csr", rng=0)
     ssqp.ConstrainedClassifier(l1=1e-4).fit(words, counts > 0)
+
+
+def _single_rows(X: Array, counts: Array) -> None:
+    for model in (ssqp.ConstrainedRegressor(l1=0.1), ssqp.ConstrainedRegressor(text=["count"])):
+        for value, count in zip(X[:20, 0].tolist(), counts.tolist(), strict=False):
+            row = {"value": value, "count": str(count)}
+            model.learn_one(row, count).predict_one(row)
 
 
 def _filters(X: Array, counts: Array) -> None:
@@ -56,5 +64,6 @@ def compile_kernels() -> None:
         # These made-up models are of no interest.
         warnings.simplefilter("ignore")
         _models(X, counts)
+        _single_rows(X, counts)
         _filters(X, counts)
         _jobs(rng)

@@ -3,11 +3,12 @@
 import json
 import secrets
 from abc import abstractmethod
+from array import array
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import accumulate, count, repeat
+from itertools import count
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,13 +17,14 @@ import pyarrow.compute as pc
 
 from ssqp_stream.arrays import Array
 from ssqp_stream.errors import InputError
-from ssqp_stream.features.cells.arrow_types import as_numpy, composed
+from ssqp_stream.features.cells.arrow_types import as_indices, as_numpy, composed
 from ssqp_stream.features.cells.parsing import Cells
 from ssqp_stream.features.cells.spellings import folded
-from ssqp_stream.features.cells.strings import TEXT, Strings, is_ascii, kernel_strings, last_bytes
+from ssqp_stream.features.cells.string_table import StringIndex, StringList
+from ssqp_stream.features.cells.strings import TEXT, Strings, is_ascii, kernel_strings, last_bytes, listed_strings
 from ssqp_stream.features.terms import Entries, Interaction, Levels, TermFeature, Words
 from ssqp_stream.features.transforms import Category, Feature
-from ssqp_stream.kernels.text import SPARE, murmur3
+from ssqp_stream.kernels.text import murmur3
 from ssqp_stream.problem.sparse.names import Names
 from ssqp_stream.text import normalise_name
 
@@ -146,10 +148,7 @@ class HashedColumns(TermColumns):
 
     def places_of_few(self, keys: list[str]) -> list[int]:
         """As `places` of folded names, and faster for the terms of one row."""
-        encoded = [key.encode() for key in keys]
-        offsets = np.fromiter(accumulate(map(len, encoded), initial=0), np.int64, len(keys) + 1)
-        data = np.frombuffer(b"".join(encoded) + bytes(SPARE), np.uint8)
-        return list(self._hashed(Strings(data, offsets)).tolist())
+        return list(self._hashed(listed_strings(keys)).tolist())
 
     def _hashed(self, keys: Strings) -> Array:
         hashes = np.empty(len(keys.offsets) - 1, np.int64)
@@ -205,6 +204,12 @@ _NO_TERMS = _Encoded("[]", np.empty(0, np.int32))
 _DECODED = ("_names", "_owners", "_places")
 
 
+def _string_list(strings: pa.Array) -> StringList:
+    listed = StringList()
+    listed.extend(kernel_strings(strings))
+    return listed
+
+
 class Vocabulary(TermColumns):
     """A column for each term, in the order in which they were learnt. A column never changes its meaning."""
 
@@ -217,19 +222,20 @@ class Vocabulary(TermColumns):
         self._unseen: set[int] = set()
 
     @cached_property
-    def _names(self) -> list[str]:
-        return list(json.loads(self._encoded.names))
+    def _names(self) -> StringList:
+        return _string_list(pa.array(json.loads(self._encoded.names), TEXT))
 
     @cached_property
-    def _owners(self) -> list[int]:
-        return list(self._encoded.owners.tolist())
+    def _owners(self) -> "array[int]":
+        return array("i", self._encoded.owners.astype(np.int32).tobytes())
 
     def _encode(self) -> _Encoded:
         """Terms are only added, so just the new ones need encoding."""
         earlier = self._encoded
         known = len(earlier.owners)
-        if "_names" in vars(self) and (fresh := self._names[known:]):
-            names = f"{earlier.names[:-1]}, {json.dumps(fresh)[1:]}" if known else json.dumps(fresh)
+        if "_names" in vars(self) and len(fresh := self._names.as_arrow()[known:]):
+            listed = json.dumps(fresh.to_pylist())
+            names = f"{earlier.names[:-1]}, {listed[1:]}" if known else listed
             owners = np.array(self._owners[known : known + len(fresh)], np.int32)
             self._encoded = _Encoded(names, np.append(earlier.owners, owners))
         return self._encoded
@@ -250,24 +256,27 @@ class Vocabulary(TermColumns):
 
     def at(self, columns: Array) -> list[str]:
         fixed = len(self.fixed)
-        return [self.fixed[j] if j < fixed else self._names[j - fixed] for j in columns.tolist()]
+        learnt = iter(self._names.as_arrow().take(as_indices(columns[columns >= fixed] - fixed)).to_pylist())
+        return [self.fixed[j] if j < fixed else next(learnt) for j in columns.tolist()]
 
-    def _keys(self, names: pa.Array) -> list[str]:
-        return list((folded_names(names) if self._folds else names).to_pylist())
+    def _keys(self, names: pa.Array) -> pa.Array:
+        return folded_names(names) if self._folds else names
 
     @cached_property
-    def _places(self) -> dict[str, int]:
-        return dict(zip(self._keys(pa.array(self._names, TEXT)), range(len(self.fixed), len(self)), strict=True))
+    def _places(self) -> StringIndex:
+        return StringIndex(_string_list(self._keys(self._names.as_arrow())) if self._folds else self._names)
+
+    def _found(self, keys: Strings) -> Array:
+        places = self._places.places(keys)
+        return np.where(places < 0, -1, places + len(self.fixed))
 
     def places(self, names: pa.Array, source: int, learn: bool, folded: bool = False) -> Array:
-        encoded = names.dictionary_encode()
-        distinct = encoded.dictionary
-        found = self._looked_up(distinct, np.full(len(distinct), source), learn)
+        found = self._looked_up(names, np.broadcast_to(source, len(names)), learn)
         if self._unseen and learn:
-            self._unseen.difference_update(found.tolist())
+            self._unseen.difference_update(np.intersect1d(list(self._unseen), found).tolist())
         elif self._unseen:
-            self._match_unseen(distinct, found)
-        return np.asarray(found[as_numpy(encoded.indices)])
+            self._match_unseen(names, found)
+        return found
 
     def _match_unseen(self, names: pa.Array, found: Array) -> None:
         """A term that the model lacks takes the column of one that a constraint spells in another case."""
@@ -305,48 +314,47 @@ class Vocabulary(TermColumns):
         return self.at(np.array(sorted(self._unseen), np.int64))
 
     def mark_unseen(self, names: Sequence[str]) -> None:
-        self._unseen = {self._places[name] for name in names if name in self._places}
+        self._unseen = set(self._found(listed_strings(names)).tolist()) - {-1}
 
     def _looked_up(self, names: pa.Array, owners: Array, learn: bool) -> Array:
-        known = self._places
         keys = self._keys(names)
-        found = np.fromiter(map(known.get, keys, repeat(-1)), np.int64, len(keys))
+        found = self._found(kernel_strings(keys))
         if learn and len(fresh := np.flatnonzero(found < 0)):
-            fresh_keys = [keys[k] for k in fresh.tolist()]
-            spelt = names.take(fresh).to_pylist() if self._folds else fresh_keys
-            self._add(fresh_keys, spelt, owners[fresh].tolist())
-            found[fresh] = list(map(known.__getitem__, fresh_keys))
+            encoded = keys.take(as_indices(fresh)).dictionary_encode()
+            codes = as_numpy(encoded.indices)
+            # Each key takes its first spelling. In sorted order, the columns do not depend on who read the rows.
+            order = as_numpy(pc.sort_indices(encoded.dictionary).cast(pa.int64()))
+            chosen = fresh[np.unique(codes, return_index=True)[1][order]]
+            found[fresh] = len(self) + np.argsort(order)[codes]
+            new_keys, new_names = (kernel_strings(each.take(as_indices(chosen))) for each in (keys, names))
+            self._add(new_keys, new_names, owners[chosen].tolist())
         return found
 
-    def _add(self, keys: list[str], names: list[str], owners: list[int]) -> None:
-        """Give a column to each of these new keys, which may repeat."""
-        if len(self._names) + len(keys) > MOST_NAMES:
+    def _add(self, keys: Strings, names: Strings, owners: list[int]) -> None:
+        if len(self._names) + len(owners) > MOST_NAMES:
             raise InputError(f"The features have over {MOST_NAMES:,} different terms. Set hash, such as to 22.")
-        # Each key takes its first spelling. In sorted order, the columns do not depend on who read the rows.
-        firsts = dict(zip(reversed(keys), reversed(range(len(keys))), strict=True))
-        ordered = sorted(firsts)
-        chosen = list(map(firsts.__getitem__, ordered))
+        places = self._places
         # A column exists before it can be found, since requests read this from another thread.
-        start = len(self)
-        self._owners.extend(map(owners.__getitem__, chosen))
-        self._names.extend(map(names.__getitem__, chosen))
-        self._places.update(zip(ordered, count(start)))
+        self._owners.extend(owners)
+        if self._folds:
+            self._names.extend(names)
+        places.extend(keys)
 
     def places_of_few(self, names: list[str], source: int, learn: bool) -> list[int]:
         """As `places`, and faster for the terms of one row."""
-        if self._unseen:
+        if self._unseen or (learn and self._folds):
             return list(self.places(pa.array(names, TEXT), source, learn).tolist())
-        known = self._places
-        keys = folded_list(names) if self._folds else names
-        found = list(map(known.get, keys, repeat(-1)))
+        found: list[int] = self._found(listed_strings(folded_list(names) if self._folds else names)).tolist()
         if not learn or -1 not in found:
             return found
-        fresh = [k for k, place in enumerate(found) if place < 0]
-        self._add([keys[k] for k in fresh], [names[k] for k in fresh], [source] * len(fresh))
-        return list(map(known.__getitem__, keys))
+        fresh = sorted({name for name, place in zip(names, found, strict=True) if place < 0})
+        columns = dict(zip(fresh, count(len(self))))
+        added = listed_strings(fresh)
+        self._add(added, added, [source] * len(fresh))
+        return [columns.get(name, place) for name, place in zip(names, found, strict=True)]
 
     def _members(self, source: int) -> Array:
-        return np.asarray(len(self.fixed) + np.flatnonzero(np.array(self._owners) == source))
+        return np.asarray(len(self.fixed) + np.flatnonzero(np.array(self._owners[:]) == source))
 
     def entries(self, columns: Array) -> tuple[list[str], Array]:
         """The names and sources of these learnt columns, for another vocabulary to `adopt`."""
@@ -368,7 +376,7 @@ class Vocabulary(TermColumns):
         kept = width - len(self.fixed)
         if kept >= len(self._names):
             return
-        del self._names[kept:]
+        self._names = _string_list(self._names.as_arrow()[:kept])
         del self._owners[kept:]
         self._encoded = _NO_TERMS
         vars(self).pop("_places", None)

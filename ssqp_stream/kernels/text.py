@@ -71,22 +71,25 @@ def _scrambled(block: np.uint64) -> np.uint64:
     return np.uint64(_rotated(block * np.uint64(0xCC9E2D51) & _MASK, 15) * np.uint64(0x1B873593) & _MASK)
 
 
+@leaf
+def hash_of(text: Array, start: int, size: int) -> np.uint64:
+    """Austin Appleby's MurmurHash3 (x86, 32 bits, seed 0, unsigned)."""
+    state = np.uint64(0)
+    for p in range(start, start + size - 3, 4):
+        state = (
+            _rotated(state ^ _scrambled(load_word(text, p) & _MASK), 13) * np.uint64(5) + np.uint64(0xE6546B64)
+        ) & _MASK
+    tail = load_word(text, start + (size & ~3)) & (np.uint64(1) << np.uint64(8 * (size & 3))) - np.uint64(1)
+    state ^= _scrambled(tail) ^ np.uint64(size)
+    state = (state ^ state >> np.uint64(16)) * np.uint64(0x85EBCA6B) & _MASK
+    state = (state ^ state >> np.uint64(13)) * np.uint64(0xC2B2AE35) & _MASK
+    return np.uint64(state ^ state >> np.uint64(16))
+
+
 @kernel(BYTES, INDICES, OUT_INDICES)
 def murmur3(text: Array, offsets: Array, out: Array) -> None:
-    """Austin Appleby's MurmurHash3 (x86, 32 bits, seed 0, unsigned) of each string."""
     for i in range(len(out)):
-        state = np.uint64(0)
-        start = offsets[i]
-        size = offsets[i + 1] - offsets[i]
-        for p in range(start, start + size - 3, 4):
-            state = (
-                _rotated(state ^ _scrambled(load_word(text, p) & _MASK), 13) * np.uint64(5) + np.uint64(0xE6546B64)
-            ) & _MASK
-        tail = load_word(text, start + (size & ~3)) & (np.uint64(1) << np.uint64(8 * (size & 3))) - np.uint64(1)
-        state ^= _scrambled(tail) ^ np.uint64(size)
-        state = (state ^ state >> np.uint64(16)) * np.uint64(0x85EBCA6B) & _MASK
-        state = (state ^ state >> np.uint64(13)) * np.uint64(0xC2B2AE35) & _MASK
-        out[i] = state ^ state >> np.uint64(16)
+        out[i] = hash_of(text, offsets[i], offsets[i + 1] - offsets[i])
 
 
 @kernel(BYTES, INDICES, INDICES, INDICES, INTEGER, OUT_BYTES, OUT_INDICES)

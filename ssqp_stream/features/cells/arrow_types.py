@@ -96,6 +96,11 @@ def as_numpy(integers: pa.Array) -> Array:
     return np.frombuffer(integers.buffers()[1] or b"", f"i{size}", len(integers), size * integers.offset)
 
 
+def as_indices(integers: Array) -> pa.Array:
+    """The reverse of `as_numpy`, which also spares the import."""
+    return pa.Array.from_buffers(pa.int64(), len(integers), [None, pa.py_buffer(np.array(integers, np.int64))])
+
+
 def columns_of(table: pa.Table, wanted: list[str]) -> dict[str, pa.Array]:
     """These columns or nested fields, by name."""
     table = with_fields(table, wanted)

@@ -1,5 +1,7 @@
 """Arrow's strings, as the text kernels take them. The kernels trust their offsets, so those are checked here."""
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +46,13 @@ def kernel_strings(strings: pa.Array) -> Strings:
     if len(data) < offsets[-1] + SPARE:
         data = np.append(data, np.zeros(SPARE, np.uint8))
     return Strings(data, offsets)
+
+
+def listed_strings(strings: Sequence[str]) -> Strings:
+    """As `kernel_strings`, and faster for a few."""
+    encoded = [string.encode() for string in strings]
+    offsets = np.fromiter(accumulate(map(len, encoded), initial=0), np.int64, len(encoded) + 1)
+    return Strings(np.frombuffer(b"".join(encoded) + bytes(SPARE), np.uint8), offsets)
 
 
 def is_ascii(strings: pa.Array) -> bool:

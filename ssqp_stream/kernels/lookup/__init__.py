@@ -1,0 +1,1 @@
+"""Finding strings among many."""
