@@ -136,7 +136,7 @@ def clicks(count, bits, seed=0, skewed=False):
 
 def speed(folder):
     lines = []
-    for skewed, calls in ((True, 1), (False, 1), (True, 100)):
+    for skewed, calls, threads in ((True, 1, 1), (False, 1, 1), (True, 100, 1), (True, 1, 2)):
         X, y = clicks(1_000_000, 20, skewed=skewed)
         parts = [(X[k * len(y) // calls : (k + 1) * len(y) // calls], own) for k, own in enumerate(np.split(y, calls))]
         bounds = ssqp.PredictionBound(X[np.flatnonzero(y)[:BOUNDS]], upper=-1.0)
@@ -148,14 +148,12 @@ def speed(folder):
             return model.coef_, model
 
         peer = partial(SGDClassifier, "log_loss", shuffle=False)
-        with one_core():
-            best = race(
-                {"peer": partial(learn, peer), "ours": partial(learn, partial(ssqp.ConstrainedClassifier, [bounds]))}, 5
-            )
-        result, label = (
-            best["ours"][1][1].result_,
-            f"{'Zipf' if skewed else 'Uniform'}, {calls} call{'s' * (calls > 1)}",
-        )
+        ours = partial(ssqp.ConstrainedClassifier, [bounds], n_jobs=threads)
+        with one_core() if threads == 1 else contextlib.nullcontext():
+            best = race({"peer": partial(learn, peer), "ours": partial(learn, ours)}, 5)
+        result = best["ours"][1][1].result_
+        label = f"{'Zipf' if skewed else 'Uniform'}, {calls} call{'s' * (calls > 1)}"
+        label += f", `n_jobs={threads}`" if threads > 1 else ""
         rates = [len(y) / best[name][0] for name in ("peer", "ours")]
         lines.append([label, *rates, rates[1] / rates[0], result.qp_solves, result.constraints[0]["binding"]])
     return markdown(["Columns and calls", "`SGDClassifier`, rows a second", "Ours", "Ratio", "QPs", "Binding"], lines)
@@ -172,9 +170,12 @@ def text_job(folder):
         "model": {"target": "y", "loss": "logistic", "text": ["text"], "hash": 20},
     }
     job["constraint"] = [{"kind": "prediction", "rows": rows, "upper": -4.0}]
-    entrants = {"peer": lambda: wabbit(f"{options} -d {folder / 'text.vw'}").finish(), "ours": lambda: ssqp.run(job)}
     lines = []
-    for label, cores in (("One core", one_core()), ("Two cores", contextlib.nullcontext())):
+    for label, cores, workers in (("One core", one_core(), 1), ("Two cores", contextlib.nullcontext(), 2)):
+        entrants = {
+            "peer": lambda: wabbit(f"{options} -d {folder / 'text.vw'}").finish(),
+            "ours": partial(ssqp.run, job | {"run": {"workers": workers, "engine": "local"}}),
+        }
         with cores:
             best = race(entrants)
         rates = [len(y) * copies / best[name][0] for name in entrants]
