@@ -59,6 +59,12 @@ def test_vessel_matches_slsqp(setting):
     assert vessel.speeds_squared(result.x).max() <= limit.upper * (1 + 1e-6)
 
 
+def test_a_paths_fixed_ends_do_not_put_every_row_in_its_hessian():
+    problem = vessel.setting_b()
+    result = ssqp.solve(problem)
+    assert result.sfo_calls < 3 * result.passes * len(problem.samples)
+
+
 @needs_data
 def test_vessel_on_measured_currents():
     problem = vessel.voyage(vessel.measured_currents(DATA / "ocean" / "monterey_uv.npz"), 60, 4.2)

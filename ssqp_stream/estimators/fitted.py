@@ -217,6 +217,8 @@ class FittedModel:
         schema = self.definition.schema
         if schema and schema.vocabulary is not None:
             schema.vocabulary.truncate(self._linear_model.width)
+            # It may remember their columns.
+            self.shortcut = None
 
     def settled_stream(self) -> Stream:
         """With every row that was fed in its model."""

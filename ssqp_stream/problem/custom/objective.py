@@ -275,7 +275,9 @@ class SampledObjective(Objective):
                 gradient = partial(self.gradient, rows=some) if self.jac else None
                 matrix = self.probe.hessian(partial(self.value, rows=some), gradient, x)
                 self.spent += 0 if self.jac else (self.size + 1) * len(some)
-            if self.form is None or len(some) == len(rows) or (sp.issparse(matrix) and matrix.diagonal().all()):
+            # A variable that its bounds fix has no curvature, however many rows are taken.
+            is_curved = sp.issparse(matrix) and matrix.diagonal()[self.probe.movable].all()
+            if self.form is None or len(some) == len(rows) or is_curved:
                 break
         return Hessian(0.5 * (matrix + matrix.T))
 
