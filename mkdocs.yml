@@ -22,31 +22,33 @@ nav:
       - A portfolio: portfolio.md
       - Detecting a fault: faults.md
       - A beamformer: beamforming.md
-  - Guides:
-      - Methods: methods.md
+  - Guides to models:
       - Python: python.md
+      - Data: data.md
+      - Sparse data: sparse.md
       - Curves, groups and errors: models.md
       - Several classes and quantiles: outputs.md
       - Penalties and paths: penalties.md
       - Constraints over the data: over-rows.md
-      - Data: data.md
-      - Sparse data: sparse.md
-      - Drift: drift.md
+      - Drift and single rows: drift.md
       - Keys: keys.md
-      - Predictions and late labels: serving.md
       - Filters: filters.md
+  - Guides to services:
       - Service: service.md
+      - Predictions and late labels: serving.md
       - Recovery: recovery.md
       - Operations: operations.md
       - Connectors: connectors.md
   - Reference:
       - Job files: job-file.md
       - Python API: api.md
+      - Methods: methods.md
+      - Limits: limits.md
       - Glossary: glossary.md
       - Architecture: architecture.md
-  - Measurements:
       - Performance: performance.md
-      - The paper: paper.md
+      - The paper's experiments: paper.md
+      - Public data: datasets.md
 
 hooks:
   - docs/hooks.py

@@ -1,5 +1,6 @@
 """Runs benchmarks, and writes each one's table between its markers in the docs."""
 
+import os
 import re
 import sys
 import tempfile
@@ -12,6 +13,8 @@ from ssqp_stream.arrays import one_thread
 
 BLOCK = re.compile(r"(<!-- bench (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
+# Without cached bytecode, each command would spend seconds that no installed copy does.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 wanted = sys.argv[1:]
 for page in sorted(DOCS.glob("*.md")):
     for name in [match[2] for match in BLOCK.finditer(page.read_text())]:

@@ -1,4 +1,4 @@
-"""Public data sets, in raw units. docs/performance.md says where each can be had."""
+"""Public data sets, in raw units. docs/datasets.md says where each can be had."""
 
 import importlib.util
 import os

@@ -143,7 +143,7 @@ class Curves:
 def figure(value):
     if isinstance(value, str):
         return value
-    if not np.isfinite(value):
+    if not abs(value) < 1e15:
         return "diverged"
     if isinstance(value, int | np.integer) or abs(value) >= 999.5:
         return f"{float(f'{value:.3g}') if isinstance(value, float) else value:,.0f}"
